@@ -1,0 +1,1 @@
+"""What every layer shares: immutability, input checks, size limits, tables and workers."""
