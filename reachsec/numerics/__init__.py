@@ -1,0 +1,1 @@
+"""Linear algebra, probability and guarded SDP solves, on plain arrays."""

@@ -1,0 +1,82 @@
+"""Observer pole placement that accepts repeated poles and verifies its answer."""
+
+import contextlib
+import warnings
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+import scipy.signal
+
+from reachsec.base.types import Array
+from reachsec.numerics.matrices import balance
+
+# A pole repeated k times is accepted within the k-th root of this, as rounding splits it so.
+PLACED = 1e-7
+# Poles closer than this count as repeats.
+REPEAT = 1e-3
+# SciPy's robust method takes minutes on larger systems.
+ROBUST_STATES = 30
+# In balanced units, a larger gain is a division by rounding error.
+LARGEST_GAIN = 1e11
+
+
+def place_poles(F: Array, C: Array, poles: Array) -> Array | None:
+    """A gain L for which F - LC has these poles, or None if none is found."""
+    A, _, C, scale = balance(F, np.zeros((len(F), 0)), C)
+    sensor_scale = np.linalg.norm(C, axis=1)
+    sensor_scale[sensor_scale == 0] = 1
+    C = C / sensor_scale[:, None]
+    repeats = (abs(poles - poles[:, None]) < REPEAT).sum(1)
+    for method in (_by_scipy, _by_deflation):
+        K = method(A.T, C.T, poles)
+        if K is not None and abs(K).max() < LARGEST_GAIN:
+            miss = abs(poles[:, None] - np.linalg.eigvals(A - K.T @ C))
+            miss /= 10 * PLACED ** (1 / repeats[:, None])
+            if miss[scipy.optimize.linear_sum_assignment(miss)].max() <= 1:
+                return scale[:, None] * K.T / sensor_scale
+    return None
+
+
+def least_observable(F: Array, C: Array, eigenvalues: Array) -> tuple[complex, float]:
+    """The one of these eigenvalues of F that C sees least, and its Hautus singular value."""
+    A, _, C, _ = balance(F, np.zeros((len(F), 0)), C)
+    norms = np.linalg.norm(C, axis=1, keepdims=True)
+    C = C / np.where(norms > 0, norms, 1)
+    seen = [
+        scipy.linalg.svdvals(np.vstack([value * np.eye(len(A)) - A, C]))[-1]
+        for value in eigenvalues
+    ]
+    return complex(eigenvalues[np.argmin(seen)]), float(min(seen))
+
+
+def _by_scipy(A: Array, B: Array, poles: Array) -> Array | None:
+    """The most robust placement, where SciPy can give one."""
+    if len(A) > ROBUST_STATES:
+        return None
+    with warnings.catch_warnings(), contextlib.suppress(ValueError):
+        warnings.simplefilter("ignore")  # it warns when merely not the most robust
+        return scipy.signal.place_poles(A, B, poles).gain_matrix
+    return None
+
+
+def _by_deflation(A: Array, B: Array, poles: Array) -> Array:
+    """Make one pole at a time an eigenvalue of A - BK, and go on in the space that is left."""
+    generic = np.random.default_rng(0)
+    K, basis = np.zeros(B.T.shape), np.eye(len(A))
+    for pole in poles[poles.imag >= 0]:
+        size = len(A)
+        shift = pole if pole.imag else pole.real
+        null = scipy.linalg.null_space(np.hstack([A - shift * np.eye(size), -B]), rcond=1e-12)
+        # Weigh towards pairs (x, Kx) with a small gain, in no special direction.
+        mix = generic.standard_normal(size)
+        if pole.imag:
+            mix = mix + 1j * generic.standard_normal(size)
+        pair = null @ null[:size].conj().T @ mix
+        pairs = np.column_stack([pair.real, pair.imag] if pole.imag else [pair])
+        Q, R = np.linalg.qr(pairs[:size], mode="complete")
+        done = pairs.shape[1]
+        K += pairs[size:] @ np.linalg.pinv(R[:done]) @ (basis @ Q[:, :done]).T
+        rest = Q[:, done:]
+        A, B, basis = rest.T @ A @ rest, rest.T @ B, basis @ rest
+    return K
