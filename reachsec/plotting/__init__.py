@@ -1,0 +1,1 @@
+"""Drawing. These functions take plain data and compute nothing."""

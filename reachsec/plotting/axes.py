@@ -1,0 +1,75 @@
+"""Axes, labels and legends that show users' text exactly as typed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from control import ControlPlot
+from matplotlib.axes import Axes
+
+from reachsec.errors import ModelError
+
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+ALARM, SAFE, UNSURE, NEUTRAL = "#c62828", "#2e7d32", "#ef8f00", "#555555"
+# Marks artists that belong in the legend even if their label starts with an underscore.
+_LISTED = "_reachsec_listed"
+
+
+def stacked_axes(ax: Any, rows: int = 1, height: float | None = None) -> list[Axes]:
+    """The user's axes, or new ones in a column that share their x axis."""
+    if ax is None:
+        width, default = plt.rcParams["figure.figsize"]
+        size = (width, height or default)
+        figure = plt.figure(figsize=size, layout="constrained")
+        return list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    if len(axes) != rows or not all(isinstance(one, Axes) for one in axes):
+        raise ModelError(f"ax must be {rows} matplotlib Axes for this plot, got {ax!r:.60}")
+    return axes
+
+
+def plane_axes(ax: Any, x: str, y: str) -> Axes:
+    """Axes for two signals. Like python-control, reuse the current ones if they match."""
+    if ax is None and plt.get_fignums():
+        current = plt.gca() if plt.gcf().axes else plt.gcf().add_subplot()
+        shown = current.get_xlabel(), current.get_ylabel()
+        if shown == (x, y) or (shown == ("", "") and not current.has_data()):
+            ax = current
+    (axes,) = stacked_axes(ax)
+    name_axes(axes, x, y)
+    return axes
+
+
+def name_axes(ax: Axes, x: str, y: str) -> None:
+    """Label both axes, and add a light grid."""
+    ax.set_xlabel(x, **LITERAL)
+    ax.set_ylabel(y, **LITERAL)
+    ax.grid(visible=True, alpha=0.3)
+    ax.set_axisbelow(True)
+
+
+def listed(artist: Any, label: str | None) -> Any:
+    """Give an artist a place in the legend."""
+    if label is not None:
+        artist.set_label(str(label))
+        setattr(artist, _LISTED, True)
+    return artist
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """Draw the legend of the labelled artists, if there are any."""
+    usual = ax.get_legend_handles_labels()[0]
+    handles = [a for a in ax.get_children() if a in usual or hasattr(a, _LISTED)]
+    if handles:
+        box = ax.legend(handles, ["-"] * len(handles), fontsize="small", **options)
+        for text, handle in zip(box.get_texts(), handles, strict=True):
+            text.set(text=handle.get_label(), **LITERAL)
+
+
+def finished(axes: Sequence[Axes], artists: Sequence[Sequence[Any]]) -> ControlPlot:
+    """What python-control's plots return: the lines, axes and figure."""
+    lines, grid = (np.empty((len(axes), 1), dtype=object) for _ in range(2))
+    for row, (ax, drawn) in enumerate(zip(axes, artists, strict=True)):
+        lines[row, 0], grid[row, 0] = list(drawn), ax
+    return ControlPlot(lines, grid, axes[0].figure, axes[0].get_legend())

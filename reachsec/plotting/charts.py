@@ -1,0 +1,84 @@
+"""Charts of tabular results."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from control import ControlPlot
+from matplotlib.axes import Axes
+
+from reachsec.base.types import Array
+from reachsec.plotting.axes import (
+    ALARM,
+    LITERAL,
+    NEUTRAL,
+    SAFE,
+    UNSURE,
+    finished,
+    legend,
+    listed,
+    name_axes,
+    stacked_axes,
+)
+
+ROW_HEIGHT = 0.45
+TALLEST = 20
+
+
+def curve(x: Array, y: Array, x_label: str, y_label: str, ax: Any) -> ControlPlot:
+    """Draw one quantity against another."""
+    (axes,) = stacked_axes(ax)
+    order = np.argsort(x)
+    lines = axes.plot(x[order], y[order], marker="o")
+    name_axes(axes, x_label, y_label)
+    return finished([axes], [lines])
+
+
+def ranking(
+    names: Sequence[str], values: Array, baseline: float, x_label: str, y_label: str, ax: Any
+) -> ControlPlot:
+    """Draw a bar for each name beside a line at the baseline. Infinite values are named so."""
+    axes = _rows(names, ax)
+    bars = axes.barh(range(len(names)), np.where(np.isfinite(values), values, 0), height=0.6)
+    notes = [f"{value:.4g}" if np.isfinite(value) else "unbounded" for value in values]
+    axes.bar_label(bars, notes, padding=3, backgroundcolor="white")
+    if np.isfinite(baseline):
+        listed(axes.axvline(baseline, color=NEUTRAL, linestyle="--", zorder=0.8), "as it is")
+    axes.margins(x=0.15)
+    axes.set_xlim(left=0)
+    name_axes(axes, x_label, y_label)
+    legend(axes, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderpad=0)
+    return finished([axes], [bars])
+
+
+def margins(
+    names: Sequence[str],
+    reaches: Array,
+    limits: Array,
+    verdicts: Sequence[str],
+    kinds: Sequence[str],
+    ax: Any,
+) -> ControlPlot:
+    """Draw each reach against its limit. `kinds` lists the verdicts from best to worst."""
+    axes = _rows(names, ax)
+    bars: list[Any] = []
+    for kind, colour in zip(kinds, (SAFE, UNSURE, ALARM), strict=True):
+        rows = [row for row, verdict in enumerate(verdicts) if verdict == kind]
+        if rows:
+            drawn = axes.barh(rows, reaches[rows], height=0.55, color=colour, alpha=0.75)
+            listed(drawn[0], kind)
+            bars += drawn
+    style: dict[str, Any] = {"color": "black", "markersize": 20, "markeredgewidth": 2.5}
+    (marks,) = axes.plot(limits, range(len(names)), "|", **style)
+    listed(marks, "limit")
+    axes.axvline(0, color=NEUTRAL, linewidth=0.8)
+    name_axes(axes, "furthest reach, in the units of each limit", "")
+    legend(axes, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, markerscale=0.5)
+    return finished([axes], [[*bars, marks]])
+
+
+def _rows(names: Sequence[str], ax: Any) -> Axes:
+    (axes,) = stacked_axes(ax, height=min(1.6 + ROW_HEIGHT * len(names), TALLEST))
+    axes.set_yticks(range(len(names)), names, **LITERAL)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    return axes
