@@ -1,0 +1,1 @@
+"""Reachable sets of stable linear systems with bounded inputs: geometry alone."""

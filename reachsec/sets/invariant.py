@@ -1,0 +1,51 @@
+"""The exact solution of the invariance LMI, and its verification."""
+
+import numpy as np
+
+from reachsec.base.types import EPS, Array
+from reachsec.errors import SolverError
+from reachsec.numerics.lyapunov import entry_sizes
+from reachsec.numerics.matrices import is_definite, symmetric
+from reachsec.sets.weights import Series, Weights
+
+# The share of the weights that is set aside for the input that covers rounding.
+DRIFT_SHARE = 1e-10
+# Rounding in the residual of a Lyapunov equation, per state and relative to its entries.
+RESIDUAL_ROUNDING = 2 * EPS
+# Where the inputs reach every direction, one of these inflations covers that rounding.
+INFLATIONS = (1e-11, 1e-9, 1e-7)
+REFINEMENTS = 5
+
+
+def invariant_shape(series: Series, weights: Weights, floor: float = 0.0) -> Array:
+    """A shape, in the frame, that is proved to hold the reachable set.
+
+    A positive `floor` thickens it by one more input of that shape times the identity.
+    """
+    frame = series.frame
+    shape = np.zeros((frame.size, frame.size))
+    for stride in series.solvers:
+        W = series.load(weights, stride)
+        if stride == 1:
+            W = W + frame.drift / (DRIFT_SHARE * (1 - weights.b)) + floor * np.eye(frame.size)
+        shape += _supersolution(series, stride, stride * np.log(weights.b), W)
+    return shape / (1 - DRIFT_SHARE)
+
+
+def _supersolution(series: Series, stride: int, log_b: float, W: Array) -> Array:
+    """X with X ⪰ A X A' / b + W, by a margin that rounding cannot explain."""
+    solver = series.solvers[stride]
+    with np.errstate(all="ignore"):
+        A = series.power(stride) * np.exp(-log_b / 2)
+        X = solver.solve(W, log_b)
+        for attempt in range(REFINEMENTS):
+            residual = symmetric(X - A @ X @ A.T) - W
+            margin = np.diag(RESIDUAL_ROUNDING * (len(A) + 2) * entry_sizes(A, X))
+            for inflation in INFLATIONS:
+                if is_definite((1 + inflation) * residual + inflation * W - margin):
+                    return (1 + inflation) * X
+            X = X + solver.solve(2 * 8**attempt * margin - residual, log_b)
+    raise SolverError(
+        f"the bound at b={np.exp(log_b / stride):.12g} could not be verified: the dynamics are "
+        "too close to instability at that rate for double precision"
+    )

@@ -1,0 +1,133 @@
+"""The invariance LMI as a PICOS problem, and the check of a solver's answer."""
+
+import numpy as np
+import picos
+
+from reachsec.base import limits
+from reachsec.base.types import EPS, Array, Labels
+from reachsec.errors import ModelError, SolverError
+from reachsec.numerics.matrices import is_definite, orbit, symmetric
+from reachsec.numerics.sdp import GuardedProblem, constant
+from reachsec.sets.ellipsoid import EllipsoidalBound
+from reachsec.sets.frame import FLAT, Frame
+from reachsec.sets.invariant import DRIFT_SHARE, invariant_shape
+from reachsec.sets.weights import Series, Weights
+
+# P is the identity at the optimum. This cap keeps it finite where the set is flat.
+LARGEST_P = 100.0
+# An answer that must grow by more than this, in squared radius, to satisfy the LMI is refused.
+LARGEST_REPAIR = 1.05
+
+
+def check_size(states: int, alternative: str) -> None:
+    """Refuse an SDP that would take more than minutes."""
+    limits.within(states, limits.SDP_STATES, "states in an SDP", alternative)
+
+
+class EllipsoidProblem(GuardedProblem):
+    """The SDP of an outer ellipsoid at one b, as a `picos.Problem`.
+
+    It maximises the determinant of P subject to ``V(x⁺) ≤ b V(x) + sum of c |u|²``, where
+    ``V(x) = x' P x``. Its variables are scaled so that the solver sees numbers near 1.
+    Add constraints on `P`, call ``solve()``, and read the answer with `ellipsoid`.
+    """
+
+    def __init__(self, frame: Frame, weights: Weights, labels: Labels, guarantee: str) -> None:
+        super().__init__("outer ellipsoid")
+        self._frame, self._weights, self._description = frame, weights, (labels, guarantee)
+        series, n = Series(frame, weights.window), frame.size
+        shape = invariant_shape(series, weights, FLAT * (1 - frame.b))
+        basis = np.linalg.cholesky(shape)
+        self._rounding = 8 * n * EPS * np.linalg.cond(basis)
+        self._view_basis = np.linalg.cholesky(frame.seen(shape))
+        self._view = np.linalg.solve(self._view_basis, frame.view @ basis)
+
+        A, factors, drift = _lifted(series, weights)
+        self._A = np.linalg.solve(basis, A @ basis)
+        self._drift = np.linalg.solve(basis, drift)
+        self._rate = weights.b**weights.window
+        self._shares = weights.shares[[factor.any() for factor in factors]]
+        self._factors = [
+            np.linalg.solve(basis, factor) / np.sqrt(share * (1 - self._rate))
+            for factor, share in zip(factors, weights.shares, strict=True)
+            if factor.any()
+        ]
+
+        self._state = self._seen = P = picos.SymmetricVariable("P_scaled", n)
+        self._multipliers = picos.RealVariable("c_scaled", len(self._factors), lower=0)
+        widths = [factor.shape[1] for factor in self._factors]
+        columns = np.repeat(np.eye(len(widths)), widths, axis=0)
+        step = constant(np.hstack([self._A / np.sqrt(self._rate), *self._factors]))
+        corner = constant(np.zeros((n, sum(widths))))
+        supply = picos.block(
+            [[P, corner], [corner.T, picos.diag(constant(columns) * self._multipliers)]]
+        )
+        self.add_constraint(supply - step.T * P * step >> 0)
+        self.add_constraint(constant(self._shares[None]) * self._multipliers <= 1)
+        self.add_constraint(P << LARGEST_P * picos.I(n))
+        if not frame.is_whole:
+            self._seen = picos.SymmetricVariable("P_output_scaled", len(self._view))
+            self.add_constraint(P >> constant(self._view).T * self._seen * constant(self._view))
+        self.set_objective("max", picos.DetRootN(self._seen))
+
+    @property
+    def P(self) -> picos.expressions.AffineExpression:
+        """The paper's 𝒫 in the user's units, as a PICOS expression."""
+        if not self._frame.output.any(1).all():
+            raise ModelError("the set is flat, as some states never move, so it has no P")
+        inverse = constant(np.linalg.inv(self._frame.view_basis @ self._view_basis))
+        return (inverse.T * self._seen * inverse).renamed("P")
+
+    def ellipsoid(self) -> EllipsoidalBound:
+        """Return the solved ellipsoid, checked against the LMI and grown to satisfy it.
+
+        Raises
+        ------
+        SolverError
+            If the problem is unsolved, or its solution is far from satisfying the LMI.
+        """
+        P, seen = self._solution(self._state), self._solution(self._seen)
+        multipliers = self._solution(self._multipliers).ravel()
+        if not (is_definite(P) and is_definite(seen) and multipliers.min() > 0):
+            raise SolverError("the solver's answer is not positive definite; use solver=None")
+        root, Q = np.linalg.cholesky(P), np.linalg.inv(P)
+        spare = DRIFT_SHARE * (1 - self._rate)
+        image = self._A @ Q @ self._A.T / self._rate + self._drift @ self._drift.T / spare
+        for factor, multiplier in zip(self._factors, multipliers, strict=True):
+            image += factor @ factor.T / multiplier
+        # If image ⪯ excess Q, then growth Q is invariant at the rate excess b.
+        rounding = 1 + self._rounding + 8 * len(P) * EPS * np.linalg.cond(P)
+        excess = _largest(root.T @ image @ root) * rounding
+        used = self._shares @ multipliers * (1 - self._rate) + spare
+        room = 1 - excess * self._rate
+        growth = excess * used / room if room > 0 else np.inf
+        shadow = self._view.T @ np.linalg.cholesky(seen)
+        growth *= _largest(shadow.T @ Q @ shadow) * rounding
+        if not growth <= LARGEST_REPAIR:
+            raise SolverError(
+                "the solver's answer breaks the LMI, so it is no bound; use solver=None"
+            )
+        shape = max(growth, 1) * self._view_basis @ np.linalg.inv(seen) @ self._view_basis.T
+        weights = self._weights
+        return EllipsoidalBound(
+            self._frame.exported(shape), *self._description, weights.b, weights.window
+        )
+
+
+def _lifted(series: Series, weights: Weights) -> tuple[Array, list[Array], Array]:
+    """The dynamics, the inputs and the drift over a whole window, each input as one ellipsoid."""
+    frame, window, b = series.frame, weights.window, weights.b
+
+    def spanning(factor: Array, stride: int) -> Array:
+        if stride < window:  # its steps keep their geometric weights
+            steps = orbit(frame.A / np.sqrt(b), factor, window).reshape(frame.size, -1)
+            factor = steps * np.sqrt((1 - b**window) / (1 - b))
+        return np.linalg.qr(factor.T, mode="r").T
+
+    factors = list(map(spanning, series.factors, series.strides))
+    values, vectors = np.linalg.eigh(frame.drift)
+    return series.power(window), factors, spanning(vectors * np.sqrt(abs(values)), 1)
+
+
+def _largest(X: Array) -> float:
+    return float(np.linalg.eigvalsh(symmetric(X))[-1])
