@@ -1,0 +1,1 @@
+"""The plant, its observer and its controller."""
