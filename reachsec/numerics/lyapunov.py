@@ -92,10 +92,10 @@ def solve_lyapunov(A: Array, W: Array) -> Array:
     X = Doubling(A).solve(W)
     with np.errstate(all="ignore"):
         size = np.sqrt(entry_sizes(A, X))
-        if (abs(A @ X @ A.T + W - X) <= RESIDUAL * np.outer(size, size)).all():
+        if (abs(A @ X @ A.T + W - X) <= RESIDUAL * np.outer(size, size) + NEGLIGIBLE**3).all():
             return X
     # Squaring moves the eigenvalues of a very non-normal matrix, but not of a triangular one.
-    if np.isfinite(size).all() and size.min() > 0:
+    if np.isfinite(size).all() and size.min() > NEGLIGIBLE * size.max():
         scale = np.sqrt(np.maximum(X.diagonal(), RESIDUAL * size**2))
     else:
         scale = balance(A, np.zeros((len(A), 0)), np.zeros((0, len(A))))[3]

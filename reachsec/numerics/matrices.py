@@ -18,6 +18,11 @@ def symmetric(X: Array) -> Array:
     return (X + X.T) / 2
 
 
+def product(M: Array, X: Array) -> Array:
+    """M @ X. With one column in M it is a broadcast, which is several times faster."""
+    return M * X if M.shape[1] == 1 else M @ X
+
+
 def dominant(eigenvalues: Array) -> complex:
     """The eigenvalue of largest modulus."""
     return complex(eigenvalues[np.argmax(abs(eigenvalues))])
@@ -71,6 +76,11 @@ def psd_factor(X: Array) -> Array:
         values, vectors = np.linalg.eigh(X / scale[0] ** 2)
     keep = values > rank_tolerance(len(X))
     return scale[:, None] * vectors[:, keep] * np.sqrt(values[keep])
+
+
+def compressed(factor: Array) -> Array:
+    """A factor of the same B B', with no more columns than rows."""
+    return np.linalg.qr(factor.T)[1].T
 
 
 def square_root(X: Array) -> tuple[Array, Array]:

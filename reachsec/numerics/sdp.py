@@ -3,6 +3,7 @@
 Importing this module imports PICOS, so the rest of the package does so only on demand.
 """
 
+import contextlib
 import threading
 import warnings
 from typing import Any
@@ -15,6 +16,18 @@ from reachsec.errors import InfeasibleError, SolverError
 
 # Good solves take under 30 iterations, and CVXOPT ignores time limits.
 MAX_ITERATIONS = 100
+# CVXOPT divides by zero when it cannot quite reach its tolerances. It then gets these.
+COARSE = dict.fromkeys(
+    [
+        "abs_ipm_opt_tol",
+        "rel_ipm_opt_tol",
+        "rel_prim_fsb_tol",
+        "rel_dual_fsb_tol",
+        "abs_prim_fsb_tol",
+        "abs_dual_fsb_tol",
+    ],
+    1e-6,
+)
 # Solvers keep their options in globals, and so does the warnings module.
 _SOLVING = threading.RLock()
 
@@ -41,7 +54,9 @@ class GuardedProblem(picos.Problem):
         with _SOLVING, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             try:
-                return super().solve(**extra_options)
+                with contextlib.suppress(ArithmeticError):
+                    return super().solve(**extra_options)
+                return super().solve(**{**COARSE, **extra_options})
             except Exception as failure:  # each solver fails in its own way
                 for variable in self.variables.values():
                     variable.value = None

@@ -142,7 +142,7 @@ class Frame(Immutable):
             sizes = np.maximum(part.diagonal(), np.square(T) @ abs(seen.diagonal()))
         if not np.isfinite(part).all():
             raise SolverError("the bound overflows double precision; rescale the states")
-        shape = np.zeros((len(moving), len(moving)))
+        shape = np.zeros((len(self.output),) * 2)
         shape[np.ix_(moving, moving)] = part + np.diag(THICKNESS * self.size * sizes)
         return shape
 

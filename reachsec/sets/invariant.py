@@ -6,6 +6,7 @@ from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
 from reachsec.numerics.lyapunov import entry_sizes
 from reachsec.numerics.matrices import is_definite, symmetric
+from reachsec.sets.frame import Frame
 from reachsec.sets.weights import Series, Weights
 
 # The share of the weights that is set aside for the input that covers rounding.
@@ -27,9 +28,14 @@ def invariant_shape(series: Series, weights: Weights, floor: float = 0.0) -> Arr
     for stride in series.solvers:
         W = series.load(weights, stride)
         if stride == 1:
-            W = W + frame.drift / (DRIFT_SHARE * (1 - weights.b)) + floor * np.eye(frame.size)
+            W = W + fixed_load(frame, weights.b, floor)
         shape += _supersolution(series, stride, stride * np.log(weights.b), W)
     return shape / (1 - DRIFT_SHARE)
+
+
+def fixed_load(frame: Frame, b: float, floor: float) -> Array:
+    """What the drift, at its fixed share, and a floor add to the Lyapunov equation."""
+    return frame.drift / (DRIFT_SHARE * (1 - b)) + floor * np.eye(frame.size)
 
 
 def _supersolution(series: Series, stride: int, log_b: float, W: Array) -> Array:

@@ -6,15 +6,16 @@ import picos
 from reachsec.base import limits
 from reachsec.base.types import EPS, Array, Labels
 from reachsec.errors import ModelError, SolverError
-from reachsec.numerics.matrices import is_definite, orbit, symmetric
+from reachsec.numerics.matrices import compressed, is_definite, orbit, symmetric
 from reachsec.numerics.sdp import GuardedProblem, constant
 from reachsec.sets.ellipsoid import EllipsoidalBound
 from reachsec.sets.frame import FLAT, Frame
-from reachsec.sets.invariant import DRIFT_SHARE, invariant_shape
+from reachsec.sets.invariant import DRIFT_SHARE, fixed_load, invariant_shape
 from reachsec.sets.weights import Series, Weights
 
-# P is the identity at the optimum. This cap keeps it finite where the set is flat.
+# P is the identity at the optimum. This cap keeps it finite where the output does not see it.
 LARGEST_P = 100.0
+NEGLIGIBLE_DRIFT = 1e-10
 # An answer that must grow by more than this, in squared radius, to satisfy the LMI is refused.
 LARGEST_REPAIR = 1.05
 
@@ -45,6 +46,8 @@ class EllipsoidProblem(GuardedProblem):
         A, factors, drift = _lifted(series, weights)
         self._A = np.linalg.solve(basis, A @ basis)
         self._drift = np.linalg.solve(basis, drift)
+        # Only a flat set is thin enough for the drift to matter to the solver.
+        fixed = [self._drift] * bool(np.linalg.norm(self._drift) ** 2 > NEGLIGIBLE_DRIFT)
         self._rate = weights.b**weights.window
         self._shares = weights.shares[[factor.any() for factor in factors]]
         self._factors = [
@@ -55,13 +58,12 @@ class EllipsoidProblem(GuardedProblem):
 
         self._state = self._seen = P = picos.SymmetricVariable("P_scaled", n)
         self._multipliers = picos.RealVariable("c_scaled", len(self._factors), lower=0)
-        widths = [factor.shape[1] for factor in self._factors]
-        columns = np.repeat(np.eye(len(widths)), widths, axis=0)
-        step = constant(np.hstack([self._A / np.sqrt(self._rate), *self._factors]))
+        widths = [factor.shape[1] for factor in self._factors + fixed]
+        columns = np.repeat(np.eye(len(widths), len(self._factors)), widths, axis=0)
+        costs = constant(columns) * self._multipliers + constant(1 - columns.sum(1, keepdims=True))
+        step = constant(np.hstack([self._A / np.sqrt(self._rate), *self._factors, *fixed]))
         corner = constant(np.zeros((n, sum(widths))))
-        supply = picos.block(
-            [[P, corner], [corner.T, picos.diag(constant(columns) * self._multipliers)]]
-        )
+        supply = picos.block([[P, corner], [corner.T, picos.diag(costs)]])
         self.add_constraint(supply - step.T * P * step >> 0)
         self.add_constraint(constant(self._shares[None]) * self._multipliers <= 1)
         self.add_constraint(P << LARGEST_P * picos.I(n))
@@ -91,14 +93,13 @@ class EllipsoidProblem(GuardedProblem):
         if not (is_definite(P) and is_definite(seen) and multipliers.min() > 0):
             raise SolverError("the solver's answer is not positive definite; use solver=None")
         root, Q = np.linalg.cholesky(P), np.linalg.inv(P)
-        spare = DRIFT_SHARE * (1 - self._rate)
-        image = self._A @ Q @ self._A.T / self._rate + self._drift @ self._drift.T / spare
+        image = self._A @ Q @ self._A.T / self._rate + self._drift @ self._drift.T
         for factor, multiplier in zip(self._factors, multipliers, strict=True):
             image += factor @ factor.T / multiplier
         # If image ⪯ excess Q, then growth Q is invariant at the rate excess b.
         rounding = 1 + self._rounding + 8 * len(P) * EPS * np.linalg.cond(P)
         excess = _largest(root.T @ image @ root) * rounding
-        used = self._shares @ multipliers * (1 - self._rate) + spare
+        used = (self._shares @ multipliers + DRIFT_SHARE) * (1 - self._rate)
         room = 1 - excess * self._rate
         growth = excess * used / room if room > 0 else np.inf
         shadow = self._view.T @ np.linalg.cholesky(seen)
@@ -122,11 +123,11 @@ def _lifted(series: Series, weights: Weights) -> tuple[Array, list[Array], Array
         if stride < window:  # its steps keep their geometric weights
             steps = orbit(frame.A / np.sqrt(b), factor, window).reshape(frame.size, -1)
             factor = steps * np.sqrt((1 - b**window) / (1 - b))
-        return np.linalg.qr(factor.T, mode="r").T
+        return compressed(factor)
 
     factors = list(map(spanning, series.factors, series.strides))
-    values, vectors = np.linalg.eigh(frame.drift)
-    return series.power(window), factors, spanning(vectors * np.sqrt(abs(values)), 1)
+    drift = np.linalg.cholesky(fixed_load(frame, b, FLAT * (1 - frame.b)))
+    return series.power(window), factors, spanning(drift, 1) * np.sqrt((1 - b) / (1 - b**window))
 
 
 def _largest(X: Array) -> float:

@@ -8,7 +8,7 @@ import scipy.linalg
 from reachsec.base import limits
 from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
-from reachsec.numerics.matrices import orbit
+from reachsec.numerics.matrices import compressed, orbit
 from reachsec.sets.frame import Frame
 from reachsec.sets.minkowski import drift_shape
 
@@ -99,7 +99,7 @@ def _series(frame: Frame, Z: Array) -> Array:
             if slow.shape[1] < len(A) and (lost <= allowed / 8).all():
                 dropped += lost
                 A, Z = slow.T @ A @ slow, slow.T @ Z
-                readouts = [np.linalg.qr(readout @ slow, mode="r") for readout in readouts]
+                readouts = [compressed(slow.T @ readout.T).T for readout in readouts]
                 chunk, power = _chunk(A, Z)
                 continue
         chunk = power @ chunk
@@ -139,3 +139,21 @@ def _check_length(frame: Frame, done: int, rest: Array, allowed: Array) -> None:
             f"{limits.SUPPORT_STEPS:,}, as the spectral radius is {np.sqrt(frame.least_b):.12g}; "
             "use the support of an ellipsoid, or a longer sample time"
         )
+
+
+def horizon(frame: Frame, direction: Array, shortfall: float, most: int) -> int:
+    """The steps needed to come within a share `shortfall` of the support, or else `most` + 1."""
+    z, total = frame.output.T @ direction[:, None], 0.0
+    terms: list[Array] = []
+    negligible = EPS * np.linalg.norm(z)
+    while z.any() and np.linalg.norm(z) > shortfall / 2 * total + negligible:
+        if (done := sum(len(some) for some in terms)) > most:
+            return most + 1
+        length = max(FIRST_CHUNK, min(done, 8 * CHUNK_ENTRIES // frame.size))
+        chunk = orbit(frame.A.T, z, length + 1)[..., 0]
+        inputs = zip(frame.factors, frame.budgets, strict=True)
+        reach = [np.sqrt(b[1]) * np.linalg.norm(f.T @ chunk[:, :-1], axis=0) for f, b in inputs]
+        terms.append(np.sum(reach, axis=0))
+        z, total = chunk[:, -1:], total + terms[-1].sum()
+    sums = np.cumsum(np.concatenate([[0.0], *terms]))
+    return max(1, int(np.searchsorted(sums, (1 - shortfall / 2) * total)))

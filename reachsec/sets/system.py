@@ -54,11 +54,11 @@ class DrivenSystem(Immutable):
         """The system in well-scaled coordinates, without states that cannot matter."""
         n = len(self.A)
         driven = np.zeros(n, dtype=bool)
-        for factor, budgets in self.inputs:
-            driven |= factor.any(1) & (budgets[1] > 0)
+        for one in self.inputs:
+            driven |= one.factor.any(1) & (one.budgets[1] > 0)
         live = _spread(self.A != 0, driven)
         if self.output is not None:
-            live &= _spread(self.A.T != 0, self.output.any(0))
+            live &= _spread(self.A.T != 0, abs(self.output).sum(0) > 0)
         factors = [one.factor[live] * (one.budgets[1] > 0) for one in self.inputs]
         budgets = [one.budgets for one in self.inputs]
         A = self.A[np.ix_(live, live)]

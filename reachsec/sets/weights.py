@@ -219,8 +219,8 @@ def _conditions(series: Series, b: float, shares: Array) -> tuple[Weights, Array
     for stride, W, X, Y in equations:
         members = series.members(stride)
         for i in members:
-            parts[i] = max(np.vdot(Y, series.shapes[i]).real, 0) / weights.multiplier(i, stride)
-        age += stride * max(np.vdot(Y, X - W).real, 0)
+            parts[i] = _trace(Y, series.shapes[i]) / weights.multiplier(i, stride)
+        age += stride * _trace(Y, X - W)
         weight_age += stride * parts[members].sum() / np.expm1(-stride * np.log(b))
     wanted = np.maximum(parts / parts.sum(), LEAST_SHARE)
     residual = np.log(np.r_[(age + EPS**2) / (weight_age + EPS**2), wanted / shares])
@@ -228,6 +228,11 @@ def _conditions(series: Series, b: float, shares: Array) -> tuple[Weights, Array
         raise np.linalg.LinAlgError("the series diverges")
     slopes = np.r_[weight_age - age, shares * parts.sum() - parts]
     return weights._replace(log_det=value), residual, slopes
+
+
+def _trace(Y: Array, X: Array) -> float:
+    """tr(Y X) for two semidefinite matrices."""
+    return max(float(np.vdot(Y, X).real), 0.0)
 
 
 def _rate(frame: Frame, logit: Array) -> Array:
