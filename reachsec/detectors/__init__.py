@@ -1,0 +1,1 @@
+"""Residual detectors, their tuning, and the check of their contract."""

@@ -1,0 +1,33 @@
+"""The chi-squared detector."""
+
+import control
+import numpy as np
+import scipy.special
+
+from reachsec.base import checks
+from reachsec.base.types import Array
+from reachsec.detectors.base import Detector
+
+
+class ChiSquaredDetector(Detector):
+    """Alarms when ``|ζ|² = r' Σ⁻¹ r`` is above the threshold α.
+
+    The threshold is Proposition 1's, which is exact for any observer.
+
+    Parameters
+    ----------
+    observer, false_alarm_rate, threshold, residual_covariance
+        As for `Detector`.
+    """
+
+    def update(self, state: Array, zeta: Array) -> tuple[Array, Array]:
+        return state, (zeta**2).sum(0)
+
+    def energy_budget(self, window: int) -> float:
+        return checks.as_count(window, "window") * self.threshold
+
+    def exact_alarm_rate(self, threshold: float) -> float:
+        return float(scipy.special.chdtrc(self.observer.plant.noutputs, threshold))
+
+    def quiet_filter(self) -> control.StateSpace:
+        return control.ss([], [], [], np.eye(self.observer.plant.noutputs), True)
