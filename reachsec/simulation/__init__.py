@@ -1,0 +1,1 @@
+"""Attacks, and the loop that plays them against a detector."""

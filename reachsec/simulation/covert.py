@@ -1,0 +1,175 @@
+"""Attacks that know the detector, and shape its residual to stay unnoticed."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from reachsec.base import checks, limits
+from reachsec.base.types import Array, Signals
+from reachsec.detectors import quiet
+from reachsec.detectors.base import Detector, attack_free, run
+from reachsec.errors import ModelError
+from reachsec.simulation.attack import AttackStep, ForgingAttack
+
+# The level that stays quiet for this many samples is taken as the one to hold.
+SUSTAINED_STEPS = 1000
+# The chance, at each sample, that an attack with no direction picks a new one.
+TURN = 0.1
+ROOM_BITS = 12
+# Keeps rounding from tipping a sample over the threshold.
+SAFE_SIDE = 1 - 1e-9
+
+
+class ZeroAlarmAttack(ForgingAttack):
+    """Holds the residual as far out as the detector allows for good, and never alarms.
+
+    With protected sensors it backs off as their residual grows, but it cannot stop that
+    residual from raising an alarm by itself.
+
+    Parameters
+    ----------
+    direction : array_like, optional
+        Where to push the residual, with an entry for each sensor. By default each trial picks
+        a random direction, and a new one about every ten samples.
+    start, attacked_sensors
+        As for `Attack`.
+    """
+
+    def __init__(
+        self,
+        direction: ArrayLike | None = None,
+        *,
+        start: int = 0,
+        attacked_sensors: Signals | None = None,
+    ) -> None:
+        super().__init__(start=start, attacked_sensors=attacked_sensors)
+        self.direction = _as_direction(direction)
+
+    def _zeta(self, step: AttackStep) -> Array:
+        return _quiet_zeta(step, _heading(step, self.direction))
+
+
+class HiddenAttack(ForgingAttack):
+    """Raises alarms at the false alarm rate, so that their count gives nothing away.
+
+    With protected sensors, their residual can add alarms that the attacker cannot prevent.
+
+    Parameters
+    ----------
+    size : float, optional
+        ``|ζ|²`` at the alarming steps, above the detector's ``energy_budget(1)``. Between them
+        the attack is a `ZeroAlarmAttack`. By default the residual is instead replaced by an
+        independent one with the attack-free law, and so with the attack-free moments.
+    direction : array_like, optional
+        As for `ZeroAlarmAttack`. It needs a `size`.
+    start, attacked_sensors
+        As for `Attack`.
+    """
+
+    def __init__(
+        self,
+        size: float | None = None,
+        direction: ArrayLike | None = None,
+        *,
+        start: int = 0,
+        attacked_sensors: Signals | None = None,
+    ) -> None:
+        super().__init__(start=start, attacked_sensors=attacked_sensors)
+        self.size = None if size is None else checks.as_positive(size, "size")
+        self.direction = _as_direction(direction)
+        if size is None and direction is not None:
+            raise ModelError("direction needs a size: the attack-free law has no direction")
+
+    def _zeta(self, step: AttackStep) -> Array:
+        memory, detector = step.memory, step.detector
+        if self.size is None:
+            if "forgery" not in memory:
+                memory["forgery"] = attack_free(detector).samples(step.trials, step.rng)
+            return next(memory["forgery"])
+        if "burst" not in memory:
+            memory["burst"], memory["owed"] = _burst(detector, self.size), np.zeros(step.trials)
+        # Alarms fall due at random, a burst at a time, and those that happen anyway count.
+        burst, owed, heading = memory["burst"], memory["owed"], _heading(step, self.direction)
+        owed += burst * (step.rng.random(step.trials) < detector.false_alarm_rate / burst)
+        spike = np.sqrt(self.size) * heading
+        alarming = detector.step(step.detector_state.copy(), _unavoidable(step))[2]
+        zeta = np.where((owed >= burst) & ~alarming, spike, _quiet_zeta(step, heading))
+        owed -= detector.step(step.detector_state.copy(), _unavoidable(step) + zeta)[2]
+        return zeta
+
+
+class PlannedAttack(ForgingAttack):
+    """Shows the detector a fixed record of ζ, and zero after it."""
+
+    def __init__(self, zeta: Array, start: int, attacked_sensors: Signals | None) -> None:
+        super().__init__(start=start, attacked_sensors=attacked_sensors)
+        self._plan = zeta
+
+    def _zeta(self, step: AttackStep) -> Array:
+        k = step.index - self.start
+        planned = self._plan[:, k] if k < self._plan.shape[1] else np.zeros(len(self._plan))
+        return step._broadcast(planned, "the attack's residual")
+
+
+def _as_direction(direction: ArrayLike | None) -> Array | None:
+    if direction is None:
+        return None
+    vector = checks.as_array(direction, "direction").ravel()
+    if not vector.any():
+        raise ModelError("direction must not be zero")
+    return vector / abs(vector).max()
+
+
+def _heading(step: AttackStep, direction: Array | None) -> Array:
+    """A unit ζ for each trial, within the part that the attacker controls."""
+    sensors, memory = len(step.attacked), step.memory
+
+    def unit(zeta: Array) -> Array:
+        own = step._whitener @ step._forged @ zeta
+        return own / np.maximum(np.linalg.norm(own, axis=0), np.finfo(float).tiny)
+
+    if "heading" not in memory:
+        if direction is None:
+            first = step.rng.standard_normal((sensors, step.trials))
+        else:
+            pushed = checks.as_vector(direction, "direction", sensors) * step.attacked
+            first = np.tile(step._whitener @ pushed[:, None], step.trials)
+        memory["heading"] = unit(first)
+    elif direction is None:
+        turning = np.flatnonzero(step.rng.random(step.trials) < TURN)
+        memory["heading"][:, turning] = unit(step.rng.standard_normal((sensors, len(turning))))
+    return memory["heading"]
+
+
+def _unavoidable(step: AttackStep) -> Array:
+    """The part of ζ that the protected sensors fix."""
+    if step.attacked.all():
+        return np.zeros_like(step.residual)
+    return step._whitener @ step._protected @ step.residual
+
+
+def _quiet_zeta(step: AttackStep, heading: Array) -> Array:
+    """The sustainable level along the heading, cut back wherever it would alarm now."""
+    detector = step.detector
+    if "level" not in step.memory:
+        # Along each axis and the diagonal, since a detector need not treat directions alike.
+        m = len(heading)
+        axes = np.c_[np.eye(m), np.full(m, m**-0.5)][:, :, None]
+        most = np.sqrt(quiet.step_budget(detector)) * SAFE_SIDE
+        held = np.tile(most * axes, SUSTAINED_STEPS if step.detector_state.size else 1)
+        step.memory["level"] = most * quiet.loudest_scale(detector, held).max()
+    push = step.memory["level"] * heading
+    room = quiet.loudest_step(detector, step.detector_state, _unavoidable(step), push, ROOM_BITS)
+    return push * room * SAFE_SIDE
+
+
+def _burst(detector: Detector, size: float) -> int:
+    """The number of alarms that one step of this size sets off."""
+    budget = quiet.step_budget(detector)
+    if size <= budget:
+        raise ModelError(
+            f"size must be above the detector's energy_budget(1), {budget:.6g}, so that the "
+            f"alarming steps do alarm; got {size:g}"
+        )
+    spike = np.zeros((detector.observer.plant.noutputs, 1, limits.WINDOW))
+    spike[0, 0, 0] = np.sqrt(size)
+    return max(1, int(run(detector, spike)[1].sum()))

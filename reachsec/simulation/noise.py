@@ -1,0 +1,123 @@
+"""The random start and noise of a simulation, in batches that a seed fixes."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from reachsec.base import checks
+from reachsec.base.types import Array
+from reachsec.errors import ModelError
+from reachsec.models.controller import Loop
+from reachsec.models.observer import LuenbergerObserver
+from reachsec.numerics.lyapunov import solve_lyapunov
+from reachsec.numerics.matrices import is_stable, product, psd_factor
+
+# Trials are split into batches of this size however they are run, so that a seed always
+# gives the same result. Changing it changes every seeded result.
+BATCH_TRIALS = 2500
+START, STEPS, ATTACKER = range(3)
+
+
+class Batch(NamedTuple):
+    """Some of the trials: their seed, and their noise if it is given and not drawn."""
+
+    span: slice
+    seed: np.random.SeedSequence
+    factors: tuple[Array, Array]
+    given: list[Array] | None
+
+    @property
+    def trials(self) -> int:
+        """The number of trials."""
+        return self.span.stop - self.span.start
+
+    def rng(self, stream: int) -> np.random.Generator:
+        """One of the independent streams: `START`, `STEPS` or `ATTACKER`."""
+        key = (*self.seed.spawn_key, self.span.start // BATCH_TRIALS, stream)
+        return np.random.default_rng(np.random.SeedSequence(self.seed.entropy, spawn_key=key))
+
+    def blocks(self, steps: int, length: int) -> Iterator[list[Array]]:
+        """v and η as (time, signal, trial), `length` steps at a time. Given noise ends in zeros."""
+        rng, (process, sensor) = self.rng(STEPS), self.factors
+        split = process.shape[1]
+        for done in range(0, steps, length):
+            count = min(length, steps - done)
+            if self.given is None:
+                draws = rng.standard_normal((count, split + sensor.shape[1], self.trials))
+                yield [product(process, draws[:, :split]), product(sensor, draws[:, split:])]
+            else:
+                parts = [values[done : done + count] for values in self.given]
+                yield [np.pad(part, [(0, count - len(part)), (0, 0), (0, 0)]) for part in parts]
+
+
+class Noise:
+    """The noise of all trials. It is drawn again when asked for, rather than stored."""
+
+    def __init__(
+        self, observer: LuenbergerObserver, trials: int, seed: Any, given: Any, length: int
+    ) -> None:
+        plant = observer.plant
+        self._trials, self._seed = trials, _as_seed(seed)
+        self._factors = psd_factor(plant.process_noise), psd_factor(plant.sensor_noise)
+        self._given = None if given is None else _as_noise(given, observer, length, trials)
+
+    def batches(self) -> Iterator[Batch]:
+        """The batches, in the order of their trials."""
+        for first in range(0, self._trials, BATCH_TRIALS):
+            span = slice(first, min(first + BATCH_TRIALS, self._trials))
+            given = self._given and [values[..., span] for values in self._given]
+            yield Batch(span, self._seed, self._factors, given)
+
+    def whole(self, steps: int) -> list[Array]:
+        """v and η as (time, signal, trial)."""
+        parts = [next(batch.blocks(steps, steps)) for batch in self.batches()]
+        return [np.concatenate(signal, axis=-1) for signal in zip(*parts, strict=True)]
+
+
+def steady_factor(observer: LuenbergerObserver, loop: Loop) -> Array:
+    """A factor of the attack-free covariance of the loop's state and the error, (w, e)."""
+    plant, L = observer.plant, observer.gain
+    n, size = plant.nstates, len(loop.A)
+    if not is_stable(loop.A):
+        error = psd_factor(observer.error_covariance)
+        if plant.initial_covariance is None:
+            return np.vstack([0 * error, error])
+        state = psd_factor(plant.initial_covariance)
+        return np.block([[state, -error], [0 * state, error]])
+    correction = np.vstack([np.eye(size, n) @ L, -L])
+    A = scipy.linalg.block_diag(loop.A, plant.F)
+    A[:, size:] += correction @ plant.C
+    W = correction @ plant.sensor_noise @ correction.T
+    W[size:, size:] += plant.process_noise
+    return psd_factor(solve_lyapunov(A, W))
+
+
+def _as_seed(seed: Any) -> np.random.SeedSequence:
+    if isinstance(seed, np.random.SeedSequence):
+        return seed
+    if isinstance(seed, np.random.Generator):
+        seed = seed.integers(2**63, size=2).tolist()
+    try:
+        return np.random.SeedSequence(seed)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"seed must be a whole number from 0 up, a SeedSequence or a Generator, got {seed!r}"
+        ) from None
+
+
+def _as_noise(noise: Any, observer: LuenbergerObserver, steps: int, trials: int) -> list[Array]:
+    """The user's (v, η), each as (time, signal, trial)."""
+    if not isinstance(noise, tuple | list) or len(noise) != 2:
+        raise ModelError("noise must be a pair: (process noise, sensor noise)")
+    checked = []
+    for values, kind, size in zip(noise, ("process", "sensor"), observer.gain.shape, strict=True):
+        name = f"the {kind} noise"
+        array = checks.as_array(values, name)
+        if array.ndim < 3:
+            array = checks.as_matrix(array, name, size, steps)[:, None]
+        elif array.shape != (size, trials, steps):
+            raise ModelError(f"{name} must have shape {(size, trials, steps)}, got {array.shape}")
+        checked.append(np.broadcast_to(np.moveaxis(array, -1, 0), (steps, size, trials)))
+    return checked

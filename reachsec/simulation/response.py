@@ -1,0 +1,187 @@
+"""The result of a simulation."""
+
+from typing import Any
+
+import numpy as np
+from control import ControlPlot
+
+from reachsec.base import checks
+from reachsec.base.immutable import Immutable, cached, locked
+from reachsec.base.labels import derived, plane_of
+from reachsec.base.tables import data_frame
+from reachsec.base.types import Array, Labels, Signals
+from reachsec.detectors.response import DetectorResponse, columns_of, statistic_of, time_label
+from reachsec.errors import ModelError
+from reachsec.models.plant import sample_times
+from reachsec.plotting import regions, series
+from reachsec.sets.ellipsoid import Ellipsoid
+from reachsec.sets.reachable import ReachableSet
+from reachsec.simulation.batch import Experiment, Record, Summary
+from reachsec.simulation.noise import Noise
+
+# A larger cloud is thinned to this many points, and its outermost ones are always drawn.
+CLOUD_POINTS = 20_000
+CLOUD_DIRECTIONS = 32
+
+
+def _recorded(name: str, doc: str) -> Any:
+    def signal(self: "SimulationResponse") -> Array:
+        if not self._record:
+            raise ModelError(f"{name} was not recorded; simulate with record=True")
+        source = self._record if name in self._record else self._noise
+        return locked(np.moveaxis(source[name], 0, -1))
+
+    return property(signal, doc=doc)
+
+
+class SimulationResponse(Immutable):
+    """The result of `simulate`. The summaries below are there even with ``record=False``.
+
+    Attributes
+    ----------
+    steps, trials : int
+        The size of the run.
+    alarm_rate : float
+        The share of all samples that alarm.
+    attack_alarm_rate : float or None
+        That share from the start of the attack on; None if there was no attack.
+    peak_errors, peak_states : ndarray
+        The largest magnitude of each entry of e and of x.
+    rms_errors : ndarray
+        The root mean square of each entry of e.
+    """
+
+    states = _recorded("states", "The plant's state x, as (signal, trial, time).")
+    errors = _recorded("errors", "The estimation error e, as (signal, trial, time).")
+    residuals = _recorded("residuals", "The residual r, as (signal, trial, time).")
+    attacks = _recorded("attacks", "The injection δ, as (signal, trial, time).")
+    process_noise = _recorded("process_noise", "The noise v, as (signal, trial, time).")
+    sensor_noise = _recorded("sensor_noise", "The noise η, as (signal, trial, time).")
+    statistic = _recorded("statistic", "The detector's statistic, as (trial, time).")
+    alarms = _recorded("alarms", "Whether each sample alarms, as (trial, time).")
+
+    def __init__(
+        self, experiment: Experiment, trials: int, summary: Summary, record: Record, noise: Noise
+    ) -> None:
+        detector, steps = experiment.detector, experiment.steps
+        start = None if experiment.attack is None else experiment.attack.start
+        self._plant, self._threshold = detector.observer.plant, detector.threshold
+        self._start, self._record, self._source = start, record, noise
+        self.steps, self.trials = steps, trials
+        self.alarm_rate = summary.alarms / (steps * trials)
+        self.attack_alarm_rate = (
+            None if start is None else summary.alarms_under_attack / ((steps - start) * trials)
+        )
+        self.peak_errors, self.peak_states = summary.peak_errors, summary.peak_states
+        self.rms_errors = np.sqrt(summary.squared_errors / (steps * trials))
+
+    @cached
+    def _noise(self) -> Record:
+        return dict(
+            zip(("process_noise", "sensor_noise"), self._source.whole(self.steps), strict=True)
+        )
+
+    @property
+    def time(self) -> Array:
+        """The time of each sample."""
+        return locked(sample_times(self._plant, self.steps))
+
+    def plot(self, trial: int = 0, ax: Any = None, *, of: str = "error") -> ControlPlot:
+        """Draw one trial: its errors, above the statistic with its threshold and alarms.
+
+        Parameters
+        ----------
+        trial : int
+            Which trial to draw.
+        ax : pair of matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+        of : {"error", "state"}
+            Which signal to draw in the upper panel.
+        """
+        statistic = statistic_of(self._detection(), trial)
+        values, labels = self._signal(of)
+        panel = series.Signals(of, values[:, int(trial)], labels)
+        start = self.time[self._start] if self._start else None
+        return series.history(self.time, time_label(self._plant.dt), [panel], statistic, ax, start)
+
+    def plot_cloud(
+        self,
+        dims: Signals | None = None,
+        ax: Any = None,
+        *,
+        bound: Ellipsoid | ReachableSet | None = None,
+        of: str = "error",
+        label: str | None = "simulated",
+        **style: Any,
+    ) -> ControlPlot:
+        """Draw the samples of all trials, from the start of the attack on, over a bound.
+
+        Parameters
+        ----------
+        dims : pair of int or str, optional
+            The coordinates; the first two by default.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default the current axes if they show these coordinates.
+        bound : Ellipsoid or ReachableSet, optional
+            A set to draw with them.
+        of : {"error", "state"}
+            Which signal to draw.
+        label : str, optional
+            The legend entry.
+        **style
+            Properties of the markers, such as ``color``.
+        """
+        values, labels = self._signal(of)
+        plane = plane_of(dims, labels)
+        if bound is not None:
+            if not isinstance(bound, Ellipsoid | ReachableSet) or len(bound.labels) != len(labels):
+                raise ModelError(
+                    f"bound must be an Ellipsoid or ReachableSet in {len(labels)} dimensions"
+                )
+            ax = bound.plot(plane, ax, label="bound").axes[0, 0]
+        points = _thinned(values[plane, :, self._start :].reshape(len(plane), -1))
+        return regions.cloud(points, [labels[i] for i in plane], ax, label, style)
+
+    def to_pandas(self) -> Any:
+        """Return a `pandas.DataFrame` with a row for each trial and sample.
+
+        Without a record, return the summaries with a row for each state.
+        """
+        states, sensors = tuple(self._plant.state_labels), tuple(self._plant.output_labels)
+        if not self._record:
+            names = "state", "peak_state", "peak_error", "rms_error"
+            values = states, self.peak_states, self.peak_errors, self.rms_errors
+            return data_frame(zip(names, values, strict=True))
+        columns = columns_of(self._detection())
+        for labels, signal in (
+            (states, self.states),
+            (derived("e", states), self.errors),
+            (derived("r", sensors), self.residuals),
+            (derived("delta", sensors), self.attacks),
+        ):
+            columns += zip(labels, signal.reshape(len(labels), -1), strict=True)
+        return data_frame(columns)
+
+    def _detection(self) -> DetectorResponse:
+        dt = self._plant.dt
+        return DetectorResponse(self.time, self.statistic, self.alarms, self._threshold, dt)
+
+    def _signal(self, of: str) -> tuple[Array, Labels]:
+        is_error = checks.as_choice(of, "of", ("error", "state")) == "error"
+        return self.errors if is_error else self.states, tuple(self._plant.state_labels)
+
+    def __repr__(self) -> str:
+        return (
+            f"<SimulationResponse: trials={self.trials}, steps={self.steps}, "
+            f"alarm_rate={self.alarm_rate:.4g}>"
+        )
+
+
+def _thinned(points: Array) -> Array:
+    count = points.shape[1]
+    if count <= CLOUD_POINTS:
+        return points
+    angles = np.arange(CLOUD_DIRECTIONS) * 2 * np.pi / CLOUD_DIRECTIONS
+    normals = np.c_[np.cos(angles), np.sin(angles)][:, : len(points)] / (points.std(1) + 1e-300)
+    outermost = [np.argmax(normal @ points) for normal in normals]
+    return points[:, np.r_[np.random.default_rng(0).choice(count, CLOUD_POINTS), outermost]]
