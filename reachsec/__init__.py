@@ -1,1 +1,73 @@
+"""How far can a sensor attack that your detector misses push your system?
+
+Build a `Plant`, a `LuenbergerObserver` and a `Detector`, and ask a `HiddenAttackAnalysis`.
+The method starts from C. Murguia and J. Ruths, "On Reachable Sets of Hidden CPS Sensor
+Attacks", arXiv:1710.06967, whose numbered results the docstrings cite.
+"""
+
+from reachsec.analysis.front import HiddenAttackAnalysis
+from reachsec.analysis.levels import Levels
+from reachsec.analysis.ranking import SensorRanking
+from reachsec.analysis.redesign.designs import GainDesign, Tradeoff
+from reachsec.analysis.safety import SafetyReport
+from reachsec.detectors.base import Detector
+from reachsec.detectors.chi_squared import ChiSquaredDetector
+from reachsec.detectors.contract import check_detector
+from reachsec.detectors.cusum import CusumDetector
+from reachsec.detectors.mewma import MewmaDetector
+from reachsec.detectors.response import DetectorResponse
+from reachsec.detectors.windowed import WindowedChiSquaredDetector
+from reachsec.errors import (
+    InfeasibleError,
+    ModelError,
+    ReachsecError,
+    SolverError,
+    UnboundedSetError,
+)
+from reachsec.models.observer import LuenbergerObserver
+from reachsec.models.plant import Plant
+from reachsec.sets.ellipsoid import Ellipsoid, EllipsoidalBound
+from reachsec.sets.reachable import ReachableSet
+from reachsec.simulation.attack import Attack, AttackStep
+from reachsec.simulation.covert import HiddenAttack, ZeroAlarmAttack
+from reachsec.simulation.naive import BiasAttack, ReplayAttack
+from reachsec.simulation.response import SimulationResponse
+from reachsec.simulation.simulate import simulate
+from reachsec.simulation.worst_case import WorstCase
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "Attack",
+    "AttackStep",
+    "BiasAttack",
+    "ChiSquaredDetector",
+    "CusumDetector",
+    "Detector",
+    "DetectorResponse",
+    "Ellipsoid",
+    "EllipsoidalBound",
+    "GainDesign",
+    "HiddenAttack",
+    "HiddenAttackAnalysis",
+    "InfeasibleError",
+    "Levels",
+    "LuenbergerObserver",
+    "MewmaDetector",
+    "ModelError",
+    "Plant",
+    "ReachableSet",
+    "ReachsecError",
+    "ReplayAttack",
+    "SafetyReport",
+    "SensorRanking",
+    "SimulationResponse",
+    "SolverError",
+    "Tradeoff",
+    "UnboundedSetError",
+    "WindowedChiSquaredDetector",
+    "WorstCase",
+    "ZeroAlarmAttack",
+    "check_detector",
+    "simulate",
+]

@@ -53,7 +53,6 @@ def cloud(
     return finished([axes], [[line]])
 
 
-def entitle(plot: ControlPlot, title: str) -> ControlPlot:
-    """Put a title over a plot of one axes."""
-    plot.axes[0, 0].set_title(title, parse_math=False)
-    return plot
+def together(plots: Sequence[ControlPlot]) -> ControlPlot:
+    """Several plots on one axes, as one."""
+    return finished([plots[0].axes[0, 0]], [[line for plot in plots for line in plot.lines[0, 0]]])

@@ -1,0 +1,1 @@
+"""What hidden attacks can do, and how to shrink it."""

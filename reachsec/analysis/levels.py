@@ -1,0 +1,64 @@
+"""From a probability p to the sets in which one step's attack and noise lie."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from reachsec.base import checks
+from reachsec.base.types import EPS, Array
+from reachsec.numerics.matrices import psd_factor
+from reachsec.numerics.quadratic_form import level_exceeded
+from reachsec.sets.system import Input
+
+NOISE_SETS = ("ball", "covariance")
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The sizes of the sets in which one step's inputs lie with probability p.
+
+    Attributes
+    ----------
+    p : float
+        That probability. It is not the chance that the error lies in a bound.
+    case : int
+        1 if p is at most 1 - false_alarm_rate, and 2 if it is above.
+    attack : float
+        ζ̄, the bound on ``|ζ|²``.
+    noise : float
+        v̄, the bound on ``|v|²``, or on ``v' R₁⁻¹ v`` if ``noise_set="covariance"``.
+    sensor_noise : float
+        The same for η and R₂. It matters only when some sensors are protected.
+    """
+
+    p: float
+    case: int
+    attack: float
+    noise: float
+    sensor_noise: float
+
+
+def as_miss(p: Any) -> float:
+    """1 - p, which is what the formulas need, and stays exact when p is within rounding of 1."""
+    return 1 - checks.as_share(p, "p", at_one="Gaussian noise makes the set at p = 1 unbounded")
+
+
+def case_of(miss: float, false_alarm_rate: float) -> int:
+    """The paper's case. A p that is 1 - rate but for rounding is in Case 1."""
+    return 1 if miss >= false_alarm_rate - 2 * EPS else 2
+
+
+def probable_set(covariance: Array, noise_set: str, miss: float) -> Input:
+    """The set that Gaussian noise leaves with probability `miss`."""
+    if noise_set == "ball":
+        level = level_exceeded(np.linalg.eigvalsh(covariance), miss)
+        return Input(np.eye(len(covariance)), {1: level})
+    factor = psd_factor(covariance)
+    return Input(factor, {1: chi_squared_level(factor.shape[1], miss)})
+
+
+def chi_squared_level(degrees: int, miss: float) -> float:
+    """The value that a chi-squared variable exceeds with probability `miss`."""
+    return float(scipy.special.chdtri(degrees, miss)) if degrees else 0.0

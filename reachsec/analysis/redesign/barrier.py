@@ -1,0 +1,103 @@
+"""The H-infinity limit as a smooth barrier over a grid of frequencies.
+
+Take the response N from the noise to the residual at a reference gain L₀, and Φ, its columns
+for v. At any other gain the response is (I + Φ (L - L₀))⁻¹ N. So the limit says
+
+    T T* ⪰ I / γ²,    T = (N N*)^(-1/2) (I + Φ (L - L₀)),
+
+and T is affine in L. The barrier -log det(T T* - I / γ²) stays smooth where two peaks or two
+singular values meet, which the norm does not.
+"""
+
+import numpy as np
+
+from reachsec.base.types import Array
+from reachsec.models.observer import LuenbergerObserver, noise_response
+
+# Grid steps are this share of the distance to the nearest pole of Φ, and at most the second.
+STEP_SHARE, LONGEST_STEP = 0.3, np.pi / 48
+MAX_FREQUENCIES = 4000
+# Where the limit is broken, the grid gains these points, in widths of the broken band.
+REFINEMENT = np.array([-4, -2, -1, -0.5, -0.25, 0, 0.25, 0.5, 1, 2, 4])
+
+
+class Barrier:
+    """The barrier for one gamma, with a grid that grows where the true response breaks it."""
+
+    def __init__(self, reference: LuenbergerObserver, gamma: float) -> None:
+        self._plant, self._reference, self._gamma = reference.plant, reference.gain, gamma
+        self._response = noise_response(reference.plant, reference.gain)
+        n, m = reference.gain.shape
+        self._T, self._Phi = np.zeros((0, m, m), complex), np.zeros((0, m, n), complex)
+        self._add(_grid(self._response.poles))
+
+    @property
+    def size(self) -> int:
+        """The number of singular values that the barrier holds back."""
+        return self._T.shape[0] * self._T.shape[1]
+
+    def _add(self, angles: Array) -> None:
+        N = self._response(angles)
+        root = _adjoint(np.linalg.qr(_adjoint(N))[1]) / self._gamma
+        whitener = np.linalg.inv(root)
+        self._T = np.concatenate([self._T, whitener])
+        self._Phi = np.concatenate([self._Phi, whitener @ N[:, :, N.shape[1] :]])
+
+    def _factored(self, L: Array) -> tuple[Array, Array, Array]:
+        """γ T, and the eigenvalues and eigenvectors of γ² T T* - I."""
+        T = self._T + self._Phi @ (L - self._reference)
+        vectors, values, _ = np.linalg.svd(T)
+        return T, (values - 1) * (values + 1), vectors
+
+    def value(self, L: Array) -> float:
+        """The barrier, which is infinite where the limit is broken on the grid."""
+        slack = self._factored(L)[1]
+        return float(-np.log(slack).sum()) if slack.min() > 0 else np.inf
+
+    def derivatives(self, L: Array) -> tuple[Array, Array, Array]:
+        """The gradient, and the Hessian as a convex part H less kron(V, I): returns both."""
+        n, m = L.shape
+        T, slack, vectors = self._factored(L)
+        scaled = _adjoint(vectors) / np.sqrt(slack)[:, :, None]
+        Phi, T = scaled @ self._Phi, scaled @ T
+        U, W = _adjoint(Phi) @ T, _adjoint(T) @ T
+        flat = U.reshape(len(U), n * m)
+        H = (flat.real.T @ flat.real - flat.imag.T @ flat.imag).reshape(n, m, n, m)
+        H = H.transpose(0, 3, 2, 1).copy()
+        rows = Phi.reshape(-1, n)
+        for i in range(m):
+            for j in range(i + 1):
+                block = (rows.conj().T @ (Phi * W[:, j, i, None, None]).reshape(-1, n)).real
+                H[:, i, :, j] += block
+                if j < i:
+                    H[:, j, :, i] += block.T
+        V = (rows.conj().T @ rows).real
+        return -2 * U.real.sum(0), 2 * H.reshape(n * m, n * m), 2 * V
+
+    def holds(self, L: Array, gamma: float) -> bool:
+        """Whether a stable gain keeps `gamma` at every frequency. If not, the grid grows."""
+        response = noise_response(self._plant, L)
+        edges = response.level_angles(gamma)
+        middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        broken = response.gains(middles) > gamma
+        if broken.any():
+            angles = (middles[broken, None] + widths[broken, None] * REFINEMENT).ravel()
+            self._add(np.unique(np.clip(angles, 0, np.pi)))
+        return not broken.any()
+
+
+def _adjoint(stack: Array) -> Array:
+    return stack.conj().swapaxes(-1, -2)
+
+
+def _grid(poles: Array) -> Array:
+    """Angles from 0 to pi that crowd near the poles."""
+    share = STEP_SHARE
+    while True:
+        angles = [0.0]
+        while angles[-1] < np.pi:
+            distance = abs(np.exp(1j * angles[-1]) - poles).min()
+            angles.append(angles[-1] + min(share * distance, LONGEST_STEP))
+        if len(angles) <= MAX_FREQUENCIES or share > 1:
+            return np.minimum(angles, np.pi)
+        share *= 2

@@ -1,0 +1,185 @@
+"""Redesigned gains, one at a time and along gamma."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from control import ControlPlot
+
+from reachsec.analysis.redesign.search import least_gamma_observer, redesigned
+from reachsec.analysis.threat import Threat
+from reachsec.base.immutable import Immutable, locked
+from reachsec.base.tables import Table
+from reachsec.base.types import Array, Signals
+from reachsec.base.workers import collect
+from reachsec.errors import SolverError, UnboundedSetError
+from reachsec.models.observer import LuenbergerObserver
+from reachsec.plotting import charts, regions
+from reachsec.sets.ellipsoid import EllipsoidalBound, size
+
+
+@dataclass(eq=False, repr=False)
+class GainDesign(Immutable):
+    """The result of `HiddenAttackAnalysis.redesign_gain`.
+
+    Attributes
+    ----------
+    analysis : HiddenAttackAnalysis
+        The analysis at the new gain, with its detector retuned to the same false alarm rate.
+    gamma : float
+        The limit that was asked for.
+    ellipsoid : EllipsoidalBound
+        The bound at the new gain.
+    previous : EllipsoidalBound or None
+        The bound at the old gain; None if it had none.
+    """
+
+    analysis: Any
+    gamma: float
+    ellipsoid: EllipsoidalBound
+    previous: EllipsoidalBound | None
+
+    @property
+    def observer(self) -> LuenbergerObserver:
+        """The new observer."""
+        return self.analysis.observer
+
+    @property
+    def gain(self) -> Array:
+        """The new gain L."""
+        return self.observer.gain
+
+    @property
+    def hinf_norm(self) -> float:
+        """Its H-infinity gain from the noise to the residual, which is at most `gamma`."""
+        return self.observer.hinf_norm
+
+    def plot(self, dims: Signals | None = None, ax: Any = None) -> ControlPlot:
+        """Draw the bound before and after.
+
+        Parameters
+        ----------
+        dims : pair of int or str, optional
+            The coordinates; the first two by default.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default the current axes if they show these coordinates.
+        """
+        plots = []
+        if self.previous is not None:
+            plots.append(self.previous.plot(dims, ax, label="before", linestyle="--"))
+            ax = plots[0].axes[0, 0]
+        plots.append(self.ellipsoid.plot(dims, ax, label=f"after, γ = {self.gamma:.4g}"))
+        return regions.together(plots)
+
+    def __repr__(self) -> str:
+        before = "unbounded" if self.previous is None else f"{self.previous.mean_radius:.6g}"
+        return (
+            f"<GainDesign: mean_radius {before} -> {self.ellipsoid.mean_radius:.6g}, "
+            f"hinf_norm={self.hinf_norm:.6g}, gamma={self.gamma:.6g}>"
+        )
+
+
+@dataclass(eq=False, repr=False)
+class Tradeoff(Table):
+    """The result of `HiddenAttackAnalysis.tradeoff`: a sequence of `GainDesign`.
+
+    Attributes
+    ----------
+    designs : tuple of GainDesign
+        One for each gamma, in the order given.
+    """
+
+    designs: tuple[GainDesign, ...]
+
+    @property
+    def gammas(self) -> Array:
+        """The limits that were asked for."""
+        return locked(np.array([design.gamma for design in self]))
+
+    @property
+    def volumes(self) -> Array:
+        """The volume of each bound."""
+        return locked(np.array([design.ellipsoid.volume for design in self]))
+
+    @property
+    def mean_radii(self) -> Array:
+        """The mean radius of each bound."""
+        return locked(np.array([design.ellipsoid.mean_radius for design in self]))
+
+    def plot(self, ax: Any = None) -> ControlPlot:
+        """Draw the volume against gamma, or the mean radius if the volume overflows.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+        """
+        name, values = "volume", self.volumes
+        if not (np.isfinite(values) & (values > 1e-200)).all():
+            name, values = "mean radius", self.mean_radii
+        limit = "γ, the limit on the gain from noise to residual"
+        return charts.curve(self.gammas, values, limit, f"{name} of the bound", ax)
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    def __iter__(self) -> Iterator[GainDesign]:
+        return iter(self.designs)
+
+    def __getitem__(self, index: int) -> GainDesign:
+        return self.designs[index]
+
+    def _title(self) -> str:
+        return "The least bound found for each gamma"
+
+    def _columns(self) -> dict[str, Any]:
+        return {
+            "gamma": self.gammas,
+            "hinf_norm": [design.hinf_norm for design in self],
+            "volume": self.volumes,
+            "mean_radius": self.mean_radii,
+        }
+
+
+def designs(
+    threat: Threat,
+    gammas: list[float],
+    miss: float,
+    options: tuple[str, bool, str],
+    executor: Executor | None,
+    analyse: Callable[[Threat], Any],
+) -> tuple[GainDesign, ...]:
+    """A design for each gamma. `options` is (method, refine, solver); `analyse` wraps a threat."""
+    method, refined, solver = options
+    least_gamma_observer(threat, min(gammas))
+    previous = None
+    with contextlib.suppress(UnboundedSetError, SolverError):
+        previous = threat.ellipsoid(miss, method)
+    job = functools.partial(
+        redesigned, threat, miss=miss, method=method, refined=refined, solver=solver
+    )
+    levels = sorted(set(gammas))
+    best: dict[float, Threat] = {}
+    for gamma, found in zip(levels, collect(job, levels, executor, "redesigning"), strict=True):
+        # A gain that keeps a smaller gamma keeps this one too.
+        best[gamma] = min([found, *best.values()], key=lambda t: size(t.ellipsoid(miss, method)))
+    return tuple(
+        GainDesign(analyse(best[gamma]), gamma, best[gamma].ellipsoid(miss, method), previous)
+        for gamma in gammas
+    )
+
+
+def warn_if_deaf(found: tuple[GainDesign, ...]) -> None:
+    """Tell the caller's caller about a design with L = 0."""
+    if deaf := [design.gamma for design in found if not design.gain.any()]:
+        warnings.warn(
+            f"gamma={min(deaf):g} admits L = 0, which is then the best gain, but such an observer "
+            "ignores its sensors; choose a smaller gamma",
+            UserWarning,
+            stacklevel=3,
+        )

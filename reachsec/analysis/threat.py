@@ -1,0 +1,201 @@
+"""Who attacks what, and the sets that follow from it."""
+
+import dataclasses
+import textwrap
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from reachsec.analysis.dynamics import AttackedLoop, InputSets, open_loop_state
+from reachsec.analysis.levels import Levels, as_miss, case_of, chi_squared_level, probable_set
+from reachsec.base.immutable import Immutable, cached
+from reachsec.base.types import Array, Labels
+from reachsec.detectors import quiet
+from reachsec.detectors.base import Detector, roots_of
+from reachsec.errors import UnboundedSetError
+from reachsec.models.controller import Loop
+from reachsec.models.plant import Plant
+from reachsec.sets.bounds import Bounds
+from reachsec.sets.ellipsoid import EllipsoidalBound
+from reachsec.sets.reachable import ReachableSet
+from reachsec.sets.system import DrivenSystem
+
+T = TypeVar("T")
+
+SIGNALS = ("error", "state")
+ATTACK_KINDS = ("zero_alarm", "moments")
+
+
+@dataclass(eq=False, repr=False)
+class Threat(Immutable):
+    """A detector, the sensors under attack, and the assumptions on the attack and the noise.
+
+    Its methods take ``miss``, which is 1 - p, and trust their arguments.
+    """
+
+    detector: Detector
+    noise_set: str
+    second_moment: float
+    attacked: Array
+    loop: Loop
+
+    @property
+    def plant(self) -> Plant:
+        """The plant under attack."""
+        return self.detector.observer.plant
+
+    @property
+    def labels(self) -> Labels:
+        """The names of the states, which also name their errors."""
+        return tuple(self.plant.state_labels)
+
+    def but(self, **changes: Any) -> "Threat":
+        """The same threat with some parts replaced."""
+        return dataclasses.replace(self, **changes)
+
+    def miss(self, p: Any) -> float:
+        """1 - p for a user's p, where None means 1 - false_alarm_rate."""
+        return self.detector.false_alarm_rate if p is None else as_miss(p)
+
+    @cached
+    def _results(self) -> dict[Hashable, Any]:
+        return {}
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """A result that is computed on first use, and then kept."""
+        if key not in self._results:
+            self._results.setdefault(key, compute())
+        return self._results[key]
+
+    def case(self, miss: float) -> int:
+        """The paper's case."""
+        return case_of(miss, self.detector.false_alarm_rate)
+
+    def attack_level(self, miss: float) -> float:
+        """ζ̄: what one quiet sample allows, or in Case 2 Proposition 3's level if that is more."""
+        markov = self.second_moment / miss if self.case(miss) == 2 else 0.0
+        return max(quiet.step_budget(self.detector), markov)
+
+    def input_sets(self, miss: float, per_step: bool = False) -> InputSets:
+        """The p-probable sets. `per_step` forgets the detector's memory, as Case 2 must."""
+        plant, case = self.plant, self.case(miss)
+        if per_step or case == 2:
+            attack = quiet.unfiltered(plant.noutputs, {1: self.attack_level(miss)}, case == 2)
+        else:
+            attack = self._quiet
+        noise = self.once(
+            ("noise", miss),
+            lambda: [
+                probable_set(covariance, self.noise_set, miss)
+                for covariance in (plant.process_noise, plant.sensor_noise)
+            ],
+        )
+        return InputSets(attack, *noise)
+
+    @cached
+    def _quiet(self) -> quiet.QuietSet:
+        return quiet.quiet_set(self.detector)
+
+    def levels(self, miss: float) -> Levels:
+        """The sizes of the p-probable sets."""
+        attack, process, sensor = self.input_sets(miss, per_step=True)
+        sizes = attack.budgets[1], process.budgets[1], sensor.budgets[1]
+        return Levels(1 - miss, self.case(miss), *sizes)
+
+    @property
+    def sensor_sets(self) -> list[Array]:
+        """The attacked sensors, and also all sensors, since that bound holds for any subset."""
+        return [self.attacked] + [np.ones_like(self.attacked)] * (not self.attacked.all())
+
+    def attacked_loop(self, sets: InputSets, of: str, attacked: Array) -> AttackedLoop:
+        """The dynamics of the error, or of the state, with some sensors attacked."""
+        gain, root = self.detector.observer.gain, roots_of(self.detector)[0]
+        loop = self.loop if of == "state" else None
+        return AttackedLoop(self.plant, gain, root, attacked, sets, loop)
+
+    def systems(self, sets: InputSets, of: str) -> list[DrivenSystem]:
+        """Stable systems, the reachable set of each of which holds the true one."""
+        if of == "state" and not self.loop.is_closed:
+            systems = [open_loop_state(self.plant, sets.process)]
+            cause, remedy = "F has", "pass a stabilising controller"
+        else:
+            systems = [self.attacked_loop(sets, of, mask).system for mask in self.sensor_sets]
+            cause = "F has" if self.attacked.all() else "with these sensors attacked, it moves by"
+            remedy = "protect sensors that see this mode, with attacked_sensors"
+        stable = [system for system in systems if not system.instability]
+        if not stable:
+            raise UnboundedSetError(
+                f"the {of} is unbounded: {cause} {systems[0].instability}; {remedy}"
+            )
+        return stable
+
+    def bounds(self, miss: float, of: str, method: str) -> Bounds:
+        """The maker of ellipsoids. The paper's theorem knows only one step's level."""
+        sets = self.input_sets(miss, per_step=method == "paper")
+        return Bounds(self.systems(sets, of), self.labels, self._guarantee(miss, of))
+
+    def ellipsoid(
+        self,
+        miss: float,
+        method: str = "lmi",
+        of: str = "error",
+        solver: str | None = None,
+        b: float | None = None,
+    ) -> EllipsoidalBound:
+        """An outer ellipsoid."""
+        return self.once(
+            ("ellipsoid", miss, method, of, solver, b),
+            lambda: self.bounds(miss, of, method).ellipsoid(method, solver, b),
+        )
+
+    def reachable_set(self, miss: float, of: str) -> ReachableSet:
+        """The reachable set, or the tightest outer bound on it."""
+
+        def build() -> ReachableSet:
+            sets = self.input_sets(miss)
+            exact = sets.attack.exact and bool(self.attacked.all())
+            return ReachableSet(
+                self.systems(sets, of), self.labels, exact, self._guarantee(miss, of)
+            )
+
+        return self.once(("set", miss, of), build)
+
+    def confidence_region(self, miss: float, attack: str, of: str) -> EllipsoidalBound:
+        """An ellipsoid that holds the signal with probability 1 - miss at each time."""
+        plant = self.plant
+        noise = [
+            probable_set(covariance, "covariance", miss)
+            for covariance in (plant.process_noise, plant.sensor_noise)
+        ]
+        premise = "raises no alarm"
+        levels: Any = chi_squared_level(plant.nstates, miss)
+        if attack == "zero_alarm":
+            attack_set = self._quiet
+        else:
+            premise = f"keeps the mean of |ζ|² at most {self.second_moment:.6g} at every step"
+            attack_set = quiet.unfiltered(plant.noutputs, {1: self.second_moment / miss}, False)
+
+            def levels(split: float) -> tuple[float, float]:
+                # Markov's inequality takes this share of the risk, and the noise the rest.
+                return 1 / split, chi_squared_level(plant.nstates, (1 - split) * miss)
+
+        guarantee = textwrap.fill(
+            f"Holds the {of} with probability at least {1 - miss:.10g} at any one time, from "
+            f"rest, under Gaussian noise and any attack that {premise}.",
+            88,
+        )
+        systems = self.systems(InputSets(attack_set, *noise), of)
+        return Bounds(systems, self.labels, guarantee).with_gaussian(levels)
+
+    def _guarantee(self, miss: float, of: str) -> str:
+        premise = "no alarm is raised"
+        if self.case(miss) == 2:
+            premise = f"|ζ|² stays at most {self.attack_level(miss):.6g}"
+        return textwrap.fill(
+            f"Holds the {of} at all times, from rest, while {premise} and the noise stays in its "
+            f"set. p = {1 - miss:.10g} is the chance that an input lies in its set at one step, "
+            f"not that the {of} lies in this one: for that, see confidence_region.",
+            88,
+        )
