@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.optimize
 
-from reachsec.base import checks
+from reachsec.base import checks, limits
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError, SolverError
 from reachsec.numerics.lyapunov import Doubling
@@ -114,10 +114,8 @@ class Bounds:
         return EllipsoidalBound(shape, self._labels, self._guarantee, b, window)
 
     def _check_sdp_size(self) -> None:
-        from reachsec.sets.lmi import check_size
-
         states = max(len(system.A) for system in self._systems)
-        check_size(states, "ellipsoid(solver=None) gives the same bound at any size")
+        limits.check_sdp_states(states, "ellipsoid(solver=None) gives the same bound at any size")
 
     def _problem(self, system: DrivenSystem, weights: Weights) -> "EllipsoidProblem":
         from reachsec.sets.lmi import EllipsoidProblem

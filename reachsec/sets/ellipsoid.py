@@ -52,16 +52,16 @@ class Ellipsoid(Immutable):
         *,
         labels: Sequence[str] | None = None,
     ) -> None:
-        n = len(np.atleast_1d(checks.as_array(shape_matrix, "shape_matrix")))
+        n = checks.square_size(shape_matrix, "shape_matrix")
         if not n:
             raise ModelError("shape_matrix must have at least one row")
         self.shape_matrix = checks.as_covariance(shape_matrix, "shape_matrix", n)
         self.center = np.zeros(n) if center is None else checks.as_vector(center, "center", n)
-        if labels is None:
-            labels = numbered("x", n)
-        if isinstance(labels, str) or not np.iterable(labels) or len(labels) != n:
+        self.labels = (
+            numbered("x", n) if labels is None else tuple(map(str, checks.as_items(labels)))
+        )
+        if len(self.labels) != n:
             raise ModelError(f"labels must be a list of {n} names, got {labels!r:.60}")
-        self.labels = tuple(map(str, labels))
 
     @cached
     def _extent(self) -> tuple[int, float]:

@@ -13,14 +13,18 @@ from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
 from reachsec.numerics.lyapunov import entry_sizes, solve_lyapunov
 from reachsec.numerics.matrices import is_definite, orbit, symmetric
+from reachsec.sets.modal import ModalBasis
 
 # Least thickness of the frame and of every returned shape, per state and relative to the
 # diagonal: well above the rounding of a shape matrix, and of its eigenvalues.
 THICKNESS = 64 * EPS
+# Shapes grow by this, so that even a tight one holds the support function's upper bounds.
+OUTWARD = 1 + 5e-7
 # Rounding in one step, relative to the frame, which is itself about sqrt(8 n) times the set.
 STEP_ROUNDING = 4 * EPS
 # When volumes are compared, an axis this thin (squared, beside one step's input) is flat.
 FLAT = 1e-9
+LEAST_DRIFT_SHARE = 1e-9
 PASSES = 4
 
 
@@ -31,8 +35,9 @@ class Frame(Immutable):
     ----------
     A, factors, budgets
         The dynamics of z.
-    drift
-        The shape of one more input, which covers rounding in A and in its powers.
+    drift, drift_share
+        The shape of one more input, which covers rounding in A and in its powers, and the
+        share of the LMI's multipliers that is set aside for it.
     output
         The map from z to y.
     b
@@ -49,7 +54,7 @@ class Frame(Immutable):
         output: Array | None,
     ) -> None:
         self.size, self.live, self.budgets = len(A), live, tuple(budgets)
-        self.original, (self.eigenvalues, self.eigenvectors) = A, modes
+        self._original, self._modes, self.eigenvalues = A, modes, modes[0]
         self.least_b = float(abs(self.eigenvalues).max(initial=0.0) ** 2)
         # So close to 1 that even a Jordan chain of every state is weighted almost evenly.
         slack = (1 - self.least_b) / (2 * max(self.size, 1))
@@ -57,6 +62,8 @@ class Frame(Immutable):
         with np.errstate(all="ignore"):
             self.basis, self.A, self.factors, rounding = self._whitened(factors, slack)
         self.drift = STEP_ROUNDING**2 * (rounding + np.eye(self.size))
+        # About the drift's size beside the set's, which is the share that costs the least volume.
+        self.drift_share = min(STEP_ROUNDING / slack + LEAST_DRIFT_SHARE, 0.1)
         self.is_whole = output is None
         if output is None:
             mapped = np.zeros((len(live), self.size))
@@ -69,7 +76,7 @@ class Frame(Immutable):
         self, factors: Sequence[Array], slack: float
     ) -> tuple[Array, Array, list[Array], Array]:
         """Whiten by the Gramian, again if need be, until the unit ball is proved invariant."""
-        n, original = self.size, self.original
+        n, original = self.size, self._original
         basis, A, current, rounding = np.eye(n), original, list(factors), np.zeros((n, n))
         if not n:
             return basis, A, current, rounding
@@ -108,6 +115,15 @@ class Frame(Immutable):
         return steps, columns * np.sqrt(self.budgets[index][steps])
 
     @cached
+    def modal(self) -> ModalBasis | None:
+        """The eigenvector basis, or None if the dynamics are defective or nearly so."""
+        try:
+            with np.errstate(all="ignore"):
+                return ModalBasis(self._original, self._modes, self.basis, 1 - self.least_b)
+        except np.linalg.LinAlgError:
+            return None
+
+    @cached
     def _output_factors(self) -> tuple[Array, Array]:
         moving = self.output[self.output.any(1)]
         if self.is_whole:
@@ -138,7 +154,7 @@ class Frame(Immutable):
         """A shadow as the shape matrix of y, rounded outwards."""
         T, moving = self.view_basis, self.output.any(1)
         with np.errstate(all="ignore"):
-            part = symmetric(T @ seen @ T.T)
+            part = symmetric(T @ seen @ T.T) * OUTWARD
             sizes = np.maximum(part.diagonal(), np.square(T) @ abs(seen.diagonal()))
         if not np.isfinite(part).all():
             raise SolverError("the bound overflows double precision; rescale the states")

@@ -1,5 +1,8 @@
 """The exact solution of the invariance LMI, and its verification."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from reachsec.base.types import EPS, Array
@@ -9,8 +12,6 @@ from reachsec.numerics.matrices import is_definite, symmetric
 from reachsec.sets.frame import Frame
 from reachsec.sets.weights import Series, Weights
 
-# The share of the weights that is set aside for the input that covers rounding.
-DRIFT_SHARE = 1e-10
 # Rounding in the residual of a Lyapunov equation, per state and relative to its entries.
 RESIDUAL_ROUNDING = 2 * EPS
 # Where the inputs reach every direction, one of these inflations covers that rounding.
@@ -30,27 +31,32 @@ def invariant_shape(series: Series, weights: Weights, floor: float = 0.0) -> Arr
         if stride == 1:
             W = W + fixed_load(frame, weights.b, floor)
         shape += _supersolution(series, stride, stride * np.log(weights.b), W)
-    return shape / (1 - DRIFT_SHARE)
+    return shape / (1 - frame.drift_share)
 
 
 def fixed_load(frame: Frame, b: float, floor: float) -> Array:
     """What the drift, at its fixed share, and a floor add to the Lyapunov equation."""
-    return frame.drift / (DRIFT_SHARE * (1 - b)) + floor * np.eye(frame.size)
+    return frame.drift / (frame.drift_share * (1 - b)) + floor * np.eye(frame.size)
 
 
 def _supersolution(series: Series, stride: int, log_b: float, W: Array) -> Array:
     """X with X ⪰ A X A' / b + W, by a margin that rounding cannot explain."""
-    solver = series.solvers[stride]
+    solvers: list[Callable[[Array, float], Array]] = [series.solvers[stride].solve]
+    if (modal := series.frame.modal) is not None and modal.is_accurate:
+        solvers.insert(0, functools.partial(modal.solve, stride=stride))
     with np.errstate(all="ignore"):
         A = series.power(stride) * np.exp(-log_b / 2)
-        X = solver.solve(W, log_b)
-        for attempt in range(REFINEMENTS):
-            residual = symmetric(X - A @ X @ A.T) - W
-            margin = np.diag(RESIDUAL_ROUNDING * (len(A) + 2) * entry_sizes(A, X))
-            for inflation in INFLATIONS:
-                if is_definite((1 + inflation) * residual + inflation * W - margin):
-                    return (1 + inflation) * X
-            X = X + solver.solve(2 * 8**attempt * margin - residual, log_b)
+        rounding = RESIDUAL_ROUNDING * (len(A) + 2)
+        for solve in solvers:
+            # X is about as large as the unit ball, so this margin usually saves a refinement.
+            X = solve(W + 4 * rounding * np.eye(len(A)), log_b)
+            for attempt in range(REFINEMENTS):
+                residual = symmetric(X - A @ X @ A.T) - W
+                margin = np.diag(rounding * entry_sizes(A, X))
+                for inflation in INFLATIONS:
+                    if is_definite((1 + inflation) * residual + inflation * W - margin):
+                        return (1 + inflation) * X
+                X = X + solve(2 * 8**attempt * margin - residual, log_b)
     raise SolverError(
         f"the bound at b={np.exp(log_b / stride):.12g} could not be verified: the dynamics are "
         "too close to instability at that rate for double precision"

@@ -3,26 +3,21 @@
 import numpy as np
 import picos
 
-from reachsec.base import limits
 from reachsec.base.types import EPS, Array, Labels
-from reachsec.errors import ModelError, SolverError
+from reachsec.errors import InfeasibleError, ModelError, SolverError
 from reachsec.numerics.matrices import compressed, is_definite, orbit, symmetric
 from reachsec.numerics.sdp import GuardedProblem, constant
 from reachsec.sets.ellipsoid import EllipsoidalBound
 from reachsec.sets.frame import FLAT, Frame
-from reachsec.sets.invariant import DRIFT_SHARE, fixed_load, invariant_shape
+from reachsec.sets.invariant import fixed_load, invariant_shape
 from reachsec.sets.weights import Series, Weights
 
 # P is the identity at the optimum. This cap keeps it finite where the output does not see it.
 LARGEST_P = 100.0
+VANISHING_P = 1e-7
 NEGLIGIBLE_DRIFT = 1e-10
 # An answer that must grow by more than this, in squared radius, to satisfy the LMI is refused.
 LARGEST_REPAIR = 1.05
-
-
-def check_size(states: int, alternative: str) -> None:
-    """Refuse an SDP that would take more than minutes."""
-    limits.within(states, limits.SDP_STATES, "states in an SDP", alternative)
 
 
 class EllipsoidProblem(GuardedProblem):
@@ -85,11 +80,15 @@ class EllipsoidProblem(GuardedProblem):
 
         Raises
         ------
+        InfeasibleError
+            If the added constraints leave no ellipsoid.
         SolverError
             If the problem is unsolved, or its solution is far from satisfying the LMI.
         """
         P, seen = self._solution(self._state), self._solution(self._seen)
         multipliers = self._solution(self._multipliers).ravel()
+        if abs(seen).max() < VANISHING_P:
+            raise InfeasibleError("only P = 0 meets the constraints at this b; try a larger b")
         if not (is_definite(P) and is_definite(seen) and multipliers.min() > 0):
             raise SolverError("the solver's answer is not positive definite; use solver=None")
         root, Q = np.linalg.cholesky(P), np.linalg.inv(P)
@@ -99,7 +98,7 @@ class EllipsoidProblem(GuardedProblem):
         # If image ⪯ excess Q, then growth Q is invariant at the rate excess b.
         rounding = 1 + self._rounding + 8 * len(P) * EPS * np.linalg.cond(P)
         excess = _largest(root.T @ image @ root) * rounding
-        used = (self._shares @ multipliers + DRIFT_SHARE) * (1 - self._rate)
+        used = (self._shares @ multipliers + self._frame.drift_share) * (1 - self._rate)
         room = 1 - excess * self._rate
         growth = excess * used / room if room > 0 else np.inf
         shadow = self._view.T @ np.linalg.cholesky(seen)

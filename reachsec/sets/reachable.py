@@ -15,9 +15,10 @@ from reachsec.plotting import regions
 from reachsec.sets.support import support
 from reachsec.sets.system import DrivenSystem
 
-# Tangents around half of the outline; the set is symmetric.
-TANGENTS = 360
-PILOT_TANGENTS = 8
+# Tangents around half of the outline, as the set is symmetric. The even rounds also find
+# coordinates in which it is roughly round; the later ones cut off the largest corners.
+EVEN_ROUNDS = (8, 8, 150)
+CUTTING_ROUNDS = (60, 60)
 # A flat set is outlined as a sliver of this width, relative to its length.
 SLIVER = 1e-7
 
@@ -77,17 +78,22 @@ class ReachableSet(Immutable):
         extents = self.support(axes)
         if len(plane) == 1 or not extents.all():
             return np.outer(extents, [1, -1, 1])
-        # Tangents are spread evenly in coordinates where the shadow is roughly round.
-        transform = np.diag(extents)
-        for count in (PILOT_TANGENTS, PILOT_TANGENTS, TANGENTS):
-            angles = np.arange(count) * np.pi / count
-            normals = np.array([np.cos(angles), np.sin(angles)])
+
+        def tangents(normals: Array) -> Array:
             reach = self.support(axes @ np.linalg.solve(transform.T, normals))
-            corners = _corners(normals / np.maximum(reach, SLIVER * reach.max()))
-            outline = transform @ corners
+            return normals / np.maximum(reach, SLIVER * reach.max())
+
+        transform, corners = np.diag(extents), np.eye(2)
+        for count in EVEN_ROUNDS:
             directions, lengths, _ = np.linalg.svd(corners, full_matrices=False)
             transform = transform @ directions * np.maximum(lengths, lengths[0] * SLIVER**0.5)
-        return np.hstack([outline, outline[:, :1]])
+            angles = np.arange(count) * np.pi / count
+            polar = tangents(np.array([np.cos(angles), np.sin(angles)]))
+            corners = _corners(polar)
+        for count in CUTTING_ROUNDS:
+            polar = np.hstack([polar, tangents(_cutting_normals(corners, count))])
+            corners = _corners(polar)
+        return transform @ np.hstack([corners, corners[:, :1]])
 
     def plot(
         self, dims: Signals | None = None, ax: Any = None, *, label: str | None = None, **style: Any
@@ -123,3 +129,11 @@ def _corners(polar: Array) -> Array:
     sides = following - points
     areas = points[:, 0] * sides[:, 1] - points[:, 1] * sides[:, 0]
     return np.array([sides[:, 1], -sides[:, 0]]) / areas
+
+
+def _cutting_normals(corners: Array, count: int) -> Array:
+    """Normals of the chords beneath the corners, on one side, that stick out the most."""
+    before, after = (np.roll(corners, shift, axis=1) - corners for shift in (1, -1))
+    areas = abs(before[0] * after[1] - before[1] * after[0])[: corners.shape[1] // 2]
+    x, y = (after - before)[:, np.argsort(areas)[-count:]]
+    return np.array([y, -x]) / np.hypot(x, y)

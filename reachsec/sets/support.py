@@ -13,7 +13,7 @@ from reachsec.sets.frame import Frame
 from reachsec.sets.minkowski import drift_shape
 
 # The series ends when the bound on the rest is this small beside the sum.
-TOLERANCE = 2e-7
+TOLERANCE = 1e-7
 # Entries of the block of directions and steps that one product advances: it stays in cache.
 CHUNK_ENTRIES = 400_000
 FIRST_CHUNK = 32

@@ -20,6 +20,7 @@ from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
 from reachsec.numerics.lyapunov import Doubling, Modal, Solver
 from reachsec.sets.frame import Frame, log_det
+from reachsec.sets.modal import MODAL_ERROR, times
 
 # The search stops when it expects to gain less than this in the log determinant, per
 # entry of the shape matrix. That is 1e-6 of the mean radius at 2000 states.
@@ -30,8 +31,6 @@ MAX_LOGIT = 14.0
 # Closer than this to least_b, rounding swamps the Lyapunov equation.
 LEAST_GAP = 1e-11
 LEAST_SHARE = 1e-12
-# The eigenvector basis steers the search only if it gives the volume to this accuracy.
-MODAL_ERROR = 1e-6
 # The scan over windows ends after this many in a row that gain nothing.
 FUTILE_WINDOWS = 3
 
@@ -106,20 +105,14 @@ class _ModalSeries(Series):
     """The same equations in the eigenvector basis. It raises LinAlgError where that is unfit."""
 
     def _equations(self) -> tuple[list[Array], dict[int, Solver]]:
-        frame = self.frame
-        units = np.linalg.norm(frame.basis, axis=1, keepdims=True)
-        V = frame.eigenvectors / units
-        V /= np.linalg.norm(V, axis=0)
-        inverse, basis = np.linalg.inv(V), frame.basis / units
-        miss = _times(frame.original * units.T / units, V) - V * frame.eigenvalues
-        error = (np.linalg.norm(miss) + EPS) * np.linalg.norm(inverse) / frame.size
-        if not error < MODAL_ERROR * (1 - frame.least_b):
+        frame, modal = self.frame, self.frame.modal
+        if modal is None:
             raise np.linalg.LinAlgError("the eigenvectors are nearly dependent")
         if frame.is_whole:
-            self._offset = 2 * (np.linalg.slogdet(V)[1] - np.log(basis.diagonal()).sum())
+            self._offset = modal.log_det
         else:
-            self._view = _times(np.linalg.solve(basis.T, frame.view.T).T, V)
-        factors = (_times((basis @ factor).T, inverse.T).T for factor in self.factors)
+            self._view = modal.seen_by(frame.view)
+        factors = (times(factor.T, modal.into.T).T for factor in self.factors)
         solvers: dict[int, Solver] = {s: Modal(frame.eigenvalues, s) for s in set(self.strides)}
         return [factor @ factor.conj().T for factor in factors], solvers
 
@@ -130,7 +123,7 @@ class _ModalSeries(Series):
         else:
             H = self._view
             value, P = log_det((H @ Q @ H.conj().T).real)
-            P = H.conj().T @ _times(P, H)
+            P = H.conj().T @ times(P, H)
         if not EPS * (P.diagonal() @ Q.diagonal()).real < MODAL_ERROR:
             raise np.linalg.LinAlgError("the set is too thin in the eigenvector basis")
         return value, P
@@ -237,9 +230,3 @@ def _trace(Y: Array, X: Array) -> float:
 
 def _rate(frame: Frame, logit: Array) -> Array:
     return frame.least_b + (1 - frame.least_b) * scipy.special.expit(logit)
-
-
-def _times(real: Array, other: Array) -> Array:
-    """A real matrix times a complex one, in half the work of a complex product."""
-    other = np.ascontiguousarray(other)
-    return (real @ other.view(float)).view(other.dtype)
