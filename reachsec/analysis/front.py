@@ -282,7 +282,7 @@ class HiddenAttackAnalysis(Immutable):
         """
         gammas, miss = [checks.as_positive(gamma, "gamma")], self._threat.miss(p)
         method = checks.as_choice(method, "method", LMI_METHODS)
-        options = method, bool(refine), solver if solver == "cvxopt" else _as_solver(solver)
+        options = method, checks.as_flag(refine, "refine"), _as_solver(solver)
         found = self._threat.once(
             ("design", *gammas, miss, options),
             lambda: designs(self._threat, gammas, miss, options, None, self._for),
@@ -304,13 +304,10 @@ class HiddenAttackAnalysis(Immutable):
         """
         from reachsec.analysis.redesign.sdp import RedesignProblem
 
-        gamma, method = (
-            checks.as_positive(gamma, "gamma"),
-            checks.as_choice(method, "method", LMI_METHODS),
-        )
-        problem = RedesignProblem(self._threat, self._threat.miss(p), gamma, b, method)
-        least_gamma_observer(self._threat, gamma)
-        return problem
+        gamma, miss = checks.as_positive(gamma, "gamma"), self._threat.miss(p)
+        checks.as_choice(method, "method", LMI_METHODS)
+        least_gamma_observer(self._threat, gamma, needs_sdp=True)
+        return RedesignProblem(self._threat, miss, gamma, b, method)
 
     def tradeoff(
         self, gammas: ArrayLike, p: float | None = None, *, executor: Executor | None = None

@@ -141,11 +141,7 @@ def _interval(signal: Any, pair: Any, plant: Plant) -> list[tuple[str, Array, fl
     if output >= 0 and plant.D[output].any():
         raise ModelError(f"limits: the output {name!r} depends on u; limit C x by (H, h) instead")
     row = plant.C[output] if output >= 0 else np.eye(1, plant.nstates, index)[0]
-    if (
-        isinstance(pair, str | Mapping | set)
-        or not np.iterable(pair)
-        or len(ends := list(pair)) != 2
-    ):
+    if isinstance(pair, Mapping | set) or len(ends := checks.as_items(pair)) != 2:
         raise ModelError(f"limits[{signal!r}] must be a pair (low, high), got {pair!r:.60}")
     low, high = (
         free

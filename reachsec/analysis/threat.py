@@ -134,7 +134,10 @@ class Threat(Immutable):
     def bounds(self, miss: float, of: str, method: str) -> Bounds:
         """The maker of ellipsoids. The paper's theorem knows only one step's level."""
         sets = self.input_sets(miss, per_step=method == "paper")
-        return Bounds(self.systems(sets, of), self.labels, self._guarantee(miss, of))
+        systems = self.systems(sets, of)
+        if sets.attack.filter[0].size:  # the exact set is smaller, but its ellipsoid may not be
+            systems += self.systems(self.input_sets(miss, per_step=True), of)
+        return Bounds(systems, self.labels, self._guarantee(miss, of))
 
     def ellipsoid(
         self,

@@ -1,7 +1,8 @@
 """Checks of numbers and arrays at the public edge. The inside trusts what they return."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +14,8 @@ from reachsec.errors import ModelError
 
 T = TypeVar("T")
 
+# Products of a few numbers this large still fit in double precision.
+LARGEST = 1e100
 # A covariance that came out of a matrix equation is symmetric to about this.
 ASYMMETRY = 1e-9
 # A singular covariance has eigenvalues this far below zero, relative to its largest.
@@ -44,7 +47,16 @@ def as_array(value: Any, name: str) -> Array:
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         found = "NaN" if np.isnan(array[where]) else "inf"
         raise ModelError(f"{name} must be finite, but has {found}" + f" at {where}" * bool(where))
+    if array.size and max(array.max(), -array.min()) > LARGEST:
+        raise ModelError(f"{name} has a number above {LARGEST:g}; rescale it")
     return array
+
+
+def square_size(value: Any, name: str) -> int:
+    """The rows of a matrix that is to be square, refused before any copy if they are too many."""
+    shape = getattr(value, "shape", None) or as_array(value, name).shape or (1,)
+    limits.check_states(shape[0])
+    return shape[0]
 
 
 def as_matrix(value: Any, name: str, rows: int | str, columns: int | str) -> Array:
@@ -74,6 +86,7 @@ def as_vector(value: Any, name: str, size: int) -> Array:
 
 def as_covariance(value: Any, name: str, size: int) -> Array:
     """A positive semidefinite matrix. A scalar is a multiple of I, and a vector a diagonal."""
+    limits.within(size, limits.STATES, f"rows of {name}", "reduce the model first")
     array = as_array(value, name)
     if array.size == 1:
         array = array.item() * np.eye(size)
@@ -136,6 +149,21 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if number != int(number) or number < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, got {number:g}")
     return int(number)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    """True or False."""
+    if not isinstance(value, int | np.bool_) or value not in (0, 1):
+        raise ModelError(f"{name} must be True or False, got {value!r:.60}")
+    return bool(value)
+
+
+def as_items(value: Any) -> tuple[Any, ...]:
+    """The members of a collection, or anything else as the only member."""
+    if isinstance(value, Collection | Iterator) and not isinstance(value, str | bytes):
+        with contextlib.suppress(TypeError):  # an array without axes
+            return tuple(value)
+    return (value,)
 
 
 def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:

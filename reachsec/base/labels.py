@@ -55,8 +55,7 @@ def index_of(signal: Any, labels: Labels, name: str) -> int:
 
 def indices_of(signals: Any, labels: Labels, name: str, count: int | None = None) -> list[int]:
     """The positions of one signal or of several different ones."""
-    several = np.iterable(signals) and not isinstance(signals, str)
-    indices = [index_of(s, labels, name) for s in (signals if several else [signals])]
+    indices = [index_of(signal, labels, name) for signal in checks.as_items(signals)]
     if len(set(indices)) < len(indices):
         raise ModelError(f"{name} names a signal twice: {signals!r}")
     if count is not None and len(indices) != count:

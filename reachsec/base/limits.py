@@ -19,3 +19,8 @@ def within(size: int, limit: int, what: str, alternative: str) -> None:
 def check_states(count: int) -> None:
     """Refuse a system that is too large for dense linear algebra."""
     within(count, STATES, "number of states", "reduce the model first")
+
+
+def check_sdp_states(count: int, alternative: str) -> None:
+    """Refuse an SDP that would take more than minutes."""
+    within(count, SDP_STATES, "states in an SDP", alternative)

@@ -30,7 +30,7 @@ class Progress:
         self._done += amount
         if self._bar is not None:
             self._bar.update(amount)
-        elif time.monotonic() - self._start >= QUIET_SECONDS:
+        elif self._done < self._total and time.monotonic() - self._start >= QUIET_SECONDS:
             from tqdm import tqdm
 
             self._bar = tqdm(

@@ -10,6 +10,9 @@ from reachsec.errors import ModelError
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics.run_length import mewma_run_length
 
+# Below this the run length needs a finer quadrature than is quick.
+LEAST_SMOOTHING = 1e-4
+
 
 class MewmaDetector(Detector):
     """Alarms when the average ``g = λ ζ + (1 - λ) g`` is too long, and then restarts.
@@ -21,7 +24,7 @@ class MewmaDetector(Detector):
     observer, false_alarm_rate, threshold
         As for `Detector`.
     smoothing : float
-        λ, above 0 and at most 1. At 1 this is the chi-squared detector.
+        λ, from 0.0001 to 1. At 1 this is the chi-squared detector.
     """
 
     restarts = True
@@ -36,8 +39,10 @@ class MewmaDetector(Detector):
     ) -> None:
         super().__init__(observer, false_alarm_rate, threshold=threshold)
         self.smoothing = checks.as_number(smoothing, "smoothing")
-        if not 0 < self.smoothing <= 1:
-            raise ModelError(f"smoothing must be above 0 and at most 1, got {self.smoothing:g}")
+        if not LEAST_SMOOTHING <= self.smoothing <= 1:
+            raise ModelError(
+                f"smoothing must be from {LEAST_SMOOTHING:g} to 1, got {self.smoothing:g}"
+            )
         self.threshold  # noqa: B018 - a rate that cannot be reached is refused now
 
     @property

@@ -6,7 +6,7 @@ import control
 import numpy as np
 
 from reachsec.base import checks
-from reachsec.base.immutable import Immutable
+from reachsec.base.immutable import Immutable, locked
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
 from reachsec.models.plant import Plant
@@ -23,17 +23,16 @@ class Loop(Immutable):
     def __init__(self, plant: Plant, controller: Any) -> None:
         n, inputs = plant.nstates, plant.ninputs
         self._dt = plant.dt
-        self._labels = None
         self.is_closed = controller is not None
         if self.is_closed and not inputs:
             raise ModelError("controller needs a plant with inputs, but this one has none")
         if isinstance(controller, control.InputOutputSystem):
             sys = _checked_system(plant, controller)
             Ac, Bc, Cc, Dc = matrices_of(sys, "controller")
-            self._labels = sys.name, sys.input_labels, sys.output_labels, sys.state_labels
+            self._labels: tuple = sys.name, sys.input_labels, sys.output_labels, sys.state_labels
         else:
             Ac, Bc, Cc = np.zeros((0, 0)), np.zeros((0, n)), np.zeros((inputs, 0))
-            Dc = -_checked_gain(plant, controller)
+            Dc, self._labels = -_checked_gain(plant, controller), ()
         self.feedback = np.hstack([Dc, Cc])
         self.A = np.block([[plant.F + plant.G @ Dc, plant.G @ Cc], [Bc, Ac]])
         if self.is_closed and (problem := instability(np.linalg.eigvals(self.A))):
@@ -46,8 +45,8 @@ class Loop(Immutable):
         """The controller in the form in which it was given."""
         if not self.is_closed:
             return None
-        if self._labels is None:
-            return -self.feedback
+        if not self._labels:
+            return locked(-self.feedback)
         n = len(self._labels[1])
         parts = [self.A[n:, n:], self.A[n:, :n], self.feedback[:, n:], self.feedback[:, :n]]
         return state_space(parts, self._dt, *self._labels)

@@ -208,7 +208,7 @@ def _require_detectable(plant: Plant) -> None:
 def _as_poles(poles: ArrayLike, count: int) -> Array:
     try:
         values = np.asarray(poles, dtype=complex)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ModelError(f"poles must be {count} numbers, got {poles!r:.60}") from None
     real, imaginary = (checks.as_vector(p, "poles", count) for p in (values.real, values.imag))
     values = real + 1j * np.where(abs(imaginary) < 1e-12, 0, imaginary)

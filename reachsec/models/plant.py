@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from reachsec.base import checks, limits
+from reachsec.base import checks
 from reachsec.base.immutable import Immutable
 from reachsec.base.labels import numbered
 from reachsec.base.types import Array, Labels
@@ -42,8 +42,6 @@ class Plant(Immutable):
         The sample time, as given.
     nstates, ninputs, noutputs : int
         The sizes.
-    state_labels, input_labels, output_labels : list of str
-        The names of the signals.
     process_noise, sensor_noise, initial_covariance : ndarray
         The covariances, as full matrices. The last is None if it was not given.
     """
@@ -96,10 +94,7 @@ class Plant(Immutable):
         dt : float or True
             The sample time; True leaves it unspecified.
         """
-        limits.check_states(np.shape(F)[0] if getattr(F, "ndim", 0) else 0)
-        F = checks.as_array(F, "F")
-        n = len(F) if F.ndim else 1
-        limits.check_states(n)
+        n = checks.square_size(F, "F")
         F = checks.as_matrix(F, "F", n, n)
         G = np.zeros((n, 0)) if G is None else checks.as_matrix(G, "G", n, "inputs")
         C = checks.as_matrix(C, "C", "outputs", n)

@@ -47,6 +47,8 @@ def _significant(weights: Array) -> Array:
 def exceedance(weights: Array, x: float) -> float:
     """P(sum of weights[i] z[i]² > x) for independent standard normal z, however small."""
     weights = _significant(weights)
+    if not scipy.special.chdtrc(len(weights), x / weights.max()):
+        return 0.0  # even an upper bound underflows
     if x > weights.sum():
         return float(np.exp(_log_tail(weights, x, upper=True)[0]))
     return float(-np.expm1(_log_tail(weights, x, upper=False)[0]))

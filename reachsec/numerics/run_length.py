@@ -6,7 +6,7 @@ import scipy.stats
 
 from reachsec.base.types import Array
 
-MIN_CELLS, MAX_CELLS = 40, 250
+MIN_CELLS, MAX_CELLS, MAX_NODES = 40, 1000, 600
 # Widest CUSUM cell, in units of |ζ|², at which extrapolation holds four digits.
 CELL = 0.25
 
@@ -17,12 +17,15 @@ def _mean_run_length(moves: Array, exits: Array) -> float:
     States are eliminated without a subtraction (Grassmann, Taksar and Heyman), so the result
     keeps its digits when alarms are too rare for an ordinary linear solve.
     """
-    table = np.column_stack([np.ones(len(exits)), exits, moves])
+    moves, totals = moves.copy(), np.column_stack([np.ones(len(exits)), exits])
     with np.errstate(all="ignore"):
         for last in range(len(exits) - 1, 0, -1):
-            row = table[last, : last + 2]
-            table[:last, : last + 2] += np.outer(table[:last, last + 2] / row[1:].sum(), row)
-        length = table[0, 0] / table[0, 1]
+            first = np.argmax(moves[last, :last] > 0)  # a CUSUM falls by at most its bias
+            row = moves[last, first:last]
+            visits = moves[:last, last, None] / (row.sum() + totals[last, 1])
+            moves[:last, first:last] += visits * row
+            totals[:last] += visits * totals[last]
+        length = totals[0, 0] / totals[0, 1]
     return float(length) if length < 1e300 else 1e300
 
 
@@ -31,16 +34,18 @@ def cusum_run_length(sensors: int, bias: float, threshold: float) -> float:
 
     def on_grid(cells: int) -> float:
         # The run length is taken as linear in each cell, and integrated exactly.
-        levels, width = np.linspace(0, threshold, cells + 1, retstep=True)
-        needed = levels - levels[:, None] + bias
-        z = np.maximum(needed, 0)
-        above = scipy.special.chdtrc(sensors, z)
+        width = threshold / cells
+        needed = bias + width * np.arange(-cells, cells + 1)  # the z that moves S so many cells
+        above, weighted = scipy.special.chdtrc([[sensors], [sensors + 2]], np.maximum(needed, 0))
         mass = -np.diff(above)
-        moment = -sensors * np.diff(scipy.special.chdtrc(sensors + 2, z))
-        upper = np.clip((moment - needed[:, :-1] * mass) / width, 0, mass)
-        moves = np.pad(mass - upper, [(0, 0), (0, 1)]) + np.pad(upper, [(0, 0), (1, 0)])
-        moves[:, 0] += 1 - above[:, 0]
-        return _mean_run_length(moves, above[:, -1])
+        upper = np.clip((-sensors * np.diff(weighted) - needed[:-1] * mass) / width, 0, mass)
+        offsets = np.arange(cells, -1, -1)  # where level 0 is in `needed`, from each level
+        into = offsets[:, None] + np.arange(cells)
+        moves = np.zeros((cells + 1, cells + 1))
+        moves[:, :-1] = (mass - upper)[into]
+        moves[:, 1:] += upper[into]
+        moves[:, 0] += 1 - above[offsets]
+        return _mean_run_length(moves, above[offsets + cells])
 
     cells = int(np.clip(threshold / CELL, MIN_CELLS, MAX_CELLS))
     coarse, fine = on_grid(cells), on_grid(2 * cells)
@@ -51,7 +56,7 @@ def mewma_run_length(sensors: int, smoothing: float, threshold: float) -> float:
     """Mean steps until the moving average of white ζ leaves its ball, starting from 0."""
     # Measured in units of the smoothing, each step adds a standard normal vector.
     radius = np.sqrt(threshold / (smoothing * (2 - smoothing)))
-    count = int(np.clip(3 * radius, MIN_CELLS, 2 * MAX_CELLS))
+    count = int(np.clip(3 * radius, MIN_CELLS, MAX_NODES))
     nodes, weights = scipy.special.roots_sh_legendre(count)
     radii, weights = radius * np.r_[0, nodes], radius * np.r_[0, weights]
     centre = ((1 - smoothing) * radii) ** 2

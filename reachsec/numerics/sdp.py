@@ -3,7 +3,6 @@
 Importing this module imports PICOS, so the rest of the package does so only on demand.
 """
 
-import contextlib
 import threading
 import warnings
 from typing import Any
@@ -16,7 +15,7 @@ from reachsec.errors import InfeasibleError, SolverError
 
 # Good solves take under 30 iterations, and CVXOPT ignores time limits.
 MAX_ITERATIONS = 100
-# CVXOPT divides by zero when it cannot quite reach its tolerances. It then gets these.
+# A solver that cannot quite reach its own tolerances gets a second try with these.
 COARSE = dict.fromkeys(
     [
         "abs_ipm_opt_tol",
@@ -53,18 +52,22 @@ class GuardedProblem(picos.Problem):
         """Solve as PICOS does. A failure clears the variables, so no old answer is read."""
         with _SOLVING, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            try:
-                with contextlib.suppress(ArithmeticError):
-                    return super().solve(**extra_options)
-                return super().solve(**{**COARSE, **extra_options})
-            except Exception as failure:  # each solver fails in its own way
-                for variable in self.variables.values():
-                    variable.value = None
-                if "infeasible" in str(failure):
-                    raise InfeasibleError("the solver found the SDP infeasible") from failure
-                raise SolverError(
-                    f"the SDP solver failed ({type(failure).__name__}: {failure})"
-                ) from failure
+            for tolerances in {}, COARSE:
+                try:
+                    solution = super().solve(**{"primals": None, **tolerances, **extra_options})
+                except Exception as failure:  # each solver fails in its own way
+                    outcome = f"{type(failure).__name__}: {failure}"
+                    continue
+                if solution.claimedStatus in ("optimal", "feasible"):
+                    return solution
+                outcome = solution.problemStatus
+                if outcome == "infeasible":
+                    break
+        for variable in self.variables.values():
+            variable.value = None
+        if outcome == "infeasible":
+            raise InfeasibleError("the solver found the SDP infeasible")
+        raise SolverError(f"the SDP solver gave no solution ({outcome})")
 
     def _solution(self, expression: Any) -> Array:
         if not expression.valued:

@@ -65,6 +65,9 @@ def legend(ax: Axes, **options: Any) -> None:
         box = ax.legend(handles, ["-"] * len(handles), fontsize="small", **options)
         for text, handle in zip(box.get_texts(), handles, strict=True):
             text.set(text=handle.get_label(), **LITERAL)
+        for key in box.get_lines():
+            if key.get_marker() == ".":  # the faint dots of a cloud would not show their colour
+                key.set(markersize=8, alpha=1)
 
 
 def finished(axes: Sequence[Axes], artists: Sequence[Sequence[Any]]) -> ControlPlot:

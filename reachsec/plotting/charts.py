@@ -41,7 +41,7 @@ def ranking(
     axes = _rows(names, ax)
     bars = axes.barh(range(len(names)), np.where(np.isfinite(values), values, 0), height=0.6)
     notes = [f"{value:.4g}" if np.isfinite(value) else "unbounded" for value in values]
-    axes.bar_label(bars, notes, padding=3, backgroundcolor="white")
+    axes.bar_label(bars, notes, padding=8, backgroundcolor="white")
     if np.isfinite(baseline):
         listed(axes.axvline(baseline, color=NEUTRAL, linestyle="--", zorder=0.8), "as it is")
     axes.margins(x=0.15)

@@ -118,9 +118,9 @@ class Attack(Immutable, ABC):
 
     def __init__(self, *, start: int = 0, attacked_sensors: Signals | None = None) -> None:
         self.start = checks.as_count(start, "start", 0)
-        several = np.iterable(attacked_sensors) and not isinstance(attacked_sensors, str)
-        sensors: Any = attacked_sensors
-        self.attacked_sensors = tuple(sensors) if several else sensors
+        self.attacked_sensors = (
+            None if attacked_sensors is None else checks.as_items(attacked_sensors)
+        )
 
     @abstractmethod
     def inject(self, step: AttackStep) -> ArrayLike:

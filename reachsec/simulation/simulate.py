@@ -65,6 +65,7 @@ def simulate(
     steps, trials = checks.as_count(steps, "steps"), checks.as_count(trials, "trials")
     if attack is not None and checks.as_instance(attack, "attack", Attack).start >= steps:
         raise ModelError(f"the attack's start={attack.start} must be below steps={steps}")
+    record, from_rest = checks.as_flag(record, "record"), checks.as_flag(from_rest, "from_rest")
     if record:
         values = steps * trials * sum(map(math.prod, signal_sizes(plant).values()))
         limits.within(values, limits.RECORDED_VALUES, "recorded values", "use record=False")
@@ -78,7 +79,7 @@ def simulate(
     detector.threshold  # noqa: B018 - tune once, here, and not on every worker
     rest = np.zeros((len(loop.A) + plant.nstates, 0))
     start = rest if from_rest else steady_factor(observer, loop)
-    experiment = Experiment(detector, attack, attacked, loop, steps, bool(record), start)
+    experiment = Experiment(detector, attack, attacked, loop, steps, record, start)
     whole = new_record(plant, steps, trials) if record else {}
     with Progress(steps * trials, "simulating") as progress:
         summary = _run(experiment, source, whole, executor, progress)

@@ -11,7 +11,7 @@ singular values meet, which the norm does not.
 
 import numpy as np
 
-from reachsec.base.types import Array
+from reachsec.base.types import EPS, Array
 from reachsec.models.observer import LuenbergerObserver, noise_response
 
 # Grid steps are this share of the distance to the nearest pole of Φ, and at most the second.
@@ -43,35 +43,34 @@ class Barrier:
         self._T = np.concatenate([self._T, whitener])
         self._Phi = np.concatenate([self._Phi, whitener @ N[:, :, N.shape[1] :]])
 
-    def _factored(self, L: Array) -> tuple[Array, Array, Array]:
-        """γ T, and the eigenvalues and eigenvectors of γ² T T* - I."""
-        T = self._T + self._Phi @ (L - self._reference)
-        vectors, values, _ = np.linalg.svd(T)
-        return T, (values - 1) * (values + 1), vectors
+    def _at(self, L: Array) -> Array:
+        """γ T at every frequency."""
+        return self._T + np.tensordot(self._Phi, L - self._reference, 1)
 
     def value(self, L: Array) -> float:
         """The barrier, which is infinite where the limit is broken on the grid."""
-        slack = self._factored(L)[1]
+        slack = np.linalg.svd(self._at(L), compute_uv=False) ** 2 - 1
         return float(-np.log(slack).sum()) if slack.min() > 0 else np.inf
 
     def derivatives(self, L: Array) -> tuple[Array, Array, Array]:
-        """The gradient, and the Hessian as a convex part H less kron(V, I): returns both."""
-        n, m = L.shape
-        T, slack, vectors = self._factored(L)
+        """The gradient, and H and V such that the Hessian is H - kron(V, I), with H convex."""
+        (n, m), T = L.shape, self._at(L)
+        vectors, values, _ = np.linalg.svd(T)
+        slack = np.maximum(values**2 - 1, EPS)
         scaled = _adjoint(vectors) / np.sqrt(slack)[:, :, None]
         Phi, T = scaled @ self._Phi, scaled @ T
         U, W = _adjoint(Phi) @ T, _adjoint(T) @ T
         flat = U.reshape(len(U), n * m)
         H = (flat.real.T @ flat.real - flat.imag.T @ flat.imag).reshape(n, m, n, m)
         H = H.transpose(0, 3, 2, 1).copy()
-        rows = Phi.reshape(-1, n)
+        columns = Phi.reshape(-1, n).conj().T
         for i in range(m):
             for j in range(i + 1):
-                block = (rows.conj().T @ (Phi * W[:, j, i, None, None]).reshape(-1, n)).real
+                block = (columns @ (Phi * W[:, j, i, None, None]).reshape(-1, n)).real
                 H[:, i, :, j] += block
                 if j < i:
                     H[:, j, :, i] += block.T
-        V = (rows.conj().T @ rows).real
+        V = (columns @ Phi.reshape(-1, n)).real
         return -2 * U.real.sum(0), 2 * H.reshape(n * m, n * m), 2 * V
 
     def holds(self, L: Array, gamma: float) -> bool:

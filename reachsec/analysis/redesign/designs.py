@@ -156,7 +156,7 @@ def designs(
 ) -> tuple[GainDesign, ...]:
     """A design for each gamma. `options` is (method, refine, solver); `analyse` wraps a threat."""
     method, refined, solver = options
-    least_gamma_observer(threat, min(gammas))
+    least_gamma_observer(threat, min(gammas), needs_sdp=not refined)
     previous = None
     with contextlib.suppress(UnboundedSetError, SolverError):
         previous = threat.ellipsoid(miss, method)

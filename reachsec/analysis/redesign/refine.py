@@ -19,7 +19,7 @@ FIRST_GAP, GAP_FACTOR, STAGES = 0.03, 0.1, 7
 # The method ends when a stage gains less than this in log mean radius.
 SETTLED = 2e-6
 # A stage ends when a full step would gain less than this share of its gap.
-CENTRED = 1e-3
+CENTRED = 1e-4
 MAX_STEPS = 150
 MAX_GRID_REFINEMENTS = 12
 MAX_HALVINGS = 30

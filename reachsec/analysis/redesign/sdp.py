@@ -13,7 +13,6 @@ from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics.matrices import compressed
 from reachsec.numerics.sdp import GuardedProblem, constant
 from reachsec.sets.bounds import Bounds, check_rate
-from reachsec.sets.lmi import check_size
 from reachsec.sets.system import DrivenSystem
 
 # The SDP asks for a gamma this much lower, which covers the solver's tolerance.
@@ -39,7 +38,7 @@ class RedesignProblem(GuardedProblem):
     def __init__(self, threat: Threat, miss: float, gamma: float, b: float, method: str) -> None:
         super().__init__("observer redesign")
         plant, sets = threat.plant, threat.input_sets(miss, per_step=True)
-        system = all_sensor_system(threat, sets)
+        system = _all_sensor_system(threat, sets)
         b, n, m = check_rate(b, system.least_b), plant.nstates, plant.noutputs
         self._plant, self._gamma = plant, gamma
 
@@ -122,9 +121,8 @@ class RedesignProblem(GuardedProblem):
         return L
 
 
-def all_sensor_system(threat: Threat, sets: InputSets) -> DrivenSystem:
+def _all_sensor_system(threat: Threat, sets: InputSets) -> DrivenSystem:
     """The system of the SDP, which is linear in M only when every sensor is attacked."""
-    check_size(threat.plant.nstates, "redesign_gain with refine=True needs no SDP")
     system = threat.attacked_loop(sets, "error", np.ones_like(threat.attacked)).system
     if system.instability:
         raise UnboundedSetError(
@@ -138,7 +136,7 @@ def sdp_gain(
     threat: Threat, miss: float, gamma: float, method: str, solver: str, thorough: bool
 ) -> Array:
     """The gain of the SDP at the first feasible b, or if `thorough` at the best one."""
-    least_b = all_sensor_system(threat, threat.input_sets(miss, per_step=True)).least_b
+    least_b = _all_sensor_system(threat, threat.input_sets(miss, per_step=True)).least_b
     solved: dict[float, tuple[float, Array | None]] = {}
     failures: list[Exception] = []
 

@@ -18,16 +18,20 @@ from reachsec.sets.ellipsoid import size
 
 # Up to this many states the SDP is quick enough to give a start, and several are refined.
 SMALL_STATES = 8
-STARTS_IF_SMALL = 2
+STARTS_IF_SMALL = 3
 # Refinement holds the detector's budgets fixed. It is repeated while retuning moves them more
 # than this, which is the accuracy of a simulated threshold.
 BUDGETS_MOVED = 0.005
 RETUNINGS = 3
 
 
-def least_gamma_observer(threat: Threat, gamma: float) -> LuenbergerObserver:
+def least_gamma_observer(
+    threat: Threat, gamma: float, needs_sdp: bool = False
+) -> LuenbergerObserver:
     """The observer of least norm, once it is known that a redesign for gamma can be run."""
     plant = threat.plant
+    if needs_sdp:
+        limits.check_sdp_states(plant.nstates, "redesign_gain with refine=True needs no SDP")
     entries = plant.nstates * plant.noutputs
     limits.within(entries, limits.GAIN_ENTRIES, "entries of the gain", "reduce the model first")
     if threat.attacked.all():
