@@ -1,0 +1,163 @@
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+from reachsec import (
+    ChiSquaredDetector,
+    HiddenAttackAnalysis,
+    InfeasibleError,
+    LuenbergerObserver,
+    SolverError,
+    simulate,
+)
+from reachsec.analysis.redesign.barrier import Barrier
+from reachsec.analysis.redesign.objective import Objective
+from tests import oracles, plants
+
+
+def tight_gamma(plant, share=0.5):
+    """A limit between the least feasible one and that of L = 0."""
+    least = LuenbergerObserver.hinf(plant).hinf_norm
+    return least + share * (oracles.noise_norm(plant, np.zeros(plant.C.T.shape)) - least)
+
+
+def best_by_slsqp(analysis, design, p=None, **options):
+    """The least mean radius that a general optimiser finds from the design, within its gamma."""
+    plant, shape, found = analysis.plant, design.gain.shape, []
+    z = np.exp(1j * np.linspace(0, np.pi, 400))[:, None, None]
+
+    def value(x):
+        if abs(np.linalg.eigvals(plant.F - x.reshape(shape) @ plant.C)).max() > 0.999:
+            return 99.0
+        detector = analysis.detector.with_observer(LuenbergerObserver(plant, x.reshape(shape)))
+        return np.log(HiddenAttackAnalysis(detector, **options).ellipsoid(p).mean_radius)
+
+    def slack(x):
+        L = x.reshape(shape)
+        Phi = plant.C @ np.linalg.inv(z * np.eye(len(L)) - plant.F + L @ plant.C)
+        response = np.concatenate([np.eye(shape[1]) - Phi @ L, Phi], axis=2)
+        return 1 - np.linalg.svd(response, compute_uv=False).ravel() / design.gamma
+
+    start, limit = design.gain.ravel(), {"type": "ineq", "fun": slack}
+    settings = {"maxiter": 12, "eps": 1e-6, "ftol": 1e-9}
+    scipy.optimize.minimize(
+        value, start, constraints=limit, callback=found.append, options=settings
+    )
+    return np.exp(min(value(x) for x in [start, *found] if slack(x).min() > -1e-5))
+
+
+@pytest.mark.parametrize(
+    ("seed", "n", "m", "p"),
+    [
+        (0, 1, 1, None),
+        (1, 2, 2, 0.99),
+        (2, 3, 3, None),
+        (3, 5, 2, None),
+        (4, 8, 1, 0.99),
+        (5, 8, 3, None),
+    ],
+)
+def test_a_refined_design_is_a_local_optimum(seed, n, m, p):
+    analysis = HiddenAttackAnalysis(plants.random_detector(seed, n, m))
+    gamma = tight_gamma(analysis.plant, 0.3)
+    design = analysis.redesign_gain(gamma, p)
+    assert oracles.noise_norm(analysis.plant, design.gain) <= gamma
+    assert design.ellipsoid.mean_radius <= best_by_slsqp(analysis, design, p) * (1 + 2e-4)
+    Sigma = oracles.residual_covariance(analysis.plant, design.gain)
+    assert_allclose(design.analysis.detector.residual_covariance, Sigma)
+
+
+@pytest.mark.parametrize("radius", [0.85, 1.1])
+def test_redesign_with_a_protected_sensor(radius):
+    options = {"attacked_sensors": [0]}
+    analysis = HiddenAttackAnalysis(plants.random_detector(1, 3, 2, radius), **options)
+    design = analysis.redesign_gain(1.1 * analysis.observer.hinf_norm)
+    assert oracles.noise_norm(analysis.plant, design.gain) <= design.gamma
+    assert design.ellipsoid.mean_radius < analysis.ellipsoid().mean_radius
+    assert design.ellipsoid.mean_radius <= best_by_slsqp(analysis, design, **options) * (1 + 2e-4)
+
+
+@pytest.mark.parametrize("kind", plants.DETECTORS)
+@pytest.mark.parametrize(("sensors", "method"), [(None, "lmi"), ([1], "lmi"), ([0, 2], "paper")])
+def test_the_gradient_matches_finite_differences(kind, sensors, method):
+    detector = plants.random_detector(2, 3, 3, kind=kind)
+    threat = HiddenAttackAnalysis(detector, attacked_sensors=sensors)._threat
+    sets = threat.input_sets(0.05, per_step=method == "paper")
+    window = 5 if 5 in sets.attack.budgets else 1
+    objective = Objective(threat.plant, threat.attacked, sets, window, method == "paper")
+    L, step = 0.8 * detector.observer.gain, 1e-5 * np.random.default_rng(0).normal(size=(3, 3))
+    change = (objective(L + step).value - objective(L - step).value) / 2
+    assert np.vdot(objective(L).gradient, step) == pytest.approx(change, rel=1e-4)
+
+
+def test_the_barriers_derivatives_match_finite_differences():
+    least, rng = LuenbergerObserver.hinf(plants.random_plant(0, 3, 2)), np.random.default_rng(0)
+    barrier = Barrier(least, 1.5 * least.hinf_norm)
+    L, step = 0.9 * least.gain, 1e-6 * rng.normal(size=(3, 2))
+    gradient, convex, concave = barrier.derivatives(L)
+    change = (barrier.value(L + step) - barrier.value(L - step)) / 2
+    assert np.vdot(gradient, step) == pytest.approx(change, rel=1e-5)
+    bend = (barrier.derivatives(L + step)[0] - barrier.derivatives(L - step)[0]) / 2
+    assert_allclose(convex @ step.ravel() - (concave @ step).ravel(), bend.ravel(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", plants.DETECTORS[1:])
+def test_the_detector_is_retuned_to_the_same_rate(observer, kind):
+    analysis = HiddenAttackAnalysis(plants.make_detector(kind, observer))
+    design = analysis.redesign_gain(2.5)
+    assert design.ellipsoid.volume < analysis.ellipsoid().volume
+    run = simulate(design.analysis.detector, steps=2000, trials=1000, seed=0, record=False)
+    assert run.alarm_rate == pytest.approx(0.02, rel=0.04)
+
+
+@pytest.mark.parametrize("refine", [True, False])
+def test_never_worse_than_a_current_gain_that_keeps_gamma(analysis, refine):
+    best = analysis.redesign_gain(2.5)
+    assert best.analysis.redesign_gain(2.5, refine=refine).ellipsoid.volume <= best.ellipsoid.volume
+
+
+def test_gamma_at_and_below_the_least(analysis):
+    for call in (
+        lambda: analysis.redesign_gain(1.5),
+        lambda: analysis.tradeoff([2, 1.5]),
+        lambda: analysis.redesign_problem(1.5, b=0.6),
+    ):
+        with pytest.raises(InfeasibleError, match=r"least feasible gamma is 1\.5638"):
+            call()
+    least = LuenbergerObserver.hinf(analysis.plant)
+    assert_allclose(analysis.redesign_gain(least.hinf_norm).gain, least.gain)
+
+
+def test_a_loose_gamma_warns_of_a_deaf_observer(analysis):
+    with pytest.warns(UserWarning, match="ignores its sensors") as caught:
+        design = analysis.redesign_gain(3.8)
+    assert caught[0].filename == __file__
+    assert not design.gain.any()
+
+
+def test_the_users_problem_gives_a_checked_gain(analysis):
+    problem = analysis.redesign_problem(1.86, b=0.5)
+    problem.solve(solver="cvxopt")
+    assert_allclose(problem.gain(), np.linalg.solve(problem.P.np2d, problem.M.np2d))
+    assert oracles.noise_norm(analysis.plant, problem.gain()) <= 1.86
+    problem.variables["M_scaled"].value *= 0.1
+    with pytest.raises(SolverError, match="does not keep gamma"):
+        problem.gain()
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_the_loudness_of_the_noise_does_not_move_the_design(plant, scale):
+    noise = plant.process_noise * scale**2, scale**2
+    loud = LuenbergerObserver(type(plant)(plant.sys, *noise), plants.L)
+    analysis = HiddenAttackAnalysis(ChiSquaredDetector(loud, 0.01))
+    assert_allclose(analysis.redesign_gain(1.86).gain.ravel(), [0.3539, -0.2321], atol=2e-4)
+    area = analysis.redesign_gain(1.86, refine=False).ellipsoid.volume / scale**2
+    assert 187.6 < area < 197.1
+
+
+def test_tradeoff_keeps_the_order_given_and_falls_with_gamma(analysis):
+    curve = analysis.tradeoff([2.5, 1.6, 1.86])
+    assert_allclose(curve.volumes, [146.9, 216.3, 187.6], rtol=5e-4)
+    assert (len(curve), curve[1].gamma) == (3, 1.6)
+    assert curve.to_pandas()["gamma"].tolist() == [2.5, 1.6, 1.86]

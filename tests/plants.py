@@ -1,0 +1,107 @@
+"""Plants for tests and benchmarks: the paper's, generated ones and published ones."""
+
+import functools
+import json
+import os
+from pathlib import Path
+
+import control as ct
+import numpy as np
+import scipy.linalg
+
+from reachsec import (
+    ChiSquaredDetector,
+    CusumDetector,
+    LuenbergerObserver,
+    MewmaDetector,
+    Plant,
+    WindowedChiSquaredDetector,
+)
+
+F = np.array([[0.84, 0.23], [-0.47, 0.12]])
+G = np.array([[0.07], [0.23]])
+C = np.array([[1.0, 0.0]])
+R1 = np.array([[0.45, -0.11], [-0.11, 0.45]])
+L = np.array([[1.16], [-0.69]])
+
+PUBLISHED = Path(os.environ.get("REACHSEC_PLANTS", Path(__file__).parents[2] / "shared" / "plants"))
+DETECTORS = ["chi_squared", "cusum", "windowed", "mewma"]
+
+
+def paper_observer(units=(1.0, 1.0)):
+    s = np.array(units)[:, None]
+    plant = Plant.from_matrices(F * s / s.T, G * s, C / s.T, R1 * s * s.T, 1)
+    return LuenbergerObserver(plant, L * s)
+
+
+def make_detector(kind, observer, rate=0.02):
+    if kind == "cusum":
+        return CusumDetector(observer, rate, bias=1.4 * observer.plant.noutputs)
+    if kind == "windowed":
+        return WindowedChiSquaredDetector(observer, rate, window=5)
+    if kind == "mewma":
+        return MewmaDetector(observer, rate, smoothing=0.3)
+    return ChiSquaredDetector(observer, rate)
+
+
+def random_plant(seed, n, m, radius=0.85):
+    """A generic plant with two inputs, correlated noise and a given spectral radius."""
+    rng = np.random.default_rng(seed)
+    A, noise, sensor = rng.normal(size=(n, n)), rng.normal(size=(n, n)), rng.normal(size=(m, m))
+    return Plant.from_matrices(
+        A * radius / abs(np.linalg.eigvals(A)).max(),
+        rng.normal(size=(n, 2)),
+        rng.normal(size=(m, n)),
+        noise @ noise.T / n + 0.05 * np.eye(n),
+        sensor @ sensor.T / m + 0.2 * np.eye(m),
+    )
+
+
+def random_detector(seed, n, m, radius=0.85, kind="chi_squared"):
+    return make_detector(kind, LuenbergerObserver.kalman(random_plant(seed, n, m, radius)), 0.05)
+
+
+def awkward_observer(seed, n, m, structure, rank, scaled):
+    """A Jordan, delay or triangular plant with noise of low rank, and its state units."""
+    rng = np.random.default_rng(seed)
+    A = rng.uniform(0.2, 0.9) * np.eye(n) + np.eye(n, k=1)
+    if structure == "delay":
+        A = np.eye(n, k=1)
+    elif structure == "triangular":
+        A = np.triu(3 * rng.normal(size=(n, n)), 1) + np.diag(rng.uniform(-0.95, 0.95, n))
+    elif structure == "rotated":
+        U = np.linalg.qr(rng.normal(size=(n, n)))[0]
+        A = U @ A @ U.T
+    s = 10 ** rng.uniform(-6, 6, (n, 1)) if scaled else np.ones((n, 1))
+    A, H = A * s / s.T, rng.normal(size=(m, n)) / s.T
+    B = rng.normal(size=(n, min(rank, n))) * s
+    gain = LuenbergerObserver.kalman(Plant.from_matrices(A, None, H, s**2, 1)).gain
+    return LuenbergerObserver(Plant.from_matrices(A, None, H, B @ B.T, 1), gain), B, s
+
+
+def lqr_gain(plant):
+    return ct.dlqr(plant.F, plant.G, np.eye(plant.nstates), np.eye(plant.ninputs))[0]
+
+
+def with_standard_noise(A, B, H):
+    """Noise through the inputs plus 1% everywhere, and sensors with 1% of the output variance."""
+    n = len(A)
+    process = B @ B.T + 0.01 * np.sum(B**2) / n * np.eye(n)
+    stable = abs(np.linalg.eigvals(A)).max() < 1 - 1e-12
+    spread = scipy.linalg.solve_discrete_lyapunov(A, process, "bilinear") if stable else process
+    plant = Plant.from_matrices(A, B, H, process, 0.01 * np.diag(H @ spread @ H.T))
+    return ChiSquaredDetector(LuenbergerObserver.kalman(plant), 0.05)
+
+
+@functools.lru_cache(maxsize=2)
+def published_detector(name):
+    with np.load(PUBLISHED / f"{name}.npz") as data:
+        A, B, H = (data[key].astype(float) for key in "ABC")
+        if data["dt"] == 0:
+            sampled = ct.c2d(ct.ss(A, B, H, 0), float(data["ts"]))
+            A, B = sampled.A, sampled.B
+    return with_standard_noise(A, B, H)
+
+
+def reference(name):
+    return json.loads((PUBLISHED / "reference.json").read_text()).get(name, {})

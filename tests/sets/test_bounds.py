@@ -1,0 +1,100 @@
+"""The set code on its own, with no attack in sight."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from reachsec import SolverError
+from reachsec.numerics.lyapunov import Doubling
+from reachsec.sets import minkowski
+from reachsec.sets.bounds import Bounds, log_det
+from reachsec.sets.gradient import volume_gradient
+from reachsec.sets.invariant import invariant_shape
+from reachsec.sets.modal import ModalBasis
+from reachsec.sets.support import support
+from reachsec.sets.system import DrivenSystem, Input
+from reachsec.sets.weights import Series, search
+from tests import oracles, plants
+
+
+def driven(seed=0, n=4, radius=0.9, budgets=None, output=None):
+    plant = plants.random_plant(seed, n, 1, radius)
+    inputs = [Input(plant.G, budgets or {1: 2.0}), Input(np.eye(n), {1: 0.3})]
+    return DrivenSystem(plant.F, inputs, output)
+
+
+@pytest.mark.parametrize("method", ["lmi", "minkowski"])
+def test_a_scalar_system_is_bounded_exactly(method):
+    system = DrivenSystem(np.array([[0.9]]), [Input(np.eye(1), {1: level}) for level in (4, 9)])
+    radius = Bounds([system], ("x",), "").ellipsoid(method, None, None).mean_radius
+    assert 50 <= radius <= 50 * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("iterations", [1, 2])
+@pytest.mark.parametrize("tail", [0.9, 0.1])
+def test_minkowski_is_sound_wherever_it_stops(monkeypatch, iterations, tail):
+    monkeypatch.setattr(minkowski, "MAX_ITERATIONS", iterations)
+    monkeypatch.setattr(minkowski, "TAIL", tail)
+    monkeypatch.setattr(minkowski, "BLOCKS_PER_DOUBLING", (1,))
+    system = driven()
+    shape = system.frame.exported(minkowski.MinkowskiSum(system.frame, 1, [0, 1]).cover()[0])
+    D = np.random.default_rng(0).normal(size=(4, 100))
+    factors = [one.factor * one.budgets[1] ** 0.5 for one in system.inputs]
+    assert (np.sqrt((D * (shape @ D)).sum(0)) >= oracles.brute_support(system.A, factors, D)).all()
+
+
+def test_support_with_slow_modes_among_many_fast_ones():
+    rng = np.random.default_rng(1)
+    U = np.linalg.qr(rng.normal(size=(30, 30)))[0]
+    A = U @ np.diag(np.r_[0.998, -0.99, 0.95, rng.uniform(-0.6, 0.6, 27)]) @ U.T
+    B, D = rng.normal(size=(30, 2)), rng.normal(size=(30, 12))
+    found = support(DrivenSystem(A, [Input(B, {1: 1.0})]).frame, D)
+    expected = oracles.brute_support(A, [B], D)
+    assert (found >= expected).all()
+    assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("window", [3, 50])
+def test_a_window_is_that_many_steps_taken_at_once(window):
+    system = driven(budgets={1: 2.0, window: 2.0})
+    (A, B), D = (system.A, system.inputs[0].factor), np.eye(4)
+    block = np.hstack([np.linalg.matrix_power(A, j) @ B for j in range(window)]) * 2**0.5
+    expected = oracles.brute_support(np.linalg.matrix_power(A, window), [block], D)
+    expected += oracles.brute_support(A, [np.eye(4) * 0.3**0.5], D)
+    assert_allclose(support(system.frame, D), expected, rtol=1e-6)
+
+
+def test_a_long_delay_chain_gets_the_best_rate():
+    A, B = np.eye(40, k=1), np.eye(40)
+    system = DrivenSystem(A, [Input(B[:, -1:], {1: 1.0}), Input(B, {1: 0.01})])
+    found = Bounds([system], ("",) * 40, "").ellipsoid("lmi", None, None).mean_radius
+    shapes = [np.outer(B[-1], B[-1]), 0.01 * B]
+    assert found == pytest.approx(oracles.lmi_mean_radius(A, shapes), rel=1e-4)
+
+
+def test_a_wrong_lyapunov_solution_is_not_returned(monkeypatch):
+    frame = driven().frame
+    weights = search(frame, 1)
+    right = invariant_shape(Series(frame, 1), weights)
+    monkeypatch.setattr(ModalBasis, "solve", lambda self, W, log_b, stride: 0.5 * W)
+    assert_allclose(invariant_shape(Series(frame, 1), weights), right, rtol=1e-7)
+    monkeypatch.setattr(Doubling, "solve", lambda self, W, log_b: 0.5 * W)
+    with pytest.raises(SolverError, match="could not be verified"):
+        invariant_shape(Series(frame, 1), weights)
+
+
+@pytest.mark.parametrize("window", [1, 4])
+@pytest.mark.parametrize("output", [None, np.eye(2, 4)])
+def test_the_gradient_matches_finite_differences(window, output):
+    system, rng = driven(budgets={1: 2.0, 4: 3.0}, output=output), np.random.default_rng(0)
+    d_A, d_B = rng.normal(size=(4, 4)), rng.normal(size=(4, 2))
+
+    def value(step):
+        attack, noise = system.inputs
+        attack = attack._replace(factor=attack.factor + step * d_B)
+        moved = DrivenSystem(system.A + step * d_A, [attack, noise], output)
+        return log_det(moved, search(moved.frame, window, tolerance=1e-15))
+
+    gradient = volume_gradient(system, search(system.frame, window, tolerance=1e-15))
+    slope = np.vdot(gradient.A, d_A) + np.vdot(gradient.factors[0], d_B)
+    assert slope == pytest.approx((value(1e-5) - value(-1e-5)) / 2e-5, rel=1e-4)
