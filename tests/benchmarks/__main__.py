@@ -1,0 +1,39 @@
+import os
+import platform
+import sys
+import warnings
+
+import numpy as np
+import scipy
+
+from tests import plants
+from tests.benchmarks import bounds, design, simulation
+
+TABLES = {
+    "bounds": bounds.large_plants,
+    "state": bounds.state_bounds,
+    "scaling": bounds.scaling,
+    "memory": bounds.memory,
+    "sdp": design.against_the_sdp,
+    "redesign": design.redesigns,
+    "simulation": simulation.simulation,
+}
+
+
+def main(names):
+    if unknown := set(names) - set(TABLES):
+        sys.exit(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
+    warnings.filterwarnings("ignore", "gamma=.*admits L = 0")
+    source = "published" if plants.PUBLISHED.is_dir() else "generated"
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, ", end="")
+    print(f"NumPy {np.__version__}, SciPy {scipy.__version__}, {source} plants")
+    for name in names or TABLES:
+        print(f"\n## {name}\n")
+        for index, row in enumerate(TABLES[name]()):
+            print("| " + " | ".join(map(str, row)) + " |", flush=True)
+            if not index:
+                print("|---" * len(row) + "|")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
