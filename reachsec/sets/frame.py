@@ -22,6 +22,8 @@ THICKNESS = 64 * EPS
 OUTWARD = 1 + 5e-7
 # Rounding in one step, relative to the frame, which is itself about sqrt(8 n) times the set.
 STEP_ROUNDING = 4 * EPS
+# Rounding in the residual of a Lyapunov equation, per state and relative to its entries.
+RESIDUAL_ROUNDING = 2 * EPS
 # When volumes are compared, an axis this thin (squared, beside one step's input) is flat.
 FLAT = 1e-9
 LEAST_DRIFT_SHARE = 1e-9
@@ -64,6 +66,7 @@ class Frame(Immutable):
         self.drift = STEP_ROUNDING**2 * (rounding + np.eye(self.size))
         # About the drift's size beside the set's, which is the share that costs the least volume.
         self.drift_share = min(STEP_ROUNDING / slack + LEAST_DRIFT_SHARE, 0.1)
+        self.residual_rounding = RESIDUAL_ROUNDING * (self.size + 2)
         self.is_whole = output is None
         if output is None:
             mapped = np.zeros((len(live), self.size))

@@ -5,16 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reachsec.base.types import EPS, Array
+from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.numerics.lyapunov import entry_sizes
 from reachsec.numerics.matrices import is_definite, symmetric
 from reachsec.sets.frame import Frame
 from reachsec.sets.weights import Series, Weights
 
-# Rounding in the residual of a Lyapunov equation, per state and relative to its entries.
-RESIDUAL_ROUNDING = 2 * EPS
-# Where the inputs reach every direction, one of these inflations covers that rounding.
+# Where the inputs reach every direction, one of these inflations covers rounding.
 INFLATIONS = (1e-11, 1e-9, 1e-7)
 REFINEMENTS = 5
 
@@ -46,13 +44,11 @@ def _supersolution(series: Series, stride: int, log_b: float, W: Array) -> Array
         solvers.insert(0, functools.partial(modal.solve, stride=stride))
     with np.errstate(all="ignore"):
         A = series.power(stride) * np.exp(-log_b / 2)
-        rounding = RESIDUAL_ROUNDING * (len(A) + 2)
         for solve in solvers:
-            # X is about as large as the unit ball, so this margin usually saves a refinement.
-            X = solve(W + 4 * rounding * np.eye(len(A)), log_b)
+            X = solve(W, log_b)
             for attempt in range(REFINEMENTS):
                 residual = symmetric(X - A @ X @ A.T) - W
-                margin = np.diag(rounding * entry_sizes(A, X))
+                margin = np.diag(series.frame.residual_rounding * entry_sizes(A, X))
                 for inflation in INFLATIONS:
                     if is_definite((1 + inflation) * residual + inflation * W - margin):
                         return (1 + inflation) * X

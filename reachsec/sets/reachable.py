@@ -60,8 +60,11 @@ class ReachableSet(Immutable):
             One value for each direction.
         """
         directions, single = as_columns(d, "d", self.labels)
-        reach = np.min([support(system.frame, directions) for system in self._systems], axis=0)
+        reach = self._support(directions)
         return float(reach[0]) if single else reach
+
+    def _support(self, directions: Array) -> Array:
+        return np.min([support(system.frame, directions) for system in self._systems], axis=0)
 
     def boundary(self, dims: Signals | None = None) -> Array:
         """Return the outline of the shadow on two coordinates, as columns of a closed polygon.
@@ -75,12 +78,12 @@ class ReachableSet(Immutable):
         """
         plane = plane_of(dims, self.labels)
         axes = np.eye(len(self.labels))[:, plane]
-        extents = self.support(axes)
+        extents = self._support(axes)
         if len(plane) == 1 or not extents.all():
             return np.outer(extents, [1, -1, 1])
 
         def tangents(normals: Array) -> Array:
-            reach = self.support(axes @ np.linalg.solve(transform.T, normals))
+            reach = self._support(axes @ np.linalg.solve(transform.T, normals))
             return normals / np.maximum(reach, SLIVER * reach.max())
 
         transform, corners = np.diag(extents), np.eye(2)

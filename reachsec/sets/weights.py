@@ -11,7 +11,7 @@ equals that input's part of tr(Q⁻¹ Q), and the mean age of the terms equals t
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -72,10 +72,13 @@ class Series:
 
     def load(self, weights: Weights, stride: int) -> Array:
         """The right-hand side for the inputs that have a stride."""
-        first, *rest = (
-            self.shapes[i] / weights.multiplier(i, stride) for i in self.members(stride)
-        )
-        return sum(rest, first)
+        shapes = (self.shapes[i] / weights.multiplier(i, stride) for i in self.members(stride))
+        return sum(shapes, self._margin())
+
+    def _margin(self) -> Any:
+        # Verification needs a margin, and this one usually suffices. With it in the objective,
+        # the search also avoids rates that would blow it up along a Jordan chain.
+        return 4 * self.frame.residual_rounding * np.eye(self.frame.size)
 
     def objective(self, Q: Array) -> tuple[float, Array]:
         """The log determinant in the view, and its gradient in Q."""
@@ -115,6 +118,9 @@ class _ModalSeries(Series):
         factors = (times(factor.T, modal.into.T).T for factor in self.factors)
         solvers: dict[int, Solver] = {s: Modal(frame.eigenvalues, s) for s in set(self.strides)}
         return [factor @ factor.conj().T for factor in factors], solvers
+
+    def _margin(self) -> float:
+        return 0.0
 
     def objective(self, Q: Array) -> tuple[float, Array]:
         if self.frame.is_whole:

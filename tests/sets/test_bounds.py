@@ -72,6 +72,13 @@ def test_a_long_delay_chain_gets_the_best_rate():
     assert found == pytest.approx(oracles.lmi_mean_radius(A, shapes), rel=1e-4)
 
 
+@pytest.mark.parametrize("leak", [1e-8, 1e-17, 1e-100])
+def test_a_delay_chain_that_its_input_barely_enters(leak):
+    system = DrivenSystem(np.eye(5, k=1), [Input(np.array([[1], *[[leak]] * 4]), {1: 1.0})])
+    bound = Bounds([system], ("",) * 5, "").ellipsoid("lmi", None, None)
+    assert 1 + 4 * leak <= bound.support(np.eye(5)[0]) < 10
+
+
 def test_a_wrong_lyapunov_solution_is_not_returned(monkeypatch):
     frame = driven().frame
     weights = search(frame, 1)
