@@ -44,7 +44,7 @@ tanks = ct.nlsys(
     outputs=["sensor1", "sensor2"],
     states=["h1", "h2", "h3", "h4"],
 )
-levels, _ = ct.find_operating_point(tanks, [12.4, 12.7, 1.8, 1.4], VOLTAGES)
+levels, _ = ct.find_eqpt(tanks, [12.4, 12.7, 1.8, 1.4], VOLTAGES)
 linear = ct.linearize(tanks, levels, VOLTAGES, copy_names=True)
 plant = Plant.from_continuous(linear, dt=5, process_noise=1e-4, sensor_noise=0.1**2)
 print("Operating levels in cm:", levels.round(1))

@@ -130,11 +130,12 @@ class Detector(Immutable, ABC):
         """
         return None
 
-    def quiet_filter(self) -> control.StateSpace | None:
+    def quiet_filter(self) -> control.StateSpace | Array | None:
         """Return a system whose outputs are exactly the alarm-free ζ, or None (the default).
 
         The system starts at rest, and its input u ranges over ``|u|² ≤ threshold`` at each
-        step. With it, the reachable set is exact; without it, an outer bound.
+        step. A matrix stands for a system without states. With a filter the reachable set is
+        exact; without one, an outer bound.
         """
         return None
 

@@ -1,6 +1,5 @@
 """The chi-squared detector."""
 
-import control
 import numpy as np
 import scipy.special
 
@@ -29,5 +28,5 @@ class ChiSquaredDetector(Detector):
     def exact_alarm_rate(self, threshold: float) -> float:
         return float(scipy.special.chdtrc(self.observer.plant.noutputs, threshold))
 
-    def quiet_filter(self) -> control.StateSpace:
-        return control.ss([], [], [], np.eye(self.observer.plant.noutputs), True)
+    def quiet_filter(self) -> Array:
+        return np.eye(self.observer.plant.noutputs)

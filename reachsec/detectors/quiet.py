@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import control
 import numpy as np
 
-from reachsec.base import limits
+from reachsec.base import checks, limits
 from reachsec.base.types import Array
 from reachsec.detectors.base import Detector, run
 from reachsec.errors import ModelError, UnboundedSetError
@@ -38,9 +39,12 @@ def quiet_set(detector: Detector) -> QuietSet:
     sensors, declared = detector.observer.plant.noutputs, detector.quiet_filter()
     if declared is None:
         return unfiltered(sensors, useful_budgets(detector), exact=False)
-    A, B, C, D = matrices_of(as_state_space(declared, "quiet_filter()"), "quiet_filter()")
-    if len(D) != sensors:
-        raise ModelError(f"quiet_filter() must have {sensors} outputs, got {len(D)}")
+    name = "quiet_filter()"
+    if isinstance(declared, control.InputOutputSystem):
+        A, B, C, D = matrices_of(as_state_space(declared, name), name)
+    else:
+        A, B, C, D = np.zeros((0, 0)), np.zeros(0), np.zeros(0), declared
+    D = checks.as_matrix(D, name, sensors, "inputs")
     matrices = [A, B.reshape(len(A), D.shape[1]), C.reshape(sensors, len(A)), D]
     return QuietSet(matrices, {1: detector.threshold}, exact=True)
 

@@ -22,17 +22,17 @@ class Loop(Immutable):
 
     def __init__(self, plant: Plant, controller: Any) -> None:
         n, inputs = plant.nstates, plant.ninputs
-        self._dt = plant.dt
+        self._dt, self._nstates = plant.dt, n
         self.is_closed = controller is not None
         if self.is_closed and not inputs:
             raise ModelError("controller needs a plant with inputs, but this one has none")
         if isinstance(controller, control.InputOutputSystem):
             sys = _checked_system(plant, controller)
             Ac, Bc, Cc, Dc = matrices_of(sys, "controller")
-            self._labels: tuple = sys.name, sys.input_labels, sys.output_labels, sys.state_labels
+            self._labels = sys.name, sys.input_labels, sys.output_labels, sys.state_labels
         else:
             Ac, Bc, Cc = np.zeros((0, 0)), np.zeros((0, n)), np.zeros((inputs, 0))
-            Dc, self._labels = -_checked_gain(plant, controller), ()
+            Dc = -_checked_gain(plant, controller)
         self.feedback = np.hstack([Dc, Cc])
         self.A = np.block([[plant.F + plant.G @ Dc, plant.G @ Cc], [Bc, Ac]])
         if self.is_closed and (problem := instability(np.linalg.eigvals(self.A))):
@@ -42,12 +42,12 @@ class Loop(Immutable):
             )
 
     def controller(self) -> Any:
-        """The controller in the form in which it was given."""
+        """The controller: a gain K if it has no states, and else a system."""
         if not self.is_closed:
             return None
-        if not self._labels:
+        n = self._nstates
+        if len(self.A) == n:
             return locked(-self.feedback)
-        n = len(self._labels[1])
         parts = [self.A[n:, n:], self.A[n:, :n], self.feedback[:, n:], self.feedback[:, :n]]
         return state_space(parts, self._dt, *self._labels)
 

@@ -81,7 +81,10 @@ class Bounds:
 
             if callable(levels):
                 split = scipy.optimize.minimize_scalar(
-                    lambda s: cover(*levels(s))[1], bounds=(0, 1), options={"xatol": 0.005}
+                    lambda s: cover(*levels(s))[1],
+                    bounds=(0, 1),
+                    method="bounded",
+                    options={"xatol": 0.005},
                 ).x
                 shape, _ = cover(*levels(split))
             else:

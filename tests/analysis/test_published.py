@@ -114,9 +114,10 @@ def test_subset_attacks_stay_inside(name):
     assert all(analysis.ellipsoid(method=method).contains(cloud).all() for method in METHODS)
 
 
+@pytest.mark.filterwarnings("ignore:.*spmatrix:DeprecationWarning")
 @pytest.mark.parametrize("name", ["building", "pde"])
 def test_what_loadmat_returns(name):
-    raw = scipy.io.loadmat(plants.PUBLISHED / f"{name}.mat", spmatrix=False)
+    raw = scipy.io.loadmat(plants.PUBLISHED / f"{name}.mat")
     plant = Plant.from_matrices(raw["A"], raw["B"], raw["C"], 1, 1)
     with np.load(plants.PUBLISHED / f"{name}.npz") as clean:
         for found, key in zip((plant.F, plant.G, plant.C), "ABC", strict=True):

@@ -1,4 +1,3 @@
-import control as ct
 import numpy as np
 import pytest
 import scipy.stats
@@ -47,7 +46,7 @@ class ForgetsTheSwing(MewmaDetector):
 
 class NarrowFilter(ChiSquaredDetector):
     def quiet_filter(self):
-        return ct.ss([], [], [], 0.9 * np.eye(2), True)
+        return 0.9 * np.eye(2)
 
 
 class WrongShape(Largest):
