@@ -56,9 +56,5 @@ def probable_set(covariance: Array, noise_set: str, miss: float) -> Input:
         level = level_exceeded(np.linalg.eigvalsh(covariance), miss)
         return Input(np.eye(len(covariance)), {1: level})
     factor = psd_factor(covariance)
-    return Input(factor, {1: chi_squared_level(factor.shape[1], miss)})
-
-
-def chi_squared_level(degrees: int, miss: float) -> float:
-    """The value that a chi-squared variable exceeds with probability `miss`."""
-    return float(scipy.special.chdtri(degrees, miss)) if degrees else 0.0
+    rank = factor.shape[1]
+    return Input(factor, {1: float(scipy.special.chdtri(rank, miss)) if rank else 0.0})

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from reachsec.analysis.dynamics import AttackedLoop, InputSets, open_loop_state
-from reachsec.analysis.levels import Levels, as_miss, case_of, chi_squared_level, probable_set
+from reachsec.analysis.levels import Levels, as_miss, case_of, probable_set
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array, Labels
 from reachsec.detectors import quiet
@@ -122,12 +122,12 @@ class Threat(Immutable):
             cause, remedy = "F has", "pass a stabilising controller"
         else:
             systems = [self.attacked_loop(sets, of, mask).system for mask in self.sensor_sets]
-            cause = "F has" if self.attacked.all() else "with these sensors attacked, it moves by"
+            cause = "F has" if self.attacked.all() else "the attacked dynamics have"
             remedy = "protect sensors that see this mode, with attacked_sensors"
         stable = [system for system in systems if not system.instability]
         if not stable:
             raise UnboundedSetError(
-                f"the {of} is unbounded: {cause} {systems[0].instability}; {remedy}"
+                f"the {of} has no finite bound: {cause} {systems[0].instability}; {remedy}"
             )
         return stable
 
@@ -172,25 +172,21 @@ class Threat(Immutable):
             probable_set(covariance, "covariance", miss)
             for covariance in (plant.process_noise, plant.sensor_noise)
         ]
-        premise = "raises no alarm"
-        levels: Any = chi_squared_level(plant.nstates, miss)
-        if attack == "zero_alarm":
-            attack_set = self._quiet
+        in_the_mean = attack == "moments"
+        if in_the_mean:
+            premise = f"keeps the mean of |ζ|² at most {self.second_moment:.6g} at every step."
+            attack_set = quiet.unfiltered(plant.noutputs, {1: self.second_moment}, False)
         else:
-            premise = f"keeps the mean of |ζ|² at most {self.second_moment:.6g} at every step"
-            attack_set = quiet.unfiltered(plant.noutputs, {1: self.second_moment / miss}, False)
-
-            def levels(split: float) -> tuple[float, float]:
-                # Markov's inequality takes this share of the risk, and the noise the rest.
-                return 1 / split, chi_squared_level(plant.nstates, (1 - split) * miss)
-
+            premise, attack_set = "raises no alarm.", self._quiet
+            if not self.attacked.all():
+                premise += " A run in which the protected sensors have alarmed is no miss."
         guarantee = textwrap.fill(
             f"Holds the {of} with probability at least {1 - miss:.10g} at any one time, from "
-            f"rest, under Gaussian noise and any attack that {premise}.",
+            f"rest, under Gaussian noise and any attack that {premise}",
             88,
         )
         systems = self.systems(InputSets(attack_set, *noise), of)
-        return Bounds(systems, self.labels, guarantee).with_gaussian(levels)
+        return Bounds(systems, self.labels, guarantee).with_gaussian(miss, in_the_mean)
 
     def _guarantee(self, miss: float, of: str) -> str:
         premise = "no alarm is raised"

@@ -13,7 +13,7 @@ from reachsec.detectors.base import roots_of
 from reachsec.detectors.quiet import loudest_scale, useful_budgets
 from reachsec.errors import ModelError, SolverError
 from reachsec.sets.support import horizon
-from reachsec.sets.system import DrivenSystem, Input
+from reachsec.sets.system import DrivenSystem, Input, verified
 from reachsec.simulation.worst_case import WorstCase
 
 # By default the attack is long enough to come this close to the support.
@@ -44,8 +44,8 @@ def longest_attack(threat: Threat) -> int:
 
 def default_steps(threat: Threat, miss: float, of: str, direction: Array, shortfall: float) -> int:
     """Steps enough to come within `shortfall` of the support, or one more than is allowed."""
-    systems = threat.systems(threat.input_sets(miss), of)
-    return min(horizon(s.frame, direction, shortfall, longest_attack(threat)) for s in systems)
+    systems, most = threat.systems(threat.input_sets(miss), of), longest_attack(threat)
+    return min(verified(lambda s: horizon(s.frame, direction, shortfall, most), systems))
 
 
 def worst_case(

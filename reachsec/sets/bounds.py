@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.optimize
+import scipy.special
 
 from reachsec.base import checks, limits
 from reachsec.base.types import Array, Labels
-from reachsec.errors import ModelError, SolverError
+from reachsec.errors import ModelError
 from reachsec.numerics.lyapunov import Doubling
 from reachsec.sets.ellipsoid import EllipsoidalBound, size
 from reachsec.sets.invariant import invariant_shape
 from reachsec.sets.minkowski import MinkowskiSum
-from reachsec.sets.system import DrivenSystem
+from reachsec.sets.system import DrivenSystem, verified
 from reachsec.sets.weights import Series, Weights, best_weights
 
 if TYPE_CHECKING:
@@ -61,12 +62,11 @@ class Bounds:
         problems = [(s, best_weights(s.frame, s.windows, b)) for s in systems]
         return self._problem(*min(problems, key=lambda pair: log_det(*pair)))
 
-    def with_gaussian(self, levels: Callable[[float], tuple[float, float]] | float) -> Any:
-        """The least ellipsoid around the first input's set plus a Gaussian from the others.
+    def with_gaussian(self, miss: float, in_the_mean: bool) -> EllipsoidalBound:
+        """An ellipsoid that misses with probability at most `miss`, at any one time.
 
-        The others are taken as standard normal, and their effect is bounded by a level times
-        its steady covariance. `levels` is that level, or a function from a split in (0, 1) to a
-        factor on the first input's budget and that level; the best split is used.
+        All inputs but the first are standard normal. If the first keeps its budget only
+        `in_the_mean`, Markov's inequality takes the share of `miss` that gives the least volume.
         """
 
         def bound(system: DrivenSystem) -> EllipsoidalBound:
@@ -75,21 +75,17 @@ class Bounds:
             terms, noise = MinkowskiSum(frame, window, [0]), np.hstack(frame.factors[1:])
             covariance = Doubling(frame.A).solve(noise @ noise.T) * (1 + GRAMIAN_OUTWARD)
 
-            def cover(factor: float, level: float) -> tuple[Array, float]:
+            def cover(share: float) -> tuple[Array, float]:
+                factor = 1 / (share * miss) if share else 1.0
+                level = scipy.special.chdtri(len(frame.view), (1 - share) * miss)
                 shape, value = terms.cover(covariance * level / factor)
                 return shape * factor, value + len(shape) * np.log(factor)
 
-            if callable(levels):
-                split = scipy.optimize.minimize_scalar(
-                    lambda s: cover(*levels(s))[1],
-                    bounds=(0, 1),
-                    method="bounded",
-                    options={"xatol": 0.005},
-                ).x
-                shape, _ = cover(*levels(split))
-            else:
-                shape, _ = cover(1.0, levels)
-            return self._bound(frame.exported(shape), None, window)
+            share = 0.0
+            if in_the_mean:
+                settings = {"bounds": (0, 1), "method": "bounded", "options": {"xatol": 0.005}}
+                share = scipy.optimize.minimize_scalar(lambda s: cover(s)[1], **settings).x
+            return self._bound(frame.exported(cover(share)[0]), None, window)
 
         return self._least(bound, self._systems)
 
@@ -102,16 +98,8 @@ class Bounds:
     def _least(
         self, bound: Callable[[DrivenSystem], EllipsoidalBound], systems: Sequence[DrivenSystem]
     ) -> EllipsoidalBound:
-        found, failures = [], []
-        for system in systems:
-            try:
-                point = np.zeros((len(self._labels),) * 2)
-                found.append(bound(system) if system.frame.size else self._bound(point, None, 1))
-            except SolverError as failure:
-                failures.append(failure)
-        if not found:
-            raise failures[0]
-        return min(found, key=size)
+        point = self._bound(np.zeros((len(self._labels),) * 2), None, 1)
+        return min(verified(lambda s: bound(s) if s.frame.size else point, systems), key=size)
 
     def _bound(self, shape: Array, b: float | None, window: int) -> EllipsoidalBound:
         return EllipsoidalBound(shape, self._labels, self._guarantee, b, window)

@@ -13,7 +13,7 @@ from reachsec.base.labels import as_columns, plane_of
 from reachsec.base.types import Array, Labels, Signals
 from reachsec.plotting import regions
 from reachsec.sets.support import support
-from reachsec.sets.system import DrivenSystem
+from reachsec.sets.system import DrivenSystem, verified
 
 # Tangents around half of the outline, as the set is symmetric. The even rounds also find
 # coordinates in which it is roughly round; the later ones cut off the largest corners.
@@ -64,7 +64,7 @@ class ReachableSet(Immutable):
         return float(reach[0]) if single else reach
 
     def _support(self, directions: Array) -> Array:
-        return np.min([support(system.frame, directions) for system in self._systems], axis=0)
+        return np.min(verified(lambda s: support(s.frame, directions), self._systems), axis=0)
 
     def boundary(self, dims: Signals | None = None) -> Array:
         """Return the outline of the shadow on two coordinates, as columns of a closed polygon.

@@ -1,14 +1,17 @@
 """A stable linear system whose inputs have bounded energy."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
+from reachsec.errors import SolverError
 from reachsec.numerics.matrices import instability
 from reachsec.sets.frame import Frame
+
+T = TypeVar("T")
 
 
 class Input(NamedTuple):
@@ -70,6 +73,19 @@ class DrivenSystem(Immutable):
         level = sum(one.budgets[1] for one in self.inputs)
         factor = np.hstack([one.factor for one in self.inputs])
         return DrivenSystem(self.A, [Input(factor, {1: level})], self.output)
+
+
+def verified(compute: Callable[[DrivenSystem], T], systems: Sequence[DrivenSystem]) -> list[T]:
+    """The results for systems that each give a bound, without those that fail, unless all do."""
+    found, failures = [], []
+    for system in systems:
+        try:
+            found.append(compute(system))
+        except SolverError as failure:
+            failures.append(failure)
+    if not found:
+        raise failures[0]
+    return found
 
 
 def _spread(links: Array, seeds: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from reachsec import SolverError
+from reachsec import ReachableSet, SolverError
 from reachsec.numerics.lyapunov import Doubling
 from reachsec.sets import minkowski
 from reachsec.sets.bounds import Bounds, log_det
@@ -77,6 +77,13 @@ def test_a_delay_chain_that_its_input_barely_enters(leak):
     system = DrivenSystem(np.eye(5, k=1), [Input(np.array([[1], *[[leak]] * 4]), {1: 1.0})])
     bound = Bounds([system], ("",) * 5, "").ellipsoid("lmi", None, None)
     assert 1 + 4 * leak <= bound.support(np.eye(5)[0]) < 10
+
+
+def test_a_system_too_slow_to_sum_leaves_the_bound_to_the_other():
+    slow, quick = (
+        DrivenSystem(np.array([[a]]), [Input(np.eye(1), {1: 1})]) for a in (1 - 1e-9, 0.5)
+    )
+    assert ReachableSet([slow, quick], ("x",), False, "").support(1) == pytest.approx(2)
 
 
 def test_a_wrong_lyapunov_solution_is_not_returned(monkeypatch):
