@@ -1,8 +1,7 @@
 """Can a hidden attack on the level sensors drive a tank past its limit, and what would stop it?
 
-The plant is the four-tank process of K. H. Johansson (IEEE Transactions on Control Systems
-Technology 8(3), 2000) in its minimum-phase setting. The noise, the LQR weights and the limits
-are this example's own. Levels are in cm, and time in seconds.
+The plant is Johansson's quadruple-tank process (2000) in its minimum-phase setting. The noise,
+the LQR weights and the limits are this example's own. Levels are in cm, and time in seconds.
 """
 
 from pathlib import Path

@@ -1,5 +1,6 @@
 """The base class of all detectors."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -308,10 +309,14 @@ class Detector(Immutable, ABC):
         return twin
 
     def __repr__(self) -> str:
-        # Only what is known already, since the rest may take a simulation.
+        known = dict(vars(self))
+        # Whichever was not given is worked out only if that takes no simulation.
+        with contextlib.suppress(ModelError, AttributeError):
+            if self.exact_alarm_rate(1.0) is not None:
+                known.update(threshold=self.threshold, false_alarm_rate=self.false_alarm_rate)
         shown = [
             f"{name}={value:.6g}"
-            for name, value in sorted(vars(self).items())
+            for name, value in sorted(known.items())
             if isinstance(value, int | float) and not name.startswith("_")
         ]
         return f"<{type(self).__name__}: {', '.join(shown)}>"

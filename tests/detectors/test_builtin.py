@@ -48,6 +48,10 @@ def test_a_high_threshold_has_a_tiny_positive_rate(observer):
     assert rate == pytest.approx(3.744097e-19, rel=1e-6, abs=0)
 
 
+def test_repr_shows_the_rate_and_the_threshold(detector):
+    assert repr(detector) == "<ChiSquaredDetector: false_alarm_rate=0.01, threshold=6.6349>"
+
+
 def test_statistics_worked_by_hand():
     cusum = CusumDetector(white(), bias=1, threshold=5).evaluate([2, 0, 2, 2, 2, 0])
     assert_allclose(cusum.statistic, [3, 2, 5, 8, 3, 2])

@@ -27,8 +27,7 @@ from tests import oracles, plants
 @pytest.mark.parametrize("attack", [None, HiddenAttack(60, start=9), ReplayAttack(20, 7)])
 def test_trajectories_are_python_controls(control, attack):
     base = plants.random_plant(2, 3, 2)
-    feedthrough = 0.0 if control == "dynamic" else 0.3
-    sys = ct.ss(base.F, base.G, base.C, np.full((2, 2), feedthrough), 0.1)
+    sys = ct.ss(base.F, base.G, base.C, np.full((2, 2), 0.3), 0.1)
     observer = LuenbergerObserver.kalman(Plant(sys, base.process_noise, base.sensor_noise))
     K = plants.lqr_gain(base)
     lag = ct.ss(0.2 * np.eye(2), -0.4 * K, np.eye(2), -0.5 * K, 0.1)
@@ -38,9 +37,7 @@ def test_trajectories_are_python_controls(control, attack):
     run = simulate(detector, attack, steps=80, trials=3, seed=0, **options)
     inputs = run.process_noise[:, 1], run.sensor_noise[:, 1], run.attacks[:, 1]
     x, e = run.states[:, 1], run.errors[:, 1]
-    # python-control takes u -> x̂ with D ≠ 0 for an algebraic loop, and D cancels anyway.
-    plain = LuenbergerObserver(base, observer.gain)
-    expected = oracles.replay(plain, *inputs, controller, x[:, 0], x[:, 0] - e[:, 0])
+    expected = oracles.replay(observer, *inputs, controller, x[:, 0], x[:, 0] - e[:, 0])
     assert_allclose(np.vstack([x, e, run.residuals[:, 1]]), np.vstack(expected), atol=1e-9)
     assert_array_equal(run.alarms, detector.evaluate(run.residuals).alarms)
     assert_allclose(run.time, 0.1 * np.arange(80))
