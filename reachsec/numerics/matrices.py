@@ -11,6 +11,10 @@ from reachsec.base.types import EPS, Array
 
 # Rounding moves an eigenvalue on the unit circle by less than this.
 STABILITY_MARGIN = 1e-12
+# Not even single precision explains a correlation above this.
+IMPOSSIBLE_CORRELATION = 1.001
+# A variance raised this far past what its covariances need no longer distorts the others.
+DECOUPLING = 1e6
 
 
 def symmetric(X: Array) -> Array:
@@ -67,13 +71,16 @@ def rank_tolerance(size: int) -> float:
 
 
 def psd_factor(X: Array) -> Array:
-    """A factor B with X = B B' and as many columns as X has rank."""
-    scale, K = correlation(X)
+    """A factor B with X = B B' and as many columns as X has rank. In doubt, B B' is larger."""
+    # A variance too small for its own covariances is rounding, and no unit to measure in.
+    # Raising it, like dropping a negative eigenvalue, only ever enlarges X.
+    variances, sizes = X.diagonal(), abs(X)
+    needed = (sizes * (sizes / np.maximum(np.maximum(sizes, variances), np.finfo(float).tiny))).max(
+        1
+    )
+    rounding = (variances > 0) & (needed > variances * IMPOSSIBLE_CORRELATION**2)
+    scale, K = correlation(X + np.diag(DECOUPLING * needed * rounding))
     values, vectors = np.linalg.eigh(K)
-    if values[0] < -1e-6:
-        # A tiny diagonal entry is itself rounding, so it is no unit to measure in.
-        scale = np.full(len(X), scale.max())
-        values, vectors = np.linalg.eigh(X / scale[0] ** 2)
     keep = values > rank_tolerance(len(X))
     return scale[:, None] * vectors[:, keep] * np.sqrt(values[keep])
 

@@ -127,6 +127,13 @@ def test_methods_stay_ordered_around_the_set_where_they_are_tight(pole, kind):
     assert analysis.reachable_set().support(1) <= minkowski <= lmi <= paper
 
 
+def test_small_noise_counts_beside_a_variance_that_is_rounding():
+    R1 = [[1e12, 1e-4, 0], [1e-4, 1e-21, 0], [0, 0, 1e-12]]
+    analysis = analyse(0.5 * np.eye(3), [1e-6, 0, 0], R1, 1, [0, 0, 0], noise_set="covariance")
+    expected = 2e-6 * np.sqrt(7.814728)  # the sum of 0.5^k, at chi-squared with 3 degrees
+    assert analysis.reachable_set().support([0, 0, 1]) == pytest.approx(expected, rel=1e-6)
+
+
 def test_a_threshold_so_high_that_p_rounds_to_one(observer):
     analysis = HiddenAttackAnalysis(ChiSquaredDetector(observer, threshold=80))
     assert (analysis.levels().case, analysis.levels().attack) == (1, 80)

@@ -69,3 +69,16 @@ def test_factors_keep_rank_and_small_entries(seed, n, rank):
     root, inverse = square_root((B @ B.T + np.eye(n)) * s * s.T)
     assert_allclose(root @ root.T / s / s.T, B @ B.T + np.eye(n), atol=1e-10)
     assert_allclose(inverse @ root, np.eye(n), atol=1e-10)
+
+
+@given(seeds, st.integers(2, 6))
+def test_one_variance_that_is_rounding_does_not_hide_the_small_real_ones(seed, n):
+    rng = np.random.default_rng(seed)
+    s = np.r_[1e6, 10 ** rng.uniform(-6, 6, n - 1)][:, None]
+    B = rng.normal(size=(n, rng.integers(1, n + 1))) * s
+    X = np.pad(B @ B.T, (0, 1))
+    X[0, n] = X[n, 0] = 1e-17 * X[0, 0]
+    X[n, n] = 1e-36 * X[0, 0]
+    order = rng.permutation(n + 1)
+    factor = psd_factor(X[np.ix_(order, order)])[np.argsort(order)][:n] / s
+    assert_allclose(factor @ factor.T, B @ B.T / s / s.T, atol=1e-4)
