@@ -153,15 +153,17 @@ class Threat(Immutable):
             lambda: self.bounds(miss, of, method).ellipsoid(method, solver, b),
         )
 
+    def support_systems(self, miss: float, of: str) -> list[DrivenSystem]:
+        """The systems behind the support function, kept since every direction needs them."""
+        return self.once(("systems", miss, of), lambda: self.systems(self.input_sets(miss), of))
+
     def reachable_set(self, miss: float, of: str) -> ReachableSet:
         """The reachable set, or the tightest outer bound on it."""
 
         def build() -> ReachableSet:
-            sets = self.input_sets(miss)
-            exact = sets.attack.exact and bool(self.attacked.all())
-            return ReachableSet(
-                self.systems(sets, of), self.labels, exact, self._guarantee(miss, of)
-            )
+            systems = self.support_systems(miss, of)
+            exact = self.input_sets(miss).attack.exact and bool(self.attacked.all())
+            return ReachableSet(systems, self.labels, exact, self._guarantee(miss, of))
 
         return self.once(("set", miss, of), build)
 

@@ -44,7 +44,7 @@ def longest_attack(threat: Threat) -> int:
 
 def default_steps(threat: Threat, miss: float, of: str, direction: Array, shortfall: float) -> int:
     """Steps enough to come within `shortfall` of the support, or one more than is allowed."""
-    systems, most = threat.systems(threat.input_sets(miss), of), longest_attack(threat)
+    systems, most = threat.support_systems(miss, of), longest_attack(threat)
     return min(verified(lambda s: horizon(s.frame, direction, shortfall, most), systems))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
-from reachsec.numerics.lyapunov import entry_sizes, solve_lyapunov
+from reachsec.numerics.lyapunov import Doubling, entry_sizes, solve_lyapunov
 from reachsec.numerics.matrices import is_definite, orbit, symmetric
 from reachsec.sets.modal import ModalBasis
 
@@ -116,6 +116,11 @@ class Frame(Immutable):
         steps = window if window in self.budgets[index] else 1
         columns = orbit(self.A, self.factors[index], steps).reshape(self.size, -1)
         return steps, columns * np.sqrt(self.budgets[index][steps])
+
+    @cached
+    def drift_shape(self) -> Array:
+        """A shape that holds everything that rounding can add to the set."""
+        return Doubling(self.A).solve(self.drift, np.log(self.b)) / (1 - self.b)
 
     @cached
     def modal(self) -> ModalBasis | None:

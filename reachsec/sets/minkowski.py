@@ -9,7 +9,7 @@ import numpy as np
 
 from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
-from reachsec.numerics.lyapunov import MAX_DOUBLINGS, Doubling
+from reachsec.numerics.lyapunov import MAX_DOUBLINGS
 from reachsec.sets.frame import THICKNESS, Frame
 
 # Terms share a weight in blocks whose length doubles with their age. The volume lost falls
@@ -38,7 +38,7 @@ class MinkowskiSum:
             for count in BLOCKS_PER_DOUBLING
             if count == 1 or len(inputs) * count * (doublings - np.log2(2 * count)) <= room
         )
-        self._terms = [self._packed([drift_shape(frame)])]
+        self._terms = [self._packed([frame.drift_shape])]
         for index in inputs:
             stride, factor = frame.block(index, window)
             if factor.any():
@@ -69,11 +69,6 @@ class MinkowskiSum:
                 break
             previous = value
         return shape, value
-
-
-def drift_shape(frame: Frame) -> Array:
-    """A shape in the frame that holds everything that rounding can add to the set."""
-    return Doubling(frame.A).solve(frame.drift, np.log(frame.b)) / (1 - frame.b)
 
 
 def _series(A: Array, W: Array, blocks: int) -> Iterator[Iterator[Array]]:

@@ -10,7 +10,6 @@ from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
 from reachsec.numerics.matrices import compressed, orbit
 from reachsec.sets.frame import Frame
-from reachsec.sets.minkowski import drift_shape
 
 # The series ends when the bound on the rest is this small beside the sum.
 TOLERANCE = 1e-7
@@ -63,7 +62,7 @@ def support(frame: Frame, directions: Array) -> Array:
     Z = frame.output.T @ directions
     batches = np.array_split(Z, 1 + Z.shape[1] // DIRECTIONS_AT_ONCE, axis=1)
     sums = np.concatenate([_series(frame, batch) for batch in batches])
-    rounding = np.sqrt(abs((Z * (drift_shape(frame) @ Z)).sum(0)))
+    rounding = np.sqrt(abs((Z * (frame.drift_shape @ Z)).sum(0)))
     rounding += EPS * np.linalg.norm(frame.output, axis=1) @ abs(directions)
     return (sums * (1 + TOLERANCE / 100) + rounding) * lengths
 
