@@ -18,6 +18,7 @@ from reachsec.detectors.quiet import QuietSet
 from reachsec.models.controller import Loop
 from reachsec.models.plant import Plant
 from reachsec.models.sensors import protected_part, protected_precision
+from reachsec.numerics.matrices import symmetric
 from reachsec.sets.gradient import Gradient
 from reachsec.sets.system import DrivenSystem, Input
 
@@ -89,7 +90,7 @@ class AttackedLoop:
             d_protected = self._L.T @ d_protected - d_forged @ root.T
             d_covariance += own.T @ d_protected @ protected_precision(root @ root.T, self._attacked)
         curvature = self._entry.T @ gradient.curvatures[0] @ self._entry
-        return d_L, (d_covariance + d_covariance.T) / 2, curvature * np.sum(Df**2) / len(Df)
+        return d_L, symmetric(d_covariance), curvature * np.sum(Df**2) / len(Df)
 
 
 def open_loop_state(plant: Plant, process: Input) -> DrivenSystem:

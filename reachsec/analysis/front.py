@@ -11,7 +11,7 @@ from reachsec.analysis import ranking, safety, witness
 from reachsec.analysis.levels import NOISE_SETS, Levels, as_miss
 from reachsec.analysis.redesign.designs import GainDesign, Tradeoff, designs, warn_if_deaf
 from reachsec.analysis.redesign.search import least_gamma_observer
-from reachsec.analysis.threat import ATTACK_KINDS, SIGNALS, Threat
+from reachsec.analysis.threat import ATTACK_KINDS, Threat
 from reachsec.base import checks
 from reachsec.base.immutable import Immutable
 from reachsec.base.labels import as_columns
@@ -144,7 +144,7 @@ class HiddenAttackAnalysis(Immutable):
             raise ModelError(f"solver and b belong to the methods {LMI_METHODS}, not {method!r}")
         solver = None if solver is None else _as_solver(solver)
         b = None if b is None else checks.as_number(b, "b")
-        return self._threat.ellipsoid(self._threat.miss(p), method, _as_signal(of), solver, b)
+        return self._threat.ellipsoid(self._threat.miss(p), method, checks.as_signal(of), solver, b)
 
     def ellipsoid_problem(
         self, p: float | None = None, *, b: float, method: str = "lmi"
@@ -170,7 +170,7 @@ class HiddenAttackAnalysis(Immutable):
         p, of
             As for `ellipsoid`.
         """
-        return self._threat.reachable_set(self._threat.miss(p), _as_signal(of))
+        return self._threat.reachable_set(self._threat.miss(p), checks.as_signal(of))
 
     def worst_case(
         self,
@@ -197,7 +197,9 @@ class HiddenAttackAnalysis(Immutable):
         columns, _ = as_columns(direction, "direction", self._threat.labels)
         vector = checks.as_vector(columns, "direction", self.plant.nstates)
         steps = None if steps is None else checks.as_count(steps, "steps")
-        return witness.worst_case(self._threat, self._threat.miss(p), _as_signal(of), vector, steps)
+        return witness.worst_case(
+            self._threat, self._threat.miss(p), checks.as_signal(of), vector, steps
+        )
 
     def confidence_region(
         self, p: float, *, attack: str = "zero_alarm", of: str = "error"
@@ -216,7 +218,7 @@ class HiddenAttackAnalysis(Immutable):
         of : {"error", "state"}
             As for `ellipsoid`.
         """
-        request = as_miss(p), checks.as_choice(attack, "attack", ATTACK_KINDS), _as_signal(of)
+        request = as_miss(p), checks.as_choice(attack, "attack", ATTACK_KINDS), checks.as_signal(of)
         return self._threat.once(request, lambda: self._threat.confidence_region(*request))
 
     def safety(
@@ -232,7 +234,7 @@ class HiddenAttackAnalysis(Immutable):
         p, of
             As for `ellipsoid`.
         """
-        return safety.safety(self._threat, limits, self._threat.miss(p), _as_signal(of))
+        return safety.safety(self._threat, limits, self._threat.miss(p), checks.as_signal(of))
 
     def rank_sensors(
         self, p: float | None = None, *, executor: Executor | None = None, of: str = "error"
@@ -246,7 +248,9 @@ class HiddenAttackAnalysis(Immutable):
         executor : concurrent.futures.Executor, optional
             Where to compute the bounds.
         """
-        return ranking.rank_sensors(self._threat, self._threat.miss(p), _as_signal(of), executor)
+        return ranking.rank_sensors(
+            self._threat, self._threat.miss(p), checks.as_signal(of), executor
+        )
 
     def redesign_gain(
         self,
@@ -334,6 +338,7 @@ class HiddenAttackAnalysis(Immutable):
 
     def _for(self, threat: Threat) -> Self:
         twin = copy.copy(self)
+        # A design is cached on this threat, so it must not hold this very one.
         vars(twin)["_threat"] = threat.but() if threat is self._threat else threat
         return twin
 
@@ -344,10 +349,6 @@ class HiddenAttackAnalysis(Immutable):
             f"{threat.attacked.sum()} of {len(threat.attacked)} sensors attacked, "
             f"noise_set={threat.noise_set!r}, {'closed' if threat.loop.is_closed else 'open'} loop>"
         )
-
-
-def _as_signal(of: Any) -> str:
-    return checks.as_choice(of, "of", SIGNALS)
 
 
 def _as_solver(solver: Any) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.ndimage
 
 from reachsec.base.types import EPS, Array
+from reachsec.numerics.matrices import symmetric
 from reachsec.sets.system import DrivenSystem
 
 # Prices stay within this factor of the highest, which keeps the least squares well posed.
@@ -146,8 +147,7 @@ def _least_squares(
         if k == count - 1:
             joint[:n, n:] = P @ H.T  # the last state is wanted, not the one after it
         K[k] = np.linalg.solve(joint[n:, n:], joint[:n, n:].T).T
-        P = joint[:n, :n] - K[k] @ joint[:n, n:].T
-        P = (P + P.T) / 2
+        P = symmetric(joint[:n, :n] - K[k] @ joint[:n, n:].T)
     u, last = np.empty_like(variances), -end @ K[-1]
     u[-1], adjoint = last @ D, end + last @ H
     for k in reversed(range(count - 1)):

@@ -24,7 +24,6 @@ from reachsec.sets.system import DrivenSystem
 
 T = TypeVar("T")
 
-SIGNALS = ("error", "state")
 ATTACK_KINDS = ("zero_alarm", "moments")
 
 

@@ -174,6 +174,11 @@ def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     return value
 
 
+def as_signal(of: Any) -> str:
+    """The signal that an `of` argument names."""
+    return as_choice(of, "of", ("error", "state"))
+
+
 def as_instance(value: Any, name: str, kind: type[T]) -> T:
     """An object of a given class."""
     if not isinstance(value, kind):

@@ -50,8 +50,8 @@ def check_detector(detector: Detector) -> None:
         raise ModelError(f"{type(detector).__name__} breaks the Detector contract:{lines}")
 
 
-def _record(detector: Detector, rng: np.random.Generator, trials: int = 7) -> Array:
-    return 2 * rng.standard_normal((detector.observer.plant.noutputs, trials, 60))
+def _record(detector: Detector, rng: np.random.Generator) -> Array:
+    return 2 * rng.standard_normal((detector.observer.plant.noutputs, 7, 60))
 
 
 def _stepping(detector: Detector, rng: np.random.Generator) -> Iterator[str]:

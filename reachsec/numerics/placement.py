@@ -23,10 +23,7 @@ LARGEST_GAIN = 1e11
 
 def place_poles(F: Array, C: Array, poles: Array) -> Array | None:
     """A gain L for which F - LC has these poles, or None if none is found."""
-    A, _, C, scale = balance(F, np.zeros((len(F), 0)), C)
-    sensor_scale = np.linalg.norm(C, axis=1)
-    sensor_scale[sensor_scale == 0] = 1
-    C = C / sensor_scale[:, None]
+    A, C, scale, sensor_scale = _balanced(F, C)
     repeats = (abs(poles - poles[:, None]) < REPEAT).sum(1)
     for method in (_by_scipy, _by_deflation):
         K = method(A.T, C.T, poles)
@@ -40,14 +37,20 @@ def place_poles(F: Array, C: Array, poles: Array) -> Array | None:
 
 def least_observable(F: Array, C: Array, eigenvalues: Array) -> tuple[complex, float]:
     """The one of these eigenvalues of F that C sees least, and its Hautus singular value."""
-    A, _, C, _ = balance(F, np.zeros((len(F), 0)), C)
-    norms = np.linalg.norm(C, axis=1, keepdims=True)
-    C = C / np.where(norms > 0, norms, 1)
+    A, C, _, _ = _balanced(F, C)
     seen = [
         scipy.linalg.svdvals(np.vstack([value * np.eye(len(A)) - A, C]))[-1]
         for value in eigenvalues
     ]
     return complex(eigenvalues[np.argmin(seen)]), float(min(seen))
+
+
+def _balanced(F: Array, C: Array) -> tuple[Array, Array, Array, Array]:
+    """F and C in even units, with rows of length 1 in C, and the state and sensor units."""
+    A, _, C, scale = balance(F, np.zeros((len(F), 0)), C)
+    sensor_scale = np.linalg.norm(C, axis=1)
+    sensor_scale[sensor_scale == 0] = 1
+    return A, C / sensor_scale[:, None], scale, sensor_scale
 
 
 def _by_scipy(A: Array, B: Array, poles: Array) -> Array | None:

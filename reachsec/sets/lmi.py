@@ -14,7 +14,9 @@ from reachsec.sets.weights import Series, Weights
 
 # P is the identity at the optimum. This cap keeps it finite where the output does not see it.
 LARGEST_P = 100.0
+# A P this small is the solver's tolerance around zero.
 VANISHING_P = 1e-7
+# A drift this small (squared, beside the set) is left to the check, and out of the LMI.
 NEGLIGIBLE_DRIFT = 1e-10
 # An answer that must grow by more than this, in squared radius, to satisfy the LMI is refused.
 LARGEST_REPAIR = 1.05

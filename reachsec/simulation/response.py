@@ -167,7 +167,7 @@ class SimulationResponse(Immutable):
         return DetectorResponse(self.time, self.statistic, self.alarms, self._threshold, dt)
 
     def _signal(self, of: str) -> tuple[Array, Labels]:
-        is_error = checks.as_choice(of, "of", ("error", "state")) == "error"
+        is_error = checks.as_signal(of) == "error"
         return self.errors if is_error else self.states, tuple(self._plant.state_labels)
 
     def __repr__(self) -> str:
