@@ -6,10 +6,7 @@ Attacks", arXiv:1710.06967, whose numbered results the docstrings cite.
 """
 
 from reachsec.analysis.front import HiddenAttackAnalysis
-from reachsec.analysis.levels import Levels
-from reachsec.analysis.ranking import SensorRanking
 from reachsec.analysis.redesign.designs import GainDesign, Tradeoff
-from reachsec.analysis.safety import SafetyReport
 from reachsec.detectors.base import Detector
 from reachsec.detectors.chi_squared import ChiSquaredDetector
 from reachsec.detectors.contract import check_detector
@@ -34,6 +31,9 @@ from reachsec.simulation.naive import BiasAttack, ReplayAttack
 from reachsec.simulation.response import SimulationResponse
 from reachsec.simulation.simulate import simulate
 from reachsec.simulation.worst_case import WorstCase
+from reachsec.threats.levels import Levels
+from reachsec.threats.ranking import SensorRanking
+from reachsec.threats.safety import SafetyReport
 
 __version__ = "0.1.0"
 

@@ -1,1 +1,1 @@
-"""What hidden attacks can do, and how to shrink it."""
+"""`HiddenAttackAnalysis`, and the results that hand back a new one."""

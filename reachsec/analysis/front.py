@@ -7,15 +7,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.analysis import ranking, safety, witness
-from reachsec.analysis.levels import NOISE_SETS, Levels, as_miss
 from reachsec.analysis.redesign.designs import GainDesign, Tradeoff, designs, warn_if_deaf
-from reachsec.analysis.redesign.search import least_gamma_observer
-from reachsec.analysis.threat import ATTACK_KINDS, Threat
 from reachsec.base import checks
 from reachsec.base.immutable import Immutable
 from reachsec.base.labels import as_columns
 from reachsec.base.types import Signals
+from reachsec.design.search import least_gamma_observer
 from reachsec.detectors.base import Detector
 from reachsec.errors import ModelError
 from reachsec.models.controller import Loop
@@ -26,9 +23,12 @@ from reachsec.sets.bounds import LMI_METHODS, METHODS
 from reachsec.sets.ellipsoid import EllipsoidalBound
 from reachsec.sets.reachable import ReachableSet
 from reachsec.simulation.worst_case import WorstCase
+from reachsec.threats import ranking, safety, witness
+from reachsec.threats.levels import NOISE_SETS, Levels, as_miss
+from reachsec.threats.threat import ATTACK_KINDS, Threat
 
 if TYPE_CHECKING:
-    from reachsec.analysis.redesign.sdp import RedesignProblem
+    from reachsec.design.sdp import RedesignProblem
     from reachsec.sets.lmi import EllipsoidProblem
 
 
@@ -306,7 +306,7 @@ class HiddenAttackAnalysis(Immutable):
         b : float
             As for `ellipsoid`.
         """
-        from reachsec.analysis.redesign.sdp import RedesignProblem
+        from reachsec.design.sdp import RedesignProblem
 
         gamma, miss = checks.as_positive(gamma, "gamma"), self._threat.miss(p)
         checks.as_choice(method, "method", LMI_METHODS)

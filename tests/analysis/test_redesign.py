@@ -11,8 +11,8 @@ from reachsec import (
     SolverError,
     simulate,
 )
-from reachsec.analysis.redesign.barrier import Barrier
-from reachsec.analysis.redesign.objective import Objective
+from reachsec.design.barrier import Barrier
+from reachsec.design.objective import Objective
 from tests import oracles, plants
 
 

@@ -1,1 +1,1 @@
-"""The observer gain that leaves an attacker the least room, within an H-infinity limit."""
+"""The results of a redesign."""

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 from control import ControlPlot
 
-from reachsec.analysis.redesign.search import least_gamma_observer, redesigned
-from reachsec.analysis.threat import Threat
 from reachsec.base.immutable import Immutable, locked
 from reachsec.base.tables import Table
 from reachsec.base.types import Array, Signals
 from reachsec.base.workers import collect
+from reachsec.design.search import least_gamma_observer, redesigned
 from reachsec.errors import SolverError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.plotting import charts, regions
 from reachsec.sets.ellipsoid import EllipsoidalBound, size
+from reachsec.threats.threat import Threat
 
 
 @dataclass(eq=False, repr=False)

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachsec.analysis import planning
-from reachsec.analysis.dynamics import AttackedLoop, InputSets
-from reachsec.analysis.threat import Threat
 from reachsec.base import limits
 from reachsec.base.types import EPS, Array
 from reachsec.detectors.base import roots_of
 from reachsec.detectors.quiet import loudest_scale, useful_budgets
 from reachsec.errors import ModelError, SolverError
+from reachsec.sets import planning
 from reachsec.sets.support import horizon
 from reachsec.sets.system import DrivenSystem, Input, verified
 from reachsec.simulation.worst_case import WorstCase
+from reachsec.threats.dynamics import AttackedLoop, InputSets
+from reachsec.threats.threat import Threat
 
 # By default the attack is long enough to come this close to the support.
 SHORTFALL = 2e-4

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from control import ControlPlot
 
-from reachsec.analysis.threat import Threat
 from reachsec.base.tables import Table
 from reachsec.base.types import Array, Labels
 from reachsec.base.workers import collect
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.plotting import charts
 from reachsec.sets.ellipsoid import size
+from reachsec.threats.threat import Threat
 
 
 @dataclass(eq=False, repr=False)

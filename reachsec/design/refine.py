@@ -6,10 +6,10 @@ observer, and a stage counts only once its gain keeps gamma at every frequency.
 
 import numpy as np
 
-from reachsec.analysis.redesign.barrier import Barrier
-from reachsec.analysis.redesign.objective import Objective, Point
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress
+from reachsec.design.barrier import Barrier
+from reachsec.design.objective import Objective, Point
 from reachsec.models.observer import LuenbergerObserver
 
 # The grid holds a gamma this much lower, and the exact test half as much.

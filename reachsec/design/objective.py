@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachsec.analysis.dynamics import AttackedLoop, InputSets
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.models.plant import Plant
@@ -15,6 +14,7 @@ from reachsec.sets.bounds import log_det
 from reachsec.sets.gradient import volume_gradient
 from reachsec.sets.system import DrivenSystem
 from reachsec.sets.weights import Weights, search
+from reachsec.threats.dynamics import AttackedLoop, InputSets
 
 # The gradient is right only at the best weights, so they are sought to rounding.
 WEIGHT_TOLERANCE = 1e-14

@@ -8,8 +8,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from reachsec.analysis.dynamics import AttackedLoop, InputSets, open_loop_state
-from reachsec.analysis.levels import Levels, as_miss, case_of, probable_set
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array, Labels
 from reachsec.detectors import quiet
@@ -21,6 +19,8 @@ from reachsec.sets.bounds import Bounds
 from reachsec.sets.ellipsoid import EllipsoidalBound
 from reachsec.sets.reachable import ReachableSet
 from reachsec.sets.system import DrivenSystem
+from reachsec.threats.dynamics import AttackedLoop, InputSets, open_loop_state
+from reachsec.threats.levels import Levels, as_miss, case_of, probable_set
 
 T = TypeVar("T")
 

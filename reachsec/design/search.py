@@ -5,16 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from reachsec.analysis.redesign.objective import Objective
-from reachsec.analysis.redesign.refine import GAMMA_MARGIN, refine
-from reachsec.analysis.threat import Threat
 from reachsec.base import limits
 from reachsec.base.types import Array
+from reachsec.design.objective import Objective
+from reachsec.design.refine import GAMMA_MARGIN, refine
 from reachsec.errors import ModelError, ReachsecError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver, noise_response
 from reachsec.numerics.matrices import is_stable
 from reachsec.numerics.riccati import kalman_gain
 from reachsec.sets.ellipsoid import size
+from reachsec.threats.threat import Threat
 
 # Up to this many states the SDP is quick enough to give a start, and several are refined.
 SMALL_STATES = 8
@@ -48,7 +48,7 @@ def redesigned(
     """The threat at the best gain found, with its detector retuned."""
     search = _Search(threat, gamma, miss, method)
     if not refined:
-        from reachsec.analysis.redesign.sdp import sdp_gain
+        from reachsec.design.sdp import sdp_gain
 
         search.offer(sdp_gain(threat, miss, gamma, method, solver, thorough=True))
     elif not (search.offer(np.zeros_like(search.reference.gain)) and threat.attacked.all()):
@@ -111,7 +111,7 @@ class _Search:
             if part is not None:
                 gains.append(part @ np.eye(plant.noutputs)[trusted])
         if plant.nstates <= SMALL_STATES:
-            from reachsec.analysis.redesign.sdp import sdp_gain
+            from reachsec.design.sdp import sdp_gain
 
             with contextlib.suppress(ReachsecError):
                 problem = self._threat, self._miss, self._gamma, self._method

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 from control import ControlPlot
 
-from reachsec.analysis import witness
-from reachsec.analysis.threat import Threat
 from reachsec.base import checks
 from reachsec.base.labels import index_of
 from reachsec.base.tables import Table
@@ -17,6 +15,8 @@ from reachsec.errors import ModelError
 from reachsec.models.plant import Plant
 from reachsec.plotting import charts
 from reachsec.simulation.worst_case import WorstCase
+from reachsec.threats import witness
+from reachsec.threats.threat import Threat
 
 VERDICTS = SAFE, NOT_PROVEN, UNSAFE = "safe", "not proven safe", "shown unsafe"
 

@@ -1,0 +1,1 @@
+"""Who attacks what, the questions asked about it, and their answers."""
