@@ -1,13 +1,12 @@
 """`HiddenAttackAnalysis`: it checks its arguments, and hands the work on."""
 
-import copy
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.analysis.redesign.designs import GainDesign, Tradeoff, designs, warn_if_deaf
+from reachsec.analysis.redesign.designs import GainDesign, Tradeoff, designs, warn_of_zero_gain
 from reachsec.base import checks
 from reachsec.base.immutable import Immutable
 from reachsec.base.labels import as_columns
@@ -291,7 +290,7 @@ class HiddenAttackAnalysis(Immutable):
             ("design", *gammas, miss, options),
             lambda: designs(self._threat, gammas, miss, options, None, self._for),
         )
-        warn_if_deaf(found)
+        warn_of_zero_gain(found)
         return found[0]
 
     def redesign_problem(
@@ -333,14 +332,12 @@ class HiddenAttackAnalysis(Immutable):
         levels = [checks.as_positive(gamma, "gammas") for gamma in values.ravel()]
         options = "lmi", True, "cvxopt"
         found = designs(self._threat, levels, self._threat.miss(p), options, executor, self._for)
-        warn_if_deaf(found)
+        warn_of_zero_gain(found)
         return Tradeoff(found)
 
     def _for(self, threat: Threat) -> Self:
-        twin = copy.copy(self)
         # A design is cached on this threat, so it must not hold this very one.
-        vars(twin)["_threat"] = threat.but() if threat is self._threat else threat
-        return twin
+        return self._with(_threat=threat._with() if threat is self._threat else threat)
 
     def __repr__(self) -> str:
         threat = self._threat

@@ -1,7 +1,7 @@
 """Write-once objects, which is what makes caching their results safe."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -47,3 +47,17 @@ class Immutable:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: locked(value) for name, value in state.items()})
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some attributes replaced, and without any result that was cached.
+
+        A change to a cached property gives the copy that value.
+        """
+        twin = object.__new__(type(self))
+        kept = {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+        Immutable.__setstate__(twin, kept | changes)
+        return twin

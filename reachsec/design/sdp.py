@@ -5,7 +5,6 @@ import picos
 import scipy.special
 
 from reachsec.base.types import Array
-from reachsec.detectors.base import roots_of
 from reachsec.errors import InfeasibleError, ModelError, SolverError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics.matrices import compressed
@@ -51,7 +50,7 @@ class RedesignProblem(GuardedProblem):
         levels = np.array([sets.attack.budgets[1], sets.process.budgets[1]])
         if method == "paper":
             levels[:] = levels.sum()
-        self._attack_scale = roots_of(threat.detector)[0] * np.sqrt(levels[0] / (1 - b))
+        self._attack_scale = threat.detector.whitening.root * np.sqrt(levels[0] / (1 - b))
         noise = inverse @ sets.process.factor * np.sqrt(levels[1] / (1 - b))
         noise = constant(compressed(np.c_[noise, np.zeros(n)]))
 

@@ -85,7 +85,7 @@ class _Search:
         except ModelError as failure:
             self.failure = failure
             return None
-        return self._keep(self._threat.but(detector=detector))
+        return self._keep(self._threat._with(detector=detector))
 
     def _keep(self, threat: Threat) -> Threat | None:
         try:

@@ -6,28 +6,18 @@ import numpy as np
 
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
-from reachsec.errors import ModelError
 from reachsec.models.observer import LuenbergerObserver
+from reachsec.models.whitening import Whitening
 from reachsec.numerics.lyapunov import solve_lyapunov
-from reachsec.numerics.matrices import correlation, orbit, psd_factor, square_root
+from reachsec.numerics.matrices import orbit, psd_factor
 
-# Σ counts as singular when its correlation matrix has an eigenvalue below this.
-SINGULAR = 1e-12
 # ζ counts as white when its squared correlations, over all lags, sum to less than this.
 WHITE = 1e-8
 
 
-def checked_root(covariance: Array, name: str, remedy: str) -> tuple[Array, Array]:
-    """The symmetric root of a residual covariance and its inverse, unless it is singular."""
-    if np.linalg.eigvalsh(correlation(covariance)[1])[0] <= SINGULAR:
-        smallest = np.linalg.eigvalsh(covariance)[0]
-        raise ModelError(f"{name} is singular, with the eigenvalue {smallest:.3g}; {remedy}")
-    return square_root(covariance)
-
-
-def model_root(observer: LuenbergerObserver) -> tuple[Array, Array]:
-    """`checked_root` of the observer's own Σ."""
-    return checked_root(
+def model_whitening(observer: LuenbergerObserver) -> Whitening:
+    """The whitening by the observer's own Σ."""
+    return Whitening(
         observer.residual_covariance,
         "the observer's residual covariance Σ",
         "give every sensor some sensor_noise, or drop the redundant sensor",
@@ -39,7 +29,8 @@ class AttackFreeResidual(Immutable):
 
     def __init__(self, observer: LuenbergerObserver) -> None:
         plant, L = observer.plant, observer.gain
-        root, self._whitener = model_root(observer)
+        whitening = model_whitening(observer)
+        root, self._whitener = whitening.root, whitening.inverse
         self._observer = observer
         self._A, self._C = plant.F - L @ plant.C, self._whitener @ plant.C
         # The covariance of the next error with this ζ; the Kalman gain makes it zero.

@@ -2,7 +2,6 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import control
@@ -10,16 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reachsec.base import checks
-from reachsec.base.immutable import Immutable, cached, locked
+from reachsec.base.immutable import Immutable, cached
 from reachsec.base.labels import derived, numbered, unique
 from reachsec.base.types import Array
 from reachsec.detectors import tuning
-from reachsec.detectors.attack_free import AttackFreeResidual, checked_root, model_root
+from reachsec.detectors.attack_free import AttackFreeResidual, model_whitening
 from reachsec.detectors.response import DetectorResponse
 from reachsec.errors import ModelError
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import sample_times
 from reachsec.models.systems import state_space
+from reachsec.models.whitening import Whitening
 
 # Rates below this cannot be told from zero in the formulas that use them.
 LEAST_RATE = 1e-300
@@ -49,6 +49,9 @@ class Detector(Immutable, ABC):
     ----------
     observer : LuenbergerObserver
         The observer whose residual is watched.
+    whitening
+        Σ as ``covariance``, and the matrices that take ζ to r (``root``), r to ζ (``inverse``)
+        and ζ to each sensor's rᵢ / σᵢ (``scores``).
     restarts : bool
         Whether an alarm puts the state back to `initial_state`.
     """
@@ -66,18 +69,17 @@ class Detector(Immutable, ABC):
         self.observer = checks.as_instance(observer, "observer", LuenbergerObserver)
         if (false_alarm_rate is None) == (threshold is None):
             raise ModelError("give exactly one of false_alarm_rate and threshold")
-        known = vars(self)
-        if threshold is None:
-            known["false_alarm_rate"] = checks.as_share(false_alarm_rate, "false_alarm_rate")
-        else:
-            known["threshold"] = checks.as_positive(threshold, "threshold")
+        rate = false_alarm_rate
+        self._given_rate = None if rate is None else checks.as_share(rate, "false_alarm_rate")
+        self._given_threshold = (
+            None if threshold is None else checks.as_positive(threshold, "threshold")
+        )
         if residual_covariance is None:
-            roots = model_root(observer)
+            self.whitening = model_whitening(observer)
         else:
             name, sensors = "residual_covariance", observer.plant.noutputs
-            known[name] = locked(checks.as_covariance(residual_covariance, name, sensors))
-            roots = checked_root(known[name], name, "it must be positive definite")
-        known["_roots"] = roots
+            covariance = checks.as_covariance(residual_covariance, name, sensors)
+            self.whitening = Whitening(covariance, name, "it must be positive definite")
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -143,6 +145,8 @@ class Detector(Immutable, ABC):
     @cached
     def threshold(self) -> float:
         """The level above which the statistic alarms."""
+        if self._given_threshold is not None:
+            return self._given_threshold
         if self.exact_alarm_rate(1.0) is None:
             return tuning.simulate_threshold(self._at, self._attack_free, self.false_alarm_rate)
         return tuning.solve_threshold(self._formula, self.false_alarm_rate, 1e-14)
@@ -150,14 +154,16 @@ class Detector(Immutable, ABC):
     @cached
     def false_alarm_rate(self) -> float:
         """The long-run share of attack-free samples that alarm."""
+        if self._given_rate is not None:
+            return self._given_rate
         if self.exact_alarm_rate(1.0) is None:
             return float(tuning.measure_rates([self], self._attack_free, None)[0].rate)
         return max(self._formula(self.threshold), LEAST_RATE)
 
-    @cached
+    @property
     def residual_covariance(self) -> Array:
         """The Σ that normalises the residual."""
-        return self.observer.residual_covariance
+        return self.whitening.covariance
 
     @property
     def residual_is_white(self) -> bool:
@@ -182,9 +188,13 @@ class Detector(Immutable, ABC):
         observer : LuenbergerObserver
             The observer to watch. Its own Σ replaces any `residual_covariance` that was given.
         """
-        twin = self._blank()
-        del vars(twin)["observer"]
-        Detector.__init__(twin, observer, self.false_alarm_rate)
+        checks.as_instance(observer, "observer", LuenbergerObserver)
+        twin = self._with(
+            observer=observer,
+            whitening=model_whitening(observer),
+            _given_rate=self.false_alarm_rate,
+            _given_threshold=None,
+        )
         twin.threshold  # noqa: B018 - a rate that cannot be reached is refused now
         return twin
 
@@ -233,7 +243,7 @@ class Detector(Immutable, ABC):
             record = checks.as_matrix(record, "residuals", plant.noutputs, "time")
         if not record.size:
             raise ModelError(f"residuals must hold at least one sample, got {record.shape}")
-        zeta = np.tensordot(self._roots[1], record, 1)
+        zeta = np.tensordot(self.whitening.inverse, record, 1)
         statistic, alarms = run(self, zeta.reshape(len(zeta), -1, zeta.shape[-1]))
         time, shape = sample_times(plant, zeta.shape[-1]), zeta.shape[1:]
         return DetectorResponse(
@@ -243,7 +253,7 @@ class Detector(Immutable, ABC):
     @property
     def sys(self) -> control.StateSpace:
         """The observer and normalisation, from (u, ȳ) to ζ."""
-        plant, sys, whitener = self.observer.plant, self.observer.sys, self._roots[1]
+        plant, sys, whitener = self.observer.plant, self.observer.sys, self.whitening.inverse
         matrices = [
             sys.A,
             sys.B,
@@ -281,10 +291,6 @@ class Detector(Immutable, ABC):
         )
 
     @cached
-    def _roots(self) -> tuple[Array, Array]:
-        return model_root(self.observer)
-
-    @cached
     def _rest(self) -> Array:
         return checks.as_array(self.initial_state(), "initial_state()")[..., None]
 
@@ -295,21 +301,12 @@ class Detector(Immutable, ABC):
     def _formula(self, threshold: float) -> float:
         return checks.as_number(self.exact_alarm_rate(threshold), "exact_alarm_rate()")
 
-    def _blank(self) -> Self:
-        """A copy with its settings, and without anything that was computed from them."""
-        twin = object.__new__(type(self))
-        for name, value in vars(self).items():
-            if not isinstance(getattr(type(self), name, None), cached_property):
-                vars(twin)[name] = value
-        return twin
-
     def _at(self, threshold: float) -> Self:
-        twin = self._blank()
-        vars(twin).update(threshold=threshold, residual_covariance=self.residual_covariance)
-        return twin
+        return self._with(_given_rate=None, _given_threshold=threshold)
 
     def __repr__(self) -> str:
-        known = dict(vars(self))
+        known = {"false_alarm_rate": self._given_rate, "threshold": self._given_threshold}
+        known |= vars(self)
         # Whichever was not given is worked out only if that takes no simulation.
         with contextlib.suppress(ModelError, AttributeError):
             if self.exact_alarm_rate(1.0) is not None:
@@ -320,16 +317,6 @@ class Detector(Immutable, ABC):
             if isinstance(value, int | float) and not name.startswith("_")
         ]
         return f"<{type(self).__name__}: {', '.join(shown)}>"
-
-
-def roots_of(detector: Detector) -> tuple[Array, Array]:
-    """Σ^(1/2), which takes ζ to r, and its inverse."""
-    return detector._roots
-
-
-def attack_free(detector: Detector) -> AttackFreeResidual:
-    """The process that the detector watches when there is no attack."""
-    return detector._attack_free
 
 
 def run(detector: Detector, zeta: Array) -> tuple[Array, Array]:

@@ -8,7 +8,8 @@ import numpy as np
 from reachsec.base import checks, limits
 from reachsec.base.types import Array
 from reachsec.detectors import quiet, tuning
-from reachsec.detectors.base import Detector, attack_free, run
+from reachsec.detectors.attack_free import AttackFreeResidual
+from reachsec.detectors.base import Detector, run
 from reachsec.errors import ModelError
 
 TRIALS = 96
@@ -86,12 +87,14 @@ def _copying(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
 def _rate(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
     declared = detector.false_alarm_rate
     if declared < tuning.LEAST_SIMULATED_RATE:
-        samples = attack_free(detector).samples(tuning.TRIALS, rng)
+        samples = AttackFreeResidual(detector.observer).samples(tuning.TRIALS, rng)
         zeta = np.stack([next(samples) for _ in range(STEPS)], axis=-1)
         rate = run(detector, zeta)[1].mean()
         wrong = rate > 20 * tuning.LEAST_SIMULATED_RATE
     else:
-        ((rate, error),) = tuning.measure_rates([detector], attack_free(detector), declared, 2)
+        ((rate, error),) = tuning.measure_rates(
+            [detector], AttackFreeResidual(detector.observer), declared, 2
+        )
         wrong = abs(rate - declared) > RATE_TOLERANCE * declared + 5 * error * rate
     if wrong:
         yield f"it is declared as {declared:.4g}, but measures {rate:.4g}"
@@ -155,7 +158,7 @@ def _greedy_runs(detector: Detector, rng: np.random.Generator) -> Array:
         flip, turn, rest = rng.random((3, TRIALS)) < [flips, turns, rests]
         direction = np.where(turn, _directions(sensors, TRIALS, rng), direction) * (1 - 2 * flip)
         push = reach * direction * ~rest
-        zeta = push * quiet.loudest_step(detector, state, 0 * push, push, 20)
+        zeta = push * quiet.largest_quiet_step(detector, state, 0 * push, push, 20)
         state, _, alarms = detector.step(state, zeta)
         alive &= ~alarms
         samples.append(np.where(alive, zeta, np.nan))

@@ -87,35 +87,44 @@ def useful_budgets(detector: Detector, dense: int = DENSE_WINDOWS) -> dict[int, 
     return useful
 
 
-def loudest_scale(detector: Detector, zeta: Array) -> Array:
+def largest_quiet_scale(detector: Detector, zeta: Array) -> Array:
     """For each trial of ζ, a scale of at most 1 at which it raises no alarm, nearly the largest.
 
     ζ is (sensor, trial, time). The scale is 0 if no quiet one was found.
     """
     m, _, steps = zeta.shape
     scales = np.ones(zeta.shape[1])
-    loud = np.flatnonzero(run(detector, zeta)[1].any(1))
-    if loud.size:
-        ways = int(np.clip(SEARCH_ENTRIES // (m * len(loud) * steps), 1, max(1, 64 // len(loud))))
-        low, width = np.zeros(len(loud)), 1.0
+    alarming = np.flatnonzero(run(detector, zeta)[1].any(1))
+    if alarming.size:
+        ways = int(
+            np.clip(SEARCH_ENTRIES // (m * len(alarming) * steps), 1, max(1, 64 // len(alarming)))
+        )
+        low, width = np.zeros(len(alarming)), 1.0
         while width > SCALE_PRECISION:
             width /= ways + 1
             tried = low[:, None] + width * np.arange(1, ways + 1)
-            scaled = (zeta[:, loud, None] * tried[..., None]).reshape(m, -1, steps)
+            scaled = (zeta[:, alarming, None] * tried[..., None]).reshape(m, -1, steps)
             quiet = ~run(detector, scaled)[1].any(1).reshape(tried.shape)
             low = np.maximum(low, (tried * np.logical_and.accumulate(quiet, axis=1)).max(1))
-        scales[loud] = low
+        scales[alarming] = low
     return scales
 
 
-def loudest_step(detector: Detector, state: Array, base: Array, push: Array, bits: int) -> Array:
+def largest_quiet_step(
+    detector: Detector, state: Array, base: Array, push: Array, bits: int
+) -> Array:
     """For each trial, the largest share of `push` that can join `base` now without an alarm."""
     shares = np.ones(push.shape[1])
-    loud = np.flatnonzero(detector.step(state.copy(), base + push)[2])
-    if loud.size:
-        state, base, push, low = state[..., loud], base[:, loud], push[:, loud], 0.0 * loud
+    alarming = np.flatnonzero(detector.step(state.copy(), base + push)[2])
+    if alarming.size:
+        state, base, push, low = (
+            state[..., alarming],
+            base[:, alarming],
+            push[:, alarming],
+            0.0 * alarming,
+        )
         for bit in range(1, bits + 1):
             tried = low + 0.5**bit
             low = np.where(detector.step(state.copy(), base + tried * push)[2], low, tried)
-        shares[loud] = low
+        shares[alarming] = low
     return shares

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from reachsec.base import checks
 from reachsec.base.immutable import Immutable
 from reachsec.base.types import Array, Signals
-from reachsec.detectors.base import Detector, roots_of
+from reachsec.detectors.base import Detector
 from reachsec.errors import ModelError
 from reachsec.models.controller import Loop
 from reachsec.models.sensors import protected_part
@@ -52,7 +52,7 @@ class AttackStep:
         self.index = 0
         self.memory: dict[str, Any] = {}
         self._loop = loop
-        self._root, self._whitener = roots_of(detector)
+        self._root, self._whitener = detector.whitening.root, detector.whitening.inverse
         self._protected = protected_part(detector.residual_covariance, attacked)
         self._forged = self._root - self._protected @ self._root
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from reachsec.base.immutable import locked
 from reachsec.base.types import Array
-from reachsec.detectors.base import Detector, roots_of
+from reachsec.detectors.base import Detector
 from reachsec.models.controller import Loop
 from reachsec.models.plant import Plant
 from reachsec.numerics.matrices import product
@@ -102,7 +102,7 @@ class Experiment:
     def _advance(self, block: Record, noise: list[Array], done: int, step: AttackStep) -> None:
         detector, attack = self.detector, self.attack
         plant, L = detector.observer.plant, detector.observer.gain
-        n, whitener = plant.nstates, roots_of(detector)[1]
+        n, whitener = plant.nstates, detector.whitening.inverse
         for j, (v, eta) in enumerate(zip(*noise, strict=True)):
             e, w = step.error, step._loop_state
             r = plant.C @ e

@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 from reachsec.base import checks, limits
 from reachsec.base.types import Array, Signals
 from reachsec.detectors import quiet
-from reachsec.detectors.base import Detector, attack_free, run
+from reachsec.detectors.attack_free import AttackFreeResidual
+from reachsec.detectors.base import Detector, run
 from reachsec.errors import ModelError
 from reachsec.simulation.attack import AttackStep, ForgingAttack
 
@@ -83,7 +84,9 @@ class HiddenAttack(ForgingAttack):
         memory, detector = step.memory, step.detector
         if self.size is None:
             if "forgery" not in memory:
-                memory["forgery"] = attack_free(detector).samples(step.trials, step.rng)
+                memory["forgery"] = AttackFreeResidual(detector.observer).samples(
+                    step.trials, step.rng
+                )
             return next(memory["forgery"])
         if "burst" not in memory:
             memory["burst"], memory["owed"] = _burst(detector, self.size), np.zeros(step.trials)
@@ -156,9 +159,11 @@ def _quiet_zeta(step: AttackStep, heading: Array) -> Array:
         axes = np.c_[np.eye(m), np.full(m, m**-0.5)][:, :, None]
         most = np.sqrt(quiet.step_budget(detector)) * SAFE_SIDE
         held = np.tile(most * axes, SUSTAINED_STEPS if step.detector_state.size else 1)
-        step.memory["level"] = most * quiet.loudest_scale(detector, held).max()
+        step.memory["level"] = most * quiet.largest_quiet_scale(detector, held).max()
     push = step.memory["level"] * heading
-    room = quiet.loudest_step(detector, step.detector_state, _unavoidable(step), push, ROOM_BITS)
+    room = quiet.largest_quiet_step(
+        detector, step.detector_state, _unavoidable(step), push, ROOM_BITS
+    )
     return push * room * SAFE_SIDE
 
 

@@ -70,7 +70,7 @@ def rank_sensors(threat: Threat, miss: float, of: str, executor: Executor | None
     baseline = _radius(threat, miss, of)
     others = [threat.attacked & (np.arange(len(threat.attacked)) != i) for i in sensors]
     job = functools.partial(_radius, miss=miss, of=of)
-    threats = [threat.but(attacked=mask) for mask in others]
+    threats = [threat._with(attacked=mask) for mask in others]
     radii = np.array(collect(job, threats, executor, "ranking sensors"))
     order = np.argsort(radii, kind="stable")
     with np.errstate(all="ignore"):

@@ -1,6 +1,5 @@
 """Who attacks what, and the sets that follow from it."""
 
-import dataclasses
 import textwrap
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import numpy as np
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array, Labels
 from reachsec.detectors import quiet
-from reachsec.detectors.base import Detector, roots_of
+from reachsec.detectors.base import Detector
 from reachsec.errors import UnboundedSetError
 from reachsec.models.controller import Loop
 from reachsec.models.plant import Plant
@@ -49,10 +48,6 @@ class Threat(Immutable):
     def labels(self) -> Labels:
         """The names of the states, which also name their errors."""
         return tuple(self.plant.state_labels)
-
-    def but(self, **changes: Any) -> "Threat":
-        """The same threat with some parts replaced."""
-        return dataclasses.replace(self, **changes)
 
     def miss(self, p: Any) -> float:
         """1 - p for a user's p, where None means 1 - false_alarm_rate."""
@@ -110,7 +105,7 @@ class Threat(Immutable):
 
     def attacked_loop(self, sets: InputSets, of: str, attacked: Array) -> AttackedLoop:
         """The dynamics of the error, or of the state, with some sensors attacked."""
-        gain, root = self.detector.observer.gain, roots_of(self.detector)[0]
+        gain, root = self.detector.observer.gain, self.detector.whitening.root
         loop = self.loop if of == "state" else None
         return AttackedLoop(self.plant, gain, root, attacked, sets, loop)
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from reachsec.base import limits
 from reachsec.base.types import EPS, Array
-from reachsec.detectors.base import roots_of
-from reachsec.detectors.quiet import loudest_scale, useful_budgets
+from reachsec.detectors.quiet import largest_quiet_scale, useful_budgets
 from reachsec.errors import ModelError, SolverError
 from reachsec.sets import planning
 from reachsec.sets.support import horizon
@@ -71,14 +70,14 @@ def worst_case(
     except np.linalg.LinAlgError:
         raise SolverError(f"the attack overflows within steps={steps}; pass fewer steps") from None
 
-    C, whitener = threat.plant.C, roots_of(threat.detector)[1]
+    C, whitener = threat.plant.C, threat.detector.whitening.inverse
     scales = np.full(len(candidates), INSIDE)
     if threat.case(miss) == 1:
         zeta = np.stack([whitener @ one.residuals for one in candidates], axis=1) * INSIDE
         # A replay gets ζ as a difference of readings, which may be far larger than it.
         readings = abs(whitener) @ abs(C) @ sum(abs(one.errors).max(1) for one in motions)
         blur = REPLAY_ROUNDING * np.linalg.norm(readings) / np.sqrt(threat.attack_level(miss))
-        scales *= loudest_scale(threat.detector, zeta) * max(0.0, INSIDE - blur)
+        scales *= largest_quiet_scale(threat.detector, zeta) * max(0.0, INSIDE - blur)
     best = np.argmax(scales * [one.reach for one in candidates])
     residuals, errors, v, eta, reach = (
         INSIDE * quiet + scales[best] * loud

@@ -174,12 +174,12 @@ def designs(
     )
 
 
-def warn_if_deaf(found: tuple[GainDesign, ...]) -> None:
+def warn_of_zero_gain(found: tuple[GainDesign, ...]) -> None:
     """Tell the caller's caller about a design with L = 0."""
-    if deaf := [design.gamma for design in found if not design.gain.any()]:
+    if gammas := [design.gamma for design in found if not design.gain.any()]:
         warnings.warn(
-            f"gamma={min(deaf):g} admits L = 0, which is then the best gain, but such an observer "
-            "ignores its sensors; choose a smaller gamma",
+            f"gamma={min(gammas):g} admits L = 0, which is then the best gain, but such an "
+            "observer ignores its sensors; choose a smaller gamma",
             UserWarning,
             stacklevel=3,
         )
