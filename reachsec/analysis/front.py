@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from reachsec.analysis.redesign.designs import GainDesign, Tradeoff, designs, warn_of_zero_gain
 from reachsec.base import checks
-from reachsec.base.immutable import Immutable
+from reachsec.base.immutable import Memoised
 from reachsec.base.labels import as_columns
 from reachsec.base.types import Signals
 from reachsec.design.search import least_gamma_observer
 from reachsec.detectors.base import Detector
 from reachsec.errors import ModelError
-from reachsec.models.controller import Loop
+from reachsec.models.controller import ControlLaw
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
 from reachsec.models.sensors import attacked_mask
@@ -23,15 +23,16 @@ from reachsec.sets.ellipsoid import EllipsoidalBound
 from reachsec.sets.reachable import ReachableSet
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import ranking, safety, witness
-from reachsec.threats.levels import NOISE_SETS, Levels, as_miss
-from reachsec.threats.threat import ATTACK_KINDS, Threat
+from reachsec.threats.levels import NOISE_SETS, Levels, as_tail
+from reachsec.threats.study import ATTACK_KINDS, Study
+from reachsec.threats.threat import Question, Threat
 
 if TYPE_CHECKING:
     from reachsec.design.sdp import RedesignProblem
     from reachsec.sets.lmi import EllipsoidProblem
 
 
-class HiddenAttackAnalysis(Immutable):
+class HiddenAttackAnalysis(Memoised):
     """How far sensor attacks that a detector misses can push the error and the state.
 
     Nothing is built or solved until it is asked for, and results are cached.
@@ -77,7 +78,7 @@ class HiddenAttackAnalysis(Immutable):
             checks.as_choice(noise_set, "noise_set", NOISE_SETS),
             float(np.trace(checks.as_covariance(spread, "attack_covariance", m)) + mean @ mean),
             attacked_mask(plant, attacked_sensors),
-            Loop(plant, controller),
+            ControlLaw(plant, controller),
         )
 
     @property
@@ -103,7 +104,7 @@ class HiddenAttackAnalysis(Immutable):
         p : float, optional
             The chance for one step's inputs.
         """
-        return self._threat.levels(self._threat.miss(p))
+        return self._study(p).levels
 
     def ellipsoid(
         self,
@@ -143,7 +144,7 @@ class HiddenAttackAnalysis(Immutable):
             raise ModelError(f"solver and b belong to the methods {LMI_METHODS}, not {method!r}")
         solver = None if solver is None else _as_solver(solver)
         b = None if b is None else checks.as_number(b, "b")
-        return self._threat.ellipsoid(self._threat.miss(p), method, checks.as_signal(of), solver, b)
+        return self._study(p, of).ellipsoid(method, solver, b)
 
     def ellipsoid_problem(
         self, p: float | None = None, *, b: float, method: str = "lmi"
@@ -158,7 +159,7 @@ class HiddenAttackAnalysis(Immutable):
             As for `ellipsoid`.
         """
         checks.as_choice(method, "method", LMI_METHODS)
-        bounds = self._threat.bounds(self._threat.miss(p), "error", method)
+        bounds = self._study(p).bounds(method)
         return bounds.problem(method, checks.as_number(b, "b"))
 
     def reachable_set(self, p: float | None = None, *, of: str = "error") -> ReachableSet:
@@ -169,7 +170,7 @@ class HiddenAttackAnalysis(Immutable):
         p, of
             As for `ellipsoid`.
         """
-        return self._threat.reachable_set(self._threat.miss(p), checks.as_signal(of))
+        return self._study(p, of).reachable_set
 
     def worst_case(
         self,
@@ -193,12 +194,10 @@ class HiddenAttackAnalysis(Immutable):
         steps : int, optional
             The length of the attack; by default, enough for 99.98% of an endless one.
         """
-        columns, _ = as_columns(direction, "direction", self._threat.labels)
+        columns, _ = as_columns(direction, "direction", tuple(self.plant.state_labels))
         vector = checks.as_vector(columns, "direction", self.plant.nstates)
         steps = None if steps is None else checks.as_count(steps, "steps")
-        return witness.worst_case(
-            self._threat, self._threat.miss(p), checks.as_signal(of), vector, steps
-        )
+        return witness.worst_case(self._study(p, of), vector, steps)
 
     def confidence_region(
         self, p: float, *, attack: str = "zero_alarm", of: str = "error"
@@ -217,8 +216,10 @@ class HiddenAttackAnalysis(Immutable):
         of : {"error", "state"}
             As for `ellipsoid`.
         """
-        request = as_miss(p), checks.as_choice(attack, "attack", ATTACK_KINDS), checks.as_signal(of)
-        return self._threat.once(request, lambda: self._threat.confidence_region(*request))
+        as_tail(p)
+        return self._study(p, of).confidence_region(
+            checks.as_choice(attack, "attack", ATTACK_KINDS)
+        )
 
     def safety(
         self, limits: Any, p: float | None = None, *, of: str = "state"
@@ -233,7 +234,7 @@ class HiddenAttackAnalysis(Immutable):
         p, of
             As for `ellipsoid`.
         """
-        return safety.safety(self._threat, limits, self._threat.miss(p), checks.as_signal(of))
+        return safety.safety(self._study(p, of), limits)
 
     def rank_sensors(
         self, p: float | None = None, *, executor: Executor | None = None, of: str = "error"
@@ -247,9 +248,7 @@ class HiddenAttackAnalysis(Immutable):
         executor : concurrent.futures.Executor, optional
             Where to compute the bounds.
         """
-        return ranking.rank_sensors(
-            self._threat, self._threat.miss(p), checks.as_signal(of), executor
-        )
+        return ranking.rank_sensors(self._study(p, of), executor)
 
     def redesign_gain(
         self,
@@ -283,12 +282,12 @@ class HiddenAttackAnalysis(Immutable):
         InfeasibleError
             If no observer keeps gamma. The message gives the least feasible one.
         """
-        gammas, miss = [checks.as_positive(gamma, "gamma")], self._threat.miss(p)
+        gammas, study = [checks.as_positive(gamma, "gamma")], self._study(p)
         method = checks.as_choice(method, "method", LMI_METHODS)
         options = method, checks.as_flag(refine, "refine"), _as_solver(solver)
-        found = self._threat.once(
-            ("design", *gammas, miss, options),
-            lambda: designs(self._threat, gammas, miss, options, None, self._for),
+        found = self._once(
+            ("design", *gammas, study.question, options),
+            lambda: designs(study, gammas, options, None, self._for),
         )
         warn_of_zero_gain(found)
         return found[0]
@@ -307,10 +306,10 @@ class HiddenAttackAnalysis(Immutable):
         """
         from reachsec.design.sdp import RedesignProblem
 
-        gamma, miss = checks.as_positive(gamma, "gamma"), self._threat.miss(p)
+        gamma, study = checks.as_positive(gamma, "gamma"), self._study(p)
         checks.as_choice(method, "method", LMI_METHODS)
-        least_gamma_observer(self._threat, gamma, needs_sdp=True)
-        return RedesignProblem(self._threat, miss, gamma, b, method)
+        least_gamma_observer(study, gamma, needs_sdp=True)
+        return RedesignProblem(study, gamma, b, method)
 
     def tradeoff(
         self, gammas: ArrayLike, p: float | None = None, *, executor: Executor | None = None
@@ -331,20 +330,24 @@ class HiddenAttackAnalysis(Immutable):
             raise ModelError(f"gammas must be a list of numbers, got the shape {values.shape}")
         levels = [checks.as_positive(gamma, "gammas") for gamma in values.ravel()]
         options = "lmi", True, "cvxopt"
-        found = designs(self._threat, levels, self._threat.miss(p), options, executor, self._for)
+        found = designs(self._study(p), levels, options, executor, self._for)
         warn_of_zero_gain(found)
         return Tradeoff(found)
 
-    def _for(self, threat: Threat) -> Self:
-        # A design is cached on this threat, so it must not hold this very one.
-        return self._with(_threat=threat._with() if threat is self._threat else threat)
+    def _study(self, p: float | None, of: str = "error") -> Study:
+        tail = self.detector.false_alarm_rate if p is None else as_tail(p)
+        question = Question(checks.as_signal(of), tail)
+        return self._once(question, lambda: Study(self._threat, question))
+
+    def _for(self, study: Study) -> Self:
+        return self._with(_threat=study.threat, _results={study.question: study})
 
     def __repr__(self) -> str:
         threat = self._threat
         return (
             f"<{type(self).__name__}: {type(self.detector).__name__}, "
             f"{threat.attacked.sum()} of {len(threat.attacked)} sensors attacked, "
-            f"noise_set={threat.noise_set!r}, {'closed' if threat.loop.is_closed else 'open'} loop>"
+            f"noise_set={threat.noise_set!r}, {'closed' if threat.law.is_closed else 'open'} loop>"
         )
 
 

@@ -1,9 +1,12 @@
 """Write-once objects, which is what makes caching their results safe."""
 
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
 
 
 def locked(value: Any) -> Any:
@@ -61,3 +64,17 @@ class Immutable:
         }
         Immutable.__setstate__(twin, kept | changes)
         return twin
+
+
+class Memoised(Immutable):
+    """An immutable object that also keeps results which depend on arguments."""
+
+    @cached
+    def _results(self) -> dict[Hashable, Any]:
+        return {}
+
+    def _once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """A result that is computed on first use, and then kept."""
+        if key not in self._results:
+            self._results.setdefault(key, compute())
+        return self._results[key]

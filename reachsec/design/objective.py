@@ -6,6 +6,7 @@ import numpy as np
 
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
+from reachsec.models.loop import ClosedLoop
 from reachsec.models.plant import Plant
 from reachsec.numerics.lyapunov import Doubling
 from reachsec.numerics.matrices import is_stable, square_root, symmetric
@@ -56,7 +57,9 @@ class Objective:
             return None
         P = error_covariance(F, C, L, plant.process_noise, plant.sensor_noise)
         covariance = symmetric(C @ P @ C.T) + plant.sensor_noise
-        loop = AttackedLoop(plant, L, square_root(covariance)[0], self._attacked, self._sets)
+        loop = AttackedLoop(
+            ClosedLoop(plant, L, None), square_root(covariance)[0], self._attacked, self._sets
+        )
         system: DrivenSystem = loop.system.merged() if self._merged else loop.system
         if system.instability or not system.frame.size:
             return None

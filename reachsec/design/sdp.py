@@ -12,7 +12,7 @@ from reachsec.numerics.sdp import GuardedProblem, constant
 from reachsec.sets.bounds import Bounds, check_rate
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats.dynamics import InputSets
-from reachsec.threats.threat import Threat
+from reachsec.threats.study import Study
 
 # The SDP asks for a gamma this much lower, which covers the solver's tolerance.
 GAMMA_MARGIN = 1e-6
@@ -34,14 +34,14 @@ class RedesignProblem(GuardedProblem):
     `M` and `tau`, call ``solve()``, and read the answer with `gain`.
     """
 
-    def __init__(self, threat: Threat, miss: float, gamma: float, b: float, method: str) -> None:
+    def __init__(self, study: Study, gamma: float, b: float, method: str) -> None:
         super().__init__("observer redesign")
-        plant, sets = threat.plant, threat.input_sets(miss, per_step=True)
-        system = _all_sensor_system(threat, sets)
+        plant, sets = study.plant, study.step_sets
+        system = _all_sensor_system(study, sets)
         b, n, m = check_rate(b, system.least_b), plant.nstates, plant.noutputs
         self._plant, self._gamma = plant, gamma
 
-        shape = Bounds([system], threat.labels, "").ellipsoid(method, None, None).shape_matrix
+        shape = Bounds([system], study.labels, "").ellipsoid(method, None, None).shape_matrix
         if not shape.diagonal().all():
             raise ModelError("some states never move, so the set is flat and the SDP unbounded")
         basis = np.linalg.cholesky(shape + THINNEST_SCALING * np.diag(shape.diagonal()))
@@ -50,7 +50,7 @@ class RedesignProblem(GuardedProblem):
         levels = np.array([sets.attack.budgets[1], sets.process.budgets[1]])
         if method == "paper":
             levels[:] = levels.sum()
-        self._attack_scale = threat.detector.whitening.root * np.sqrt(levels[0] / (1 - b))
+        self._attack_scale = study.threat.detector.whitening.root * np.sqrt(levels[0] / (1 - b))
         noise = inverse @ sets.process.factor * np.sqrt(levels[1] / (1 - b))
         noise = constant(compressed(np.c_[noise, np.zeros(n)]))
 
@@ -120,9 +120,9 @@ class RedesignProblem(GuardedProblem):
         return L
 
 
-def _all_sensor_system(threat: Threat, sets: InputSets) -> DrivenSystem:
+def _all_sensor_system(study: Study, sets: InputSets) -> DrivenSystem:
     """The system of the SDP, which is linear in M only when every sensor is attacked."""
-    system = threat.attacked_loop(sets, "error", np.ones_like(threat.attacked)).system
+    system = study.attacked_loop(sets, np.ones_like(study.threat.attacked)).system
     if system.instability:
         raise UnboundedSetError(
             f"the SDP takes every sensor as attacked, and F has {system.instability}; "
@@ -131,18 +131,16 @@ def _all_sensor_system(threat: Threat, sets: InputSets) -> DrivenSystem:
     return system
 
 
-def sdp_gain(
-    threat: Threat, miss: float, gamma: float, method: str, solver: str, thorough: bool
-) -> Array:
+def sdp_gain(study: Study, gamma: float, method: str, solver: str, thorough: bool) -> Array:
     """The gain of the SDP at the first feasible b, or if `thorough` at the best one."""
-    least_b = _all_sensor_system(threat, threat.input_sets(miss, per_step=True)).least_b
+    least_b = _all_sensor_system(study, study.step_sets).least_b
     solved: dict[float, tuple[float, Array | None]] = {}
     failures: list[Exception] = []
 
     def worth(logit: float) -> float:
         if logit not in solved:
             b = least_b + (1 - least_b) * scipy.special.expit(logit)
-            problem = RedesignProblem(threat, miss, gamma, b, method)
+            problem = RedesignProblem(study, gamma, b, method)
             try:
                 problem.solve(solver=solver)
                 gain = problem.gain()

@@ -14,7 +14,7 @@ from reachsec.models.observer import LuenbergerObserver, noise_response
 from reachsec.numerics.matrices import is_stable
 from reachsec.numerics.riccati import kalman_gain
 from reachsec.sets.ellipsoid import size
-from reachsec.threats.threat import Threat
+from reachsec.threats.study import Study
 
 # Up to this many states the SDP is quick enough to give a start, and several are refined.
 SMALL_STATES = 8
@@ -25,76 +25,72 @@ BUDGETS_MOVED = 0.005
 RETUNINGS = 3
 
 
-def least_gamma_observer(
-    threat: Threat, gamma: float, needs_sdp: bool = False
-) -> LuenbergerObserver:
+def least_gamma_observer(study: Study, gamma: float, needs_sdp: bool = False) -> LuenbergerObserver:
     """The observer of least norm, once it is known that a redesign for gamma can be run."""
-    plant = threat.plant
+    plant = study.plant
     if needs_sdp:
         limits.check_sdp_states(plant.nstates, "redesign_gain with refine=True needs no SDP")
     entries = plant.nstates * plant.noutputs
     limits.within(entries, limits.GAIN_ENTRIES, "entries of the gain", "reduce the model first")
-    if threat.attacked.all():
-        threat.systems(threat.input_sets(0.5, per_step=True), "error")  # no gain mends unstable F
-    observer = threat.once("least gamma", lambda: LuenbergerObserver.hinf(plant))
-    if min(observer.hinf_norm, threat.detector.observer.hinf_norm) > gamma:
+    if study.threat.attacked.all():
+        study.systems(study.step_sets)  # no gain mends unstable F
+    observer = study._once("least gamma", lambda: LuenbergerObserver.hinf(plant))
+    if min(observer.hinf_norm, study.threat.detector.observer.hinf_norm) > gamma:
         LuenbergerObserver.hinf(plant, gamma)  # refuses, and names the least gamma
     return observer
 
 
-def redesigned(
-    threat: Threat, gamma: float, miss: float, method: str, refined: bool, solver: str
-) -> Threat:
-    """The threat at the best gain found, with its detector retuned."""
-    search = _Search(threat, gamma, miss, method)
+def redesigned(study: Study, gamma: float, method: str, refined: bool, solver: str) -> Study:
+    """The study at the best gain found, with its detector retuned."""
+    search = _Search(study, gamma, method)
     if not refined:
         from reachsec.design.sdp import sdp_gain
 
-        search.offer(sdp_gain(threat, miss, gamma, method, solver, thorough=True))
-    elif not (search.offer(np.zeros_like(search.reference.gain)) and threat.attacked.all()):
+        search.offer(sdp_gain(study, gamma, method, solver, thorough=True))
+    elif not (search.offer(np.zeros_like(search.reference.gain)) and study.threat.attacked.all()):
         starts = list(search.starts(solver))
-        for attacked in threat.sensor_sets:
+        for attacked in study.sensor_sets:
             search.refine_from(starts, attacked)
         if not search.found:
             search.offer(search.reference.gain)
     if not search.found:
         raise search.failure
-    return min(search.found, key=lambda found: size(found.ellipsoid(miss, method)))
+    return min(search.found, key=lambda found: size(found.ellipsoid(method)))
 
 
 class _Search:
     """Collects gains that are verified to keep gamma and to have a bound."""
 
-    def __init__(self, threat: Threat, gamma: float, miss: float, method: str) -> None:
-        self._threat, self._gamma, self._miss, self._method = threat, gamma, miss, method
-        self._plant = threat.plant
-        self.reference = least_gamma_observer(threat, gamma)
-        self.found: list[Threat] = []
+    def __init__(self, study: Study, gamma: float, method: str) -> None:
+        self._study, self._gamma, self._method = study, gamma, method
+        self._plant = study.plant
+        self.reference = least_gamma_observer(study, gamma)
+        self.found: list[Study] = []
         self.failure: ReachsecError = UnboundedSetError(
             f"no gain was found that keeps gamma={gamma:g} and bounds the error"
         )
-        if threat.detector.observer.hinf_norm <= gamma:
-            self._keep(threat)
+        if study.threat.detector.observer.hinf_norm <= gamma:
+            self._keep(study)
 
-    def offer(self, L: Array) -> Threat | None:
+    def offer(self, L: Array) -> Study | None:
         """Keep a gain if it is stable, keeps gamma and has a bound."""
         if not self._keeps(L, self._gamma):
             return None
         try:
-            detector = self._threat.detector.with_observer(LuenbergerObserver(self._plant, L))
+            detector = self._study.threat.detector.with_observer(LuenbergerObserver(self._plant, L))
         except ModelError as failure:
             self.failure = failure
             return None
-        return self._keep(self._threat._with(detector=detector))
+        return self._keep(self._study.under(detector=detector))
 
-    def _keep(self, threat: Threat) -> Threat | None:
+    def _keep(self, study: Study) -> Study | None:
         try:
-            threat.ellipsoid(self._miss, self._method)
+            study.ellipsoid(self._method)
         except ReachsecError as failure:
             self.failure = failure
             return None
-        self.found.append(threat)
-        return threat
+        self.found.append(study)
+        return study
 
     def _keeps(self, L: Array, gamma: float) -> bool:
         plant = self._plant
@@ -102,8 +98,8 @@ class _Search:
 
     def starts(self, solver: str) -> Iterator[Array]:
         """Gains strictly within the limit: the SDP's, the current one and Riccati gains."""
-        plant, protected = self._plant, ~self._threat.attacked
-        gains = [self._threat.detector.observer.gain]
+        plant, protected = self._plant, ~self._study.threat.attacked
+        gains = [self._study.threat.detector.observer.gain]
         # Trusting only the protected sensors gives a bound even for an unstable plant.
         for trusted in [np.ones_like(protected)] + [protected] * bool(protected.any()):
             noise = plant.process_noise, plant.sensor_noise[np.ix_(trusted, trusted)]
@@ -114,7 +110,7 @@ class _Search:
             from reachsec.design.sdp import sdp_gain
 
             with contextlib.suppress(ReachsecError):
-                problem = self._threat, self._miss, self._gamma, self._method
+                problem = self._study, self._gamma, self._method
                 gains.append(sdp_gain(*problem, solver, thorough=False))
         least = self.reference.gain
         yield least
@@ -126,14 +122,14 @@ class _Search:
 
     def refine_from(self, starts: list[Array], attacked: Array) -> None:
         """Refine the best starts on the bound for one set of attacked sensors."""
-        objective = self._objective(self._threat, attacked)
+        objective = self._objective(self._study, attacked)
         values = {point.value: point.L for point in map(objective, starts) if point}
         count = STARTS_IF_SMALL if self._plant.nstates <= SMALL_STATES else 1
         ends = [self._refined(objective, values[value]) for value in sorted(values)[:count]]
         points = [point for point in map(objective, ends) if point]
         if not points:
             return
-        L, tuned = min(points, key=lambda point: point.value).L, self._threat
+        L, tuned = min(points, key=lambda point: point.value).L, self._study
         for _ in range(RETUNINGS):
             previous, retuned = tuned, self.offer(L)
             if retuned is None or self._same_problem(previous, retuned):
@@ -145,17 +141,17 @@ class _Search:
     def _refined(self, objective: Objective, L: Array) -> Array:
         return refine(objective, self.reference, self._gamma, L)
 
-    def _objective(self, threat: Threat, attacked: Array) -> Objective:
+    def _objective(self, study: Study, attacked: Array) -> Objective:
         merged = self._method == "paper"
-        sets = threat.input_sets(self._miss, per_step=merged)
-        return Objective(self._plant, attacked, sets, self._window(threat), merged)
+        sets = study.step_sets if merged else study.sets
+        return Objective(self._plant, attacked, sets, self._window(study), merged)
 
-    def _window(self, threat: Threat) -> int:
-        if len(threat.input_sets(self._miss).attack.budgets) > 1:
+    def _window(self, study: Study) -> int:
+        if len(study.sets.attack.budgets) > 1:
             with contextlib.suppress(ReachsecError):
-                return threat.ellipsoid(self._miss, self._method).window
+                return study.ellipsoid(self._method).window
         return 1
 
-    def _same_problem(self, one: Threat, other: Threat) -> bool:
-        moved = abs(one.detector.threshold / other.detector.threshold - 1)
+    def _same_problem(self, one: Study, other: Study) -> bool:
+        moved = abs(one.threat.detector.threshold / other.threat.detector.threshold - 1)
         return moved <= BUDGETS_MOVED and self._window(one) == self._window(other)

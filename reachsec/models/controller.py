@@ -14,7 +14,7 @@ from reachsec.models.systems import as_state_space, matrices_of, state_space
 from reachsec.numerics.matrices import instability
 
 
-class Loop(Immutable):
+class ControlLaw(Immutable):
     """The estimate and the controller's states, w = (x̂, x_c), which the residual drives.
 
     ``w⁺ = A w + (L r, 0)`` and ``u = feedback @ w``. No controller means u = 0.

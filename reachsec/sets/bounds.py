@@ -62,11 +62,11 @@ class Bounds:
         problems = [(s, best_weights(s.frame, s.windows, b)) for s in systems]
         return self._problem(*min(problems, key=lambda pair: log_det(*pair)))
 
-    def with_gaussian(self, miss: float, in_the_mean: bool) -> EllipsoidalBound:
-        """An ellipsoid that misses with probability at most `miss`, at any one time.
+    def with_gaussian(self, tail: float, in_the_mean: bool) -> EllipsoidalBound:
+        """An ellipsoid that misses with probability at most `tail`, at any one time.
 
         All inputs but the first are standard normal. If the first keeps its budget only
-        `in_the_mean`, Markov's inequality takes the share of `miss` that gives the least volume.
+        `in_the_mean`, Markov's inequality takes the share of `tail` that gives the least volume.
         """
 
         def bound(system: DrivenSystem) -> EllipsoidalBound:
@@ -76,8 +76,8 @@ class Bounds:
             covariance = Doubling(frame.A).solve(noise @ noise.T) * (1 + GRAMIAN_OUTWARD)
 
             def cover(share: float) -> tuple[Array, float]:
-                factor = 1 / (share * miss) if share else 1.0
-                level = scipy.special.chdtri(len(frame.view), (1 - share) * miss)
+                factor = 1 / (share * tail) if share else 1.0
+                level = scipy.special.chdtri(len(frame.view), (1 - share) * tail)
                 shape, value = terms.cover(covariance * level / factor)
                 return shape * factor, value + len(shape) * np.log(factor)
 

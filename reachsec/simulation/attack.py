@@ -11,7 +11,7 @@ from reachsec.base.immutable import Immutable
 from reachsec.base.types import Array, Signals
 from reachsec.detectors.base import Detector
 from reachsec.errors import ModelError
-from reachsec.models.controller import Loop
+from reachsec.models.loop import ClosedLoop
 from reachsec.models.sensors import protected_part
 
 
@@ -26,8 +26,6 @@ class AttackStep:
         The number of trials in the batch.
     residual : ndarray
         The residual that the detector would see without an injection now: ``C e + η``.
-    error : ndarray
-        The estimation error e.
     detector : Detector
         The detector under attack.
     detector_state : ndarray
@@ -41,12 +39,16 @@ class AttackStep:
     """
 
     residual: Array
-    error: Array
     detector_state: Array
     _loop_state: Array
 
     def __init__(
-        self, detector: Detector, loop: Loop, attacked: Array, trials: int, rng: np.random.Generator
+        self,
+        detector: Detector,
+        loop: ClosedLoop,
+        attacked: Array,
+        trials: int,
+        rng: np.random.Generator,
     ) -> None:
         self.detector, self.attacked, self.trials, self.rng = detector, attacked, trials, rng
         self.index = 0
@@ -57,6 +59,11 @@ class AttackStep:
         self._forged = self._root - self._protected @ self._root
 
     @property
+    def error(self) -> Array:
+        """The estimation error e."""
+        return self._loop_state[self._loop.split :].copy()
+
+    @property
     def estimate(self) -> Array:
         """The estimate x̂."""
         return self._loop_state[: len(self.error)].copy()
@@ -65,7 +72,7 @@ class AttackStep:
     def measurement(self) -> Array:
         """The true sensor reading y."""
         plant = self.detector.observer.plant
-        u = self._loop.feedback @ self._loop_state
+        u = self._loop.law.feedback @ self._loop_state[: self._loop.split]
         return self.residual + plant.C @ self.estimate + plant.D @ u
 
     def injection_for(self, zeta: ArrayLike) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from reachsec.base.immutable import locked
 from reachsec.base.types import Array
 from reachsec.detectors.base import Detector
-from reachsec.models.controller import Loop
+from reachsec.models.loop import ClosedLoop
 from reachsec.models.plant import Plant
 from reachsec.numerics.matrices import product
 from reachsec.simulation.attack import Attack, AttackStep
@@ -67,7 +67,7 @@ class Experiment:
     detector: Detector
     attack: Attack | None
     attacked: Array
-    loop: Loop
+    loop: ClosedLoop
     steps: int
     record: bool
     start: Array
@@ -84,8 +84,9 @@ class Experiment:
         length = min(self.steps, max(1, BLOCK_ENTRIES // (trials * max(n, plant.noutputs))))
         record = into or new_record(plant, self.steps if self.record else length, trials)
         step = AttackStep(self.detector, self.loop, self.attacked, trials, batch.rng(ATTACKER))
-        first = self.start @ batch.rng(START).standard_normal((self.start.shape[1], trials))
-        step._loop_state, step.error = first[:-n], first[-n:]
+        step._loop_state = self.start @ batch.rng(START).standard_normal(
+            (self.start.shape[1], trials)
+        )
         step.detector_state = self.detector.start(trials)
         summary, done = Summary.empty(n), 0
         # An unstable plant may overflow, and shows that by its inf.
@@ -101,15 +102,15 @@ class Experiment:
 
     def _advance(self, block: Record, noise: list[Array], done: int, step: AttackStep) -> None:
         detector, attack = self.detector, self.attack
-        plant, L = detector.observer.plant, detector.observer.gain
+        plant, loop = detector.observer.plant, self.loop
         n, whitener = plant.nstates, detector.whitening.inverse
         for j, (v, eta) in enumerate(zip(*noise, strict=True)):
-            e, w = step.error, step._loop_state
+            s = step._loop_state
+            e = s[-n:]
             r = plant.C @ e
             r += eta
             if attack is not None:
                 step.index, step.residual = done + j, locked(r)
-                locked(e)
                 if step.index < attack.start:
                     attack.observe(step)
                 else:
@@ -118,13 +119,8 @@ class Experiment:
                 step.detector_state, product(whitener, r)
             )
             block["errors"][j], block["residuals"][j] = e, r
-            np.add(w[:n], e, out=block["states"][j])
-            correction = product(L, r)
-            e, w = plant.F @ e, self.loop.A @ w
-            e += v
-            e -= correction
-            w[:n] += correction
-            step.error, step._loop_state = e, w
+            np.add(s[:n], e, out=block["states"][j])
+            step._loop_state = loop.advance(s, r, v)
 
     def _summary(self, block: Record, done: int) -> Summary:
         start = self.steps if self.attack is None else self.attack.start

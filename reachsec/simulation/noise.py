@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from reachsec.base import checks
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
-from reachsec.models.controller import Loop
+from reachsec.models.loop import ClosedLoop
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import is_stable, product, psd_factor
@@ -76,22 +75,18 @@ class Noise:
         return [np.concatenate(signal, axis=-1) for signal in zip(*parts, strict=True)]
 
 
-def steady_factor(observer: LuenbergerObserver, loop: Loop) -> Array:
+def steady_factor(observer: LuenbergerObserver, loop: ClosedLoop) -> Array:
     """A factor of the attack-free covariance of the loop's state and the error, (w, e)."""
-    plant, L = observer.plant, observer.gain
-    n, size = plant.nstates, len(loop.A)
-    if not is_stable(loop.A):
+    plant = observer.plant
+    if not is_stable(loop.A[: loop.split, : loop.split]):
         error = psd_factor(observer.error_covariance)
         if plant.initial_covariance is None:
             return np.vstack([0 * error, error])
         state = psd_factor(plant.initial_covariance)
         return np.block([[state, -error], [0 * state, error]])
-    correction = np.vstack([np.eye(size, n) @ L, -L])
-    A = scipy.linalg.block_diag(loop.A, plant.F)
-    A[:, size:] += correction @ plant.C
-    W = correction @ plant.sensor_noise @ correction.T
-    W[size:, size:] += plant.process_noise
-    return psd_factor(solve_lyapunov(A, W))
+    W = loop.B @ plant.sensor_noise @ loop.B.T
+    W[loop.split :, loop.split :] += plant.process_noise
+    return psd_factor(solve_lyapunov(loop.attack_free, W))
 
 
 def _as_seed(seed: Any) -> np.random.SeedSequence:

@@ -11,7 +11,8 @@ from reachsec.base import checks, limits
 from reachsec.base.workers import Progress, spread
 from reachsec.detectors.base import Detector
 from reachsec.errors import ModelError
-from reachsec.models.controller import Loop
+from reachsec.models.controller import ControlLaw
+from reachsec.models.loop import ClosedLoop
 from reachsec.models.sensors import attacked_mask
 from reachsec.simulation.attack import Attack, Scenario
 from reachsec.simulation.batch import Experiment, Record, Summary, new_record, signal_sizes
@@ -70,14 +71,15 @@ def simulate(
         values = steps * trials * sum(map(math.prod, signal_sizes(plant).values()))
         limits.within(values, limits.RECORDED_VALUES, "recorded values", "use record=False")
     attacked = attacked_mask(plant, None if attack is None else attack.attacked_sensors)
-    loop, length = Loop(plant, controller), steps
+    law, length = ControlLaw(plant, controller), steps
     if isinstance(attack, Scenario):
-        from_rest, loop = True, loop if loop.is_closed else Loop(plant, attack.controller)
+        from_rest, law = True, law if law.is_closed else ControlLaw(plant, attack.controller)
         if noise is None:
             noise, length = (attack.process_noise, attack.sensor_noise), len(attack.time)
     source = Noise(observer, trials, seed, noise, length)
     detector.threshold  # noqa: B018 - tune once, here, and not on every worker
-    rest = np.zeros((len(loop.A) + plant.nstates, 0))
+    loop = ClosedLoop(plant, observer.gain, law)
+    rest = np.zeros((len(loop.A), 0))
     start = rest if from_rest else steady_factor(observer, loop)
     experiment = Experiment(detector, attack, attacked, loop, steps, record, start)
     whole = new_record(plant, steps, trials) if record else {}

@@ -8,7 +8,7 @@ from control import ControlPlot
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.detectors.base import Detector
-from reachsec.models.controller import Loop
+from reachsec.models.controller import ControlLaw
 from reachsec.models.plant import sample_times
 from reachsec.simulation.attack import Attack, AttackStep, Scenario
 from reachsec.simulation.covert import PlannedAttack
@@ -42,7 +42,7 @@ class WorstCase(Scenario):
     def __init__(
         self,
         detector: Detector,
-        loop: Loop,
+        loop: ControlLaw,
         attacked: Array,
         direction: Array,
         of: str,

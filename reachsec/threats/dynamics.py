@@ -15,7 +15,7 @@ import scipy.linalg
 
 from reachsec.base.types import Array
 from reachsec.detectors.quiet import QuietSet
-from reachsec.models.controller import Loop
+from reachsec.models.loop import ClosedLoop
 from reachsec.models.plant import Plant
 from reachsec.models.sensors import protected_part, protected_precision
 from reachsec.numerics.matrices import symmetric
@@ -32,26 +32,20 @@ class InputSets(NamedTuple):
 
 
 class AttackedLoop:
-    """The loop for one gain. `root` is Σ^(1/2), and `loop` is None to follow the error alone."""
+    """A loop with some sensors attacked. `root` is Σ^(1/2)."""
 
-    def __init__(
-        self,
-        plant: Plant,
-        L: Array,
-        root: Array,
-        attacked: Array,
-        sets: InputSets,
-        loop: Loop | None = None,
-    ) -> None:
-        self._plant, self._L, self._root, self._attacked = plant, L, root, attacked
-        self._sets = sets
+    def __init__(self, loop: ClosedLoop, root: Array, attacked: Array, sets: InputSets) -> None:
+        plant = self._plant = loop.plant
+        self._root, self._attacked, self._sets = root, attacked, sets
+        self._L = -loop.B[loop.split :]
         Af, Bf, Cf, Df = sets.attack.filter
-        Aw = np.zeros((0, 0)) if loop is None else loop.A
-        n, size = plant.nstates, len(Aw) + plant.nstates + len(Af)
-        estimate = np.eye(n, size) * (loop is not None)
-        self.error = np.eye(n, size, len(Aw))
+        size = len(loop.A) + len(Af)
+        self.error, self._entry, state, correction = (
+            np.pad(rows, [(0, 0), (0, len(Af))])
+            for rows in (loop.error, loop.correction.T, loop.state, loop.B.T)
+        )
+        self._entry, correction = self._entry.T, correction.T
         self._filtered = np.hstack([np.zeros((len(Cf), size - len(Af))), Cf])
-        self._entry = (estimate - self.error).T  # where L r enters
 
         self._protected = protected_part(root @ root.T, attacked)
         forged = root - self._protected @ root
@@ -64,11 +58,10 @@ class AttackedLoop:
             direct.append(np.zeros((size, sets.sensor.factor.shape[1])))
             budgets.append(sets.sensor.budgets)
 
-        correction = self._entry @ L
-        A = scipy.linalg.block_diag(Aw, plant.F, Af) + correction @ self.residual_of_state
+        A = scipy.linalg.block_diag(loop.A, Af) + correction @ self.residual_of_state
         parts = zip(direct, self.residual_of_inputs, budgets, strict=True)
         inputs = [Input(B + correction @ R, budget) for B, R, budget in parts]
-        self.system = DrivenSystem(A, inputs, None if size == n else estimate + self.error)
+        self.system = DrivenSystem(A, inputs, None if size == plant.nstates else state)
 
     def pulled_back(self, gradient: Gradient) -> tuple[Array, Array, Array]:
         """A gradient in the system, as gradients in L and in Σ, and a curvature in L Σ^(1/2)."""

@@ -40,21 +40,21 @@ class Levels:
     sensor_noise: float
 
 
-def as_miss(p: Any) -> float:
+def as_tail(p: Any) -> float:
     """1 - p, which is what the formulas need, and stays exact when p is within rounding of 1."""
     return 1 - checks.as_share(p, "p", at_one="Gaussian noise makes the set at p = 1 unbounded")
 
 
-def case_of(miss: float, false_alarm_rate: float) -> int:
+def case_of(tail: float, false_alarm_rate: float) -> int:
     """The paper's case. A p that is 1 - rate but for rounding is in Case 1."""
-    return 1 if miss >= false_alarm_rate - 2 * EPS else 2
+    return 1 if tail >= false_alarm_rate - 2 * EPS else 2
 
 
-def probable_set(covariance: Array, noise_set: str, miss: float) -> Input:
-    """The set that Gaussian noise leaves with probability `miss`."""
+def probable_set(covariance: Array, noise_set: str, tail: float) -> Input:
+    """The set that Gaussian noise leaves with probability `tail`."""
     if noise_set == "ball":
-        level = level_exceeded(np.linalg.eigvalsh(covariance), miss)
+        level = level_exceeded(np.linalg.eigvalsh(covariance), tail)
         return Input(np.eye(len(covariance)), {1: level})
     factor = psd_factor(covariance)
     rank = factor.shape[1]
-    return Input(factor, {1: float(scipy.special.chdtri(rank, miss)) if rank else 0.0})
+    return Input(factor, {1: float(scipy.special.chdtri(rank, tail)) if rank else 0.0})

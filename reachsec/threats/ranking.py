@@ -1,6 +1,5 @@
 """What protecting each sensor would gain."""
 
-import functools
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from reachsec.base.workers import collect
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.plotting import charts
 from reachsec.sets.ellipsoid import size
-from reachsec.threats.threat import Threat
+from reachsec.threats.study import Study
 
 
 @dataclass(eq=False, repr=False)
@@ -62,16 +61,16 @@ class SensorRanking(Table):
         }
 
 
-def rank_sensors(threat: Threat, miss: float, of: str, executor: Executor | None) -> SensorRanking:
+def rank_sensors(study: Study, executor: Executor | None) -> SensorRanking:
     """Bound the set once for each attacked sensor, with that sensor protected."""
+    threat = study.threat
     sensors = np.flatnonzero(threat.attacked)
     if not sensors.size:
         raise ModelError("attacked_sensors is empty, so there is no sensor left to protect")
-    baseline = _radius(threat, miss, of)
+    baseline = _radius(study)
     others = [threat.attacked & (np.arange(len(threat.attacked)) != i) for i in sensors]
-    job = functools.partial(_radius, miss=miss, of=of)
-    threats = [threat._with(attacked=mask) for mask in others]
-    radii = np.array(collect(job, threats, executor, "ranking sensors"))
+    studies = [study.under(attacked=mask) for mask in others]
+    radii = np.array(collect(_radius, studies, executor, "ranking sensors"))
     order = np.argsort(radii, kind="stable")
     with np.errstate(all="ignore"):
         reductions = np.where(radii == baseline, 0.0, 1 - radii / baseline)
@@ -79,10 +78,10 @@ def rank_sensors(threat: Threat, miss: float, of: str, executor: Executor | None
     return SensorRanking(labels, radii[order], baseline, reductions[order])
 
 
-def _radius(threat: Threat, miss: float, of: str) -> float:
+def _radius(study: Study) -> float:
     """The mean radius over the coordinates that move, so that a flat bound still ranks."""
     try:
-        rank, log_det = size(threat.ellipsoid(miss, of=of))
+        rank, log_det = size(study.ellipsoid())
     except UnboundedSetError:
         return np.inf
     return float(np.exp(log_det / (2 * rank))) if rank else 0.0

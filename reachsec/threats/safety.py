@@ -16,7 +16,7 @@ from reachsec.models.plant import Plant
 from reachsec.plotting import charts
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import witness
-from reachsec.threats.threat import Threat
+from reachsec.threats.study import Study
 
 VERDICTS = SAFE, NOT_PROVEN, UNSAFE = "safe", "not proven safe", "shown unsafe"
 
@@ -81,10 +81,10 @@ class SafetyReport(Table):
         return dict(zip(("limit", "reach", "margin", "verdict"), values, strict=True))
 
 
-def safety(threat: Threat, limits: Any, miss: float, of: str) -> SafetyReport:
+def safety(study: Study, limits: Any) -> SafetyReport:
     """Judge each limit by the support function, and look for an attack on each that fails."""
-    labels, H, h, signs = _as_limits(limits, threat.plant)
-    reachable = threat.reachable_set(miss, of)
+    labels, H, h, signs = _as_limits(limits, study.plant)
+    reachable = study.reachable_set
     reaches = reachable.support(H.T)
     verdicts, attacks = [], []
     for row, limit, reach in zip(H, h, reaches, strict=True):
@@ -92,10 +92,8 @@ def safety(threat: Threat, limits: Any, miss: float, of: str) -> SafetyReport:
         if reach > limit:
             # The nearer the limit is to the reach, the longer the attack must be to cross it.
             shortfall = np.clip((reach - limit) / (reach + abs(limit)) / 2, 1e-8, witness.SHORTFALL)
-            steps = witness.default_steps(threat, miss, of, row, shortfall)
-            found = witness.worst_case(
-                threat, miss, of, row, min(steps, witness.longest_attack(threat))
-            )
+            steps = witness.default_steps(study, row, shortfall)
+            found = witness.worst_case(study, row, min(steps, witness.longest_attack(study)))
             verdict, attack = (UNSAFE, found) if found.reach > limit else (NOT_PROVEN, None)
         verdicts.append(verdict)
         attacks.append(attack)

@@ -13,7 +13,7 @@ from reachsec.sets.support import horizon
 from reachsec.sets.system import DrivenSystem, Input, verified
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats.dynamics import AttackedLoop, InputSets
-from reachsec.threats.threat import Threat
+from reachsec.threats.study import Study
 
 # By default the attack is long enough to come this close to the support.
 SHORTFALL = 2e-4
@@ -34,64 +34,68 @@ class _Motion(NamedTuple):
     reach: Array
 
 
-def longest_attack(threat: Threat) -> int:
+def longest_attack(study: Study) -> int:
     """The most steps whose working arrays stay within the limit on recorded values."""
-    n, m = threat.plant.nstates, threat.plant.noutputs
-    per_step = 8 * (n + m) + 100 + 4 * n * int(np.sum(~threat.attacked))
+    n, m = study.plant.nstates, study.plant.noutputs
+    per_step = 8 * (n + m) + 100 + 4 * n * int(np.sum(~study.threat.attacked))
     return limits.RECORDED_VALUES // per_step
 
 
-def default_steps(threat: Threat, miss: float, of: str, direction: Array, shortfall: float) -> int:
+def default_steps(study: Study, direction: Array, shortfall: float) -> int:
     """Steps enough to come within `shortfall` of the support, or one more than is allowed."""
-    systems, most = threat.support_systems(miss, of), longest_attack(threat)
+    systems, most = study.support_systems, longest_attack(study)
     return min(verified(lambda s: horizon(s.frame, direction, shortfall, most), systems))
 
 
-def worst_case(
-    threat: Threat, miss: float, of: str, direction: Array, steps: int | None
-) -> WorstCase:
+def worst_case(study: Study, direction: Array, steps: int | None) -> WorstCase:
     """The best of some candidate attacks, each scaled until the real detector misses it."""
     if not direction.any():
         raise ModelError("direction must not be zero")
     if steps is None:
-        steps = default_steps(threat, miss, of, direction, SHORTFALL)
-    limits.within(steps, longest_attack(threat), "steps of a worst case", "pass fewer steps")
-    sets = threat.input_sets(miss)
+        steps = default_steps(study, direction, SHORTFALL)
+    limits.within(steps, longest_attack(study), "steps of a worst case", "pass fewer steps")
+    sets = study.sets
     if len(sets.attack.budgets) > 1 and steps < DENSE_STEPS:
-        budgets = useful_budgets(threat.detector, steps + 1)
+        budgets = useful_budgets(study.threat.detector, steps + 1)
         sets = sets._replace(attack=sets.attack._replace(budgets=budgets))
-    loop = threat.attacked_loop(sets, of, np.ones_like(threat.attacked))
-    plan = _with_every_sensor if threat.attacked.all() else _with_protected_sensors
+    loop = study.attacked_loop(sets, np.ones_like(study.threat.attacked))
+    plan = _with_every_sensor if study.threat.attacked.all() else _with_protected_sensors
     try:
         with np.errstate(all="ignore"):
-            unheard, *candidates = motions = plan(threat, sets, loop, direction, steps)
+            hidden_noise, *candidates = motions = plan(study, sets, loop, direction, steps)
         if not all(np.isfinite(part).all() for motion in motions for part in motion):
             raise np.linalg.LinAlgError
     except np.linalg.LinAlgError:
         raise SolverError(f"the attack overflows within steps={steps}; pass fewer steps") from None
 
-    C, whitener = threat.plant.C, threat.detector.whitening.inverse
+    C, whitener = study.plant.C, study.threat.detector.whitening.inverse
     scales = np.full(len(candidates), INSIDE)
-    if threat.case(miss) == 1:
+    if study.case == 1:
         zeta = np.stack([whitener @ one.residuals for one in candidates], axis=1) * INSIDE
         # A replay gets ζ as a difference of readings, which may be far larger than it.
         readings = abs(whitener) @ abs(C) @ sum(abs(one.errors).max(1) for one in motions)
-        blur = REPLAY_ROUNDING * np.linalg.norm(readings) / np.sqrt(threat.attack_level(miss))
-        scales *= largest_quiet_scale(threat.detector, zeta) * max(0.0, INSIDE - blur)
+        blur = REPLAY_ROUNDING * np.linalg.norm(readings) / np.sqrt(study.attack_level)
+        scales *= largest_quiet_scale(study.threat.detector, zeta) * max(0.0, INSIDE - blur)
     best = np.argmax(scales * [one.reach for one in candidates])
     residuals, errors, v, eta, reach = (
-        INSIDE * quiet + scales[best] * loud
-        for quiet, loud in zip(unheard, candidates[best], strict=True)
+        INSIDE * quiet + scales[best] * attack
+        for quiet, attack in zip(hidden_noise, candidates[best], strict=True)
     )
-    injection = (residuals - C @ errors - eta) * threat.attacked[:, None]
+    injection = (residuals - C @ errors - eta) * study.threat.attacked[:, None]
     records = whitener @ residuals, injection, v, eta
     return WorstCase(
-        threat.detector, threat.loop, threat.attacked, direction, of, float(reach), records
+        study.threat.detector,
+        study.threat.law,
+        study.threat.attacked,
+        direction,
+        study.question.of,
+        float(reach),
+        records,
     )
 
 
 def _with_every_sensor(
-    threat: Threat, sets: InputSets, loop: AttackedLoop, direction: Array, steps: int
+    study: Study, sets: InputSets, loop: AttackedLoop, direction: Array, steps: int
 ) -> list[_Motion]:
     """The best noise, which the attacker hides from the detector, and candidate attacks."""
     system = loop.system
@@ -110,14 +114,14 @@ def _with_every_sensor(
 
 
 def _with_protected_sensors(
-    threat: Threat, sets: InputSets, loop: AttackedLoop, direction: Array, steps: int
+    study: Study, sets: InputSets, loop: AttackedLoop, direction: Array, steps: int
 ) -> list[_Motion]:
     """No free noise, and one motion in which each protected residual is truly C e + η."""
-    honest = np.eye(len(threat.attacked))[~threat.attacked]
+    honest = np.eye(len(study.threat.attacked))[~study.threat.attacked]
     sensor = Input(np.zeros((len(loop.system.A), sets.sensor.factor.shape[1])), sets.sensor.budgets)
     system = DrivenSystem(loop.system.A, [*loop.system.inputs, sensor], loop.system.output)
     coupling = planning.Coupling(
-        honest @ (loop.residual_of_state - threat.plant.C @ loop.error),
+        honest @ (loop.residual_of_state - study.plant.C @ loop.error),
         [honest @ part for part in (*loop.residual_of_inputs, -sets.sensor.factor)],
     )
     (u, v, eta), z = planning.coupled(system, coupling, direction, steps)

@@ -82,8 +82,8 @@ def test_redesign_with_a_protected_sensor(radius):
 @pytest.mark.parametrize(("sensors", "method"), [(None, "lmi"), ([1], "lmi"), ([0, 2], "paper")])
 def test_the_gradient_matches_finite_differences(kind, sensors, method):
     detector = plants.random_detector(2, 3, 3, kind=kind)
-    threat = HiddenAttackAnalysis(detector, attacked_sensors=sensors)._threat
-    sets = threat.input_sets(0.05, per_step=method == "paper")
+    study = HiddenAttackAnalysis(detector, attacked_sensors=sensors)._study(None)
+    threat, sets = study.threat, study.step_sets if method == "paper" else study.sets
     window = 5 if 5 in sets.attack.budgets else 1
     objective = Objective(threat.plant, threat.attacked, sets, window, method == "paper")
     L, step = 0.8 * detector.observer.gain, 1e-5 * np.random.default_rng(0).normal(size=(3, 3))

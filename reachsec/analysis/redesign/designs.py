@@ -20,7 +20,7 @@ from reachsec.errors import SolverError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.plotting import charts, regions
 from reachsec.sets.ellipsoid import EllipsoidalBound, size
-from reachsec.threats.threat import Threat
+from reachsec.threats.study import Study
 
 
 @dataclass(eq=False, repr=False)
@@ -147,29 +147,26 @@ class Tradeoff(Table):
 
 
 def designs(
-    threat: Threat,
+    study: Study,
     gammas: list[float],
-    miss: float,
     options: tuple[str, bool, str],
     executor: Executor | None,
-    analyse: Callable[[Threat], Any],
+    analyse: Callable[[Study], Any],
 ) -> tuple[GainDesign, ...]:
-    """A design for each gamma. `options` is (method, refine, solver); `analyse` wraps a threat."""
+    """A design for each gamma. `options` is (method, refine, solver); `analyse` wraps a study."""
     method, refined, solver = options
-    least_gamma_observer(threat, min(gammas), needs_sdp=not refined)
+    least_gamma_observer(study, min(gammas), needs_sdp=not refined)
     previous = None
     with contextlib.suppress(UnboundedSetError, SolverError):
-        previous = threat.ellipsoid(miss, method)
-    job = functools.partial(
-        redesigned, threat, miss=miss, method=method, refined=refined, solver=solver
-    )
+        previous = study.ellipsoid(method)
+    job = functools.partial(redesigned, study, method=method, refined=refined, solver=solver)
     levels = sorted(set(gammas))
-    best: dict[float, Threat] = {}
+    best: dict[float, Study] = {}
     for gamma, found in zip(levels, collect(job, levels, executor, "redesigning"), strict=True):
         # A gain that keeps a smaller gamma keeps this one too.
-        best[gamma] = min([found, *best.values()], key=lambda t: size(t.ellipsoid(miss, method)))
+        best[gamma] = min([found, *best.values()], key=lambda t: size(t.ellipsoid(method)))
     return tuple(
-        GainDesign(analyse(best[gamma]), gamma, best[gamma].ellipsoid(miss, method), previous)
+        GainDesign(analyse(best[gamma]), gamma, best[gamma].ellipsoid(method), previous)
         for gamma in gammas
     )
 
