@@ -13,6 +13,7 @@ from reachsec.detectors.contract import check_detector
 from reachsec.detectors.cusum import CusumDetector
 from reachsec.detectors.mewma import MewmaDetector
 from reachsec.detectors.response import DetectorResponse
+from reachsec.detectors.sensor_cusum import SensorCusumDetector
 from reachsec.detectors.windowed import WindowedChiSquaredDetector
 from reachsec.errors import (
     InfeasibleError,
@@ -21,6 +22,8 @@ from reachsec.errors import (
     SolverError,
     UnboundedSetError,
 )
+from reachsec.models.controller import Controller
+from reachsec.models.diagnosis import ResidualDiagnosis
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
 from reachsec.sets.ellipsoid import Ellipsoid, EllipsoidalBound
@@ -31,6 +34,7 @@ from reachsec.simulation.naive import BiasAttack, ReplayAttack
 from reachsec.simulation.response import SimulationResponse
 from reachsec.simulation.simulate import simulate
 from reachsec.simulation.worst_case import WorstCase
+from reachsec.threats.envelope import Envelope
 from reachsec.threats.levels import Levels
 from reachsec.threats.ranking import SensorRanking
 from reachsec.threats.safety import SafetyReport
@@ -42,11 +46,13 @@ __all__ = [
     "AttackStep",
     "BiasAttack",
     "ChiSquaredDetector",
+    "Controller",
     "CusumDetector",
     "Detector",
     "DetectorResponse",
     "Ellipsoid",
     "EllipsoidalBound",
+    "Envelope",
     "GainDesign",
     "HiddenAttack",
     "HiddenAttackAnalysis",
@@ -59,7 +65,9 @@ __all__ = [
     "ReachableSet",
     "ReachsecError",
     "ReplayAttack",
+    "ResidualDiagnosis",
     "SafetyReport",
+    "SensorCusumDetector",
     "SensorRanking",
     "SimulationResponse",
     "SolverError",

@@ -6,12 +6,20 @@ os.environ["MPLBACKEND"] = "Agg"
 
 import matplotlib.pyplot as plt
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 from reachsec import ChiSquaredDetector, HiddenAttackAnalysis
 from tests import plants
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+# A seed does not shrink to anything simpler, and trying takes minutes.
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("quick")
 
 
@@ -39,3 +47,15 @@ def detector(observer):
 @pytest.fixture
 def analysis(detector):
     return HiddenAttackAnalysis(detector)
+
+
+@pytest.fixture
+def _published():
+    if not plants.PUBLISHED.is_dir():
+        pytest.skip("the published plants are not here; set REACHSEC_PLANTS")
+
+
+@pytest.fixture
+def _logs():
+    if not plants.LOGS.is_dir():
+        pytest.skip("the heater logs are not beside the published plants")

@@ -118,6 +118,6 @@ def bounded_noise(analysis, noise_set, rng, trials, steps, p=None):
 
 
 def before_any_alarm(response, of="error"):
-    """The points of a simulation that no alarm precedes, as columns."""
+    """The points of a simulation with no alarm so far, as columns."""
     values = response.errors if of == "error" else response.states
-    return values[:, np.cumsum(response.alarms, axis=1) - response.alarms == 0]
+    return values[:, np.cumsum(response.alarms, axis=1) == 0]

@@ -12,9 +12,11 @@ import scipy.linalg
 from reachsec import (
     ChiSquaredDetector,
     CusumDetector,
+    Detector,
     LuenbergerObserver,
     MewmaDetector,
     Plant,
+    SensorCusumDetector,
     WindowedChiSquaredDetector,
 )
 
@@ -26,6 +28,8 @@ L = np.array([[1.16], [-0.69]])
 
 PUBLISHED = Path(os.environ.get("REACHSEC_PLANTS", Path(__file__).parents[2] / "shared" / "plants"))
 DETECTORS = ["chi_squared", "cusum", "windowed", "mewma"]
+BUILT_IN = [*DETECTORS, "sensor_cusum"]
+LOGS = PUBLISHED.with_name("logs")
 
 
 def paper_observer(units=(1.0, 1.0)):
@@ -37,6 +41,8 @@ def paper_observer(units=(1.0, 1.0)):
 def make_detector(kind, observer, rate=0.02):
     if kind == "cusum":
         return CusumDetector(observer, rate, bias=1.4 * observer.plant.noutputs)
+    if kind == "sensor_cusum":
+        return SensorCusumDetector(observer, rate, bias=1.1)
     if kind == "windowed":
         return WindowedChiSquaredDetector(observer, rate, window=5)
     if kind == "mewma":
@@ -105,3 +111,68 @@ def published_detector(name):
 
 def reference(name):
     return json.loads((PUBLISHED / "reference.json").read_text()).get(name, {})
+
+
+def logged_model(name):
+    return {key: np.array(x) for key, x in json.loads((LOGS / f"{name}.json").read_text()).items()}
+
+
+def logged_observer(name, **noise):
+    """The heater board of a log, with its own gain and operating point."""
+    model = logged_model(name)
+    sys = ct.ss(*(model[x] for x in "FGCD"), 1, inputs=["Q1", "Q2"], outputs=["T1", "T2"])
+    point = dict(zip(["Q1", "Q2", "T1", "T2"], [*model["u0"], *model["y0"]], strict=True))
+    if "innovation_covariance" in model:
+        plant = Plant.from_innovations(
+            sys, model["L"], model["innovation_covariance"], operating_point=point
+        )
+    else:
+        noise = noise or {"process_noise": model["R1"], "sensor_noise": model["R2"]}
+        plant = Plant(sys, **noise, operating_point=point)
+    return LuenbergerObserver(plant, model["L"])
+
+
+def coupled_plant(seed, n, m, radius=0.85):
+    """A generic plant with D ≠ 0, whose process and sensor noise are correlated."""
+    base, rng = random_plant(seed, n, m, radius), np.random.default_rng(seed + 1)
+    factor = rng.normal(size=(n + m, n + m + 2))
+    R = factor @ factor.T / (n + m)
+    sys = ct.ss(base.F, base.G, base.C, 0.3 * rng.normal(size=(m, 2)), 0.5)
+    return Plant(sys, R[:n, :n], R[n:, n:], cross_covariance=R[:n, n:])
+
+
+def cart():
+    sys = ct.ss(
+        [[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0, states=["position", "speed"], inputs="force"
+    )
+    return ChiSquaredDetector(
+        LuenbergerObserver.kalman(Plant.from_continuous(sys, 0.05, [0, 0.01], 0.01)), 0.01
+    )
+
+
+def lag_under_pi(**options):
+    """A first-order lag's detector, and the PI that it runs under."""
+    plant = Plant.from_matrices(0.9, 0.1, 1, 1e-4, 0.01, dt=0.1, **options)
+    return ChiSquaredDetector(LuenbergerObserver.kalman(plant), 0.01), ct.tf(
+        [2.2, -2], [1, -1], 0.1
+    )
+
+
+def output_lqr(plant):
+    return ct.dlqr(plant.F, plant.G, 10 * plant.C.T @ plant.C, np.eye(plant.ninputs))[0]
+
+
+class EachSensor(Detector):
+    """Alarms when any |r| / σ is above the threshold."""
+
+    def update(self, state, zeta):
+        return state, abs(self.whitening.scores @ zeta).max(0)
+
+    def energy_budget(self, window):
+        inverse = np.linalg.inv(self.whitening.scores)
+        return window * self.threshold**2 * abs(inverse.T @ inverse).sum()
+
+    def quiet_support(self, gains):
+        own = np.linalg.solve(self.whitening.scores.T, gains)
+        corners = self.threshold * np.sign(own)
+        return (own * corners).sum(), np.linalg.solve(self.whitening.scores, corners)

@@ -1,29 +1,38 @@
 """`HiddenAttackAnalysis`: it checks its arguments, and hands the work on."""
 
+import contextlib
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.analysis.redesign.designs import GainDesign, Tradeoff, designs, warn_of_zero_gain
-from reachsec.base import checks
+from reachsec.analysis.redesign.designs import GainDesign, Tradeoff
+from reachsec.base import alignment, checks
+from reachsec.base import limits as sizes
 from reachsec.base.immutable import Memoised
-from reachsec.base.labels import as_columns
-from reachsec.base.types import Signals
-from reachsec.design.search import least_gamma_observer
+from reachsec.base.types import Signal, Signals
+from reachsec.base.warning import warn
+from reachsec.design import gains
+from reachsec.design.goals import LeastVolume
+from reachsec.design.search import Request, least_gamma_observer
 from reachsec.detectors.base import Detector
-from reachsec.errors import ModelError
-from reachsec.models.controller import ControlLaw
+from reachsec.errors import ModelError, SolverError, UnboundedSetError
+from reachsec.models.control_law import ControlLaw
+from reachsec.models.controller import ControllerLike
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
-from reachsec.models.sensors import attacked_mask
+from reachsec.models.sensors import actuator_limits, attacked_mask
 from reachsec.sets.bounds import LMI_METHODS, METHODS
 from reachsec.sets.ellipsoid import EllipsoidalBound
 from reachsec.sets.reachable import ReachableSet
 from reachsec.simulation.worst_case import WorstCase
-from reachsec.threats import ranking, safety, witness
-from reachsec.threats.levels import NOISE_SETS, Levels, as_tail
+from reachsec.threats import ranking, witness
+from reachsec.threats.envelope import Envelope
+from reachsec.threats.levels import NOISE_SETS, Levels, as_risk, as_tail
+from reachsec.threats.limits import LimitsLike, as_limits
+from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import ATTACK_KINDS, Study
 from reachsec.threats.threat import Question, Threat
 
@@ -37,25 +46,33 @@ class HiddenAttackAnalysis(Memoised):
 
     Nothing is built or solved until it is asked for, and results are cached.
 
-    Throughout, `p` is the chance that one step's attack, and one step's noise, lie in their
-    sets; None means ``1 - false_alarm_rate``. The bounds hold every trajectory from rest whose
-    inputs always do. So `p` is not the chance that the error lies in a bound: for that, use
-    `confidence_region`.
+    A question takes one of two probabilities. `risk` is for decisions: it is the chance that, at
+    one sample of an attack on the running plant, a signal is beyond its reach with no alarm so
+    far. `p` is the paper's: the chance that one step's attack, and one step's noise, lie in their
+    sets, with None for ``1 - false_alarm_rate``. Its bounds hold every trajectory from rest whose
+    inputs always do, so `p` is not the chance that a signal lies in a bound.
 
     Parameters
     ----------
     detector : Detector
         The detector, which brings its observer and plant.
-    noise_set : {"ball", "covariance"}
-        The p-probable set of the noise: the paper's ball, or the ellipsoid of its covariance,
-        which does not depend on the units of the states.
+    noise_set : {"ball", "covariance", "none"}
+        The p-probable set of the noise: the paper's ball; the ellipsoid of its covariance, which
+        does not depend on the units of the states; or no noise, which leaves the attack alone.
     attack_mean, attack_covariance : array_like, optional
         The moments of ζ under attack, for p above ``1 - false_alarm_rate`` (Proposition 3).
         By default they are the attack-free ones, 0 and I.
     attacked_sensors : int, str or sequence of them, optional
         The sensors that the attacker holds, by index or label; all by default.
-    controller : array_like or control.StateSpace, optional
-        A gain K for ``u = -K x̂``, or a system from x̂ to u. By default u = 0.
+    controller : Controller or array_like, optional
+        A `Controller`, or a gain K for ``u = -K x̂``. A bare system is taken from x̂ to u. By
+        default u = 0.
+    horizon : int, optional
+        The length of the attack: every result covers its samples 0 to `horizon`. By default it
+        has no end, which needs the attacked dynamics to be stable.
+    attacked_actuators : dict, optional
+        ``{input: limit}``: the attacker adds up to that much to what the plant gets. For an
+        attack on actuators alone, pass ``attacked_sensors=[]`` too.
     """
 
     def __init__(
@@ -66,19 +83,34 @@ class HiddenAttackAnalysis(Memoised):
         attack_mean: ArrayLike | None = None,
         attack_covariance: ArrayLike | None = None,
         attacked_sensors: Signals | None = None,
-        controller: Any = None,
+        controller: ControllerLike = None,
+        horizon: int | None = None,
+        attacked_actuators: Mapping[Signal, float] | None = None,
     ) -> None:
         plant = checks.as_instance(detector, "detector", Detector).observer.plant
-        m = plant.noutputs
-        mean = np.zeros(m) if attack_mean is None else checks.as_array(attack_mean, "attack_mean")
-        mean = checks.as_vector(np.full(m, mean) if not mean.ndim else mean, "attack_mean", m)
+        sensors = plant.axes.outputs
+        mean = (
+            0.0 if attack_mean is None else alignment.aligned(attack_mean, "attack_mean", sensors)
+        )
+        mean = checks.as_array(mean, "attack_mean")
+        mean = alignment.vector(
+            mean if mean.ndim else np.full(plant.noutputs, mean), "attack_mean", sensors
+        )
         spread = 1.0 if attack_covariance is None else attack_covariance
+        spread = alignment.covariance(spread, "attack_covariance", sensors)
+        if horizon is not None:
+            horizon = checks.as_count(horizon, "horizon")
+            sizes.within(
+                horizon, sizes.HORIZON, "horizon", "use a longer sample time, or no horizon"
+            )
         self._threat = Threat(
             detector,
-            checks.as_choice(noise_set, "noise_set", NOISE_SETS),
-            float(np.trace(checks.as_covariance(spread, "attack_covariance", m)) + mean @ mean),
-            attacked_mask(plant, attacked_sensors),
             ControlLaw(plant, controller),
+            attacked_mask(plant, attacked_sensors),
+            actuator_limits(plant, attacked_actuators),
+            horizon,
+            checks.as_choice(noise_set, "noise_set", NOISE_SETS),
+            float(np.trace(spread) + mean @ mean),
         )
 
     @property
@@ -128,14 +160,15 @@ class HiddenAttackAnalysis(Memoised):
             A PICOS solver for the SDP, such as ``"cvxopt"``. None takes the SDP's exact
             solution, which is far faster and works at any size.
         b : float, optional
-            The LMI's decay rate, between the squared spectral radius and 1; the best by default.
+            The LMI's decay rate, between the squared spectral radius and 1, or with a horizon any
+            positive number; the best by default.
         of : {"error", "state"}
             The estimation error, or the plant's state under the controller.
 
         Raises
         ------
         UnboundedSetError
-            If the attacked dynamics are not stable.
+            If there is no horizon, and the attacked dynamics are not stable.
         SolverError
             If no bound could be verified.
         """
@@ -179,25 +212,53 @@ class HiddenAttackAnalysis(Memoised):
         *,
         steps: int | None = None,
         of: str = "error",
+        risk: float | None = None,
     ) -> WorstCase:
-        """Return the attack and noise that reach furthest along a direction.
+        """Return the attack and noise that take a signal furthest.
 
-        In Case 1 the attack raises no alarm. It attains the support of an exact set; for an
-        outer bound it is the best attack found, and the truth lies between the two.
+        It raises no alarm, but in Case 2. It attains the bound of an exact set, and comes close
+        to any other: the truth lies between the two.
 
         Parameters
         ----------
         direction : array_like or str
-            A direction, or the label of a state.
+            Weights on the states, or the label of a state, output or input.
         p, of
-            As for `ellipsoid`.
+            As for `ellipsoid`. Pass ``of="state"`` for the plant's own signals.
         steps : int, optional
-            The length of the attack; by default, enough for 99.98% of an endless one.
+            The length of the attack. By default it is the one that reaches furthest within the
+            horizon, or enough for 99.98% of an endless one.
+        risk : float, optional
+            In place of `p`. The result then has the start and the noise that help the attack
+            most, among those as likely as the risk.
         """
-        columns, _ = as_columns(direction, "direction", tuple(self.plant.state_labels))
-        vector = checks.as_vector(columns, "direction", self.plant.nstates)
-        steps = None if steps is None else checks.as_count(steps, "steps")
-        return witness.worst_case(self._study(p, of), vector, steps)
+        study = self._study(p, of, risk)
+        row = study.aim(direction, "direction")
+        steps = self._as_steps(steps, least=int(risk is None))
+        return witness.furthest(study, row, steps)
+
+    def envelope(
+        self,
+        signal: Signal | ArrayLike,
+        p: float | None = None,
+        *,
+        risk: float | None = None,
+        steps: int | None = None,
+        of: str = "state",
+    ) -> Envelope:
+        """Return how far a signal can deviate at each sample since the attack began.
+
+        Parameters
+        ----------
+        signal : str, int or array_like
+            The label of a state, output or input, the index of a state, or weights on the states.
+        p, risk, of
+            As for `safety`.
+        steps : int, optional
+            The last sample: by default the horizon, or late enough for the reach to settle.
+        """
+        study = self._study(p, of, risk)
+        return Envelope(study, study.signal(signal), self._as_steps(steps, least=0))
 
     def confidence_region(
         self, p: float, *, attack: str = "zero_alarm", of: str = "error"
@@ -222,19 +283,29 @@ class HiddenAttackAnalysis(Memoised):
         )
 
     def safety(
-        self, limits: Any, p: float | None = None, *, of: str = "state"
-    ) -> safety.SafetyReport:
-        """Return the margin to each limit, and the attack that crosses any that can be crossed.
+        self,
+        limits: LimitsLike,
+        p: float | None = None,
+        *,
+        of: str = "state",
+        risk: float | None = None,
+    ) -> SafetyReport:
+        """Return the verdict on each limit: safe, or if not, how soon and by what attack.
 
         Parameters
         ----------
         limits : dict or tuple
-            ``{label: (low, high)}`` for states or outputs, with None for no limit on one side;
-            or ``(H, h)`` for ``H x ≤ h``. They are deviations from the operating point.
+            ``{label: (low, high)}`` for states, true outputs and inputs, with None for no limit
+            on one side; or ``(H, h)`` for ``H x ≤ h``. They are absolute if the plant has an
+            operating point, and deviations otherwise.
         p, of
             As for `ellipsoid`.
+        risk : float, optional
+            In place of `p`: the chance, for each limit and sample, that the signal is beyond its
+            reach with no alarm so far. Over M samples the chance is at most M times that.
         """
-        return safety.safety(self._study(p, of), limits)
+        study = self._study(p, of, risk)
+        return SafetyReport(study, as_limits(limits, study))
 
     def rank_sensors(
         self, p: float | None = None, *, executor: Executor | None = None, of: str = "error"
@@ -282,14 +353,16 @@ class HiddenAttackAnalysis(Memoised):
         InfeasibleError
             If no observer keeps gamma. The message gives the least feasible one.
         """
-        gammas, study = [checks.as_positive(gamma, "gamma")], self._study(p)
+        gamma, study = checks.as_positive(gamma, "gamma"), self._study(p)
         method = checks.as_choice(method, "method", LMI_METHODS)
-        options = method, checks.as_flag(refine, "refine"), _as_solver(solver)
-        found = self._once(
-            ("design", *gammas, study.question, options),
-            lambda: designs(study, gammas, options, None, self._for),
+        request = Request(
+            LeastVolume(method), checks.as_flag(refine, "refine"), method, _as_solver(solver)
         )
-        warn_of_zero_gain(found)
+        study = gains.on_the_model(study)
+        found = self._once(
+            (gamma, study.question, *request[1:]), lambda: self._designs(study, [gamma], request)
+        )
+        _warn_of_zero_gain(found)
         return found[0]
 
     def redesign_problem(
@@ -308,6 +381,8 @@ class HiddenAttackAnalysis(Memoised):
 
         gamma, study = checks.as_positive(gamma, "gamma"), self._study(p)
         checks.as_choice(method, "method", LMI_METHODS)
+        if study.threat.attacked.all():
+            study.require_bounded()
         least_gamma_observer(study, gamma, needs_sdp=True)
         return RedesignProblem(study, gamma, b, method)
 
@@ -329,25 +404,66 @@ class HiddenAttackAnalysis(Memoised):
         if not values.size or values.squeeze().ndim > 1:
             raise ModelError(f"gammas must be a list of numbers, got the shape {values.shape}")
         levels = [checks.as_positive(gamma, "gammas") for gamma in values.ravel()]
-        options = "lmi", True, "cvxopt"
-        found = designs(self._study(p), levels, options, executor, self._for)
-        warn_of_zero_gain(found)
+        found = self._designs(
+            gains.on_the_model(self._study(p)), levels, Request(LeastVolume("lmi")), executor
+        )
+        _warn_of_zero_gain(found)
         return Tradeoff(found)
 
-    def _study(self, p: float | None, of: str = "error") -> Study:
-        tail = self.detector.false_alarm_rate if p is None else as_tail(p)
-        question = Question(checks.as_signal(of), tail)
+    def _designs(
+        self, study: Study, gammas: list[float], request: Request, executor: Executor | None = None
+    ) -> tuple[GainDesign, ...]:
+        found, previous = gains.least_volumes(study, gammas, request, executor), None
+        with contextlib.suppress(UnboundedSetError, SolverError):
+            previous = study.ellipsoid(request.method)
+        return tuple(
+            GainDesign(self._for(best), gamma, best.ellipsoid(request.method), previous)
+            for gamma, best in zip(gammas, found, strict=True)
+        )
+
+    def _study(self, p: float | None, of: str = "error", risk: float | None = None) -> Study:
+        if risk is None:
+            tail = self.detector.false_alarm_rate if p is None else as_tail(p)
+        elif p is None:
+            tail = as_risk(risk)
+        else:
+            raise ModelError(
+                "give p or risk, not both: risk is the chance that a signal is beyond its reach, "
+                "and p the chance that one step's inputs lie in their sets"
+            )
+        question = Question(checks.as_signal(of), tail, risk is not None)
         return self._once(question, lambda: Study(self._threat, question))
+
+    def _as_steps(self, steps: int | None, least: int) -> int | None:
+        if steps is None:
+            return None
+        steps, horizon = checks.as_count(steps, "steps", least), self._threat.horizon
+        if horizon is not None and steps > horizon:
+            raise ModelError(f"steps={steps} is past the attack's length, horizon={horizon}")
+        return steps
 
     def _for(self, study: Study) -> Self:
         return self._with(_threat=study.threat, _results={study.question: study})
 
     def __repr__(self) -> str:
         threat = self._threat
-        return (
-            f"<{type(self).__name__}: {type(self.detector).__name__}, "
-            f"{threat.attacked.sum()} of {len(threat.attacked)} sensors attacked, "
-            f"noise_set={threat.noise_set!r}, {'closed' if threat.law.is_closed else 'open'} loop>"
+        parts = [
+            type(self.detector).__name__,
+            f"{threat.attacked.sum()} of {len(threat.attacked)} sensors attacked",
+            *[f"{np.count_nonzero(threat.actuators)} actuators attacked"]
+            * bool(threat.actuators.any()),
+            f"noise_set={threat.noise_set!r}",
+            f"{'closed' if threat.law.is_closed else 'open'} loop",
+            *[f"horizon={threat.horizon}"] * bool(threat.horizon),
+        ]
+        return f"<{type(self).__name__}: {', '.join(parts)}>"
+
+
+def _warn_of_zero_gain(found: tuple[GainDesign, ...]) -> None:
+    if gammas := [design.gamma for design in found if not design.gain.any()]:
+        warn(
+            f"gamma={min(gammas):g} admits L = 0, which is then the best gain, but such an "
+            "observer ignores its sensors; choose a smaller gamma"
         )
 
 

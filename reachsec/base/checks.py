@@ -30,6 +30,8 @@ def as_array(value: Any, name: str) -> Array:
         entries = math.prod(value.shape)
         limits.within(entries, limits.STATES**2, f"entries of {name}", "reduce the model first")
         value = value.toarray()
+    if isinstance(value, list | tuple) and any(hasattr(item, "iloc") for item in value[:1]):
+        raise ModelError(f"{name} is a list of pandas objects; join them into one DataFrame")
     if np.ma.is_masked(value):
         raise ModelError(f"{name} has masked entries; fill them first")
     try:

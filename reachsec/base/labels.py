@@ -1,14 +1,12 @@
 """Signal labels: a label works wherever an index does."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from reachsec.base import checks
-from reachsec.base.types import Array, Labels
+from reachsec.base.types import Labels
 from reachsec.errors import ModelError
 
 LABELS_IN_A_MESSAGE = 12
@@ -21,9 +19,10 @@ def numbered(prefix: str, count: int) -> Labels:
 
 def derived(prefix: str, labels: Labels) -> Labels:
     """Labels for a signal with one entry for each label: x[0] gives e[0], and h1 gives e_h1."""
-    if all(re.fullmatch(rf"[xy]\[{i}\]", label) for i, label in enumerate(labels)):
+    if all(re.fullmatch(rf"[xyu]\[{i}\]", label) for i, label in enumerate(labels)):
         return numbered(prefix, len(labels))
-    return tuple(f"{prefix}_{label}" for label in labels)
+    # python-control allows a dot in the label of a state, but not in that of an input or output.
+    return unique(f"{prefix}_{label}".replace(".", "_") for label in labels)
 
 
 def unique(labels: Iterable[str]) -> Labels:
@@ -45,12 +44,16 @@ def index_of(signal: Any, labels: Labels, name: str) -> int:
     whole = isinstance(signal, Integral) and not isinstance(signal, bool)
     if whole and -len(labels) <= signal < len(labels):
         return int(signal) % len(labels)
-    shown = ", ".join(map(repr, labels[:LABELS_IN_A_MESSAGE]))
-    more = ", ..." if len(labels) > LABELS_IN_A_MESSAGE else ""
     raise ModelError(
         f"{name}: {signal!r} is unknown; use an index from 0 to {len(labels) - 1}, "
-        f"or one of the labels {shown}{more}"
+        f"or one of the labels {listing(labels)}"
     )
+
+
+def listing(labels: Sequence[Hashable]) -> str:
+    """The first labels, for a message."""
+    shown = ", ".join(map(repr, labels[:LABELS_IN_A_MESSAGE]))
+    return shown + ", ..." * (len(labels) > LABELS_IN_A_MESSAGE)
 
 
 def indices_of(signals: Any, labels: Labels, name: str, count: int | None = None) -> list[int]:
@@ -67,12 +70,3 @@ def plane_of(dims: Any, labels: Labels) -> list[int]:
     """The coordinates to draw: the first two by default, or the only one."""
     count = min(2, len(labels))
     return list(range(count)) if dims is None else indices_of(dims, labels, "dims", count)
-
-
-def as_columns(value: Any, name: str, labels: Labels) -> tuple[Array, bool]:
-    """Points or directions as columns, and whether just one was given. A label is its axis."""
-    if isinstance(value, str):
-        return np.eye(len(labels), 1, -index_of(value, labels, name)), True
-    array = checks.as_array(value, name)
-    columns = checks.as_matrix(array, name, len(labels), "any")
-    return columns, array.ndim < 2 and columns.shape[1] == 1

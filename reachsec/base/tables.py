@@ -1,9 +1,10 @@
 """Results as text, notebook HTML and pandas tables."""
 
 import html
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 from reachsec.base.immutable import Immutable
 from reachsec.base.labels import unique
@@ -25,6 +26,8 @@ def data_frame(columns: Iterable[tuple[str, Any]]) -> Any:
 class Table(Immutable, ABC):
     """A result that is a titled table."""
 
+    _MOST_ROWS: ClassVar[float] = math.inf
+
     @abstractmethod
     def _title(self) -> str:
         """One line that says what the table shows."""
@@ -34,10 +37,13 @@ class Table(Immutable, ABC):
         """The values under each heading."""
 
     def _rows(self) -> list[tuple[str, ...]]:
-        cells = (
-            [name, *(f"{v:.6g}" if isinstance(v, float) else str(v) for v in values)]
-            for name, values in self._columns().items()
+        """The headings, and the rows as text. A long table shows some, evenly spaced."""
+        columns = self._columns()
+        count = len(next(iter(columns.values())))
+        shown = (
+            range(count) if count <= self._MOST_ROWS else [(count - 1) * i // 5 for i in range(6)]
         )
+        cells = ([name, *(_cell(values[i]) for i in shown)] for name, values in columns.items())
         return list(zip(*cells, strict=True))
 
     def __repr__(self) -> str:
@@ -61,3 +67,7 @@ class Table(Immutable, ABC):
     def to_pandas(self) -> Any:
         """Return the table as a `pandas.DataFrame`."""
         return data_frame(self._columns().items())
+
+
+def _cell(value: object) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,8 +1,10 @@
 """Long jobs: spreading them over an executor, and showing their progress."""
 
+import contextlib
+import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
 
@@ -19,16 +21,20 @@ JOBS_IN_FLIGHT = 256
 class Progress:
     """A progress bar that appears only once a run has proved to be long."""
 
-    def __init__(self, total: int, description: str) -> None:
-        self._total, self._description = total, description
+    def __init__(self, total: int, description: str, unit: str = "job") -> None:
+        self._total, self._description, self._unit = total, description, unit
         self._done = 0
         self._start = time.monotonic()
         self._bar: Any = None
 
-    def advance(self, amount: int = 1) -> None:
-        """Count more work as done."""
+    def advance(self, amount: int = 1, total: int | None = None) -> None:
+        """Count more work as done, and take in a better estimate of the `total`."""
         self._done += amount
+        self._total = max(self._done, self._total if total is None else total)
+        if sys.stderr is None:  # as under pythonw
+            return
         if self._bar is not None:
+            self._bar.total = self._total
             self._bar.update(amount)
         elif self._done < self._total and time.monotonic() - self._start >= QUIET_SECONDS:
             from tqdm import tqdm
@@ -38,21 +44,28 @@ class Progress:
                 total=self._total,
                 initial=self._done,
                 leave=False,
+                unit=self._unit,
                 unit_scale=self._total > 1000,
             )
 
     def __enter__(self) -> "Progress":
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: object, *_: object) -> None:
         if self._bar is not None:
+            if failure is None:  # a search may end before the work that it allowed for
+                self._bar.total = self._done
+                self._bar.refresh()
             self._bar.close()
 
 
 def spread(
     function: Callable[[Job], Result], jobs: Iterable[Job], executor: Executor | None
-) -> Iterator[Result]:
-    """The result of each job, in order, computed here or on an executor."""
+) -> Generator[Result, None, None]:
+    """The result of each job, in order, computed here or on an executor.
+
+    Closing the generator cancels the jobs that are queued.
+    """
     if executor is None:
         yield from map(function, jobs)
         return
@@ -78,8 +91,9 @@ def collect(
 ) -> list[Result]:
     """All results of `spread`, with a progress bar on long runs."""
     results = []
-    with Progress(len(jobs), description) as progress:
-        for result in spread(function, jobs, executor):
+    running = contextlib.closing(spread(function, jobs, executor))
+    with Progress(len(jobs), description) as progress, running as finished:
+        for result in finished:
             results.append(result)
             progress.advance()
     return results

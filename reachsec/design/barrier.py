@@ -25,8 +25,9 @@ class Barrier:
     """The barrier for one gamma, with a grid that grows where the true response breaks it."""
 
     def __init__(self, reference: LuenbergerObserver, gamma: float) -> None:
-        self._plant, self._reference, self._gamma = reference.plant, reference.gain, gamma
-        self._response = noise_response(reference.plant, reference.gain)
+        self._model, self._reference = reference.plant.realisation, reference.realised_gain
+        self._gamma = gamma
+        self._response = noise_response(self._model, self._reference)
         n, m = reference.gain.shape
         self._T, self._Phi = np.zeros((0, m, m), complex), np.zeros((0, m, n), complex)
         self._add(_grid(self._response.poles))
@@ -40,8 +41,11 @@ class Barrier:
         N = self._response(angles)
         root = _adjoint(np.linalg.qr(_adjoint(N))[1]) / self._gamma
         whitener = np.linalg.inv(root)
+        by_state = N[:, :, N.shape[1] :]
+        if not self._model.coordinates.are_given:
+            by_state = by_state @ self._model.coordinates.T
         self._T = np.concatenate([self._T, whitener])
-        self._Phi = np.concatenate([self._Phi, whitener @ N[:, :, N.shape[1] :]])
+        self._Phi = np.concatenate([self._Phi, whitener @ by_state])
 
     def _at(self, L: Array) -> Array:
         """γ T at every frequency."""
@@ -75,7 +79,7 @@ class Barrier:
 
     def holds(self, L: Array, gamma: float) -> bool:
         """Whether a stable gain keeps `gamma` at every frequency. If not, the grid grows."""
-        response = noise_response(self._plant, L)
+        response = noise_response(self._model, L)
         edges = response.level_angles(gamma)
         middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         broken = response.gains(middles) > gamma

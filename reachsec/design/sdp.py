@@ -1,5 +1,7 @@
 """Corollary 2 as a PICOS problem, with the scale τ that makes it feasible."""
 
+import math
+
 import numpy as np
 import picos
 import scipy.special
@@ -8,10 +10,8 @@ from reachsec.base.types import Array
 from reachsec.errors import InfeasibleError, ModelError, SolverError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics.matrices import compressed
-from reachsec.numerics.sdp import GuardedProblem, constant
-from reachsec.sets.bounds import Bounds, check_rate
-from reachsec.sets.system import DrivenSystem
-from reachsec.threats.dynamics import InputSets
+from reachsec.numerics.sdp import VANISHING, GuardedProblem, constant
+from reachsec.sets.bounds import check_rate
 from reachsec.threats.study import Study
 
 # The SDP asks for a gamma this much lower, which covers the solver's tolerance.
@@ -21,7 +21,7 @@ LARGEST_P = 1e6
 THINNEST_SCALING = 1e-8
 # Rates are tried at these logits of their range until one is feasible, and the search then
 # walks downhill with steps of these lengths.
-FIRST_LOGITS = (0.0, 1.5, -1.5, 3.0, 5.0)
+FIRST_LOGITS = (0.0, 1.5, -1.5, 3.0, 5.0, 0.75, -0.75, 2.25, 4.0, -3.0, 6.5, 8.0)
 WALK = (1.0, 0.5, 0.25, 0.125)
 
 
@@ -36,33 +36,50 @@ class RedesignProblem(GuardedProblem):
 
     def __init__(self, study: Study, gamma: float, b: float, method: str) -> None:
         super().__init__("observer redesign")
-        plant, sets = study.plant, study.step_sets
-        system = _all_sensor_system(study, sets)
-        b, n, m = check_rate(b, system.least_b), plant.nstates, plant.noutputs
-        self._plant, self._gamma = plant, gamma
+        study = _with_every_sensor(study)
+        plant, horizon, system = (
+            study.plant,
+            study.threat.horizon,
+            study.attacked_loop(study.step_sets).system,
+        )
+        b = check_rate(b, system.least_b, 1.0 if horizon is None else math.inf)
+        self._plant, self._gamma, n, m = plant, gamma, plant.nstates, plant.noutputs
+        # The multipliers may sum to the inverse of 1 + b + b² + ..., over the horizon.
+        with np.errstate(over="ignore"):
+            total = 1 / (1 - b) if horizon is None else np.sum(b ** np.arange(horizon))
+        if total > LARGEST_P**4:
+            raise ModelError(f"b={b:g} overflows within horizon={horizon}; choose a smaller b")
 
-        shape = Bounds([system], study.labels, "").ellipsoid(method, None, None).shape_matrix
+        shape = study.ellipsoid(method).shape_matrix
         if not shape.diagonal().all():
             raise ModelError("some states never move, so the set is flat and the SDP unbounded")
         basis = np.linalg.cholesky(shape + THINNEST_SCALING * np.diag(shape.diagonal()))
         self._inverse = inverse = np.linalg.inv(basis)
         F, C = constant(inverse @ plant.F @ basis), plant.C @ basis
-        levels = np.array([sets.attack.budgets[1], sets.process.budgets[1]])
+        levels = np.array([one.budgets[1] for one in system.inputs]) * total
         if method == "paper":
             levels[:] = levels.sum()
-        self._attack_scale = study.threat.detector.whitening.root * np.sqrt(levels[0] / (1 - b))
-        noise = inverse @ sets.process.factor * np.sqrt(levels[1] / (1 - b))
-        noise = constant(compressed(np.c_[noise, np.zeros(n)]))
+        self._attack_scale = study.threat.detector.whitening.root * np.sqrt(levels[0])
+        others = [
+            constant(
+                compressed(
+                    np.c_[inverse @ plant.realisation.coordinates.out(one.factor), np.zeros(n)]
+                )
+                * level**0.5
+            )
+            for one, level in zip(system.inputs[1:], levels[1:], strict=True)
+        ]
 
         self._P = P = picos.SymmetricVariable("P_scaled", n)
         self._M = M = picos.RealVariable("M_scaled", (n, m))
         self._tau = tau = picos.RealVariable("tau_scaled", lower=0)
-        c = picos.Constant([1.0, 1.0])
+        c = picos.Constant([1.0] * len(levels))
         if method != "paper":
-            c = picos.RealVariable("c_scaled", 2, lower=0)
+            c = picos.RealVariable("c_scaled", len(levels), lower=0)
             self.add_constraint(picos.sum(c) <= 1)
-        supplies = [b * P, c[0] * picos.I(m), c[1] * picos.I(noise.shape[1])]
-        self.add_constraint(_dissipation(supplies, [([P * F, -M, P * noise], P)]))
+        pushes = [-M, *(P * factor for factor in others)]
+        supplies = [b * P, *(c[i] * picos.I(push.shape[1]) for i, push in enumerate(pushes))]
+        self.add_constraint(_dissipation(supplies, [([P * F, *pushes], P)]))
 
         level = gamma * (1 - GAMMA_MARGIN)
         self._tau_unit = np.linalg.norm(inverse, 2) ** 2 / level**2
@@ -78,7 +95,7 @@ class RedesignProblem(GuardedProblem):
         rows = [(step, P), ([tau * block for block in residual], tau * picos.I(m))]
         self.add_constraint(_dissipation(supplies, rows))
         self.add_constraint(P / LARGEST_P << picos.I(n))
-        self.set_objective("max", picos.DetRootN(P))
+        self._maximise_determinant(P)
 
     @property
     def P(self) -> picos.expressions.AffineExpression:
@@ -104,10 +121,14 @@ class RedesignProblem(GuardedProblem):
 
         Raises
         ------
+        InfeasibleError
+            If no gain meets the constraints at this b.
         SolverError
             If the problem is unsolved, or its solution fails the check.
         """
         P, M = self._solution(self._P), self._solution(self._M)
+        if np.linalg.eigvalsh(P)[0] < VANISHING:
+            raise InfeasibleError("the SDP is infeasible at this b: only a singular P meets it")
         try:
             L = np.linalg.solve(P @ self._inverse, M) @ np.linalg.inv(self._attack_scale)
             norm = LuenbergerObserver(self._plant, L).hinf_norm
@@ -120,26 +141,33 @@ class RedesignProblem(GuardedProblem):
         return L
 
 
-def _all_sensor_system(study: Study, sets: InputSets) -> DrivenSystem:
-    """The system of the SDP, which is linear in M only when every sensor is attacked."""
-    system = study.attacked_loop(sets, np.ones_like(study.threat.attacked)).system
-    if system.instability:
+def _with_every_sensor(study: Study) -> Study:
+    """The study of the SDP, which is linear in M only when every sensor is attacked."""
+    if not study.threat.attacked.all():
+        study = study._once(
+            "every sensor", lambda: study.under(attacked=np.ones_like(study.threat.attacked))
+        )
+    if study.threat.horizon is None and (problem := study.dynamics.system.instability):
         raise UnboundedSetError(
-            f"the SDP takes every sensor as attacked, and F has {system.instability}; "
+            f"the SDP takes every sensor as attacked, and F has {problem}; pass a horizon=, or "
             "with protected sensors, use redesign_gain with refine=True"
         )
-    return system
+    return study
 
 
 def sdp_gain(study: Study, gamma: float, method: str, solver: str, thorough: bool) -> Array:
     """The gain of the SDP at the first feasible b, or if `thorough` at the best one."""
-    least_b = _all_sensor_system(study, study.step_sets).least_b
+    least_b = _with_every_sensor(study).dynamics.system.least_b
+    # Within a horizon, b may be above 1, by as much as its powers allow.
+    most_b = (
+        1.0 if (horizon := study.threat.horizon) is None else max(least_b, 1) * 10 ** (1 / horizon)
+    )
     solved: dict[float, tuple[float, Array | None]] = {}
     failures: list[Exception] = []
 
     def worth(logit: float) -> float:
         if logit not in solved:
-            b = least_b + (1 - least_b) * scipy.special.expit(logit)
+            b = least_b + (most_b - least_b) * scipy.special.expit(logit)
             problem = RedesignProblem(study, gamma, b, method)
             try:
                 problem.solve(solver=solver)
@@ -150,8 +178,11 @@ def sdp_gain(study: Study, gamma: float, method: str, solver: str, thorough: boo
                 solved[logit] = -np.inf, None
         return solved[logit][0]
 
-    best = next((logit for logit in FIRST_LOGITS if worth(logit) > -np.inf), None)
+    best = next(
+        (logit for logit in FIRST_LOGITS[: None if thorough else 5] if worth(logit) > -np.inf), None
+    )
     if best is None:
+        failures.sort(key=lambda failure: not isinstance(failure, InfeasibleError))
         raise type(failures[0])(
             f"the SDP of Corollary 2 gave no gain for gamma={gamma:.8g} ({failures[0]}). It is "
             "conservative and needs a solver for SDPs; refine=True does without it"

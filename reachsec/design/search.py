@@ -1,19 +1,20 @@
 """The choice among gains: where to start, what to refine, and which result to keep."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from reachsec.base import limits
 from reachsec.base.types import Array
+from reachsec.design.goals import Goal, LeastVolume
 from reachsec.design.objective import Objective
 from reachsec.design.refine import GAMMA_MARGIN, refine
-from reachsec.errors import ModelError, ReachsecError, UnboundedSetError
+from reachsec.errors import ReachsecError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver, noise_response
 from reachsec.numerics.matrices import is_stable
 from reachsec.numerics.riccati import kalman_gain
-from reachsec.sets.ellipsoid import size
 from reachsec.threats.study import Study
 
 # Up to this many states the SDP is quick enough to give a start, and several are refined.
@@ -25,6 +26,15 @@ BUDGETS_MOVED = 0.005
 RETUNINGS = 3
 
 
+class Request(NamedTuple):
+    """How to redesign: the goal, whether to go past the SDP, and the SDP's method and solver."""
+
+    goal: Goal
+    refine: bool = True
+    method: str = "lmi"
+    solver: str = "cvxopt"
+
+
 def least_gamma_observer(study: Study, gamma: float, needs_sdp: bool = False) -> LuenbergerObserver:
     """The observer of least norm, once it is known that a redesign for gamma can be run."""
     plant = study.plant
@@ -32,97 +42,114 @@ def least_gamma_observer(study: Study, gamma: float, needs_sdp: bool = False) ->
         limits.check_sdp_states(plant.nstates, "redesign_gain with refine=True needs no SDP")
     entries = plant.nstates * plant.noutputs
     limits.within(entries, limits.GAIN_ENTRIES, "entries of the gain", "reduce the model first")
-    if study.threat.attacked.all():
-        study.systems(study.step_sets)  # no gain mends unstable F
     observer = study._once("least gamma", lambda: LuenbergerObserver.hinf(plant))
-    if min(observer.hinf_norm, study.threat.detector.observer.hinf_norm) > gamma:
+    if observer.hinf_norm > gamma and study.threat.detector.observer.hinf_norm > gamma:
         LuenbergerObserver.hinf(plant, gamma)  # refuses, and names the least gamma
     return observer
 
 
-def redesigned(study: Study, gamma: float, method: str, refined: bool, solver: str) -> Study:
-    """The study at the best gain found, with its detector retuned."""
-    search = _Search(study, gamma, method)
-    if not refined:
+def redesigned(study: Study, gamma: float, request: Request, rivals: Sequence[Study] = ()) -> Study:
+    """The study at the best gain found, with its detector retuned.
+
+    `rivals` keep gamma. They serve as starts, and the result is no worse than they are.
+    """
+    search = _Search(study, gamma, request)
+    for rival in rivals:
+        search.keep(rival)
+    if not request.refine:
         from reachsec.design.sdp import sdp_gain
 
-        search.offer(sdp_gain(study, gamma, method, solver, thorough=True))
-    elif not (search.offer(np.zeros_like(search.reference.gain)) and study.threat.attacked.all()):
-        starts = list(search.starts(solver))
-        for attacked in study.sensor_sets:
-            search.refine_from(starts, attacked)
+        gain = sdp_gain(study, gamma, request.method, request.solver, thorough=True)
+        search.offer(study.plant.realisation.coordinates.columns(gain))
+    else:
+        # With every sensor attacked, no gain leaves the error less room than none at all.
+        zero = search.offer(np.zeros_like(search.reference.gain))
+        if not (zero and study.threat.attacked.all() and isinstance(request.goal, LeastVolume)):
+            search.refine_from(list(search.starts(rivals)))
         if not search.found:
-            search.offer(search.reference.gain)
+            search.offer(search.reference.realised_gain)
     if not search.found:
         raise search.failure
-    return min(search.found, key=lambda found: size(found.ellipsoid(method)))
+    return min(search.found, key=request.goal.score)
 
 
 class _Search:
-    """Collects gains that are verified to keep gamma and to have a bound."""
+    """Collects gains that are verified to keep gamma and to have a bound.
 
-    def __init__(self, study: Study, gamma: float, method: str) -> None:
-        self._study, self._gamma, self._method = study, gamma, method
-        self._plant = study.plant
+    Gains are in the plant's realisation.
+    """
+
+    def __init__(self, study: Study, gamma: float, request: Request) -> None:
+        self._study, self._gamma, self._request, self._goal = study, gamma, request, request.goal
+        self._plant, self._model = study.plant, study.plant.realisation
         self.reference = least_gamma_observer(study, gamma)
         self.found: list[Study] = []
         self.failure: ReachsecError = UnboundedSetError(
             f"no gain was found that keeps gamma={gamma:g} and bounds the error"
         )
         if study.threat.detector.observer.hinf_norm <= gamma:
-            self._keep(study)
+            self.keep(study)
 
     def offer(self, L: Array) -> Study | None:
         """Keep a gain if it is stable, keeps gamma and has a bound."""
-        if not self._keeps(L, self._gamma):
+        if not (is_stable(self._model.F - L @ self._model.C) and self._may_keep(L, self._gamma)):
             return None
         try:
-            detector = self._study.threat.detector.with_observer(LuenbergerObserver(self._plant, L))
-        except ModelError as failure:
+            observer = LuenbergerObserver(self._plant, self._model.coordinates.restored(L))
+            if observer.hinf_norm > self._gamma:
+                return None
+            return self.keep(
+                self._study.under(detector=self._study.threat.detector.with_observer(observer))
+            )
+        except ReachsecError as failure:
             self.failure = failure
             return None
-        return self._keep(self._study.under(detector=detector))
 
-    def _keep(self, study: Study) -> Study | None:
+    def keep(self, study: Study) -> Study | None:
+        """Keep a study that keeps gamma, if it has a bound."""
         try:
-            study.ellipsoid(self._method)
+            self._goal.score(study)
         except ReachsecError as failure:
             self.failure = failure
             return None
         self.found.append(study)
         return study
 
-    def _keeps(self, L: Array, gamma: float) -> bool:
-        plant = self._plant
-        return is_stable(plant.F - L @ plant.C) and noise_response(plant, L).norm() <= gamma
+    def _may_keep(self, L: Array, gamma: float) -> bool:
+        """A quick test that most gains which break gamma fail."""
+        return noise_response(self._model, L).lower_bound() <= gamma
 
-    def starts(self, solver: str) -> Iterator[Array]:
-        """Gains strictly within the limit: the SDP's, the current one and Riccati gains."""
-        plant, protected = self._plant, ~self._study.threat.attacked
-        gains = [self._study.threat.detector.observer.gain]
-        # Trusting only the protected sensors gives a bound even for an unstable plant.
+    def starts(self, rivals: Sequence[Study]) -> Iterator[Array]:
+        """Gains strictly within the limit: the rivals', the current one, Kalman's and the SDP's."""
+        model, protected = self._model, ~self._study.threat.attacked
+        gains = [one.threat.detector.observer.realised_gain for one in (*rivals, self._study)]
+        # Trusting only the protected sensors suits an unstable plant.
         for trusted in [np.ones_like(protected)] + [protected] * bool(protected.any()):
-            noise = plant.process_noise, plant.sensor_noise[np.ix_(trusted, trusted)]
-            part = kalman_gain(plant.F, plant.C[trusted], *noise)
+            part = kalman_gain(
+                model.F, model.C[trusted], model.noise._replace(sensor=model.noise.sensor[trusted])
+            )
             if part is not None:
-                gains.append(part @ np.eye(plant.noutputs)[trusted])
-        if plant.nstates <= SMALL_STATES:
+                gains.append(part @ np.eye(len(trusted))[trusted])
+        if self._plant.nstates <= SMALL_STATES and isinstance(self._goal, LeastVolume):
             from reachsec.design.sdp import sdp_gain
 
             with contextlib.suppress(ReachsecError):
-                problem = self._study, self._gamma, self._method
-                gains.append(sdp_gain(*problem, solver, thorough=False))
-        least = self.reference.gain
+                problem = self._study, self._gamma, self._request.method, self._request.solver
+                gains.append(model.coordinates.columns(sdp_gain(*problem, thorough=False)))
+        least = self.reference.realised_gain
         yield least
         for index, L in enumerate(gains):
             if not any(np.allclose(L, other, rtol=1e-6, atol=0) for other in gains[:index]):
                 blends = (least + share * (L - least) for share in (1, 0.98, 0.8, 0.5, 0.2, 0.05))
-                inside = self._gamma * (1 - 25 * GAMMA_MARGIN)
-                yield next((blend for blend in blends if self._keeps(blend, inside)), least)
+                yield next(filter(self._is_inside, blends), least)
 
-    def refine_from(self, starts: list[Array], attacked: Array) -> None:
-        """Refine the best starts on the bound for one set of attacked sensors."""
-        objective = self._objective(self._study, attacked)
+    def _is_inside(self, L: Array) -> bool:
+        model, gamma = self._model, self._gamma * (1 - 25 * GAMMA_MARGIN)
+        return is_stable(model.F - L @ model.C) and noise_response(model, L).is_within(gamma)
+
+    def refine_from(self, starts: list[Array]) -> None:
+        """Refine the best starts, and go on while retuning the detector changes the problem."""
+        objective = self._goal.objective(self._study)
         values = {point.value: point.L for point in map(objective, starts) if point}
         count = STARTS_IF_SMALL if self._plant.nstates <= SMALL_STATES else 1
         ends = [self._refined(objective, values[value]) for value in sorted(values)[:count]]
@@ -135,23 +162,12 @@ class _Search:
             if retuned is None or self._same_problem(previous, retuned):
                 return
             tuned = retuned
-            L = self._refined(self._objective(tuned, attacked), L)
+            L = self._refined(self._goal.objective(tuned), L)
         self.offer(L)
 
     def _refined(self, objective: Objective, L: Array) -> Array:
         return refine(objective, self.reference, self._gamma, L)
 
-    def _objective(self, study: Study, attacked: Array) -> Objective:
-        merged = self._method == "paper"
-        sets = study.step_sets if merged else study.sets
-        return Objective(self._plant, attacked, sets, self._window(study), merged)
-
-    def _window(self, study: Study) -> int:
-        if len(study.sets.attack.budgets) > 1:
-            with contextlib.suppress(ReachsecError):
-                return study.ellipsoid(self._method).window
-        return 1
-
     def _same_problem(self, one: Study, other: Study) -> bool:
         moved = abs(one.threat.detector.threshold / other.threat.detector.threshold - 1)
-        return moved <= BUDGETS_MOVED and self._window(one) == self._window(other)
+        return moved <= BUDGETS_MOVED and self._goal.window(one) == self._goal.window(other)

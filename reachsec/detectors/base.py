@@ -8,14 +8,17 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.base import checks
-from reachsec.base.immutable import Immutable, cached
+from reachsec.base import alignment, checks
+from reachsec.base.immutable import Immutable, cached, locked
 from reachsec.base.labels import derived, numbered, unique
 from reachsec.base.types import Array
-from reachsec.detectors import tuning
-from reachsec.detectors.attack_free import AttackFreeResidual, model_whitening
+from reachsec.base.warning import warn
+from reachsec.detectors import calibration, splitting, tuning
+from reachsec.detectors.attack_free import AttackFreeResidual
 from reachsec.detectors.response import DetectorResponse
+from reachsec.detectors.running import run
 from reachsec.errors import ModelError
+from reachsec.models.logs import LogLike
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import sample_times
 from reachsec.models.systems import state_space
@@ -23,6 +26,10 @@ from reachsec.models.whitening import Whitening
 
 # Rates below this cannot be told from zero in the formulas that use them.
 LEAST_RATE = 1e-300
+# A measured Σ this close to the model's moves a false alarm rate of 1% by less than a fifth.
+COVARIANCES_AGREE = 0.05
+# `monitor` warns if it has to pass over more than this share of a log.
+MOSTLY_KNOWN = 0.25
 
 
 class Detector(Immutable, ABC):
@@ -30,8 +37,8 @@ class Detector(Immutable, ABC):
 
     A subclass writes `update` and `energy_budget`, and gets tuning, simulation, bounds and
     redesign. One with memory also writes `initial_state`, and may set `restarts`.
-    `exact_alarm_rate` and `quiet_filter` are optional refinements. Attributes can be set only
-    once; compute any that depend on the observer or the threshold in a property.
+    `exact_alarm_rate`, `quiet_filter` and `quiet_support` are optional refinements. Attributes
+    can be set only once; compute any that depend on the observer or the threshold in a property.
 
     Parameters
     ----------
@@ -57,6 +64,7 @@ class Detector(Immutable, ABC):
     """
 
     restarts: ClassVar[bool] = False
+    _calibration: str | None = None
 
     def __init__(
         self,
@@ -75,10 +83,10 @@ class Detector(Immutable, ABC):
             None if threshold is None else checks.as_positive(threshold, "threshold")
         )
         if residual_covariance is None:
-            self.whitening = model_whitening(observer)
+            self.whitening = observer.whitening
         else:
-            name, sensors = "residual_covariance", observer.plant.noutputs
-            covariance = checks.as_covariance(residual_covariance, name, sensors)
+            name, sensors = "residual_covariance", observer.plant.axes.outputs
+            covariance = alignment.covariance(residual_covariance, name, sensors)
             self.whitening = Whitening(covariance, name, "it must be positive definite")
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -89,7 +97,8 @@ class Detector(Immutable, ABC):
 
         # These describe the parent's test, and would give wrong bounds for a changed one.
         test = ["update", "step", "initial_state"]
-        for hook, basis in ("exact_alarm_rate", "restarts"), ("quiet_filter", "energy_budget"):
+        hooks = {"quiet_filter": "energy_budget", "quiet_support": "energy_budget"}
+        for hook, basis in {"exact_alarm_rate": "restarts", **hooks}.items():
             if min(map(depth, [*test, basis])) < depth(hook):
                 setattr(cls, hook, getattr(Detector, hook))
 
@@ -142,23 +151,52 @@ class Detector(Immutable, ABC):
         """
         return None
 
+    def quiet_support(self, gains: Array) -> tuple[ArrayLike, Array] | None:
+        """Return the most of ``(gains * zeta).sum()`` without an alarm, or None (the default).
+
+        With it, bounds are tight whatever shape the alarm-free set has. Return ``(bound, zeta)``.
+        The bound must hold for any samples in a row of an alarm-free run, and `zeta` should
+        attain it from rest. To save calls, `bound` may be an array whose entry k bounds
+        ``gains[:, k:]``.
+
+        Parameters
+        ----------
+        gains : ndarray
+            A weight for each entry of ζ, as (sensors, time).
+        """
+        return None
+
     @cached
     def threshold(self) -> float:
         """The level above which the statistic alarms."""
-        if self._given_threshold is not None:
-            return self._given_threshold
-        if self.exact_alarm_rate(1.0) is None:
-            return tuning.simulate_threshold(self._at, self._attack_free, self.false_alarm_rate)
-        return tuning.solve_threshold(self._formula, self.false_alarm_rate, 1e-14)
+        return self._tuned.threshold if self._given_threshold is None else self._given_threshold
 
     @cached
     def false_alarm_rate(self) -> float:
         """The long-run share of attack-free samples that alarm."""
-        if self._given_rate is not None:
-            return self._given_rate
-        if self.exact_alarm_rate(1.0) is None:
-            return float(tuning.measure_rates([self], self._attack_free, None)[0].rate)
-        return max(self._formula(self.threshold), LEAST_RATE)
+        return self._measured.rate if self._given_rate is None else self._given_rate
+
+    @property
+    def rate_error(self) -> float:
+        """The relative standard error of `false_alarm_rate`: 0 for a formula, NaN from a log."""
+        if self._calibration:
+            return np.nan
+        return (self._measured if self._given_rate is None else self._tuned).error
+
+    @cached
+    def _tuned(self) -> tuning.Tuning:
+        rate = self.false_alarm_rate
+        if self.exact_alarm_rate(1.0) is not None:
+            return tuning.Tuning(tuning.solve_threshold(self._formula, rate, 1e-14), 0.0)
+        if rate >= tuning.LEAST_SIMULATED_RATE:
+            return tuning.simulate_threshold(self._at, self._attack_free, rate)
+        return splitting.split_threshold(self._at, self._attack_free, rate)
+
+    @cached
+    def _measured(self) -> tuning.Measurement:
+        if self.exact_alarm_rate(1.0) is not None:
+            return tuning.Measurement(max(self._formula(self.threshold), LEAST_RATE), 0.0)
+        return splitting.measure_any_rate(self, self._attack_free)
 
     @property
     def residual_covariance(self) -> Array:
@@ -186,15 +224,56 @@ class Detector(Immutable, ABC):
         Parameters
         ----------
         observer : LuenbergerObserver
-            The observer to watch. Its own Σ replaces any `residual_covariance` that was given.
+            The observer to watch. Its own Σ replaces any `residual_covariance` that was given,
+            and a calibration is dropped with a warning.
         """
         checks.as_instance(observer, "observer", LuenbergerObserver)
-        twin = self._with(
-            observer=observer,
-            whitening=model_whitening(observer),
-            _given_rate=self.false_alarm_rate,
-            _given_threshold=None,
+        if self._calibration:
+            warn(
+                f"{self.mismatch}, which does not carry over to another observer; calibrate it "
+                "again"
+            )
+        return self.on_the_model(observer)
+
+    @property
+    def follows_model(self) -> bool:
+        """Whether Σ and the false alarm rate are the model's, and not measured or calibrated."""
+        return not self._calibration and np.array_equal(
+            self.residual_covariance, self.observer.residual_covariance
         )
+
+    @property
+    def mismatch(self) -> str | None:
+        """Words for how the detector departs from the model, if it does so enough to matter.
+
+        :meta private:
+        """
+        if self._calibration:
+            return f"the detector was calibrated {self._calibration}"
+        inverse = self.whitening.inverse
+        ratios = np.linalg.eigvalsh(inverse @ self.observer.residual_covariance @ inverse.T)
+        worst = ratios[np.argmax(abs(ratios - 1))]
+        if abs(worst - 1) <= COVARIANCES_AGREE:
+            return None
+        return f"the model's Σ is {worst:.3g} times the detector's measured residual_covariance"
+
+    def on_the_model(self, observer: LuenbergerObserver | None = None) -> Self:
+        """Return this detector with an observer's own Σ, tuned to the same false alarm rate.
+
+        :meta private:
+
+        Parameters
+        ----------
+        observer : LuenbergerObserver, optional
+            By default the present one.
+        """
+        observer = observer or self.observer
+        tuning = {
+            "_given_rate": self.false_alarm_rate,
+            "_given_threshold": None,
+            "_calibration": None,
+        }
+        twin = self._with(observer=observer, whitening=observer.whitening, **tuning)
         twin.threshold  # noqa: B018 - a rate that cannot be reached is refused now
         return twin
 
@@ -238,7 +317,8 @@ class Detector(Immutable, ABC):
             Raw residuals r, as (sensors, time) or (sensors, trials, time).
         """
         plant = self.observer.plant
-        record = checks.as_array(residuals, "residuals")
+        by_label = alignment.aligned(residuals, "residuals", plant.axes.outputs, None)
+        record = checks.as_array(by_label, "residuals")
         if record.ndim != 3 or len(record) != plant.noutputs:
             record = checks.as_matrix(record, "residuals", plant.noutputs, "time")
         if not record.size:
@@ -249,6 +329,69 @@ class Detector(Immutable, ABC):
         return DetectorResponse(
             time, statistic.reshape(shape), alarms.reshape(shape), self.threshold, plant.dt
         )
+
+    def monitor(self, log: LogLike) -> DetectorResponse:
+        """Run the observer and the detector over a log, and keep its time stamps.
+
+        A row with a missing reading is passed over: its statistic is NaN, and it does not alarm.
+
+        Parameters
+        ----------
+        log : pandas.DataFrame, dict or control.TimeResponseData
+            As for `LuenbergerObserver.residuals`.
+        """
+        table, residuals = self.observer.filtered(log)
+        known = np.isnan(residuals).sum(1) == 0
+        statistic, alarms = np.full(len(known), np.nan), np.zeros(len(known), dtype=bool)
+        if np.mean(~known) > MOSTLY_KNOWN:
+            warn(
+                f"{np.mean(~known):.0%} of the log's rows lack a reading, and the detector passes "
+                "over them"
+            )
+        if known.any():
+            zeta = self.whitening.inverse @ (residuals if known.all() else residuals[known]).T
+            statistic[known], alarms[known] = (part[0] for part in run(self, zeta[:, None]))
+        dt = self.observer.plant.dt
+        return DetectorResponse(table.stamps, locked(statistic), locked(alarms), self.threshold, dt)
+
+    def calibrate(
+        self,
+        log: LogLike,
+        false_alarm_rate: float | None = None,
+        *,
+        confidence: float | None = None,
+    ) -> Self:
+        """Return this detector with Σ and the threshold taken from an attack-free log.
+
+        Its `false_alarm_rate` is then the one on the real plant. `simulate` keeps the calibration
+        and a redesign cannot, and both say so in a warning.
+
+        Parameters
+        ----------
+        log : pandas.DataFrame, dict or control.TimeResponseData
+            As for `LuenbergerObserver.residuals`.
+        false_alarm_rate : float, optional
+            The share of the log's samples that alarm; by default this detector's own rate.
+        confidence : float, optional
+            Raise the threshold until the true rate is at most that, with this confidence.
+            Alarms that come in bursts count as fewer.
+        """
+        rate = self.false_alarm_rate if false_alarm_rate is None else false_alarm_rate
+        rate = checks.as_share(rate, "false_alarm_rate")
+        confidence = None if confidence is None else checks.as_share(confidence, "confidence")
+        residuals = self.observer.filtered(log)[1]
+        residuals = residuals[~np.isnan(residuals).any(1)].T
+        count = residuals.shape[1]
+        calibration.require_length(count, rate, confidence)
+        remedy = "a reading in it never varies, or repeats another"
+        whitening = Whitening(
+            residuals @ residuals.T / count, "the log's residual covariance", remedy
+        )
+        twin = self._with(whitening=whitening, _calibration=f"on a log of {count} samples")
+        threshold = calibration.calibrated_threshold(
+            twin._at, whitening.inverse @ residuals, rate, confidence
+        )
+        return twin._with(_given_rate=rate, _given_threshold=threshold)
 
     @property
     def sys(self) -> control.StateSpace:
@@ -316,17 +459,5 @@ class Detector(Immutable, ABC):
             for name, value in sorted(known.items())
             if isinstance(value, int | float) and not name.startswith("_")
         ]
+        shown += ["calibrated"] * bool(self._calibration)
         return f"<{type(self).__name__}: {', '.join(shown)}>"
-
-
-def run(detector: Detector, zeta: Array) -> tuple[Array, Array]:
-    """The statistic and alarms, as (trial, time), for ζ as (sensor, trial, time)."""
-    shape = zeta.shape[1:]
-    if not detector.start(1).size:  # without memory, every sample is a trial of its own
-        zeta = zeta.reshape(len(zeta), -1, 1)
-    state = detector.start(zeta.shape[1])
-    statistic, alarms = np.empty(zeta.shape[:0:-1]), np.empty(zeta.shape[:0:-1], dtype=bool)
-    with np.errstate(over="ignore"):
-        for k, sample in enumerate(np.ascontiguousarray(np.moveaxis(zeta, -1, 0))):
-            state, statistic[k], alarms[k] = detector.step(state, sample)
-    return statistic.T.reshape(shape), alarms.T.reshape(shape)

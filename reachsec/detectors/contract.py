@@ -9,13 +9,17 @@ from reachsec.base import checks, limits
 from reachsec.base.types import Array
 from reachsec.detectors import quiet, tuning
 from reachsec.detectors.attack_free import AttackFreeResidual
-from reachsec.detectors.base import Detector, run
+from reachsec.detectors.base import Detector
+from reachsec.detectors.running import run
 from reachsec.errors import ModelError
+from reachsec.sets.inputs import unit_rows
 
 TRIALS = 96
 STEPS = 600
 # A quiet run breaks a budget if it exceeds it by more than rounding.
 EXCESS = 1 + 1e-6
+# The ζ of `quiet_support` must come this close to its bound.
+ATTAINED = 0.98
 # The measured false alarm rate may miss the declared one by this, plus five standard errors.
 RATE_TOLERANCE = 0.03
 
@@ -24,8 +28,8 @@ def check_detector(detector: Detector) -> None:
     """Test a detector against the contract of `Detector`, and say what it breaks.
 
     It checks shapes, repeatability, pickling and the false alarm rate, and searches for
-    alarm-free sequences with more energy than the budget. A search proves nothing when it
-    finds none: the budget is still yours to derive.
+    alarm-free sequences with more energy than the budget, or beyond `quiet_support`. A search
+    proves nothing when it finds none: the budget is still yours to derive.
 
     Parameters
     ----------
@@ -139,6 +143,52 @@ def _filter(detector: Detector, quiet_runs: Array, rng: np.random.Generator) -> 
         yield "an output of quiet_filter() raises an alarm, so its set is not exact"
 
 
+def _support(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
+    oracle = quiet.declared_oracle(detector)
+    if oracle is None:
+        return
+    sensors, scores = detector.observer.plant.noutputs, detector.whitening.scores
+    runs = _greedy_runs(detector, rng).transpose(1, 2, 0)[:, ::-1]  # as (trial, lag, sensor)
+    for trial, length in enumerate([1, 1, 2, 3, 5, 8, 13, 30, 70, 150] * 8):
+        # A run from its start, where the memory is at rest, or from its end, where it is not.
+        pieces = runs[:, :length] if trial // 10 % 2 else runs[:, -length:]
+        envelope = rng.choice([0.7, 0.95, 1.0, 1.02]) ** np.arange(length)[:, None]
+        choices = (
+            pieces[trial],
+            np.sign(pieces[trial] @ scores.T) @ scores,
+            rng.standard_normal(pieces[0].shape),
+        )
+        gains = (*choices, np.ones((length, 1)) * rng.standard_normal(sensors))[
+            trial // 20
+        ] * envelope
+        if not gains.any():
+            continue
+        bound, zeta = oracle.support(gains)
+        if run(detector, zeta[::-1].T[:, None] / EXCESS)[1].any():
+            yield f"the ζ of quiet_support() raises an alarm, for {length} samples"
+            return
+        # Its own answer, with one sample or all of them stretched, as far as the detector allows.
+        bumps = np.eye(length)[:: 1 + length // 8, :, None] * unit_rows(gains) * abs(zeta).max()
+        others = np.array([zeta, *(zeta + share * bump for bump in bumps for share in (0.02, 0.3))])
+        others = 2 * np.concatenate([others, gains[None] * abs(zeta).max() / abs(gains).max()])
+        others *= quiet.largest_quiet_scale(detector, others[:, ::-1].transpose(2, 0, 1))[
+            :, None, None
+        ]
+        sums = np.cumsum((np.concatenate([pieces, others]) * gains).sum(2), axis=1).max(0)
+        beaten = sums > bound * EXCESS + 1e-9 * abs(bound).max()
+        if beaten.any() if bound.ndim else beaten[-1]:
+            yield (
+                f"an alarm-free run of {length} samples goes beyond the bound of quiet_support(), "
+                "so bounds would be too small"
+            )
+            return
+        # A running memory may leave more room than rest does, but only at first.
+        is_late = (length > 100 and envelope[-1] < 0.01) or not detector.start(1).size
+        if is_late and np.vdot(gains, zeta) < ATTAINED * bound.flat[-1]:
+            yield "the ζ of quiet_support() falls short of its bound, so results would not be tight"
+            return
+
+
 def _directions(sensors: int, count: int, rng: np.random.Generator) -> Array:
     """Unit columns: some along the axes, some along the diagonals, and the rest at random."""
     directions = rng.standard_normal((sensors, count))
@@ -183,4 +233,5 @@ _CHECKS = {
     "pickling": _copying,
     "false alarm rate": _rate,
     "energy budget": _budget,
+    "quiet support": _support,
 }

@@ -1,12 +1,15 @@
 """The cumulative sum detector."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reachsec.base import checks
 from reachsec.base.types import Array
 from reachsec.detectors.base import Detector
 from reachsec.models.observer import LuenbergerObserver
+from reachsec.numerics import cusum_support
 from reachsec.numerics.run_length import cusum_run_length
+from reachsec.sets.inputs import norms, unit_rows
 
 
 class CusumDetector(Detector):
@@ -14,7 +17,7 @@ class CusumDetector(Detector):
 
     Parameters
     ----------
-    observer, false_alarm_rate, threshold
+    observer, false_alarm_rate, threshold, residual_covariance
         As for `Detector`.
     bias : float
         What each sample may add for free. Choose it above the number of sensors, which is the
@@ -30,8 +33,11 @@ class CusumDetector(Detector):
         *,
         bias: float,
         threshold: float | None = None,
+        residual_covariance: ArrayLike | None = None,
     ) -> None:
-        super().__init__(observer, false_alarm_rate, threshold=threshold)
+        super().__init__(
+            observer, false_alarm_rate, threshold=threshold, residual_covariance=residual_covariance
+        )
         self.bias = checks.as_positive(bias, "bias")
         self.threshold  # noqa: B018 - a rate that cannot be reached is refused now
 
@@ -49,3 +55,7 @@ class CusumDetector(Detector):
         if not self.residual_is_white:
             return None
         return 1 / cusum_run_length(self.observer.plant.noutputs, self.bias, threshold)
+
+    def quiet_support(self, gains: Array) -> tuple[Array, Array]:
+        bounds, energies = cusum_support.of_roots(norms(gains.T), self.bias, self.threshold)
+        return bounds, unit_rows(gains.T).T * np.sqrt(energies)

@@ -2,6 +2,7 @@
 
 import control
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reachsec.base import checks
 from reachsec.base.types import Array
@@ -21,7 +22,7 @@ class MewmaDetector(Detector):
 
     Parameters
     ----------
-    observer, false_alarm_rate, threshold
+    observer, false_alarm_rate, threshold, residual_covariance
         As for `Detector`.
     smoothing : float
         λ, from 0.0001 to 1. At 1 this is the chi-squared detector.
@@ -36,8 +37,11 @@ class MewmaDetector(Detector):
         *,
         smoothing: float,
         threshold: float | None = None,
+        residual_covariance: ArrayLike | None = None,
     ) -> None:
-        super().__init__(observer, false_alarm_rate, threshold=threshold)
+        super().__init__(
+            observer, false_alarm_rate, threshold=threshold, residual_covariance=residual_covariance
+        )
         self.smoothing = checks.as_number(smoothing, "smoothing")
         if not LEAST_SMOOTHING <= self.smoothing <= 1:
             raise ModelError(
@@ -70,4 +74,5 @@ class MewmaDetector(Detector):
         # The input is g over its standard deviation, and ζ = (g - (1 - λ) g⁻) / λ.
         identity = np.eye(self.observer.plant.noutputs)
         gain = np.sqrt(self._variance) / self.smoothing * identity
-        return control.ss(0 * identity, identity, (self.smoothing - 1) * gain, gain, True)
+        matrices = 0 * identity, identity, (self.smoothing - 1) * gain, gain
+        return control.ss(*matrices, True, remove_useless_states=False)

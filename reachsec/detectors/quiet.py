@@ -1,15 +1,18 @@
 """What a detector lets through: by its own declaration, and by trying it."""
 
+import functools
 from typing import NamedTuple
 
 import control
 import numpy as np
 
 from reachsec.base import checks, limits
-from reachsec.base.types import Array
-from reachsec.detectors.base import Detector, run
+from reachsec.base.types import EPS, Array
+from reachsec.detectors.base import Detector
+from reachsec.detectors.running import run
 from reachsec.errors import ModelError, UnboundedSetError
-from reachsec.models.systems import as_state_space, matrices_of
+from reachsec.models.systems import as_system
+from reachsec.sets.inputs import Oracle
 
 # Every useful window up to this length is tried, and then lengths this factor apart.
 DENSE_WINDOWS, WINDOW_SPACING = 12, 1.25
@@ -18,14 +21,33 @@ WORTHWHILE = 1 - 1e-9
 SCALE_PRECISION = 1e-7
 # Values of ζ that one round of the search for a scale may hold.
 SEARCH_ENTRIES = 4_000_000
+# A filter must have forgotten an input to this share within this many samples, for its memory in
+# a running detector to be bounded. The share is left to the outward rounding.
+FORGOTTEN, LONGEST_MEMORY = EPS, 200
 
 
 class QuietSet(NamedTuple):
-    """The ζ that a filter (A, B, C, D) puts out, for inputs within `budgets` by window."""
+    """The ζ that a filter (A, B, C, D) puts out, for inputs within `budgets` and the `oracle`.
+
+    `memory` holds, for each earlier sample, a factor of what its input can have left in the state
+    of a filter that was already running. That is all of it only if the filter `forgets`.
+    """
 
     filter: list[Array]
     budgets: dict[int, float]
     exact: bool
+    oracle: Oracle | None = None
+    memory: tuple[Array, ...] = ()
+    forgets: bool = True
+
+    def prelude(self, units: list[Array]) -> Array:
+        """The earlier ζ, as rows, that leave the memory's factors times these unit vectors."""
+        A, B, C, D = self.filter
+        state, zeta = np.zeros(len(A)), np.zeros((len(units), len(C)))
+        for k, unit in enumerate(reversed(units)):
+            u = np.sqrt(self.budgets[1]) * unit
+            state, zeta[k] = A @ state + B @ u, C @ state + D @ u
+        return zeta
 
 
 def unfiltered(sensors: int, budgets: dict[int, float], exact: bool) -> QuietSet:
@@ -38,15 +60,49 @@ def quiet_set(detector: Detector) -> QuietSet:
     """A set that holds every alarm-free ζ, as tight as the detector declares it."""
     sensors, declared = detector.observer.plant.noutputs, detector.quiet_filter()
     if declared is None:
-        return unfiltered(sensors, useful_budgets(detector), exact=False)
+        found = unfiltered(sensors, useful_budgets(detector), exact=False)
+        return found._replace(oracle=declared_oracle(detector))
     name = "quiet_filter()"
     if isinstance(declared, control.InputOutputSystem):
-        A, B, C, D = matrices_of(as_state_space(declared, name), name)
+        A, B, C, D = as_system(declared, name).matrices
     else:
         A, B, C, D = np.zeros((0, 0)), np.zeros(0), np.zeros(0), declared
     D = checks.as_matrix(D, name, sensors, "inputs")
     matrices = [A, B.reshape(len(A), D.shape[1]), C.reshape(sensors, len(A)), D]
-    return QuietSet(matrices, {1: detector.threshold}, exact=True)
+    memory, left = list[Array](), matrices[1] * np.sqrt(detector.threshold)
+    negligible = FORGOTTEN * abs(left).max(initial=0.0)
+    while (remains := abs(left).max(initial=0.0) > negligible) and len(memory) < LONGEST_MEMORY:
+        memory, left = [*memory, left], A @ left
+    return QuietSet(matrices, {1: detector.threshold}, True, None, tuple(memory), not remains)
+
+
+def declared_oracle(detector: Detector) -> Oracle | None:
+    """The detector's `quiet_support`, if it has one."""
+    sensors = detector.observer.plant.noutputs
+    if detector.quiet_support(np.ones((sensors, 1))) is None:
+        return None
+    bases = np.linalg.inv(detector.whitening.scores), np.eye(sensors)
+    return Oracle(functools.partial(_checked_support, detector), bases)
+
+
+def _checked_support(detector: Detector, by_lag: Array) -> tuple[Array, Array]:
+    """`Detector.quiet_support`, with rows by lag."""
+    name, size = f"{type(detector).__name__}.quiet_support()", abs(by_lag).max()
+    if not size:
+        return np.zeros(len(by_lag)), by_lag
+    gains = by_lag[::-1].T / size
+    answer = detector.quiet_support(gains.copy())
+    if not isinstance(answer, tuple) or len(answer) != 2:
+        raise ModelError(f"{name} must return (bound, zeta), got {answer!r:.60}")
+    bound, zeta = (checks.as_array(part, name) for part in answer)
+    if bound.shape not in ((), gains.shape[1:]) or zeta.shape != gains.shape:
+        raise ModelError(
+            f"{name} must return a bound and a ζ of the gains' shape {gains.shape}, got the "
+            f"shapes {bound.shape} and {zeta.shape}"
+        )
+    if np.vdot(gains, zeta) > bound.flat[0] + 1e-6 * np.vdot(abs(gains), abs(zeta)):
+        raise ModelError(f"{name} returns a ζ that goes beyond its own bound")
+    return size * (np.flip(bound) if bound.ndim else bound), zeta.T[::-1]
 
 
 def declared_budget(detector: Detector, window: int) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from control import ControlPlot
+from matplotlib.axes import Axes
 
 from reachsec.base import checks
 from reachsec.base.immutable import Immutable
@@ -16,12 +17,12 @@ from reachsec.plotting import series
 
 @dataclass(eq=False, repr=False)
 class DetectorResponse(Immutable):
-    """The result of `Detector.evaluate`.
+    """The result of `Detector.evaluate` and `Detector.monitor`.
 
     Attributes
     ----------
-    time : ndarray
-        The time of each sample.
+    time : ndarray or pandas.Index
+        The time of each sample. A log's dates and durations stay as pandas holds them.
     statistic, alarms : ndarray
         As (time,), or as (trial, time) if the residuals had trials.
     threshold : float
@@ -38,10 +39,11 @@ class DetectorResponse(Immutable):
 
     @property
     def alarm_rate(self) -> float:
-        """The share of samples that alarm."""
-        return float(self.alarms.mean())
+        """The share of samples that alarm, among those that were judged."""
+        judged = np.count_nonzero(self.alarms | ~np.isnan(self.statistic))
+        return float(self.alarms.sum() / judged) if judged else np.nan
 
-    def plot(self, trial: int = 0, ax: Any = None) -> ControlPlot:
+    def plot(self, trial: int = 0, ax: Axes | None = None) -> ControlPlot:
         """Draw the statistic with its threshold and alarms.
 
         Parameters
@@ -51,7 +53,12 @@ class DetectorResponse(Immutable):
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         """
-        return series.history(self.time, time_label(self.dt), [], statistic_of(self, trial), ax)
+        time, name = self.time, time_label(self.dt)
+        if not isinstance(time, np.ndarray):
+            time, name = (
+                (time, "time") if time.dtype.kind == "M" else (time.total_seconds(), "seconds")
+            )
+        return series.history(time, name, [], statistic_of(self, trial), ax)
 
     def to_pandas(self) -> Any:
         """Return a `pandas.DataFrame` with a row for each trial and sample."""
@@ -78,7 +85,7 @@ def statistic_of(response: DetectorResponse, trial: int) -> series.Statistic:
 def columns_of(response: DetectorResponse) -> list[tuple[str, Array]]:
     """Table columns with a row for each trial and sample."""
     trials, steps = np.atleast_2d(response.alarms).shape
-    columns = [("time", np.tile(response.time, trials))]
+    columns = [("time", response.time if trials == 1 else np.tile(response.time, trials))]
     if response.alarms.ndim == 2:
         columns.append(("trial", np.repeat(np.arange(trials), steps)))
     return [*columns, ("statistic", response.statistic.ravel()), ("alarm", response.alarms.ravel())]

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -12,6 +12,7 @@ import scipy.optimize
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress
 from reachsec.detectors.attack_free import AttackFreeResidual
+from reachsec.detectors.running import Stepper
 from reachsec.errors import ModelError, SolverError
 
 # A fixed seed makes a simulated threshold the same on every run.
@@ -19,23 +20,22 @@ SEED = 171006967
 # Simulation goes on until the rate has this relative standard error, or the samples run out.
 STANDARD_ERROR = 0.007
 MAX_SAMPLES = 200_000_000
+# Rarer rates are measured by splitting.
 LEAST_SIMULATED_RATE = 1e-5
 TRIALS = 1024
 PILOT_ALARMS = 400
+ROUGH_RATE = 4e-3
 # The two thresholds that are measured closely have rates this far to either side.
 BRACKET = 1.25
 # Thresholds are sought between exp(-this) and exp(this).
 LOG_RANGE = 63
 
 
-class Stepper(Protocol):
-    """What tuning needs of a detector with a threshold."""
+class Tuning(NamedTuple):
+    """A threshold, and the relative standard error of its false alarm rate."""
 
-    def start(self, trials: int) -> Array:
-        """The state at rest."""
-
-    def step(self, state: Array, zeta: Array) -> tuple[Array, Array, Array]:
-        """The next state, the statistic and the alarms."""
+    threshold: float
+    error: float
 
 
 class Measurement(NamedTuple):
@@ -65,15 +65,10 @@ def solve_threshold(rate_at: Callable[[float], float], rate: float, tolerance: f
     return math.exp(scipy.optimize.brentq(excess, point, point + step, xtol=tolerance))
 
 
-def simulate_threshold(
+def _pilot(
     at: Callable[[float], Stepper], source: AttackFreeResidual, rate: float
-) -> float:
-    """The threshold for a rate: bracket it on a short record, then measure both ends closely."""
-    if rate < LEAST_SIMULATED_RATE:
-        raise ModelError(
-            f"false_alarm_rate={rate:g} is too rare to tune by simulation, which reaches rates "
-            f"from {LEAST_SIMULATED_RATE:g} up; give a threshold instead"
-        )
+) -> Callable[[float], float]:
+    """The rate at any threshold, on one record that is long enough for rates near `rate`."""
     warm_up = _warm_up(rate)
     trials = max(TRIALS // 8, round(PILOT_ALARMS / rate / warm_up))
     stream = source.samples(trials, np.random.default_rng([SEED, 0]))
@@ -84,6 +79,23 @@ def simulate_threshold(
         samples = (zeta.astype(float) for zeta in record)
         return _count([at(threshold)], samples, trials, warm_up, warm_up).sum() / trials / warm_up
 
+    return pilot
+
+
+def rough_thresholds(
+    at: Callable[[float], Stepper], source: AttackFreeResidual
+) -> list[tuple[float, float]]:
+    """Two thresholds with their rates, from which to head for a rare one."""
+    pilot = _pilot(at, source, ROUGH_RATE)
+    top = min(ROUGH_RATE, pilot(math.exp(-LOG_RANGE)) / 20) or ROUGH_RATE
+    return [(solve_threshold(pilot, rate, 1e-2), rate) for rate in (3 * top, top / 3)]
+
+
+def simulate_threshold(
+    at: Callable[[float], Stepper], source: AttackFreeResidual, rate: float
+) -> Tuning:
+    """The threshold for a rate: bracket it on a short record, then measure both ends closely."""
+    pilot = _pilot(at, source, rate)
     high = solve_threshold(pilot, rate / BRACKET, 1e-4)
     ceiling = pilot(math.exp(-LOG_RANGE))
     low = solve_threshold(pilot, min(rate * BRACKET, max(0.999 * ceiling, rate / BRACKET)), 1e-4)
@@ -101,7 +113,7 @@ def simulate_threshold(
         if threshold <= 0:
             break
         if low - width / 2 <= threshold <= high + width / 2:
-            return threshold
+            return Tuning(threshold, max(end.error for end in ends))
         threshold = min(threshold, high + 4 * width)
         low, high = max(threshold - width / 2, threshold / 4), threshold + width / 2
     raise ModelError(
@@ -110,25 +122,33 @@ def simulate_threshold(
     )
 
 
+def guess_rate(
+    detectors: Sequence[Stepper], source: AttackFreeResidual, rng: np.random.Generator
+) -> float:
+    """A rate from a short run, which counts one alarm more than it saw."""
+    alarms = _count(detectors, source.samples(TRIALS, rng), TRIALS, 300, 700)
+    return (alarms.mean() * 2 + 1 / TRIALS) / 700
+
+
 def measure_rates(
     detectors: Sequence[Stepper], source: AttackFreeResidual, guess: float | None, stream: int = 1
 ) -> list[Measurement]:
     """The long-run alarm rates of detectors that watch the same residuals."""
     rng = np.random.default_rng([SEED, stream])
     if guess is None:
-        alarms = _count(detectors, source.samples(TRIALS, rng), TRIALS, 300, 700)
-        guess = (alarms.mean() * 2 + 1 / TRIALS) / 700
+        guess = guess_rate(detectors, source, rng)
     warm_up = _warm_up(guess)
     steps = 4 * warm_up
     batches: list[Array] = []
-    with Progress(MAX_SAMPLES, "measuring the false alarm rate") as progress:
+    with Progress(MAX_SAMPLES, "measuring the false alarm rate", "sample") as progress:
         while True:
             batches.append(_count(detectors, source.samples(TRIALS, rng), TRIALS, warm_up, steps))
-            progress.advance(TRIALS * steps)
             halves = np.concatenate(batches, axis=-1)
             counts = halves.sum(1)
             samples, totals = counts.shape[1] * steps, counts.sum(1)
             errors = np.sqrt(counts.var(1) * counts.shape[1] + 1) / np.maximum(totals, 1)
+            needed = min(samples * (errors.max() / STANDARD_ERROR) ** 2, MAX_SAMPLES)
+            progress.advance(TRIALS * steps, int(needed))
             if errors.max() <= STANDARD_ERROR or samples >= MAX_SAMPLES:
                 break
     trend = halves[:, 1] - halves[:, 0]

@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from reachsec.base import checks, limits
 from reachsec.base.types import Array
@@ -19,7 +20,7 @@ class WindowedChiSquaredDetector(Detector):
 
     Parameters
     ----------
-    observer, false_alarm_rate, threshold
+    observer, false_alarm_rate, threshold, residual_covariance
         As for `Detector`.
     window : int
         The number of samples in the sliding sum.
@@ -32,8 +33,11 @@ class WindowedChiSquaredDetector(Detector):
         *,
         window: int,
         threshold: float | None = None,
+        residual_covariance: ArrayLike | None = None,
     ) -> None:
-        super().__init__(observer, false_alarm_rate, threshold=threshold)
+        super().__init__(
+            observer, false_alarm_rate, threshold=threshold, residual_covariance=residual_covariance
+        )
         self.window = checks.as_count(window, "window")
         size = self.window * observer.plant.noutputs
         limits.within(size, limits.WINDOW, "window times sensors", "use a CusumDetector")

@@ -1,76 +1,302 @@
-"""Controllers that read the state estimate."""
+"""Controllers, as the user describes them."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple, Self, TypeAlias
 
-import control
 import numpy as np
+from numpy.typing import ArrayLike
 
-from reachsec.base import checks
-from reachsec.base.immutable import Immutable, locked
-from reachsec.base.types import Array
+from reachsec.base import alignment, checks
+from reachsec.base.alignment import Axis, Labelled
+from reachsec.base.immutable import Immutable
+from reachsec.base.labels import derived, indices_of, listing, numbered
+from reachsec.base.types import Array, Labels
+from reachsec.base.warning import warn
 from reachsec.errors import ModelError
 from reachsec.models.plant import Plant
-from reachsec.models.systems import as_state_space, matrices_of, state_space
-from reachsec.numerics.matrices import instability
+from reachsec.models.systems import SYSTEMS, System, SystemLike, as_system
+
+ControllerLike: TypeAlias = "Controller | ArrayLike | SystemLike | None"
 
 
-class ControlLaw(Immutable):
-    """The estimate and the controller's states, w = (x̂, x_c), which the residual drives.
+class Wiring(NamedTuple):
+    """A controller as a system from everything that it may read, (x̂, r, ȳ), to u."""
 
-    ``w⁺ = A w + (L r, 0)`` and ``u = feedback @ w``. No controller means u = 0.
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @classmethod
+    def of(cls, system: System, reads: Array, drives: Array, dt: float | bool) -> "Wiring":
+        """A system whose inputs are ``reads @ (x̂, r, ȳ)``, and whose outputs enter by `drives`."""
+        unspecified = system.dt is True or dt is True
+        if system.states and not (system.dt and (unspecified or np.isclose(system.dt, dt, atol=0))):
+            raise ModelError(
+                f"controller must be discrete with the plant's dt={dt}, got dt={system.dt}; "
+                "sample it with control.c2d"
+            )
+        A, B, C, D = system.matrices
+        return cls(A, B @ reads, drives @ C, drives @ D @ reads)
+
+
+class Controller(Immutable):
+    """A discrete linear controller, wired to the plant and observer by label.
+
+    It acts on deviations from the operating point, and goes wherever ``controller=`` does.
+
+    Parameters
+    ----------
+    sys : control.StateSpace or control.TransferFunction
+        Its inputs are named after the plant's outputs, for the readings, or after the outputs of
+        ``observer.sys``, for the estimate (``xhat_speed`` or ``xhat[0]``) and the residual
+        (``r_encoder`` or ``r[0]``). Its outputs are named after the plant's inputs; any that it
+        leaves out stay at the operating point.
+    references : str or sequence of str
+        The inputs of `sys` that stay at the operating point, such as set points. ``"xd"``
+        stands for all of ``xd[0]``, ``xd[1]`` and so on.
     """
 
-    def __init__(self, plant: Plant, controller: Any) -> None:
-        n, inputs = plant.nstates, plant.ninputs
-        self._dt, self._nstates = plant.dt, n
-        self.is_closed = controller is not None
-        if self.is_closed and not inputs:
-            raise ModelError("controller needs a plant with inputs, but this one has none")
-        if isinstance(controller, control.InputOutputSystem):
-            sys = _checked_system(plant, controller)
-            Ac, Bc, Cc, Dc = matrices_of(sys, "controller")
-            self._labels = sys.name, sys.input_labels, sys.output_labels, sys.state_labels
+    def __init__(self, sys: SystemLike, *, references: str | Sequence[str] = ()) -> None:
+        system = as_system(sys, "controller")
+        held: list[str] = []
+        for name in checks.as_items(references):
+            found = [x for x in system.inputs if name in (x, x.partition("[")[0])]
+            if not found:
+                raise ModelError(
+                    f"references: {name!r} is unknown; the controller's inputs are "
+                    f"{listing(system.inputs)}"
+                )
+            held += found
+        if len(set(held)) < len(held):
+            raise ModelError(f"references names a signal twice: {references!r}")
+        self._form: _Form = _ByLabel(system, tuple(held))
+
+    @classmethod
+    def output_feedback(cls, sys: "SystemLike | ArrayLike", *, sign: int = -1) -> Self:
+        """Build ``u = sign * sys(ȳ)`` on the readings ȳ, as in `control.feedback`.
+
+        Parameters
+        ----------
+        sys : control.StateSpace, control.TransferFunction or array_like
+            A discrete system, such as a PID, or a static gain of shape (inputs, sensors).
+            Signals go by position unless they carry the plant's labels.
+        sign : {-1, 1}
+            The sign of the feedback.
+        """
+        if checks.as_number(sign, "sign") not in (-1, 1):
+            raise ModelError(f"sign must be -1 or 1, got {sign!r}")
+        read = as_system if isinstance(sys, SYSTEMS) else alignment.snapshot
+        return cls._of(_OnReadings(read(sys, "controller"), int(sign)))
+
+    @classmethod
+    def state_feedback(
+        cls,
+        K: ArrayLike,
+        *,
+        integral_action: ArrayLike | str | Sequence[str] | None = None,
+        filter_gain: ArrayLike | None = None,
+    ) -> Self:
+        """Build ``u = -K x̂``, or with integral action ``u = -K (x̂, z)``.
+
+        Parameters
+        ----------
+        K : array_like
+            The gain, as `control.dlqr` returns it, with a last column for each integrator.
+        integral_action : array_like, str or sequence of str, optional
+            The matrix H given to `control.dlqr`, for ``z⁺ = z + H x̂``; or the labels of the
+            readings to sum, for ``z⁺ = z + ȳ``.
+        filter_gain : array_like, optional
+            M, of shape (states, sensors), to use the current estimate ``x̂ + M r`` for x̂.
+        """
+        if isinstance(K, tuple) and [np.ndim(part) for part in K] == [2, 2, 1]:
+            raise ModelError("controller must be the gain alone: K, _, _ = control.dlqr(...)")
+        summed: Labelled | Array | Labels = ()
+        if integral_action is not None:
+            items = checks.as_items(integral_action)
+            tabular = hasattr(integral_action, "keys")
+            by_label = not tabular and all(isinstance(item, str) for item in items)
+            summed = items if by_label else alignment.snapshot(integral_action, "integral_action")
+        M = None if filter_gain is None else alignment.snapshot(filter_gain, "filter_gain")
+        return cls._of(_OnEstimate(alignment.snapshot(K, "controller"), summed, M))
+
+    @classmethod
+    def _of(cls, form: "_Form") -> Self:
+        controller = object.__new__(cls)
+        controller._form = form
+        return controller
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._form}>"
+
+
+def as_controller(controller: ControllerLike) -> Controller:
+    """The `Controller` that a gain or a bare system stands for."""
+    if isinstance(controller, Controller):
+        return controller
+    if isinstance(controller, SYSTEMS):
+        return Controller._of(_Bare(as_system(controller, "controller")))
+    return Controller.state_feedback(controller)  # type: ignore[arg-type]
+
+
+def wire(controller: Controller, plant: Plant) -> Wiring:
+    """Connect a controller to a plant."""
+    if not plant.ninputs:
+        raise ModelError("controller needs a plant with inputs, but this one has none")
+    return controller._form.wire(plant)
+
+
+class _ByLabel(NamedTuple):
+    system: System
+    references: Labels
+
+    def wire(self, plant: Plant) -> Wiring:
+        states, sensors, _ = (axis.labels for axis in plant.axes)
+        residuals = derived("r", sensors)
+        sources = np.array([*derived("xhat", states), *residuals, *sensors], dtype=object)
+        reads = np.zeros((len(self.system.inputs), len(sources)))
+        for row, label in zip(reads, self.system.inputs, strict=True):
+            matches = sources == label
+            if label in self.references:
+                # python-control calls its references r[0], which is also a residual's name.
+                if matches.any() and label not in residuals:
+                    raise ModelError(
+                        f"controller: the label {label!r} is used twice, for a reference and "
+                        "for a signal of the loop; rename the reference"
+                    )
+            elif matches.sum() == 1:
+                row[:] = matches
+            elif matches.any():
+                raise ModelError(
+                    f"controller: the label {label!r} is used twice, by the plant and by the "
+                    "observer; rename the plant's signal"
+                )
+            else:
+                raise ModelError(
+                    f"controller: the input {label!r} is unknown; name it in references if it "
+                    f"stays at the operating point, or use one of {listing(sources[::-1].tolist())}"
+                )
+        outputs = self.system.outputs
+        if outputs != numbered("y", len(outputs)):
+            indices_of(outputs, plant.axes.inputs.labels, "the controller's outputs")
+        return Wiring.of(self.system, reads, _drives(outputs, plant), plant.dt)
+
+    def __str__(self) -> str:
+        return f"from {listing(self.system.inputs)} to {listing(self.system.outputs)}"
+
+
+class _OnReadings(NamedTuple):
+    law: System | Labelled | Array
+    sign: int
+
+    def wire(self, plant: Plant) -> Wiring:
+        states, sensors, inputs = plant.axes
+        readings = _sources(plant)[2]
+        if not isinstance(self.law, System):
+            gain = alignment.matrix(self.law, "controller", inputs, sensors)
+            return _static(self.sign * gain @ readings)
+        axis = Axis(sensors.labels, (), derived("xhat", states.labels) + states.labels)
+        reads = _selection(self.law.inputs, "u", axis, "inputs") @ readings
+        return Wiring.of(self.law, reads, self.sign * _drives(self.law.outputs, plant), plant.dt)
+
+    def __str__(self) -> str:
+        states = len(self.law.states) if isinstance(self.law, System) else 0
+        return f"output feedback, nstates={states}, sign={self.sign}"
+
+
+class _OnEstimate(NamedTuple):
+    gain: Labelled | Array
+    summed: Labelled | Array | Labels
+    filter_gain: Labelled | Array | None
+
+    def wire(self, plant: Plant) -> Wiring:
+        states, sensors, inputs = plant.axes
+        estimate, residual, readings = _sources(plant)
+        if self.filter_gain is not None:
+            M = alignment.matrix(self.filter_gain, "filter_gain", states, sensors)
+            estimate = estimate + M @ residual
+        if isinstance(self.summed, Labelled | np.ndarray):
+            B = alignment.matrix(self.summed, "integral_action", "integrators", states) @ estimate
+            names = self.summed.labels[0] if isinstance(self.summed, Labelled) else ()
         else:
-            Ac, Bc, Cc = np.zeros((0, 0)), np.zeros((0, n)), np.zeros((inputs, 0))
-            Dc = -_checked_gain(plant, controller)
-        self.feedback = np.hstack([Dc, Cc])
-        self.A = np.block([[plant.F + plant.G @ Dc, plant.G @ Cc], [Bc, Ac]])
-        if self.is_closed and (problem := instability(np.linalg.eigvals(self.A))):
+            B = readings[indices_of(self.summed, sensors.labels, "integral_action")]
+            names = self.summed
+        columns = _with_integrators(states, names, len(B), self.gain)
+        K = alignment.matrix(self.gain, "controller", inputs, columns)
+        n = plant.nstates
+        return Wiring(np.eye(len(B)), B, -K[:, n:], -K[:, :n] @ estimate)
+
+    def __str__(self) -> str:
+        extras = {
+            ", integral action": not isinstance(self.summed, tuple) or self.summed,
+            ", current estimate": self.filter_gain is not None,
+        }
+        return "state feedback" + "".join(words for words, used in extras.items() if used)
+
+
+class _Bare(NamedTuple):
+    """A system that was passed without a `Controller`. It reads the estimate."""
+
+    system: System
+
+    def wire(self, plant: Plant) -> Wiring:
+        (states, sensors, _), inputs = plant.axes, self.system.inputs
+        advice = "for one on the readings, pass Controller.output_feedback(sys) or Controller(sys)"
+        if (len(inputs), len(self.system.outputs)) != (plant.nstates, plant.ninputs):
             raise ModelError(
-                f"controller leaves the loop unstable, with {problem}; a gain K acts as "
-                "u = -K x̂, and a StateSpace gives u itself"
+                f"controller must read x̂ and give u, so it needs {plant.nstates} inputs and "
+                f"{plant.ninputs} outputs; got {len(inputs)} and {len(self.system.outputs)}; "
+                f"{advice}"
             )
-
-    def controller(self) -> Any:
-        """The controller: a gain K if it has no states, and else a system."""
-        if not self.is_closed:
-            return None
-        n = self._nstates
-        if len(self.A) == n:
-            return locked(-self.feedback)
-        parts = [self.A[n:, n:], self.A[n:, :n], self.feedback[:, n:], self.feedback[:, :n]]
-        return state_space(parts, self._dt, *self._labels)
-
-
-def _checked_gain(plant: Plant, gain: Any) -> Array:
-    if gain is None:
-        return np.zeros((plant.ninputs, plant.nstates))
-    if isinstance(gain, tuple) and [np.ndim(part) for part in gain] == [2, 2, 1]:
-        raise ModelError("controller must be the gain alone: K, _, _ = control.dlqr(...)")
-    return checks.as_matrix(gain, "controller", plant.ninputs, plant.nstates)
+        reads = _selection(inputs, "u", states._replace(foreign=()), "inputs") @ _sources(plant)[0]
+        named = set(inputs) == set(derived("xhat", states.labels))
+        if not named and (len(inputs) == plant.noutputs or any(map(sensors.knows, inputs))):
+            warn(
+                "controller is a bare system, so it reads the estimate x̂, though it could as "
+                f"well read the sensors; {advice}, and to keep x̂, name its inputs "
+                f"{listing(derived('xhat', states.labels))}"
+            )
+        return Wiring.of(self.system, reads, _drives(self.system.outputs, plant), plant.dt)
 
 
-def _checked_system(plant: Plant, controller: Any) -> control.StateSpace:
-    sys = as_state_space(controller, "controller")
-    if (sys.ninputs, sys.noutputs) != (plant.nstates, plant.ninputs):
+_Form: TypeAlias = _ByLabel | _OnReadings | _OnEstimate | _Bare
+
+
+def _sources(plant: Plant) -> list[Array]:
+    """The rows that pick x̂, r and ȳ from all that a controller may read."""
+    n, m = plant.nstates, plant.noutputs
+    return np.vsplit(np.eye(n + 2 * m), [n, n + m])
+
+
+def _static(D: Array) -> Wiring:
+    return Wiring(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
+
+
+def _drives(outputs: Labels, plant: Plant) -> Array:
+    return _selection(outputs, "y", plant.axes.inputs._replace(foreign=()), "outputs").T
+
+
+def _selection(found: Labels, default: str, axis: Axis, side: str) -> Array:
+    """The rows that pick a controller's inputs or outputs from the signals along an axis."""
+    identity, name = np.eye(len(axis.labels)), f"controller's {side}"
+    if set(found) <= set(axis.labels):
+        return identity[[axis.labels.index(label) for label in found]]
+    order = None if found == numbered(default, len(found)) else axis.order(found, name)
+    if len(found) != len(identity):
         raise ModelError(
-            f"controller must read x̂ and give u, so it needs {plant.nstates} inputs and "
-            f"{plant.ninputs} outputs; got {sys.ninputs} and {sys.noutputs}"
+            f"controller needs {len(identity)} {side}, for {listing(axis.labels)}, got "
+            f"{len(found)}; to connect only some, give its signals those labels"
         )
-    unspecified = sys.dt is True or plant.dt is True
-    if sys.nstates and not (sys.dt and (unspecified or np.isclose(sys.dt, plant.dt, atol=0))):
-        raise ModelError(
-            f"controller must be discrete with the plant's dt={plant.dt}, got dt={sys.dt}; "
-            "sample it with control.c2d"
-        )
-    return sys
+    return identity if order is None else identity[np.argsort(order)]
+
+
+def _with_integrators(states: Axis, names: Sequence[object], count: int, K: object) -> Axis:
+    """The columns of a gain: the states, and then the integrators, under the names in use."""
+    if not count:
+        return states
+    columns = K.labels[-1] if isinstance(K, Labelled) else ()
+    rest = tuple(label for label in columns if not states.knows(label))
+    if len(rest) != count or any(label in names for label in rest):
+        rest = tuple(names) if len(names) == count else numbered("z", count)
+    first, *others = (labels + rest for labels in (states.labels, *states.spellings))
+    return Axis(first, tuple(others), states.foreign)  # type: ignore[arg-type]

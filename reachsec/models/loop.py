@@ -1,10 +1,12 @@
 """The loop of plant, observer and controller. Its equations stand here and nowhere else.
 
-The reading is ȳ = C x̂ + D u + r, so whatever a controller reads, it is driven by the residual:
+With w for x̂ and the controller's states, e = x - x̂, and attacks δ on the sensors and a on the
+actuators:
 
-    w⁺ = A w + (L r, 0),    u = K w,    e⁺ = F e - L r + v,    r = C e + η + δ,
+    w⁺ = A w + B r + (L r, 0),    e⁺ = F e - L r + v + G a,
+    u = Kw w + Kr r,              r = C e + η + D a + δ.
 
-where w holds x̂ and the controller's states, e = x - x̂, and δ is the attack.
+Everything is in the coordinates of the plant's `Realisation`.
 """
 
 import numpy as np
@@ -12,45 +14,91 @@ import scipy.linalg
 
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
-from reachsec.models.controller import ControlLaw
-from reachsec.models.plant import Plant
-from reachsec.numerics.matrices import product
+from reachsec.models.control_law import ControlLaw
+from reachsec.models.realisation import Realisation
+from reachsec.numerics.lyapunov import solve_lyapunov
+from reachsec.numerics.matrices import balance, is_stable, product, psd_factor
+from reachsec.numerics.modes import Subspace, split
 
 
 class ClosedLoop(Immutable):
-    """``s⁺ = A s + B r + error' v`` for s = (w, e). With no `law`, s is the error alone.
+    """``s⁺ = A s + B r + (0, v + G a)`` for s = (w, e). With no `law`, s is the error alone.
 
     Attributes
     ----------
-    estimate, error, state, residual
-        The rows that take s to x̂, e, x and C e.
-    correction
-        Where L r enters.
+    w, e : slice
+        Where the two parts stand in s. The estimate is the start of w.
+    residual : ndarray
+        The rows that take s to C e.
+    Ks, Kr : ndarray
+        The gains in ``u = Ks s + Kr r``.
     """
 
-    def __init__(self, plant: Plant, L: Array, law: ControlLaw | None) -> None:
-        self.plant, self.law = plant, law
+    def __init__(self, model: Realisation, L: Array, law: ControlLaw | None) -> None:
+        self.model, self.L, self.law = model, L, law
+        (n, m), inputs = L.shape, model.G.shape[1]
         self._own = np.zeros((0, 0)) if law is None else law.A
-        n, self.split = plant.nstates, len(self._own)
-        self.error = np.eye(n, self.split + n, self.split)
-        self.estimate = np.eye(n, self.split + n) * (law is not None)
-        self.state, self.correction = self.estimate + self.error, (self.estimate - self.error).T
-        self.B, self.residual = self.correction @ L, plant.C @ self.error
+        first = len(self._own)
+        self.w, self.e, self.size = slice(0, first), slice(first, first + n), first + n
+        self.residual = np.pad(model.C, [(0, 0), (first, 0)])
+        if law is None:
+            self.B, self.Ks, self.Kr = -L, np.zeros((inputs, n)), np.zeros((inputs, m))
+        else:
+            self.B = np.vstack([law.B[:n] + L, law.B[n:], -L])
+            self.Ks, self.Kr = np.pad(law.Kw, [(0, 0), (0, n)]), law.Kr
+
+    def state(self, s: Array) -> Array:
+        """x = x̂ + e, or without a law the error, for s along the first axis."""
+        error = s[self.e]
+        return error if self.law is None else s[: len(error)] + error
+
+    def input(self, s: Array, r: Array) -> Array:
+        """The controller's u."""
+        return self.Ks[:, self.w] @ s[self.w] + self.Kr @ r
+
+    def reading(self, s: Array, r: Array) -> Array:
+        """ȳ, the reading that the observer and the controller get."""
+        return self.model.C @ s[: len(self.L)] + self.model.D @ self.input(s, r) + r
 
     @cached
     def A(self) -> Array:
         """The dynamics while the residual is an input, as it is under attack."""
-        return scipy.linalg.block_diag(self._own, self.plant.F)
+        return scipy.linalg.block_diag(self._own, self.model.F)
 
     @property
     def attack_free(self) -> Array:
         """The dynamics without an attack, where r = C e + η."""
         return self.A + self.B @ self.residual
 
-    def advance(self, s: Array, r: Array, v: Array) -> Array:
-        """The next s, for trials as columns. An overflow in w stays out of e."""
-        following, split = product(self.B, r), self.split
-        following[:split] += self._own @ s[:split]
-        following[split:] += self.plant.F @ s[split:]
-        following[split:] += v
+    @property
+    def noise_entry(self) -> Array:
+        """How the plant's independent sources of noise enter `attack_free`."""
+        entry = self.B @ self.model.noise.sensor
+        entry[self.e] += self.model.noise.process
+        return entry
+
+    def advance(self, s: Array, r: Array, push: Array) -> Array:
+        """The next s, for trials as columns and push = v + G a. An overflow in w stays out of e."""
+        following = product(self.B, r)
+        following[self.w] += self._own @ s[self.w]
+        following[self.e] += self.model.F @ s[self.e]
+        following[self.e] += push
         return following
+
+    @cached
+    def unsettled(self) -> Subspace | None:
+        """The modes that never settle without an attack, or None if there are none."""
+        if not self._own.size or is_stable(self._own):
+            return None
+        A, _, _, scale = balance(self.attack_free, self.noise_entry, np.eye(self.size))
+        left, right = split(A)[0]
+        return Subspace(left / scale, right * scale[:, None])
+
+    @cached
+    def running_start(self) -> Array:
+        """A factor of the steady attack-free covariance of s. Unsettled modes are at zero."""
+        A, entry = self.attack_free, self.noise_entry
+        if self.unsettled is not None:
+            left, right = self.unsettled
+            A, entry = A - right @ (left @ A), entry - right @ (left @ entry)
+        return psd_factor(solve_lyapunov(A, entry @ entry.T))

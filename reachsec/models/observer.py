@@ -6,20 +6,28 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.base import checks
+from reachsec.base import alignment, checks
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.labels import derived
-from reachsec.base.types import Array, Labels
+from reachsec.base.types import EPS, Array, Labels
 from reachsec.errors import InfeasibleError, ModelError, SolverError
+from reachsec.models.diagnosis import LAGS, ResidualDiagnosis
+from reachsec.models.logs import Log, LogLike, read_log
 from reachsec.models.plant import Plant
+from reachsec.models.realisation import Realisation
+from reachsec.models.residuals import ResidualFilter, warn_if_far
 from reachsec.models.systems import state_space
+from reachsec.models.whitening import Whitening
 from reachsec.numerics.hinf import FrequencyResponse
-from reachsec.numerics.matrices import format_eigenvalue, instability, symmetric
+from reachsec.numerics.lyapunov import entry_sizes, solve_lyapunov
+from reachsec.numerics.matrices import correlation, format_eigenvalue, instability, orbit, symmetric
 from reachsec.numerics.placement import least_observable, place_poles
-from reachsec.numerics.riccati import error_covariance, kalman_gain
+from reachsec.numerics.riccati import NoiseFactors, error_covariance, kalman_gain
 
 # A mode whose Hautus singular value is below this is hidden from the sensors.
 UNOBSERVABLE = 1e-7
+# Σ is refused if rounding could have moved it by this share.
+COVARIANCE_ERROR = 1e-5
 
 
 class LuenbergerObserver(Immutable):
@@ -42,8 +50,9 @@ class LuenbergerObserver(Immutable):
 
     def __init__(self, plant: Plant, gain: ArrayLike) -> None:
         self.plant = checks.as_instance(plant, "plant", Plant)
-        self.gain = checks.as_matrix(gain, "gain", plant.nstates, plant.noutputs)
-        if problem := instability(np.linalg.eigvals(plant.F - self.gain @ plant.C)):
+        self.gain = alignment.matrix(gain, "gain", plant.axes.states, plant.axes.outputs)
+        self.realised_gain = plant.realisation.coordinates.columns(self.gain)
+        if problem := instability(np.linalg.eigvals(self._dynamics)):
             _require_detectable(plant)
             raise ModelError(
                 f"gain leaves F - LC unstable, with {problem}; "
@@ -60,9 +69,14 @@ class LuenbergerObserver(Immutable):
             A detectable plant.
         """
         checks.as_instance(plant, "plant", Plant)
-        gain = kalman_gain(plant.F, plant.C, plant.process_noise, plant.sensor_noise)
+        gain = _kalman_gain(plant.realisation, plant.realisation.noise)
         if gain is None:
             _require_detectable(plant)
+            if _has_kalman_gain(plant):
+                raise SolverError(
+                    "the Kalman gain could not be verified in double precision: the plant is too "
+                    "weakly observable, or too sensitive to rounding; sample it more slowly"
+                )
             raise ModelError(
                 "the plant has no stable Kalman gain: process_noise must excite every mode on "
                 "the unit circle, and the residual covariance must not be singular; add noise"
@@ -83,15 +97,16 @@ class LuenbergerObserver(Immutable):
         """
         checks.as_instance(plant, "plant", Plant)
         wanted = _as_poles(poles, plant.nstates)
-        gain = place_poles(plant.F, plant.C, wanted)
+        model = plant.realisation
+        gain = place_poles(model.F, model.C, wanted)
         if gain is None:
-            mode, seen = least_observable(plant.F, plant.C, np.linalg.eigvals(plant.F))
+            mode, seen = least_observable(model.F, model.C, np.linalg.eigvals(model.F))
             raise ModelError(
                 f"the poles cannot be placed: the eigenvalue {format_eigenvalue(mode)} of F is "
                 f"{'not' if seen < UNOBSERVABLE else 'too weakly'} observable; keep it among "
                 "the poles, or use LuenbergerObserver.kalman"
             )
-        return cls(plant, gain)
+        return cls(plant, model.coordinates.restored(gain))
 
     @classmethod
     def hinf(cls, plant: Plant, gamma: float | None = None) -> Self:
@@ -114,7 +129,7 @@ class LuenbergerObserver(Immutable):
         """
         checks.as_instance(plant, "plant", Plant)
         limit = np.inf if gamma is None else checks.as_positive(gamma, "gamma")
-        gain = kalman_gain(plant.F, plant.C, np.eye(plant.nstates), np.eye(plant.noutputs))
+        gain = _kalman_gain(plant.realisation, plant.realisation.unit_noise)
         if gain is None:
             _require_detectable(plant)
             raise SolverError("the H-infinity Riccati equation was not solved; rescale the states")
@@ -129,21 +144,121 @@ class LuenbergerObserver(Immutable):
     @cached
     def error_covariance(self) -> Array:
         """P, the steady attack-free covariance of the error e = x - x̂."""
-        plant = self.plant
-        return error_covariance(
-            plant.F, plant.C, self.gain, plant.process_noise, plant.sensor_noise
-        )
+        out = self.plant.realisation.coordinates.out
+        return symmetric(out(out(self.realised_covariance).T))
 
     @cached
     def residual_covariance(self) -> Array:
         """Σ = C P C' + R₂, the steady attack-free covariance of the residual."""
-        C = self.plant.C
-        return symmetric(C @ self.error_covariance @ C.T) + self.plant.sensor_noise
+        C, P = self.plant.realisation.C, self.realised_covariance
+        covariance = symmetric(C @ P @ C.T) + self.plant.sensor_noise
+        # To first order, rounding in P's equation reaches Σ through the observability Gramian.
+        seen = C / np.sqrt(np.maximum(abs(covariance.diagonal()), np.finfo(float).tiny))[:, None]
+        with np.errstate(all="ignore"):
+            gramian = solve_lyapunov(self._dynamics.T, seen.T @ seen) if P.any() else 0 * P
+            error = EPS * gramian.diagonal() @ entry_sizes(self._dynamics, P)
+            added = (seen @ P @ seen.T) if P.any() else np.zeros((1, 1))
+        if not (error < COVARIANCE_ERROR and np.linalg.eigvalsh(added)[0] > -COVARIANCE_ERROR):
+            raise SolverError(
+                "the residual covariance Σ cannot be verified: F - LC is too sensitive to "
+                "rounding for double precision; use a gentler gain, or sample more slowly"
+            )
+        return covariance
+
+    @cached
+    def realised_covariance(self) -> Array:
+        """P in the coordinates of the plant's realisation, as `realised_gain` is L.
+
+        :meta private:
+        """
+        model = self.plant.realisation
+        return error_covariance(model.F, model.C, self.realised_gain, model.noise)
+
+    @property
+    def _dynamics(self) -> Array:
+        return self.plant.realisation.F - self.realised_gain @ self.plant.realisation.C
 
     @cached
     def hinf_norm(self) -> float:
         """The H-infinity gain from the noise (η, v) to the residual, rounded up by 1e-9."""
-        return noise_response(self.plant, self.gain).norm()
+        return noise_response(self.plant.realisation, self.realised_gain).norm()
+
+    def residuals(self, log: LogLike) -> Array:
+        """Return the residual over a log, as (sensors, time), with NaN for a missing reading.
+
+        The observer predicts through gaps. After a gap, and at the start, it allows for what it
+        does not know yet, so that the residual shows no transient.
+
+        Parameters
+        ----------
+        log : pandas.DataFrame, dict or control.TimeResponseData
+            A column for each of the plant's inputs and outputs, by label, in absolute units if
+            the plant has an operating point. A DataFrame's index gives the time.
+        """
+        return self.filtered(log)[1].T
+
+    def diagnose(self, log: LogLike) -> ResidualDiagnosis:
+        """Return how the residual over an attack-free log differs from the model's, and what to do.
+
+        Parameters
+        ----------
+        log : pandas.DataFrame, dict or control.TimeResponseData
+            As for `residuals`.
+        """
+        table, residuals = self.filtered(log)
+        expected = self.autocovariance(LAGS + 1).diagonal().T
+        return ResidualDiagnosis(
+            self.plant.axes.outputs.labels, residuals, table.intervals, expected
+        )
+
+    def filtered(self, log: LogLike) -> tuple[Log, Array]:
+        """Return the log as it was read, and its residuals with time down the rows.
+
+        :meta private:
+
+        Parameters
+        ----------
+        log : pandas.DataFrame, dict or control.TimeResponseData
+            As for `residuals`.
+        """
+        plant, model = self.plant, self.plant.realisation
+        table = read_log(log, plant.signals, plant.dt)
+        residuals = ResidualFilter(model, self.realised_gain, self.whitening.covariance).run(table)
+        warn_if_far(model, table, residuals, plant.signals)
+        return table, residuals
+
+    def autocovariance(self, lags: int) -> Array:
+        """Return the attack-free ``E[r(k + j) r(k)']``, as (sensors, sensors, j).
+
+        Parameters
+        ----------
+        lags : int
+            The number of lags j, starting from 0.
+        """
+        C, count = self.plant.realisation.C, checks.as_count(lags, "lags")
+        later = np.einsum(
+            "in,njk->ikj", C, orbit(self._dynamics, self.next_error_covariance, count)
+        )
+        return np.dstack([self.residual_covariance, later[..., :-1]])
+
+    @cached
+    def next_error_covariance(self) -> Array:
+        """The covariance of the next realised error with this residual. Kalman's gain makes it 0.
+
+        :meta private:
+        """
+        model, P = self.plant.realisation, self.realised_covariance
+        process, sensor = model.noise
+        return self._dynamics @ P @ model.C.T + (process - self.realised_gain @ sensor) @ sensor.T
+
+    @property
+    def whitening(self) -> Whitening:
+        """The observer's own Σ with its roots.
+
+        :meta private:
+        """
+        remedy = "give every sensor some sensor_noise, or drop the redundant sensor"
+        return Whitening(self.residual_covariance, "the observer's residual covariance Σ", remedy)
 
     @property
     def sys(self) -> control.StateSpace:
@@ -186,18 +301,30 @@ class LuenbergerObserver(Immutable):
         return f"<{type(self).__name__}: gain={' '.join(gain.split())}>"
 
 
-def noise_response(plant: Plant, L: Array) -> FrequencyResponse:
-    """The response from (η, v) to the residual, for a stabilising gain."""
-    n, m = L.shape
-    B = np.hstack([-L, np.eye(n)])
-    return FrequencyResponse(plant.F - L @ plant.C, B, plant.C, np.eye(m, m + n))
+def noise_response(model: Realisation, L: Array) -> FrequencyResponse:
+    """The response from (η, v) to the residual, for a stabilising gain in the realisation."""
+    process, sensor = model.unit_noise
+    return FrequencyResponse(model.F - L @ model.C, process - L @ sensor, model.C, sensor)
+
+
+def _kalman_gain(model: Realisation, noise: NoiseFactors) -> Array | None:
+    gain = kalman_gain(model.F, model.C, noise)
+    return None if gain is None else model.coordinates.restored(gain)
+
+
+def _has_kalman_gain(plant: Plant) -> bool:
+    """Whether theory is sure of one: every state and sensor has noise of its own."""
+    covariances = plant.process_noise, plant.sensor_noise
+    definite = (np.linalg.eigvalsh(correlation(R)[1])[0] > UNOBSERVABLE for R in covariances)
+    return all(definite) and not plant.cross_covariance.any()
 
 
 def _require_detectable(plant: Plant) -> None:
-    eigenvalues = np.linalg.eigvals(plant.F)
+    F, C = plant.realisation.F, plant.realisation.C
+    eigenvalues = np.linalg.eigvals(F)
     unstable = eigenvalues[abs(eigenvalues) > 1 - UNOBSERVABLE]
     if unstable.size:
-        mode, seen = least_observable(plant.F, plant.C, unstable)
+        mode, seen = least_observable(F, C, unstable)
         if seen < UNOBSERVABLE:
             raise ModelError(
                 f"(F, C) is not detectable: no sensor sees the eigenvalue "

@@ -1,20 +1,28 @@
 """The plant and its noise."""
 
-import math
 from typing import Any, Self
 
 import control
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
-from reachsec.base import checks
-from reachsec.base.immutable import Immutable
+from reachsec.base import alignment, checks
+from reachsec.base.alignment import Axis
+from reachsec.base.immutable import Immutable, cached
 from reachsec.base.labels import numbered
-from reachsec.base.types import Array, Labels
+from reachsec.base.types import Array
 from reachsec.errors import ModelError
-from reachsec.models.systems import as_state_space, matrices_of, state_space
-from reachsec.numerics.matrices import symmetric
+from reachsec.models.logs import LogLike, read_log
+from reachsec.models.noise_fit import fitted_noise
+from reachsec.models.realisation import Realisation, noise_factors
+from reachsec.models.residuals import warn_if_far
+from reachsec.models.signals import Axes, OperatingPointLike, Signals
+from reachsec.models.systems import System, SystemLike, as_system, state_space
+from reachsec.numerics.matrices import correlation, symmetric
+from reachsec.numerics.sampling import sampled
+
+# The correlations of a singular joint covariance have eigenvalues this far below zero.
+JOINT_ROUNDING = 1e-7
 
 
 class Plant(Immutable):
@@ -25,14 +33,21 @@ class Plant(Immutable):
 
     Parameters
     ----------
-    sys : control.StateSpace or control.TransferFunction
-        A discrete system. Its matrices, ``dt`` and labels are copied.
+    sys : control.StateSpace, control.TransferFunction or scipy.signal.dlti
+        A discrete system. Its matrices, ``dt`` and labels are copied. A transfer function is
+        put in controller canonical form.
     process_noise : array_like
         R₁, the covariance of v. It may be singular.
     sensor_noise : array_like
         R₂, the covariance of η. It may be singular.
     initial_covariance : array_like, optional
         R₀, the spread of the first state in simulations of a plant with no steady state.
+    cross_covariance : array_like, optional
+        S = E[v η'], of shape (states, sensors); zero by default.
+    operating_point : dict or control.OperatingPoint, optional
+        The values from which the model's signals deviate: ``{label: value}`` for states, outputs
+        and inputs, or what `control.find_operating_point` returns. With it, limits, safety
+        reports, envelope plots and logs are in absolute units.
 
     Attributes
     ----------
@@ -42,34 +57,41 @@ class Plant(Immutable):
         The sample time, as given.
     nstates, ninputs, noutputs : int
         The sizes.
-    process_noise, sensor_noise, initial_covariance : ndarray
+    process_noise, sensor_noise, cross_covariance, initial_covariance : ndarray
         The covariances, as full matrices. The last is None if it was not given.
     """
 
     def __init__(
         self,
-        sys: Any,
+        sys: SystemLike,
         process_noise: ArrayLike,
         sensor_noise: ArrayLike,
         initial_covariance: ArrayLike | None = None,
+        *,
+        cross_covariance: ArrayLike | None = None,
+        operating_point: OperatingPointLike | None = None,
     ) -> None:
-        sys = as_state_space(sys, "sys")
-        self.dt = _sample_time(sys.dt)
-        self.F, self.G, self.C, self.D = matrices_of(sys, "sys")
+        system = _as_plant(sys)
+        self.dt = _sample_time(system.dt)
+        self.F, self.G, self.C, self.D = system.matrices
         self.nstates, self.ninputs, self.noutputs = len(self.F), self.G.shape[1], len(self.C)
-        if not self.nstates or not self.noutputs:
-            raise ModelError("sys must have at least one state and one output")
-        self._name = str(sys.name)
-        self._states = _labels(sys.state_labels, self.nstates, "state")
-        self._inputs = _labels(sys.input_labels, self.ninputs, "input")
-        self._outputs = _labels(sys.output_labels, self.noutputs, "output")
-        self.process_noise = checks.as_covariance(process_noise, "process_noise", self.nstates)
-        self.sensor_noise = checks.as_covariance(sensor_noise, "sensor_noise", self.noutputs)
+        self._name = system.name
+        self.axes = states, sensors, _ = Axes.of(system)
+        self.signals = Signals(self.axes, self.C, self.D, operating_point)
+        self.process_noise = alignment.covariance(process_noise, "process_noise", states)
+        self.sensor_noise = alignment.covariance(sensor_noise, "sensor_noise", sensors)
         self.initial_covariance = (
             None
             if initial_covariance is None
-            else checks.as_covariance(initial_covariance, "initial_covariance", self.nstates)
+            else alignment.covariance(initial_covariance, "initial_covariance", states)
         )
+        self.cross_covariance = (
+            np.zeros(self.C.shape[::-1])
+            if cross_covariance is None
+            else alignment.matrix(cross_covariance, "cross_covariance", states, sensors)
+        )
+        if self.cross_covariance.any():
+            _check_joint(self.process_noise, self.sensor_noise, self.cross_covariance)
 
     @classmethod
     def from_matrices(
@@ -82,43 +104,65 @@ class Plant(Immutable):
         initial_covariance: ArrayLike | None = None,
         *,
         dt: float | bool = True,
+        cross_covariance: ArrayLike | None = None,
+        operating_point: OperatingPointLike | None = None,
     ) -> Self:
-        """Build a plant from its matrices.
+        """Build a plant from its matrices. Its labels are ``x[0]``, ``u[0]``, ``y[0]`` and so on.
 
         Parameters
         ----------
         F, G, C : array_like
             The matrices of the model, dense or sparse. `G` is None for a plant with no inputs.
-        process_noise, sensor_noise, initial_covariance : array_like
+            If they are DataFrames, their labels order these and all later arguments.
+        process_noise, sensor_noise, initial_covariance, cross_covariance, operating_point
             As for `Plant`.
         dt : float or True
             The sample time; True leaves it unspecified.
         """
         n = checks.square_size(F, "F")
-        F = checks.as_matrix(F, "F", n, n)
-        G = np.zeros((n, 0)) if G is None else checks.as_matrix(G, "G", n, "inputs")
-        C = checks.as_matrix(C, "C", "outputs", n)
-        if not C.size:
+        places, usual = ((F, 0), (F, -1), (G, 0), (C, -1)), numbered("x", n)
+        found = (alignment.own_labels(table, axis, usual) for table, axis in places)
+        states = Axis(usual, (next((own for own in found if len(own) == n), ()),))
+        F = alignment.matrix(F, "F", states, states)
+        B = np.zeros((n, 0)) if G is None else alignment.matrix(G, "G", states, "inputs")
+        H = alignment.matrix(C, "C", "outputs", states)
+        if not H.size:
             raise ModelError("F and C must have at least one state and one output")
-        sys = state_space(
-            [F, G, C, np.zeros((len(C), G.shape[1]))],
-            _sample_time(dt),
-            "plant",
-            numbered("u", G.shape[1]),
-            numbered("y", len(C)),
-            numbered("x", n),
+        outputs, inputs = _free_axis(C, states, "y", len(H)), _free_axis(G, states, "u", B.shape[1])
+        H = alignment.matrix(C, "C", outputs, states)
+        B = B if G is None else alignment.matrix(G, "G", states, inputs)
+        system = System.unlabelled(
+            [F, B, H, np.zeros((len(H), B.shape[1]))], _sample_time(dt), "plant"
         )
-        return cls(sys, process_noise, sensor_noise, initial_covariance)
+        axes = Axes.of(system, [axis.spellings[0] for axis in (states, outputs, inputs)])
+        plant = cls(
+            state_space(*system),
+            alignment.aligned(process_noise, "process_noise", axes.states, axes.states),
+            alignment.aligned(sensor_noise, "sensor_noise", axes.outputs, axes.outputs),
+            alignment.aligned(initial_covariance, "initial_covariance", axes.states, axes.states),
+            **_given(
+                cross_covariance=alignment.aligned(cross_covariance, "cross_covariance", *axes[:2]),
+                operating_point=operating_point,
+            ),
+        )
+        return plant._with(axes=axes)
 
     @classmethod
     def from_continuous(
-        cls, sys: Any, dt: float, process_noise: ArrayLike, sensor_noise: ArrayLike
+        cls,
+        sys: SystemLike,
+        dt: float,
+        process_noise: ArrayLike,
+        sensor_noise: ArrayLike,
+        *,
+        cross_covariance: ArrayLike | None = None,
+        operating_point: OperatingPointLike | None = None,
     ) -> Self:
         """Sample a continuous system with a zero-order hold.
 
         Parameters
         ----------
-        sys : control.StateSpace or control.TransferFunction
+        sys : control.StateSpace, control.TransferFunction or scipy.signal.lti
             A continuous system.
         dt : float
             The sample time.
@@ -126,42 +170,105 @@ class Plant(Immutable):
             The intensity of the white noise that drives dx/dt. It is sampled exactly.
         sensor_noise : array_like
             The covariance of the noise on each sample of y.
+        cross_covariance, operating_point
+            As for `Plant`. The first is that of the sampled noise.
         """
-        sys = as_state_space(sys, "sys")
-        if sys.dt:
-            raise ModelError(f"sys is already discrete (dt={sys.dt}); pass it to Plant")
-        step = checks.as_positive(dt, "dt")
-        A, B, C, D = matrices_of(sys, "sys")
-        if not len(A):
-            raise ModelError("sys must have at least one state")
-        intensity = checks.as_covariance(process_noise, "process_noise", len(A))
+        system = _as_plant(sys)
+        if system.dt:
+            raise ModelError(f"sys is already discrete (dt={system.dt}); pass it to Plant")
+        step, (A, B, C, D) = checks.as_positive(dt, "dt"), system.matrices
+        intensity = alignment.covariance(process_noise, "process_noise", Axes.of(system).states)
         with np.errstate(all="ignore"):
-            F, G, R1 = _sampled(A, B, intensity, step)
+            F, G, R1 = sampled(A, B, intensity, step)
         if not np.isfinite(R1).all() or not np.isfinite(F).all():
             raise ModelError(f"sys overflows within one sample of dt={dt}; use a shorter dt")
-        labels = sys.input_labels, sys.output_labels, sys.state_labels
-        return cls(state_space([F, G, C, D], _sample_time(dt), sys.name, *labels), R1, sensor_noise)
+        discrete = state_space(*system._replace(matrices=[F, G, C, D], dt=_sample_time(dt)))
+        options = _given(cross_covariance=cross_covariance, operating_point=operating_point)
+        return cls(discrete, R1, sensor_noise, **options)
+
+    @classmethod
+    def from_innovations(
+        cls,
+        sys: SystemLike,
+        gain: ArrayLike,
+        covariance: ArrayLike,
+        *,
+        operating_point: OperatingPointLike | None = None,
+    ) -> Self:
+        """Build ``x⁺ = F x + G u + L ε``, ``y = C x + D u + ε``, as identification gives it.
+
+        Parameters
+        ----------
+        sys, operating_point
+            As for `Plant`.
+        gain : array_like
+            L, of shape (states, sensors). It is the Kalman gain if it makes F - LC stable.
+        covariance : array_like
+            The covariance of the innovation ε.
+        """
+        states, sensors, _ = Axes.of(_as_plant(sys))
+        L = alignment.matrix(gain, "gain", states, sensors)
+        R2 = alignment.covariance(covariance, "covariance", sensors)
+        R1, S = symmetric(L @ R2 @ L.T), L @ R2
+        return cls(sys, R1, R2, cross_covariance=S, operating_point=operating_point)
+
+    def fit_noise(self, log: LogLike) -> Self:
+        """Return this plant with the noise that explains an attack-free log best.
+
+        It maximises the likelihood, starting from the present noise, and keeps that noise's rank.
+        A log fixes only what the sensors see: Σ and the Kalman gain. How much of it is noise on
+        the sensors and how much is real motion may be left open, and is then kept near the first
+        guess. The noise's part of a bound on the true state rests on that guess.
+
+        Parameters
+        ----------
+        log : pandas.DataFrame, dict or control.TimeResponseData
+            As for `LuenbergerObserver.residuals`.
+        """
+        table = read_log(log, self.signals, self.dt)
+        (v, eta), residuals = fitted_noise(
+            self.realisation, table, bool(self.cross_covariance.any())
+        )
+        warn_if_far(self.realisation, table, residuals, self.signals)
+        return self._with(
+            process_noise=v @ v.T, sensor_noise=eta @ eta.T, cross_covariance=v @ eta.T
+        )
 
     @property
     def sys(self) -> control.StateSpace:
         """The noise-free plant from u to y, as a new `control.StateSpace`."""
+        states, outputs, inputs = (axis.labels for axis in self.axes)
         matrices = [self.F, self.G, self.C, self.D]
-        return state_space(matrices, self.dt, self._name, self._inputs, self._outputs, self._states)
+        return state_space(matrices, self.dt, self._name, inputs, outputs, states)
 
     @property
     def state_labels(self) -> list[str]:
         """The names of the states."""
-        return list(self._states)
+        return list(self.axes.states.labels)
 
     @property
     def input_labels(self) -> list[str]:
         """The names of the inputs."""
-        return list(self._inputs)
+        return list(self.axes.inputs.labels)
 
     @property
     def output_labels(self) -> list[str]:
         """The names of the sensors."""
-        return list(self._outputs)
+        return list(self.axes.outputs.labels)
+
+    @property
+    def operating_point(self) -> dict[str, float] | None:
+        """The operating values that were given, by label, or None."""
+        return self.signals.operating_point
+
+    @cached
+    def realisation(self) -> Realisation:
+        """The model in the coordinates in which the package computes.
+
+        :meta private:
+        """
+        noise = noise_factors(self.process_noise, self.sensor_noise, self.cross_covariance)
+        return Realisation(self.F, self.G, self.C, self.D, noise)
 
     def __repr__(self) -> str:
         return (
@@ -173,6 +280,18 @@ class Plant(Immutable):
 def sample_times(plant: Plant, count: int) -> Array:
     """The times of the first samples, one unit apart if the sample time is unspecified."""
     return np.arange(count) * float(plant.dt)
+
+
+def _as_plant(sys: SystemLike) -> System:
+    system = as_system(sys, "sys")
+    if not system.states or not system.outputs:
+        raise ModelError("sys must have at least one state and one output")
+    return system
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    """The options that are not None, since a subclass's constructor need not know the others."""
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _sample_time(dt: Any) -> Any:
@@ -187,28 +306,22 @@ def _sample_time(dt: Any) -> Any:
     return dt if isinstance(dt, int) else step
 
 
-def _labels(labels: list[str], count: int, kind: str) -> Labels:
-    if len(labels) != count:
-        raise ModelError(f"sys needs {count} different {kind} labels, got {labels}")
-    return tuple(labels)
+def _free_axis(table: Any, states: Axis, prefix: str, count: int) -> Axis:
+    """The axis of a G or C that is not that of the states."""
+    usual, sides = numbered(prefix, count), (0, -1) if prefix == "y" else (-1, 0)
+    found = (alignment.own_labels(table, side, usual) for side in sides)
+    own = (x for x in found if len(x) == count and not all(map(states.knows, x)))
+    return Axis(usual, (next(own, ()),))
 
 
-def _sampled(A: Array, B: Array, intensity: Array, dt: float) -> tuple[Array, Array, Array]:
-    """F, G and the noise covariance of one sample.
-
-    Van Loan's exponential holds exp(-A dt), which overflows for a stiff A, so it is taken
-    over a short step that is then doubled.
-    """
-    n, inputs = B.shape
-    held = scipy.linalg.expm(np.block([[A, B], [np.zeros((inputs, n + inputs))]]) * dt)
-    A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-    intensity = intensity / np.outer(scale, scale)
-    size = abs(intensity).max() or 1.0
-    doublings = max(0, math.frexp(np.linalg.norm(A, 1) * dt)[1])
-    joint = np.block([[-A, intensity / size / dt], [np.zeros((n, n)), A.T]])
-    exponential = scipy.linalg.expm(joint * (dt / 2**doublings))
-    step = exponential[n:, n:].T
-    R1 = step @ exponential[:n, n:]
-    for _ in range(doublings):
-        R1, step = R1 + step @ R1 @ step.T, step @ step
-    return held[:n, :n], held[:n, n:], symmetric(R1) * size * dt * np.outer(scale, scale)
+def _check_joint(process: Array, sensor: Array, cross: Array) -> None:
+    joint = np.block([[process, cross], [cross.T, sensor]])
+    scale, K = correlation(joint)
+    n = len(process)
+    silent = (cross * (np.outer(scale[:n], scale[n:]) == 0)).any()
+    if silent or np.linalg.eigvalsh(K)[0] < -JOINT_ROUNDING:
+        raise ModelError(
+            "cross_covariance is too large for process_noise and sensor_noise: their joint "
+            f"covariance must be positive semidefinite, but is indefinite, with the eigenvalue "
+            f"{np.linalg.eigvalsh(joint)[0]:.6g}"
+        )

@@ -1,11 +1,14 @@
-"""Which part of the residual an attacker on some of the sensors controls."""
+"""Which sensors and actuators an attacker holds, and which part of the residual that gives it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from reachsec.base import checks
 from reachsec.base.labels import indices_of
 from reachsec.base.types import Array
+from reachsec.errors import ModelError
 from reachsec.models.plant import Plant
 
 
@@ -13,11 +16,41 @@ def attacked_mask(plant: Plant, attacked_sensors: Any) -> Array:
     """Whether each sensor is attacked. None means all of them."""
     if attacked_sensors is None:
         return np.ones(plant.noutputs, dtype=bool)
+    if isinstance(attacked_sensors, Mapping):
+        raise ModelError(
+            f"attacked_sensors must list labels or indices, got {attacked_sensors!r:.60}"
+        )
     indices = indices_of(attacked_sensors, tuple(plant.output_labels), "attacked_sensors")
     return np.isin(np.arange(plant.noutputs), indices)
 
 
-def protected_precision(covariance: Array, attacked: Array) -> Array:
+def as_actuators(attacked_actuators: Any) -> dict[Any, float]:
+    """A checked copy of ``{input: limit}``."""
+    if attacked_actuators is None:
+        return {}
+    if not (isinstance(attacked_actuators, Mapping) or hasattr(attacked_actuators, "iloc")):
+        raise ModelError(
+            "attacked_actuators must be {input: limit}, with the most that the attacker can add "
+            f"to each, got {attacked_actuators!r:.60}"
+        )
+    found = {}
+    for key, limit in attacked_actuators.items():
+        found[key] = checks.as_number(limit, f"attacked_actuators[{key!r}]")
+        if found[key] < 0:
+            raise ModelError(f"attacked_actuators[{key!r}] must not be negative, got {limit:g}")
+    return found
+
+
+def actuator_limits(plant: Plant, attacked_actuators: Any) -> Array:
+    """The most that the attacker can add to each input."""
+    held, limits = as_actuators(attacked_actuators), np.zeros(plant.ninputs)
+    if held and not plant.ninputs:
+        raise ModelError("attacked_actuators needs a plant with inputs, but this one has none")
+    limits[indices_of(held, plant.axes.inputs.labels, "attacked_actuators")] = list(held.values())
+    return limits
+
+
+def _protected_precision(covariance: Array, attacked: Array) -> Array:
     """K, the inverse of the protected block of Σ, padded with zeros."""
     block = np.ix_(~attacked, ~attacked)
     scale = np.sqrt(covariance.diagonal()[~attacked])
@@ -32,6 +65,6 @@ def protected_part(covariance: Array, attacked: Array) -> Array:
 
     The rest, Π r, is the attacker's to choose, and the two are orthogonal in the Σ⁻¹ norm.
     """
-    part = covariance @ protected_precision(covariance, attacked)
+    part = covariance @ _protected_precision(covariance, attacked)
     part[~attacked] = np.eye(len(part))[~attacked]
     return part

@@ -1,56 +1,93 @@
-"""The border with python-control's system objects."""
+"""The border with the system objects of python-control and SciPy."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import control
 import numpy as np
+import scipy.signal
 
 from reachsec.base import checks, limits
-from reachsec.base.labels import unique
-from reachsec.base.types import Array
+from reachsec.base.labels import numbered, unique
+from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
+from reachsec.models.transfer_functions import realised
+
+SystemLike: TypeAlias = (
+    "control.StateSpace | control.TransferFunction | scipy.signal.lti | scipy.signal.dlti"
+)
+SYSTEMS = control.InputOutputSystem, scipy.signal.lti, scipy.signal.dlti
 
 
-def as_state_space(sys: Any, name: str) -> control.StateSpace:
-    """A linear python-control system, in state-space form."""
-    if isinstance(sys, control.TransferFunction):
-        labels = {"inputs": sys.input_labels, "outputs": sys.output_labels, "name": sys.name}
-        try:
-            return control.ss(sys, **labels)
-        except (ValueError, NotImplementedError, TypeError) as failure:
-            raise ModelError(
-                f"python-control cannot realise {name} ({failure}); pass a StateSpace"
-            ) from None
-    if not isinstance(sys, control.StateSpace):
+class System(NamedTuple):
+    """A checked copy of a linear system which, unlike python-control's, pickles."""
+
+    matrices: Sequence[Array]
+    dt: float | bool | None
+    name: str
+    inputs: Labels
+    outputs: Labels
+    states: Labels
+
+    @classmethod
+    def unlabelled(cls, matrices: Sequence[Array], dt: float | bool | None, name: str) -> "System":
+        """A system with python-control's default labels."""
+        (outputs, inputs), states = matrices[3].shape, len(matrices[0])
+        labels = numbered("u", inputs), numbered("y", outputs), numbered("x", states)
+        return cls(matrices, dt, name, *labels)
+
+
+def as_system(sys: SystemLike, name: str) -> System:
+    """A linear system, in state-space form."""
+    if isinstance(sys, control.StateSpace | scipy.signal.StateSpace):
+        limits.check_states(len(sys.A))
+        matrices = [checks.as_array(getattr(sys, part), f"{name}.{part}") for part in "ABCD"]
+    elif isinstance(sys, control.TransferFunction):
+        matrices = realised(sys.num, sys.den, not sys.dt, name)
+    elif isinstance(sys, scipy.signal.lti | scipy.signal.dlti):
+        if isinstance(sys, scipy.signal.ZerosPolesGain):
+            num, den = scipy.signal.zpk2tf(sys.zeros, sys.poles, sys.gain)
+        else:
+            num, den = sys.num, sys.den
+        rows = np.atleast_2d(num)
+        matrices = realised(rows[:, None], [[den]] * len(rows), not sys.dt, name)
+    else:
         raise ModelError(
             f"{name} must be a control.StateSpace or TransferFunction, got {type(sys).__name__}; "
             "build one with control.ss, or control.linearize for a nonlinear model"
         )
-    limits.check_states(len(sys.A))
-    return sys
-
-
-def matrices_of(sys: control.StateSpace, name: str) -> list[Array]:
-    """Checked copies of A, B, C and D."""
-    return [checks.as_array(getattr(sys, part), f"{name}.{part}") for part in "ABCD"]
+    if not isinstance(sys, control.InputOutputSystem):
+        return System.unlabelled(matrices, sys.dt or 0, name)
+    states = getattr(sys, "state_labels", None) or numbered("x", len(matrices[0]))
+    labels = tuple(sys.input_labels), tuple(sys.output_labels), tuple(states)
+    counts = sys.ninputs, sys.noutputs, len(matrices[0])
+    for kind, found, count in zip(("input", "output", "state"), labels, counts, strict=True):
+        if len(found) != count:
+            raise ModelError(
+                f"{name} uses a label twice: it needs {count} different {kind} labels, "
+                f"got {list(found)}"
+            )
+    return System(matrices, sys.dt, str(sys.name), *labels)
 
 
 def state_space(
     matrices: Sequence[Array],
-    dt: float | bool,
+    dt: float | bool | None,
     name: str,
     inputs: Sequence[str],
     outputs: Sequence[str],
     states: Sequence[str],
 ) -> control.StateSpace:
-    """A labelled system, which may have no inputs."""
+    """A labelled python-control system, which may have no inputs, and keeps every state."""
     A, B, C, D = matrices
-    labels = {"name": name, "outputs": list(unique(outputs)), "states": list(unique(states))}
+    options = {"name": name, "outputs": list(unique(outputs)), "states": list(unique(states))}
     if inputs:
-        return control.ss(A, B, C, D, dt, inputs=list(unique(inputs)), **labels)
+        named = list(unique(inputs))
+        return control.ss(A, B, C, D, dt, inputs=named, remove_useless_states=False, **options)
     # python-control reads a 1 x 0 matrix as 0 x 0, so build with one input and take it away.
-    sys = control.ss(A, np.zeros((len(A), 1)), C, 0, dt, **labels)
+    sys = state_space(
+        [A, np.zeros((len(A), 1)), C, np.zeros((len(C), 1))], dt, name, ["u"], outputs, states
+    )
     sys.B, sys.D = B.copy(), D.copy()
     sys.set_inputs(0)
     return sys

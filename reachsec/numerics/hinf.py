@@ -65,10 +65,21 @@ class FrequencyResponse:
         angles = 2 * np.arctan(abs(np.linalg.eigvals(hamiltonian).imag))
         return np.unique(np.r_[0, np.pi, angles if sign > 0 else np.pi - angles])
 
+    def lower_bound(self) -> float:
+        """The highest gain at the angles of the poles, and at a few others."""
+        angles = np.r_[np.linspace(0, np.pi, 17), abs(np.angle(self.poles))]
+        return float(self.gains(np.unique(angles)).max())
+
+    def is_within(self, level: float) -> bool:
+        """Whether the gain stays at or below a level at every frequency."""
+        if self.lower_bound() > level:
+            return False
+        edges = self.level_angles(level)
+        return bool(self.gains((edges[1:] + edges[:-1]) / 2).max() <= level)
+
     def norm(self) -> float:
         """The peak gain, rounded up, by the level-set method of Bruinsma and Steinbuch."""
-        angles = np.r_[np.linspace(0, np.pi, 17), abs(np.angle(self.poles))]
-        highest = self.gains(np.unique(angles)).max()
+        highest = self.lower_bound()
         for _ in range(MAX_LEVELS):
             level = float(highest * (1 + NORM_TOLERANCE))
             edges = self.level_angles(level)

@@ -6,12 +6,15 @@ from typing import Protocol
 import numpy as np
 import scipy.linalg
 
-from reachsec.base.types import Array
+from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
 from reachsec.numerics.matrices import balance, symmetric
 
 # 2^60 terms: enough for any eigenvalue that floating point can tell from 1.
 MAX_DOUBLINGS = 60
+# A stable matrix has a small power within this many squarings, and none as large as exp(the
+# second).
+STABLE_WITHIN, OVERFLOWN = 45, 700
 # Once a power is this small, the terms after the next doubling are below rounding.
 CONVERGED = 1e-8
 # Entries this far below the largest only breed slow subnormal numbers.
@@ -46,15 +49,28 @@ class Doubling:
         unit = 2.0 ** math.frexp(largest)[1]
         return M * (magnitude > NEGLIGIBLE * largest) / unit, log_size + math.log(unit)
 
+    @property
+    def is_stable(self) -> bool:
+        """Whether some power of A is a contraction, which proves it stable."""
+        with np.errstate(all="ignore"):
+            for level in range(STABLE_WITHIN):
+                M, log_size = self._power(level)
+                if log_size + math.log(len(M)) < 0 or not log_size < OVERFLOWN:
+                    return log_size < 0
+        return False
+
+    def _power(self, level: int) -> tuple[Array, float]:
+        if level == len(self._powers):
+            M, log_size = self._powers[-1]
+            self._powers.append(self._normalised(M @ M, 2 * log_size))
+        return self._powers[level]
+
     def solve(self, W: Array, log_b: float = 0.0, *, adjoint: bool = False) -> Array:
         """The solution, which is not finite where the series diverges."""
         X = W.copy()
         with np.errstate(all="ignore"):
             for level in range(MAX_DOUBLINGS):
-                if level == len(self._powers):
-                    M, log_size = self._powers[-1]
-                    self._powers.append(self._normalised(M @ M, 2 * log_size))
-                M, log_size = self._powers[level]
+                M, log_size = self._power(level)
                 M = (M.T if adjoint else M) * np.exp(log_size - 2.0**level * log_b / 2)
                 X += M @ X @ M.T
                 diagonal = abs(X.diagonal())
@@ -108,3 +124,44 @@ def solve_lyapunov(A: Array, W: Array) -> Array:
             "close to instability, or the numbers overflow"
         )
     return symmetric(back @ X @ back.T)
+
+
+def finite_gramian(A: Array, W: Array, count: int, rounding: float = 0.0) -> Array:
+    """The sum of A^k W A^k' for k below `count`, for one W or a stack of them.
+
+    `rounding`, relative to the entries of one product, is added on the diagonal wherever it
+    could have been lost. The error of a power grows with its exponent.
+    """
+    total, power, spread, length = np.zeros_like(W), A, None, 1
+    diagonal = ..., np.arange(len(A)), np.arange(len(A))
+
+    def moved(X: Array) -> Array:
+        result = power @ X @ power.T
+        if rounding:
+            sizes = abs(X[diagonal])
+            result[diagonal] += rounding * (sizes @ np.square(power).T)
+            if spread is not None:
+                result[diagonal] += 8 * EPS * length * (sizes @ spread.T @ spread.T)
+        return result
+
+    while count:
+        count, bit = divmod(count, 2)
+        if bit:
+            total = W + moved(total) if total.any() else W
+        if count:
+            W = W + moved(W)
+            spread, power, length = np.square(power), _flushed(power @ power), 2 * length
+    return (total + total.swapaxes(-1, -2)) / 2
+
+
+def doubled_diagonals(A: Array, W: Array, count: int) -> Array:
+    """The diagonals of `finite_gramian` for 1, 2, 4, ... terms, as `count` rows."""
+    diagonals = [W.diagonal()]
+    for _ in range(count - 1):
+        W, A = W + A @ W @ A.T, _flushed(A @ A)
+        diagonals.append(W.diagonal())
+    return np.array(diagonals)
+
+
+def _flushed(power: Array) -> Array:
+    return power * (abs(power) > NEGLIGIBLE * min(1.0, abs(power).max(initial=0.0)))

@@ -29,15 +29,18 @@ def product(M: Array, X: Array) -> Array:
 
 def dominant(eigenvalues: Array) -> complex:
     """The eigenvalue of largest modulus."""
-    return complex(eigenvalues[np.argmax(abs(eigenvalues))])
+    return complex(eigenvalues[np.argmax(abs(eigenvalues))]) if eigenvalues.size else 0j
 
 
 def instability(eigenvalues: Array) -> str | None:
     """Words for the eigenvalue that is not inside the unit circle, if there is one."""
     worst = dominant(eigenvalues)
-    if abs(worst) < 1 - STABILITY_MARGIN:
-        return None
-    return f"the eigenvalue {format_eigenvalue(worst)} (modulus {abs(worst):.6g})"
+    return None if abs(worst) < 1 - STABILITY_MARGIN else in_words(worst)
+
+
+def in_words(eigenvalue: complex) -> str:
+    """An eigenvalue and its modulus, for a message."""
+    return f"the eigenvalue {format_eigenvalue(eigenvalue)} (modulus {abs(eigenvalue):.6g})"
 
 
 def is_stable(A: Array) -> bool:

@@ -1,7 +1,6 @@
 """Observer pole placement that accepts repeated poles and verifies its answer."""
 
 import contextlib
-import warnings
 
 import numpy as np
 import scipy.linalg
@@ -9,14 +8,20 @@ import scipy.optimize
 import scipy.signal
 
 from reachsec.base.types import Array
+from reachsec.numerics.coordinates import Coordinates
 from reachsec.numerics.matrices import balance
 
-# A pole repeated k times is accepted within the k-th root of this, as rounding splits it so.
-PLACED = 1e-7
-# Poles closer than this count as repeats.
+# A pole is placed if it is off by this share of its distance from the unit circle. Rounding
+# scatters one that is repeated k times by the k-th root of that, but leaves their mean alone.
+PLACED = 1e-6
+# Poles that are closer than this share of that distance count as repeats.
 REPEAT = 1e-3
+SLACK = 10
 # SciPy's robust method takes minutes on larger systems.
 ROBUST_STATES = 30
+# It stops at this relative gain in robustness, or after these rounds. Only on a small system
+# is it quick to start again for each count of rounds.
+ROBUST_ENOUGH, ROBUST_ROUNDS, FEW_STATES = 1e-3, 30, 10
 # In balanced units, a larger gain is a division by rounding error.
 LARGEST_GAIN = 1e11
 
@@ -24,15 +29,22 @@ LARGEST_GAIN = 1e11
 def place_poles(F: Array, C: Array, poles: Array) -> Array | None:
     """A gain L for which F - LC has these poles, or None if none is found."""
     A, C, scale, sensor_scale = _balanced(F, C)
-    repeats = (abs(poles - poles[:, None]) < REPEAT).sum(1)
     for method in (_by_scipy, _by_deflation):
         K = method(A.T, C.T, poles)
-        if K is not None and abs(K).max() < LARGEST_GAIN:
-            miss = abs(poles[:, None] - np.linalg.eigvals(A - K.T @ C))
-            miss /= 10 * PLACED ** (1 / repeats[:, None])
-            if miss[scipy.optimize.linear_sum_assignment(miss)].max() <= 1:
-                return scale[:, None] * K.T / sensor_scale
+        if K is not None and abs(K).max() < LARGEST_GAIN and has_poles(A - K.T @ C, poles):
+            return scale[:, None] * K.T / sensor_scale
     return None
+
+
+def has_poles(A: Array, poles: Array) -> bool:
+    """Whether these are the eigenvalues of A, as nearly as rounding allows."""
+    room = 1 - abs(poles)
+    repeats = abs(poles - poles[:, None]) <= REPEAT * room[:, None]
+    counts, found = repeats.sum(1), np.linalg.eigvals(Coordinates(A).A)
+    miss = abs(poles[:, None] - found) / (room * PLACED ** (1 / counts))[:, None]
+    rows, matched = scipy.optimize.linear_sum_assignment(miss)
+    drift = abs(repeats @ (found[matched] - poles)) / counts
+    return bool(miss[rows, matched].max() <= SLACK and (drift <= SLACK * PLACED * room).all())
 
 
 def least_observable(F: Array, C: Array, eigenvalues: Array) -> tuple[complex, float]:
@@ -57,9 +69,13 @@ def _by_scipy(A: Array, B: Array, poles: Array) -> Array | None:
     """The most robust placement, where SciPy can give one."""
     if len(A) > ROBUST_STATES:
         return None
-    with warnings.catch_warnings(), contextlib.suppress(ValueError):
-        warnings.simplefilter("ignore")  # it warns when merely not the most robust
-        return scipy.signal.place_poles(A, B, poles).gain_matrix
+    # SciPy warns if it stops short of `rtol`, unless that is 0. So the loop is ours.
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+        for rounds in range(1 if len(A) <= FEW_STATES else ROBUST_ROUNDS, ROBUST_ROUNDS + 1):
+            found = scipy.signal.place_poles(A, B, poles, rtol=0, maxiter=rounds)
+            if not found.rtol >= ROBUST_ENOUGH:
+                break
+        return found.gain_matrix
     return None
 
 

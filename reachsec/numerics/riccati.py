@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,42 +15,61 @@ from reachsec.numerics.matrices import balance, is_definite, is_stable, symmetri
 # Newton's method doubles its digits, so a step this small leaves an error near rounding.
 NEWTON_SETTLED = 1e-9
 NEWTON_STEPS = 40
+# Where rounding keeps it from settling, the variances must still be steady to this.
+NEWTON_STALLED = 1e-6
+# An innovation form has P = 0, which comes out as this share of the process noise.
+VANISHING = 1e-18
 
 
-def error_covariance(F: Array, C: Array, L: Array, R1: Array, R2: Array) -> Array:
-    """Steady attack-free covariance: P = (F - LC) P (F - LC)' + R1 + L R2 L'."""
-    return solve_lyapunov(F - L @ C, R1 + L @ R2 @ L.T)
+class NoiseFactors(NamedTuple):
+    """Correlated noise, as ``v = process @ g`` and ``η = sensor @ g`` for a standard normal g."""
+
+    process: Array
+    sensor: Array
 
 
-def kalman_gain(F: Array, C: Array, R1: Array, R2: Array) -> Array | None:
-    """L = F P C' (C P C' + R2)⁻¹ with F - LC stable, or None if there is no such gain."""
+def error_covariance(F: Array, C: Array, L: Array, noise: NoiseFactors) -> Array:
+    """Steady attack-free covariance: P = (F - LC) P (F - LC)' + cov(v - L η)."""
+    drive = noise.process - L @ noise.sensor
+    return solve_lyapunov(F - L @ C, drive @ drive.T)
 
-    def gain(P: Array) -> Array:
-        return np.linalg.solve(C @ P @ C.T + R2, C @ P @ F.T).T
 
+def predictor_gain(F: Array, C: Array, P: Array, noise: NoiseFactors) -> Array:
+    """L = (F P C' + S) Σ⁻¹, which makes the next error least when this one has covariance P."""
+    seen = C @ P
+    covariance = seen @ C.T + noise.sensor @ noise.sensor.T
+    return np.linalg.solve(covariance, seen @ F.T + noise.sensor @ noise.process.T).T
+
+
+def kalman_gain(F: Array, C: Array, noise: NoiseFactors) -> Array | None:
+    """The `predictor_gain` of its own P with F - LC stable, or None if none is verified."""
+    floor = VANISHING * np.square(noise.process).sum(1)
     with np.errstate(all="ignore"):
-        for P in _riccati_estimates(F, C, R1, R2):
+        for P in _riccati_estimates(F, C, noise):
             with contextlib.suppress(np.linalg.LinAlgError, SolverError):
-                for _ in range(NEWTON_STEPS):
-                    if not is_stable(F - (L := gain(P)) @ C):
+                for step in range(1, NEWTON_STEPS + 1):
+                    if not is_stable(F - (L := predictor_gain(F, C, P, noise)) @ C):
                         break
-                    previous, P = P, error_covariance(F, C, L, R1, R2)
-                    if (abs(np.diag(P - previous)) <= NEWTON_SETTLED * np.diag(P)).all():
+                    previous, P = P, error_covariance(F, C, L, noise)
+                    tolerance = NEWTON_SETTLED if step < NEWTON_STEPS else NEWTON_STALLED
+                    if (abs(np.diag(P - previous)) <= tolerance * np.diag(P) + floor).all():
                         return L
-                else:
-                    return L
     return None
 
 
-def _riccati_estimates(F: Array, C: Array, R1: Array, R2: Array) -> Iterator[Array]:
+def _riccati_estimates(F: Array, C: Array, noise: NoiseFactors) -> Iterator[Array]:
     """Solutions to polish: by doubling, which is fast, and then by SciPy, which is general."""
-    if is_definite(R2):
+    process, sensor = noise
+    if is_definite(R2 := sensor @ sensor.T):
         with contextlib.suppress(np.linalg.LinAlgError):
-            yield _by_doubling(F.T, C.T @ np.linalg.solve(R2, C), R1)
-    F, _, C, scale = balance(F, np.sqrt(np.diag(R1))[:, None], C)
-    units = np.outer(scale, scale)
+            # What the reading reveals of v goes into the dynamics, and the rest is independent.
+            revealed = np.linalg.solve(R2, sensor @ process.T).T
+            F, process = F - revealed @ C, process - revealed @ sensor
+            yield _by_doubling(F.T, C.T @ np.linalg.solve(R2, C), process @ process.T)
+    F, process, C, scale = balance(F, process, C)
     with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-        yield units * scipy.linalg.solve_discrete_are(F.T, C.T, symmetric(R1 / units), R2)
+        R1, S = symmetric(process @ process.T), process @ sensor.T
+        yield np.outer(scale, scale) * scipy.linalg.solve_discrete_are(F.T, C.T, R1, R2, s=S)
 
 
 def _by_doubling(A: Array, G: Array, H: Array) -> Array:

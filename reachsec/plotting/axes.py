@@ -7,22 +7,26 @@ import matplotlib.pyplot as plt
 import numpy as np
 from control import ControlPlot
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 
 from reachsec.errors import ModelError
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 ALARM, SAFE, UNSURE, NEUTRAL = "#c62828", "#2e7d32", "#ef8f00", "#555555"
+REACH = "#1f77b4"
 # Marks artists that belong in the legend even if their label starts with an underscore.
 _LISTED = "_reachsec_listed"
 
 
-def stacked_axes(ax: Any, rows: int = 1, height: float | None = None) -> list[Axes]:
-    """The user's axes, or new ones in a column that share their x axis."""
+def stacked_axes(
+    ax: Any, rows: int = 1, height: float | None = None, share: bool = True
+) -> list[Axes]:
+    """The user's axes, or new ones in a column, which may `share` their x axis."""
     if ax is None:
         width, default = plt.rcParams["figure.figsize"]
         size = (width, height or default)
         figure = plt.figure(figsize=size, layout="constrained")
-        return list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])
+        return list(figure.subplots(rows, sharex=share, squeeze=False)[:, 0])
     axes = list(np.ravel(np.array(ax, dtype=object)))
     if len(axes) != rows or not all(isinstance(one, Axes) for one in axes):
         raise ModelError(f"ax must be {rows} matplotlib Axes for this plot, got {ax!r:.60}")
@@ -41,10 +45,23 @@ def plane_axes(ax: Any, x: str, y: str) -> Axes:
     return axes
 
 
+class _Label(Text):
+    """An axis label that is literal only while it holds our text. An axis keeps it for good."""
+
+    ours: str
+
+    def get_parse_math(self) -> bool:
+        return self.get_text() != self.ours and super().get_parse_math()
+
+    def get_usetex(self) -> bool:
+        return self.get_text() != self.ours and super().get_usetex()
+
+
 def name_axes(ax: Axes, x: str, y: str) -> None:
     """Label both axes, and add a light grid."""
-    ax.set_xlabel(x, **LITERAL)
-    ax.set_ylabel(y, **LITERAL)
+    for axis, text in (ax.xaxis, x), (ax.yaxis, y):
+        label = axis.set_label_text(text)
+        label.__class__, label.ours = _Label, text  # type: ignore[attr-defined]
     ax.grid(visible=True, alpha=0.3)
     ax.set_axisbelow(True)
 
@@ -58,14 +75,15 @@ def listed(artist: Any, label: str | None) -> Any:
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    """Draw the legend of the labelled artists, if there are any."""
-    usual = ax.get_legend_handles_labels()[0]
-    handles = [a for a in ax.get_children() if a in usual or hasattr(a, _LISTED)]
-    if handles:
-        box = ax.legend(handles, ["-"] * len(handles), fontsize="small", **options)
-        for text, handle in zip(box.get_texts(), handles, strict=True):
+    """Draw the legend of the labelled artists, with the user's own entries as they were."""
+    ours = [artist for artist in ax.get_children() if hasattr(artist, _LISTED)]
+    theirs = [x for x in zip(*ax.get_legend_handles_labels(), strict=True) if x[0] not in ours]
+    if ours or theirs:
+        handles, labels = zip(*theirs, *((artist, "-") for artist in ours), strict=True)
+        box = ax.legend(handles, labels, fontsize="small", **options)
+        for text, handle in zip(box.get_texts()[len(theirs) :], ours, strict=True):
             text.set(text=handle.get_label(), **LITERAL)
-        for key in box.get_lines():
+        for key in box.get_lines()[-len(ours) :] if ours else ():
             if key.get_marker() == ".":  # the faint dots of a cloud would not show their colour
                 key.set(markersize=8, alpha=1)
 

@@ -23,6 +23,8 @@ from reachsec.plotting.axes import (
 
 ROW_HEIGHT = 0.45
 TALLEST = 20
+# Longer bars are cut off, in % of the room to a limit.
+WIDEST_SHARE = 300.0
 
 
 def curve(x: Array, y: Array, x_label: str, y_label: str, ax: Any) -> ControlPlot:
@@ -53,28 +55,48 @@ def ranking(
 
 def margins(
     names: Sequence[str],
+    levels: Array,
+    attack_free: Array,
     reaches: Array,
     limits: Array,
     verdicts: Sequence[str],
     kinds: Sequence[str],
     ax: Any,
 ) -> ControlPlot:
-    """Draw each reach against its limit. `kinds` lists the verdicts from best to worst."""
-    axes = _rows(names, ax)
+    """Draw each reach as a share of the room to its limit, so that units may differ.
+
+    `kinds` lists the verdicts from best to worst.
+    """
+    axes, room = _rows(names, ax), abs(limits - levels)
+    with np.errstate(all="ignore"):
+        shares, free = (np.nan_to_num(100 * abs(x - levels) / room) for x in (reaches, attack_free))
+    longest = min(WIDEST_SHARE, max(100.0, shares.max()))
     bars: list[Any] = []
     for kind, colour in zip(kinds, (SAFE, UNSURE, ALARM), strict=True):
         rows = [row for row, verdict in enumerate(verdicts) if verdict == kind]
         if rows:
-            drawn = axes.barh(rows, reaches[rows], height=0.55, color=colour, alpha=0.75)
+            drawn = axes.barh(
+                rows, shares[rows].clip(0, longest), height=0.6, color=colour, alpha=0.75
+            )
+            notes = [f"{x:.4g}" if np.isfinite(x) else "unbounded" for x in reaches[rows]]
+            axes.bar_label(drawn, notes, padding=4, bbox={"color": "white", "pad": 1}, zorder=3)
             listed(drawn[0], kind)
             bars += drawn
-    style: dict[str, Any] = {"color": "black", "markersize": 20, "markeredgewidth": 2.5}
-    (marks,) = axes.plot(limits, range(len(names)), "|", **style)
-    listed(marks, "limit")
-    axes.axvline(0, color=NEUTRAL, linewidth=0.8)
-    name_axes(axes, "furthest reach, in the units of each limit", "")
-    legend(axes, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, markerscale=0.5)
-    return finished([axes], [[*bars, marks]])
+    inner = axes.barh(range(len(names)), free.clip(0, longest), height=0.2, color=NEUTRAL)
+    listed(inner[0], "attack-free")
+    line = listed(axes.axvline(100, color="black", linewidth=1.5), "limit")
+    axes.set_xlim(0, 1.22 * longest)
+    name_axes(axes, "reach, in % of the room from the operating point to the limit", "")
+    legend(
+        axes,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=5,
+        frameon=False,
+        borderpad=0,
+        columnspacing=1,
+    )
+    return finished([axes], [[*bars, line]])
 
 
 def _rows(names: Sequence[str], ax: Any) -> Axes:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from control import ControlPlot
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
 
 from reachsec.base.types import Array
 from reachsec.plotting.axes import NEUTRAL, finished, legend, listed, plane_axes
@@ -30,7 +32,7 @@ def outline(
     axes = _axes_for(labels, ax)
     if len(labels) == 1:
         points = np.array([[points.min(), points.max()], [-len(axes.lines)] * 2])
-        style = {"marker": "|", "markersize": 14, **style}
+        style = {"marker": "|", "markersize": 14, **normalize_kwargs(style, Line2D)}
     (line,) = axes.plot(*points, **style)
     if filled:
         axes.fill(*points, color=line.get_color(), alpha=0.15, linewidth=0)
@@ -47,7 +49,7 @@ def cloud(
     if len(labels) == 1:
         points = np.vstack([points, np.full(points.shape, -len(axes.lines))])
     usual = {"linestyle": "", "marker": ".", "markersize": 3, "alpha": 0.4, "color": NEUTRAL}
-    (line,) = axes.plot(*points, **{**usual, "zorder": 1.5, **style})
+    (line,) = axes.plot(*points, **{**usual, "zorder": 1.5, **normalize_kwargs(style, Line2D)})
     listed(line, label)
     legend(axes)
     return finished([axes], [[line]])

@@ -3,11 +3,23 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import matplotlib.dates
+import numpy as np
+import scipy.special
 from control import ControlPlot
 from matplotlib.axes import Axes
 
 from reachsec.base.types import Array
-from reachsec.plotting.axes import ALARM, NEUTRAL, finished, legend, listed, name_axes, stacked_axes
+from reachsec.plotting.axes import (
+    ALARM,
+    NEUTRAL,
+    REACH,
+    finished,
+    legend,
+    listed,
+    name_axes,
+    stacked_axes,
+)
 
 SIGNALS_IN_A_LEGEND = 8
 PANEL_HEIGHT = 2.3
@@ -44,11 +56,79 @@ def history(
     drawn = [_signals(one, time, panel) for one, panel in zip(axes, panels, strict=False)]
     drawn.append(_statistic(axes[-1], time, statistic))
     name_axes(axes[-1], time_label, "statistic")
+    if ax is None and time.dtype.kind == "M":
+        dates = axes[-1].xaxis
+        dates.set_major_formatter(
+            matplotlib.dates.ConciseDateFormatter(
+                dates.get_major_locator(), getattr(time, "tz", None)
+            )
+        )
     for one in axes:
         if start is not None:
             marker = one.axvline(start, color=NEUTRAL, linestyle=":")
             listed(marker, "attack starts" if one is axes[-1] else None)
         legend(one, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderpad=0)
+    return finished(axes, drawn)
+
+
+def envelope(
+    time: Array,
+    level: float,
+    reach: Array,
+    attack_free: Array,
+    limits: Sequence[float],
+    x_label: str,
+    y_label: str,
+    ax: Any,
+) -> ControlPlot:
+    """Draw two bands around a level, and the limits with the time at which each is passed."""
+    (axes,) = stacked_axes(ax)
+    lines = axes.plot(time, level + reach, time, level - reach, color=REACH, linewidth=1.5)
+    bands = (reach, REACH, 0.18, "under attack"), (attack_free, NEUTRAL, 0.45, "attack-free")
+    for spread, colour, alpha, name in bands:
+        listed(
+            axes.fill_between(
+                time, level - spread, level + spread, color=colour, alpha=alpha, linewidth=0
+            ),
+            name,
+        )
+    for index, limit in enumerate(limits):
+        lines.append(axes.axhline(limit, color=ALARM, linestyle="--", linewidth=1.2))
+        listed(lines[-1], None if index else "limit")
+        if (crossed := reach > abs(limit - level)).any():
+            when = time[np.argmax(crossed)]
+            lines += axes.plot(when, limit, "o", color=ALARM, markersize=5)
+            offset = (-3, 5) if limit > level else (-3, -13)
+            side = "right" if when > 0.08 * time[-1] else "left"
+            axes.annotate(
+                f"{when:g}", (when, limit), offset, textcoords="offset points", ha=side, color=ALARM
+            )
+    axes.margins(x=0)
+    name_axes(axes, x_label, y_label)
+    legend(axes, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderpad=0)
+    return finished([axes], [lines])
+
+
+def diagnosis(
+    names: Sequence[str], scores: Array, measured: Array, expected: Array, ax: Any
+) -> ControlPlot:
+    """Draw each signal's tail above its autocorrelation, with the model's dashed."""
+    axes = tails, lags = stacked_axes(ax, 2, 1 + 2 * PANEL_HEIGHT, share=False)
+    drawn: list[list[Any]] = [[], []]
+    for name, values, own, model in zip(names, scores, measured, expected, strict=True):
+        sizes = np.sort(abs(values[~np.isnan(values)]))[::-1]
+        (line,) = tails.plot(sizes, np.arange(1, len(sizes) + 1) / len(sizes))
+        drawn[0].append(listed(line, name if len(names) <= SIGNALS_IN_A_LEGEND else None))
+        drawn[1] += lags.plot(own, marker=".", color=line.get_color())
+        drawn[1] += lags.plot(model, linestyle="--", color=NEUTRAL, linewidth=1)
+    sizes = np.linspace(0, -scipy.special.ndtri(0.5 / scores.shape[1]))
+    (line,) = tails.plot(sizes, 2 * scipy.special.ndtr(-sizes), linestyle="--", color=NEUTRAL)
+    drawn[0].append(listed(line, "model"))
+    tails.set_yscale("log")
+    lags.locator_params("x", integer=True)
+    name_axes(tails, "residual, in the model's standard deviations", "share of samples beyond")
+    name_axes(lags, "lag in samples", "autocorrelation")
+    legend(tails)
     return finished(axes, drawn)
 
 
@@ -66,8 +146,8 @@ def _statistic(ax: Axes, time: Array, statistic: Statistic) -> list[Any]:
     (line,) = ax.plot(time, values, linewidth=1)
     level = ax.axhline(threshold, color=ALARM, linestyle="--", linewidth=1, zorder=1.5)
     (marks,) = ax.plot(time[alarms], values[alarms], "o", color=ALARM, markersize=3)
-    if values.max() > LOG_SCALE_RATIO * threshold > 0:
+    if np.nanmax(values, initial=0) > LOG_SCALE_RATIO * threshold > 0:
         ax.set_yscale("symlog", linthresh=threshold)
-    if not values.min() < 0:
+    if not (values < 0).any():
         ax.set_ylim(0, max(ax.get_ylim()[1], 1.15 * threshold))
     return [line, listed(level, "threshold"), listed(marks, f"alarms ({alarms.sum()})")]

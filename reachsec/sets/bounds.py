@@ -1,21 +1,28 @@
 """Outer ellipsoids of a set that lies in the reachable set of each of several systems."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
 import scipy.special
 
 from reachsec.base import checks, limits
-from reachsec.base.types import Array, Labels
+from reachsec.base.types import Array
 from reachsec.errors import ModelError
 from reachsec.numerics.lyapunov import Doubling
+from reachsec.numerics.matrices import psd_factor
+from reachsec.sets import finite
+from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoid import EllipsoidalBound, size
+from reachsec.sets.inputs import Input
 from reachsec.sets.invariant import invariant_shape
 from reachsec.sets.minkowski import MinkowskiSum
+from reachsec.sets.riccati import least_gain, stabilised
 from reachsec.sets.system import DrivenSystem, verified
-from reachsec.sets.weights import Series, Weights, best_weights
+from reachsec.sets.weights import Series, Weights, best_weights, log_det
 
 if TYPE_CHECKING:
     from reachsec.sets.lmi import EllipsoidProblem
@@ -26,105 +33,174 @@ LMI_METHODS = ("paper", "lmi")
 GRAMIAN_OUTWARD = 1e-6
 
 
-class Bounds:
-    """Computes the ellipsoids of stable systems that share an output, and keeps the least."""
+class _Lmi(NamedTuple):
+    """An invariance LMI, and the b and window that its ellipsoid reports."""
 
-    def __init__(self, systems: Sequence[DrivenSystem], labels: Labels, guarantee: str) -> None:
-        self._systems, self._labels, self._guarantee = systems, labels, guarantee
+    system: DrivenSystem
+    weights: Weights
+    b: float
+    window: int
+
+
+class Bounds:
+    """Computes the ellipsoids of systems that share an output, and keeps the least.
+
+    Without a `horizon`, at least one of them must be stable once its constraint is used.
+    """
+
+    def __init__(
+        self,
+        systems: Sequence[DrivenSystem],
+        directions: Directions,
+        guarantee: str,
+        horizon: int | None = None,
+    ) -> None:
+        self._systems, self._horizon = systems, horizon
+        self._bound = functools.partial(EllipsoidalBound, directions, guarantee)
+        self._point = self._bound(np.zeros((len(directions.axis.labels),) * 2), None, 1)
 
     def ellipsoid(self, method: str, solver: str | None, b: float | None) -> EllipsoidalBound:
         """The least ellipsoid by a method, from the LMI's exact solution or from a solver."""
 
-        def bound(system: DrivenSystem) -> EllipsoidalBound:
-            frame, weights = system.frame, best_weights(system.frame, system.windows, b)
-            if solver is not None:
-                problem = self._problem(system, weights)
-                problem.solve(solver=solver)
-                return problem.ellipsoid()
-            shape = frame.seen(invariant_shape(Series(frame, weights.window), weights))
-            invariant = self._bound(frame.exported(shape), weights.b, weights.window)
-            if method != "minkowski":
-                return invariant
-            shape, _ = MinkowskiSum(frame, weights.window, range(len(system.inputs))).cover()
-            summed = self._bound(frame.exported(shape), None, weights.window)
-            return min(summed, invariant, key=size)
+        def by_solver(system: DrivenSystem) -> EllipsoidalBound:
+            problem = self._problem(self._lmi(system, b))
+            problem.solve(solver=solver)
+            return problem.ellipsoid()
 
         if solver is not None:
-            self._check_sdp_size()
-        return self._least(bound, self._candidates(method, b))
+            return self._least(by_solver, self._small_candidates(method, b))
+        exact = self._endless if self._horizon is None else self._finite
+        return self._least(lambda one: exact(one, method, b), self._candidates(method, b))
 
     def problem(self, method: str, b: float) -> "EllipsoidProblem":
         """The SDP of the least ellipsoid at one b."""
-        self._check_sdp_size()
-        systems = self._candidates(method, b)
-        if not all(system.frame.size for system in systems):
+        systems = self._small_candidates(method, b)
+        if any(map(self._is_point, systems)):
             raise ModelError("nothing drives the system, so the set is a point and has no SDP")
-        problems = [(s, best_weights(s.frame, s.windows, b)) for s in systems]
-        return self._problem(*min(problems, key=lambda pair: log_det(*pair)))
+        found = verified(lambda system: self._lmi(system, b), systems)
+        return self._problem(min(found, key=lambda lmi: log_det(lmi.system.frame, lmi.weights)))
 
     def with_gaussian(self, tail: float, in_the_mean: bool) -> EllipsoidalBound:
         """An ellipsoid that misses with probability at most `tail`, at any one time.
 
-        All inputs but the first are standard normal. If the first keeps its budget only
-        `in_the_mean`, Markov's inequality takes the share of `tail` that gives the least volume.
+        If the bounded inputs keep their budgets only `in_the_mean`, Markov's inequality takes the
+        share of `tail` that gives the least volume.
         """
 
         def bound(system: DrivenSystem) -> EllipsoidalBound:
-            frame = system.frame
-            window = best_weights(frame, system.windows).window if system.windows[1:] else 1
-            terms, noise = MinkowskiSum(frame, window, [0]), np.hstack(frame.factors[1:])
-            covariance = Doubling(frame.A).solve(noise @ noise.T) * (1 + GRAMIAN_OUTWARD)
+            cover, covariance, export, window = self._gaussian_parts(system)
+            live = system.live
+            moving = live if system.output is None else system.output[:, live].any(1)
+            dimension = min(moving.sum(), live.sum())
 
-            def cover(share: float) -> tuple[Array, float]:
+            def shared(share: float) -> tuple[Array, float]:
                 factor = 1 / (share * tail) if share else 1.0
-                level = scipy.special.chdtri(len(frame.view), (1 - share) * tail)
-                shape, value = terms.cover(covariance * level / factor)
-                return shape * factor, value + len(shape) * np.log(factor)
+                level = scipy.special.chdtri(dimension, (1 - share) * tail)
+                shape, value = cover(covariance * level / factor)
+                return shape * factor, value + dimension * np.log(factor)
 
             share = 0.0
             if in_the_mean:
                 settings = {"bounds": (0, 1), "method": "bounded", "options": {"xatol": 0.005}}
-                share = scipy.optimize.minimize_scalar(lambda s: cover(s)[1], **settings).x
-            return self._bound(frame.exported(cover(share)[0]), None, window)
+                share = scipy.optimize.minimize_scalar(lambda s: shared(s)[1], **settings).x
+            return self._bound(export(shared(share)[0]), None, window)
 
-        return self._least(bound, self._systems)
+        return self._least(bound, self._candidates("lmi", None))
+
+    def _gaussian_parts(
+        self, system: DrivenSystem
+    ) -> tuple[Callable[[Array], tuple[Array, float]], Array, Callable[[Array], Array], int]:
+        """The cover of the bounded inputs and one more shape, and the noise's covariance."""
+        if self._horizon is not None:
+            terms, log_b = finite.best_sum(system, self._horizon)
+            fine, covariance = terms.fine_terms(log_b), terms.gaussian_covariance()
+            return lambda X: finite.cover([*fine, X])[:2], covariance, np.asarray, terms.window
+        frame = system.frame
+        window = best_weights(frame, system.windows).window if system.windows[1:] else 1
+        summed, noise = (
+            MinkowskiSum(frame, window, range(len(system.inputs))),
+            frame.factors[len(system.inputs)],
+        )
+        covariance = Doubling(frame.A).solve(noise @ noise.T) * (1 + GRAMIAN_OUTWARD)
+        return summed.cover, covariance, frame.exported, window
+
+    def _endless(self, system: DrivenSystem, method: str, b: float | None) -> EllipsoidalBound:
+        frame, weights = system.frame, best_weights(system.frame, system.windows, b)
+        shape = frame.seen(invariant_shape(Series(frame, weights.window), weights))
+        invariant = self._bound(frame.exported(shape), weights.b, weights.window)
+        if method != "minkowski":
+            return invariant
+        shape, _ = MinkowskiSum(frame, weights.window, range(len(system.inputs))).cover()
+        return min(self._bound(frame.exported(shape), None, weights.window), invariant, key=size)
+
+    def _finite(self, system: DrivenSystem, method: str, b: float | None) -> EllipsoidalBound:
+        assert self._horizon is not None
+        terms, log_b = finite.best_sum(system, self._horizon, b)
+        geometric = self._bound(
+            finite.cover(terms.terms(log_b)).shape, b or math.exp(log_b), terms.window
+        )
+        if method != "minkowski":
+            return geometric
+        fine = self._bound(finite.cover(terms.fine_terms(log_b)).shape, None, terms.window)
+        return min(fine, geometric, key=size)
+
+    def _lmi(self, system: DrivenSystem, b: float | None) -> _Lmi:
+        if self._horizon is None:
+            weights = best_weights(system.frame, system.windows, b)
+            return _Lmi(system, weights, weights.b, weights.window)
+        # The whole horizon is one step, in which each input adds one ellipsoid.
+        terms, log_b = finite.best_sum(system, self._horizon, b)
+        shapes = terms.terms(log_b)
+        inputs = [Input(psd_factor(shape), {1: 1.0}) for shape in shapes]
+        whole = DrivenSystem(np.zeros_like(shapes[0]), inputs)
+        return _Lmi(whole, best_weights(whole.frame, [1]), b or math.exp(log_b), terms.window)
 
     def _candidates(self, method: str, b: float | None) -> list[DrivenSystem]:
-        systems = [s.merged() if method == "paper" else s for s in self._systems]
+        """Each system's relaxations, and its best correction."""
+        endless, found = self._horizon is None, []
+        if b is not None and not endless:
+            checks.as_positive(b, "b")
+        for system in self._systems:
+            loose = [system] if system.constraint is None else system.relaxations
+            found += [one.merged() if method == "paper" else one for one in loose]
+            if system.constraint is not None:
+                whole = system.merged() if method == "paper" else system
+                K = least_gain(whole, b if endless and 0 < (b or 0) < 1 else None)
+                found.append(stabilised(whole) if K is None else whole.corrected(K))
+        if not endless:
+            return found
         if b is not None:
-            check_rate(b, min(system.least_b for system in systems))
-        return [system for system in systems if b is None or b > system.least_b]
+            check_rate(b, min(system.least_b for system in found))
+        return [one for one in found if not one.instability and (b is None or b > one.least_b)]
+
+    def _small_candidates(self, method: str, b: float | None) -> list[DrivenSystem]:
+        advice = "ellipsoid(solver=None) gives the same bound at any size"
+        limits.check_sdp_states(min(len(system.A) for system in self._systems), advice)
+        return [one for one in self._candidates(method, b) if len(one.A) <= limits.SDP_STATES]
+
+    def _is_point(self, system: DrivenSystem) -> bool:
+        return self._horizon == 0 or not system.live.any()
 
     def _least(
         self, bound: Callable[[DrivenSystem], EllipsoidalBound], systems: Sequence[DrivenSystem]
     ) -> EllipsoidalBound:
-        point = self._bound(np.zeros((len(self._labels),) * 2), None, 1)
-        return min(verified(lambda s: bound(s) if s.frame.size else point, systems), key=size)
+        return min(
+            verified(lambda s: self._point if self._is_point(s) else bound(s), systems), key=size
+        )
 
-    def _bound(self, shape: Array, b: float | None, window: int) -> EllipsoidalBound:
-        return EllipsoidalBound(shape, self._labels, self._guarantee, b, window)
-
-    def _check_sdp_size(self) -> None:
-        states = max(len(system.A) for system in self._systems)
-        limits.check_sdp_states(states, "ellipsoid(solver=None) gives the same bound at any size")
-
-    def _problem(self, system: DrivenSystem, weights: Weights) -> "EllipsoidProblem":
+    def _problem(self, lmi: _Lmi) -> "EllipsoidProblem":
         from reachsec.sets.lmi import EllipsoidProblem
 
-        return EllipsoidProblem(system.frame, weights, self._labels, self._guarantee)
+        described = functools.partial(self._bound, b=lmi.b, window=lmi.window)
+        return EllipsoidProblem(lmi.system, lmi.weights, described)
 
 
-def check_rate(b: Any, least_b: float) -> float:
+def check_rate(b: Any, least_b: float, most_b: float = 1.0) -> float:
     """A decay rate at which the LMI is feasible."""
     rate = checks.as_number(b, "b")
-    if not least_b < rate < 1:
+    if not least_b < rate < most_b:
         raise ModelError(
-            f"b must lie between the squared spectral radius and 1, in ({least_b:.10g}, 1), "
-            f"got {rate:.10g}"
+            f"b must lie between the squared spectral radius and {most_b:g}, in "
+            f"({least_b:.10g}, {most_b:g}), got {rate:.10g}"
         )
     return rate
-
-
-def log_det(system: DrivenSystem, weights: Weights) -> float:
-    """The log determinant of the bound in the units of the output."""
-    return weights.log_det + 2 * float(np.log(abs(system.frame.view_basis.diagonal())).sum())

@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 from control import ControlPlot
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from reachsec.base import checks
+from reachsec.base import alignment, checks
+from reachsec.base.alignment import Axis
 from reachsec.base.immutable import Immutable, cached
-from reachsec.base.labels import as_columns, indices_of, numbered, plane_of
+from reachsec.base.labels import indices_of, numbered, plane_of
 from reachsec.base.types import EPS, Array, Signals
 from reachsec.errors import ModelError
 from reachsec.numerics.matrices import correlation, psd_factor, rank_tolerance, symmetric
 from reachsec.plotting import regions
+from reachsec.sets.directions import Directions
 
 # Points this far outside, in the quadratic form, count as on the boundary.
 ON_THE_BOUNDARY = 1e-9
@@ -44,6 +47,7 @@ class Ellipsoid(Immutable):
     """
 
     __array_ufunc__ = None  # makes NumPy hand ``M @ E`` to __rmatmul__
+    __pandas_priority__ = 5000  # and pandas too
 
     def __init__(
         self,
@@ -55,13 +59,15 @@ class Ellipsoid(Immutable):
         n = checks.square_size(shape_matrix, "shape_matrix")
         if not n:
             raise ModelError("shape_matrix must have at least one row")
-        self.shape_matrix = checks.as_covariance(shape_matrix, "shape_matrix", n)
-        self.center = np.zeros(n) if center is None else checks.as_vector(center, "center", n)
         self.labels = (
             numbered("x", n) if labels is None else tuple(map(str, checks.as_items(labels)))
         )
         if len(self.labels) != n:
             raise ModelError(f"labels must be a list of {n} names, got {labels!r:.60}")
+        axis = Axis(self.labels, (alignment.own_labels(shape_matrix, 0, self.labels),))
+        self._directions = Directions(axis, {})
+        self.shape_matrix = alignment.covariance(shape_matrix, "shape_matrix", axis)
+        self.center = np.zeros(n) if center is None else alignment.vector(center, "center", axis)
 
     @cached
     def _extent(self) -> tuple[int, float]:
@@ -123,9 +129,10 @@ class Ellipsoid(Immutable):
         bool or ndarray of bool
             One answer for each point.
         """
-        array = checks.as_array(points, "points")
+        axis = self._directions.axis
+        array = checks.as_array(alignment.aligned(points, "points", axis, None), "points")
         flat = array.reshape(len(array), -1) if array.ndim > 2 else array
-        columns, single = as_columns(flat, "points", self.labels)
+        columns, single = alignment.columns(flat, "points", axis)
         scale, K = correlation(self.shape_matrix)
         moves = scale > 0
         offsets = columns - self.center[:, None]
@@ -145,14 +152,15 @@ class Ellipsoid(Immutable):
         Parameters
         ----------
         d : array_like or str
-            A direction, several as columns, or the label of a coordinate.
+            A direction, several as columns, or the label of a coordinate. A bound from an
+            analysis also takes the label of an output.
 
         Returns
         -------
         float or ndarray
             One value for each direction.
         """
-        D, single = as_columns(d, "d", self.labels)
+        D, single = self._directions.columns(d)
         reach = self.center @ D + np.sqrt(np.maximum((D * (self.shape_matrix @ D)).sum(0), 0))
         return float(reach[0]) if single else reach
 
@@ -171,7 +179,7 @@ class Ellipsoid(Immutable):
         return Ellipsoid(_without_negative_part(shape), self.center[keep], labels=self._at(keep))
 
     def __rmatmul__(self, matrix: ArrayLike) -> "Ellipsoid":
-        M = checks.as_matrix(matrix, "M", "any", len(self.center))
+        M = alignment.matrix(matrix, "M", "any", self._directions.axis)
         return Ellipsoid(_without_negative_part(M @ self.shape_matrix @ M.T), M @ self.center)
 
     def boundary(self, dims: Signals | None = None) -> Array:
@@ -189,7 +197,12 @@ class Ellipsoid(Immutable):
         return shadow.center[:, None] + factor @ circle[: factor.shape[1]]
 
     def plot(
-        self, dims: Signals | None = None, ax: Any = None, *, label: str | None = None, **style: Any
+        self,
+        dims: Signals | None = None,
+        ax: Axes | None = None,
+        *,
+        label: str | None = None,
+        **style: Any,
     ) -> ControlPlot:
         """Draw the shadow on two coordinates.
 
@@ -231,10 +244,11 @@ class EllipsoidalBound(Ellipsoid):
     """
 
     def __init__(
-        self, shape: Array, labels: Sequence[str], guarantee: str, b: float | None, window: int
+        self, directions: Directions, guarantee: str, shape: Array, b: float | None, window: int
     ) -> None:
         # The shape has just been certified, so the checks of Ellipsoid would only cost time.
-        self.shape_matrix, self.center, self.labels = shape, np.zeros(len(shape)), tuple(labels)
+        self.shape_matrix, self.center = shape, np.zeros(len(shape))
+        self.labels, self._directions = directions.axis.labels, directions
         self.guarantee, self.b, self.window = guarantee, b, window
 
     def __repr__(self) -> str:

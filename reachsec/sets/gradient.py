@@ -5,21 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from reachsec.base.types import Array
+from reachsec.numerics.lyapunov import finite_gramian
 from reachsec.numerics.matrices import orbit
+from reachsec.sets.finite import Cover, FiniteSum
 from reachsec.sets.system import DrivenSystem
 from reachsec.sets.weights import Series, Weights
 
 
 class Gradient(NamedTuple):
-    """Derivatives of the log determinant in A and in each input's factor.
+    """Derivatives of the log determinant in A and in the first input's factor.
 
-    With the weights and the inverse shape held fixed, the second derivative in the columns
-    of a factor is its entry of `curvatures`.
+    With the weights and the inverse shape held fixed, `curvature` is the second derivative in
+    each column of that factor.
     """
 
     A: Array
-    factors: list[Array]
-    curvatures: list[Array]
+    factor: Array
+    curvature: Array
 
 
 def volume_gradient(system: DrivenSystem, weights: Weights) -> Gradient:
@@ -43,9 +45,35 @@ def volume_gradient(system: DrivenSystem, weights: Weights) -> Gradient:
             d_factors[index], curvatures[index] = d_step, stride * scaled
     into, out = np.zeros((2, len(frame.live), n))
     into[frame.live], out[frame.live] = np.linalg.inv(frame.basis).T, frame.basis
-    order = range(len(system.inputs))
-    return Gradient(
-        into @ d_A @ out.T,
-        [into @ d_factors[index] for index in order],
-        [into @ curvatures[index] @ into.T for index in order],
-    )
+    return Gradient(into @ d_A @ out.T, into @ d_factors[0], into @ curvatures[0] @ into.T)
+
+
+def finite_gradient(terms: FiniteSum, live: Array, log_b: float, found: Cover) -> Gradient:
+    """The same within a horizon. The part in A is that of inputs which go a step at a time."""
+    system, seen = terms.system, terms.output.T @ found.inverse @ terms.output
+    d_A, adjoints = np.zeros_like(system.A), []
+    for index, (factor, weight) in enumerate(zip(terms.factors, found.weights, strict=True)):
+        A, count, total = terms.series(index, log_b)
+        slope, adjoint = _reversed_gramian(A, factor @ factor.T, count, seen * total / weight)
+        d_A += slope * np.exp(-log_b / 2) * (terms.strides[index] == 1)
+        adjoints.append(adjoint)
+    first, stride = system.inputs[0], terms.strides[0]
+    curvature = 2 * first.budgets[stride] * finite_gramian(system.A.T, adjoints[0], terms.spans[0])
+    back = np.eye(len(live))[:, live]
+    return Gradient(back @ d_A @ back.T, back @ curvature @ first.factor, back @ curvature @ back.T)
+
+
+def _reversed_gramian(A: Array, W: Array, count: int, P: Array) -> tuple[Array, Array]:
+    """The derivatives of tr(P finite_gramian(A, W, count)) in A and in W."""
+    levels, total = [], np.zeros_like(W)
+    while count:
+        count, bit = divmod(count, 2)
+        levels.append((A, W, total if bit else None))
+        total = W + A @ total @ A.T if bit else total
+        W, A = (W + A @ W @ A.T, A @ A) if count else (W, A)
+    d_A, d_W = np.zeros((2, *W.shape))
+    for A, W, before in reversed(levels):
+        d_A, d_W = d_A @ A.T + A.T @ d_A + 2 * d_W @ A @ W, d_W + A.T @ d_W @ A
+        if before is not None:
+            d_A, d_W, P = d_A + 2 * P @ A @ before, d_W + P, A.T @ P @ A
+    return d_A, d_W

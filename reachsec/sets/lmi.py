@@ -1,21 +1,24 @@
 """The invariance LMI as a PICOS problem, and the check of a solver's answer."""
 
+from collections.abc import Callable
+
 import numpy as np
 import picos
+import scipy.linalg
 
-from reachsec.base.types import EPS, Array, Labels
+from reachsec.base.types import EPS, Array
 from reachsec.errors import InfeasibleError, ModelError, SolverError
 from reachsec.numerics.matrices import compressed, is_definite, orbit, symmetric
-from reachsec.numerics.sdp import GuardedProblem, constant
+from reachsec.numerics.sdp import VANISHING, GuardedProblem, constant
 from reachsec.sets.ellipsoid import EllipsoidalBound
-from reachsec.sets.frame import FLAT, Frame
+from reachsec.sets.frame import FLAT
+from reachsec.sets.inputs import norms
 from reachsec.sets.invariant import fixed_load, invariant_shape
+from reachsec.sets.system import DrivenSystem
 from reachsec.sets.weights import Series, Weights
 
 # P is the identity at the optimum. This cap keeps it finite where the output does not see it.
 LARGEST_P = 100.0
-# A P this small is the solver's tolerance around zero.
-VANISHING_P = 1e-7
 # A drift this small (squared, beside the set) is left to the check, and out of the LMI.
 NEGLIGIBLE_DRIFT = 1e-10
 # An answer that must grow by more than this, in squared radius, to satisfy the LMI is refused.
@@ -30,9 +33,12 @@ class EllipsoidProblem(GuardedProblem):
     Add constraints on `P`, call ``solve()``, and read the answer with `ellipsoid`.
     """
 
-    def __init__(self, frame: Frame, weights: Weights, labels: Labels, guarantee: str) -> None:
+    def __init__(
+        self, system: DrivenSystem, weights: Weights, bound: Callable[[Array], EllipsoidalBound]
+    ) -> None:
         super().__init__("outer ellipsoid")
-        self._frame, self._weights, self._description = frame, weights, (labels, guarantee)
+        frame = self._frame = system.frame
+        self._bound = bound
         series, n = Series(frame, weights.window), frame.size
         shape = invariant_shape(series, weights, FLAT * (1 - frame.b))
         basis = np.linalg.cholesky(shape)
@@ -40,15 +46,17 @@ class EllipsoidProblem(GuardedProblem):
         self._view_basis = np.linalg.cholesky(frame.seen(shape))
         self._view = np.linalg.solve(self._view_basis, frame.view @ basis)
 
-        A, factors, drift = _lifted(series, weights)
-        self._A = np.linalg.solve(basis, A @ basis)
-        self._drift = np.linalg.solve(basis, drift)
+        def scaled(rows: Array) -> Array:
+            return np.vstack([np.linalg.solve(basis, rows[:n]), rows[n:]])
+
+        A, factors, drift = _lifted(system, series, weights)
+        self._A, self._drift = scaled(A @ basis), scaled(drift)
         # Only a flat set is thin enough for the drift to matter to the solver.
         fixed = [self._drift] * bool(np.linalg.norm(self._drift) ** 2 > NEGLIGIBLE_DRIFT)
         self._rate = weights.b**weights.window
         self._shares = weights.shares[[factor.any() for factor in factors]]
         self._factors = [
-            np.linalg.solve(basis, factor) / np.sqrt(share * (1 - self._rate))
+            scaled(factor) / np.sqrt(share * (1 - self._rate))
             for factor, share in zip(factors, weights.shares, strict=True)
             if factor.any()
         ]
@@ -58,16 +66,21 @@ class EllipsoidProblem(GuardedProblem):
         widths = [factor.shape[1] for factor in self._factors + fixed]
         columns = np.repeat(np.eye(len(widths), len(self._factors)), widths, axis=0)
         costs = constant(columns) * self._multipliers + constant(1 - columns.sum(1, keepdims=True))
-        step = constant(np.hstack([self._A / np.sqrt(self._rate), *self._factors, *fixed]))
+        rows = np.hstack([self._A / np.sqrt(self._rate), *self._factors, *fixed])
+        step = constant(rows[:n])
         corner = constant(np.zeros((n, sum(widths))))
         supply = picos.block([[P, corner], [corner.T, picos.diag(costs)]])
-        self.add_constraint(supply - step.T * P * step >> 0)
+        dissipation = supply - step.T * P * step
+        if len(rows) > n:  # by Finsler's lemma it need only hold where the constraint does
+            free = constant(scipy.linalg.null_space(rows[n:] / norms(rows[n:])[:, None]))
+            dissipation = free.T * dissipation * free
+        self.add_constraint(dissipation >> 0)
         self.add_constraint(constant(self._shares[None]) * self._multipliers <= 1)
         self.add_constraint(P << LARGEST_P * picos.I(n))
         if not frame.is_whole:
             self._seen = picos.SymmetricVariable("P_output_scaled", len(self._view))
             self.add_constraint(P >> constant(self._view).T * self._seen * constant(self._view))
-        self.set_objective("max", picos.DetRootN(self._seen))
+        self._maximise_determinant(self._seen)
 
     @property
     def P(self) -> picos.expressions.AffineExpression:
@@ -89,14 +102,17 @@ class EllipsoidProblem(GuardedProblem):
         """
         P, seen = self._solution(self._state), self._solution(self._seen)
         multipliers = self._solution(self._multipliers).ravel()
-        if abs(seen).max() < VANISHING_P:
+        if abs(np.linalg.eigvalsh(seen)).min() < VANISHING:
             raise InfeasibleError("only P = 0 meets the constraints at this b; try a larger b")
         if not (is_definite(P) and is_definite(seen) and multipliers.min() > 0):
             raise SolverError("the solver's answer is not positive definite; use solver=None")
         root, Q = np.linalg.cholesky(P), np.linalg.inv(P)
-        image = self._A @ Q @ self._A.T / self._rate + self._drift @ self._drift.T
-        for factor, multiplier in zip(self._factors, multipliers, strict=True):
-            image += factor @ factor.T / multiplier
+        inputs = (f / np.sqrt(c) for f, c in zip(self._factors, multipliers, strict=True))
+        moved = self._A @ np.linalg.inv(root).T / np.sqrt(self._rate)
+        step, tied = np.vsplit(np.hstack([moved, self._drift, *inputs]), [len(P)])
+        if tied.size:  # any multiple of the constraint may be taken away
+            step = step - np.linalg.lstsq(tied.T, step.T, rcond=None)[0].T @ tied
+        image = step @ step.T
         # If image ⪯ excess Q, then growth Q is invariant at the rate excess b.
         rounding = 1 + self._rounding + 8 * len(P) * EPS * np.linalg.cond(P)
         excess = _largest(root.T @ image @ root) * rounding
@@ -110,15 +126,24 @@ class EllipsoidProblem(GuardedProblem):
                 "the solver's answer breaks the LMI, so it is no bound; use solver=None"
             )
         shape = max(growth, 1) * self._view_basis @ np.linalg.inv(seen) @ self._view_basis.T
-        weights = self._weights
-        return EllipsoidalBound(
-            self._frame.exported(shape), *self._description, weights.b, weights.window
-        )
+        return self._bound(self._frame.exported(shape))
 
 
-def _lifted(series: Series, weights: Weights) -> tuple[Array, list[Array], Array]:
-    """The dynamics, the inputs and the drift over a whole window, each input as one ellipsoid."""
+def _lifted(
+    system: DrivenSystem, series: Series, weights: Weights
+) -> tuple[Array, list[Array], Array]:
+    """The dynamics, the inputs and the drift over a whole window, each input as one ellipsoid.
+
+    For a window of one step, the rows of the system's constraint follow those of the state.
+    """
     frame, window, b = series.frame, weights.window, weights.b
+    drift = np.linalg.cholesky(fixed_load(frame, b, FLAT * (1 - frame.b)))
+    if system.constraint is not None and window == 1:
+        H, D = np.hsplit(system.constraint, [len(system.A)])
+        blocks = zip(series.factors, system.columns, system.radii, strict=True)
+        factors = [compressed(np.vstack([f, D[:, span] * radius])) for f, span, radius in blocks]
+        A = np.vstack([frame.A, H[:, frame.live] @ frame.basis])
+        return A, factors, np.pad(drift, [(0, len(H)), (0, 0)])
 
     def spanning(factor: Array, stride: int) -> Array:
         if stride < window:  # its steps keep their geometric weights
@@ -127,7 +152,6 @@ def _lifted(series: Series, weights: Weights) -> tuple[Array, list[Array], Array
         return compressed(factor)
 
     factors = list(map(spanning, series.factors, series.strides))
-    drift = np.linalg.cholesky(fixed_load(frame, b, FLAT * (1 - frame.b)))
     return series.power(window), factors, spanning(drift, 1) * np.sqrt((1 - b) / (1 - b**window))
 
 

@@ -1,37 +1,42 @@
 """The reachable set, known through its support function."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.spatial
 from control import ControlPlot
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from reachsec.base.immutable import Immutable
-from reachsec.base.labels import as_columns, plane_of
-from reachsec.base.types import Array, Labels, Signals
+from reachsec.base.immutable import Immutable, cached
+from reachsec.base.labels import plane_of
+from reachsec.base.types import Array, Signals
+from reachsec.errors import SolverError
 from reachsec.plotting import regions
-from reachsec.sets.support import support
-from reachsec.sets.system import DrivenSystem, verified
+from reachsec.sets.directions import Directions
+from reachsec.sets.reach import Reach, reaches
+from reachsec.sets.system import DrivenSystem
+from reachsec.sets.tail import rounding_shares
 
 # Tangents around half of the outline, as the set is symmetric. The even rounds also find
 # coordinates in which it is roughly round; the later ones cut off the largest corners.
 EVEN_ROUNDS = (8, 8, 150)
 CUTTING_ROUNDS = (60, 60)
+# Where each tangent takes a search, the polygon of quick bounds is cut by this many more.
+SEARCHED_ROUNDS = (16, 12, 12)
+# A set is exact only if the allowance for rounding is at most this share of its support.
+EXACT = 1e-6
 # A flat set is outlined as a sliver of this width, relative to its length.
 SLIVER = 1e-7
 
 
 class ReachableSet(Immutable):
-    """Everything that bounded inputs can reach from the origin, over an infinite horizon.
+    """Everything that bounded inputs can reach from the origin, within the horizon if there is one.
 
     `HiddenAttackAnalysis.reachable_set` builds it.
 
     Attributes
     ----------
-    exact : bool
-        True if this is the reachable set itself, and False if it is an outer bound.
     guarantee : str
         What lies in the set, and under which assumptions.
     labels : tuple of str
@@ -39,32 +44,57 @@ class ReachableSet(Immutable):
     """
 
     def __init__(
-        self, systems: Sequence[DrivenSystem], labels: Labels, exact: bool, guarantee: str
+        self,
+        system: DrivenSystem,
+        directions: Directions,
+        exact: bool,
+        guarantee: str,
+        horizon: int | None,
     ) -> None:
-        self._systems = tuple(systems)  # the set lies in that of each
-        self.labels, self.exact, self.guarantee = labels, exact, guarantee
+        self._system, self._directions, self._horizon = system, directions, horizon
+        self.labels, self._is_modelled_exactly, self.guarantee = (
+            directions.axis.labels,
+            exact,
+            guarantee,
+        )
+
+    @cached
+    def exact(self) -> bool:
+        """True if `support` is within 1e-6 of the truth, and False if it is only an outer bound."""
+        if not self._is_modelled_exactly:
+            return False
+        named = [row for row in self._directions.named.values() if not isinstance(row, str)]
+        try:
+            shares = rounding_shares(self._system, named, self._horizon)
+        except SolverError:
+            return False
+        return bool((shares <= EXACT).all())
 
     def support(self, d: ArrayLike | str) -> Any:
         """Return how far the set reaches along a direction: the largest ``d' x``.
 
-        The value is an upper bound, and for an exact set it is within 1e-6 of the truth.
+        The value is an upper bound, and for an exact set it is within 1e-6 of the truth. With
+        protected sensors or a detector with memory, it is usually within 1%.
 
         Parameters
         ----------
         d : array_like or str
-            A direction, several as columns, or the label of a coordinate.
+            A direction, several as columns, or the label of a state, output or input.
 
         Returns
         -------
         float or ndarray
             One value for each direction.
         """
-        directions, single = as_columns(d, "d", self.labels)
-        reach = self._support(directions)
+        if (functional := self._directions.row(d)) is not None:
+            signal = self._system.seen_through(functional[None])
+            return reaches(signal, np.eye(1), self._horizon)[0].peak.bound
+        directions, single = self._directions.columns(d)
+        reach = np.array([one.peak.bound for one in self._reaches(directions)])
         return float(reach[0]) if single else reach
 
-    def _support(self, directions: Array) -> Array:
-        return np.min(verified(lambda s: support(s.frame, directions), self._systems), axis=0)
+    def _reaches(self, directions: Array) -> list[Reach]:
+        return reaches(self._system, directions, self._horizon)
 
     def boundary(self, dims: Signals | None = None) -> Array:
         """Return the outline of the shadow on two coordinates, as columns of a closed polygon.
@@ -78,12 +108,14 @@ class ReachableSet(Immutable):
         """
         plane = plane_of(dims, self.labels)
         axes = np.eye(len(self.labels))[:, plane]
-        extents = self._support(axes)
+        along_axes = self._reaches(axes)
+        extents = np.array([one.peak.bound for one in along_axes])
         if len(plane) == 1 or not extents.all():
             return np.outer(extents, [1, -1, 1])
 
-        def tangents(normals: Array) -> Array:
-            reach = self._support(axes @ np.linalg.solve(transform.T, normals))
+        def tangents(normals: Array, searched: bool = False) -> Array:
+            found = self._reaches(axes @ np.linalg.solve(transform.T, normals))
+            reach = np.array([one.peak.bound if searched else one.rough for one in found])
             return normals / np.maximum(reach, SLIVER * reach.max())
 
         transform, corners = np.diag(extents), np.eye(2)
@@ -96,10 +128,22 @@ class ReachableSet(Immutable):
         for count in CUTTING_ROUNDS:
             polar = np.hstack([polar, tangents(_cutting_normals(corners, count))])
             corners = _corners(polar)
+        if not along_axes[0].is_sum:
+            first, *later = SEARCHED_ROUNDS
+            angles = np.arange(first) * np.pi / first
+            tight = tangents(np.c_[transform.T, [np.cos(angles), np.sin(angles)]], True)
+            for count in later:
+                tight = np.hstack([tight, tangents(_cutting_normals(_corners(tight), count), True)])
+            corners = _corners(np.hstack([polar, tight]))
         return transform @ np.hstack([corners, corners[:, :1]])
 
     def plot(
-        self, dims: Signals | None = None, ax: Any = None, *, label: str | None = None, **style: Any
+        self,
+        dims: Signals | None = None,
+        ax: Axes | None = None,
+        *,
+        label: str | None = None,
+        **style: Any,
     ) -> ControlPlot:
         """Draw the shadow on two coordinates.
 

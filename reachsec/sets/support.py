@@ -16,7 +16,8 @@ TOLERANCE = 1e-7
 # Entries of the block of directions and steps that one product advances: it stays in cache.
 CHUNK_ENTRIES = 400_000
 FIRST_CHUNK = 32
-DIRECTIONS_AT_ONCE = 512
+# Each stage of the series ends at least this many times later than the one before.
+STAGE_GROWTH = 1.1
 # A mode that has decayed by this much may be dropped.
 DECAYED = 1e-11
 # A Schur form costs about as much as advancing this many vectors per state.
@@ -53,32 +54,30 @@ class _Sum:
         return np.min(totals, axis=0)
 
 
-def support(frame: Frame, directions: Array) -> Array:
-    """An upper bound on the support along each column, within 1e-6 of the series' sum."""
-    if not frame.size or not directions.size:
-        return np.zeros(directions.shape[1])
-    lengths = np.maximum(abs(directions).max(0), np.finfo(float).tiny)
-    directions = directions / lengths
-    Z = frame.output.T @ directions
-    batches = np.array_split(Z, 1 + Z.shape[1] // DIRECTIONS_AT_ONCE, axis=1)
-    sums = np.concatenate([_series(frame, batch) for batch in batches])
-    rounding = np.sqrt(abs((Z * (frame.drift_shape @ Z)).sum(0)))
-    rounding += EPS * np.linalg.norm(frame.output, axis=1) @ abs(directions)
-    return (sums * (1 + TOLERANCE / 100) + rounding) * lengths
+def rounding(frame: Frame, Z: Array) -> Array:
+    """What rounding in the frame and its powers can add along each column."""
+    return np.sqrt(abs((Z * (frame.drift_shape @ Z)).sum(0)))
 
 
-def _series(frame: Frame, Z: Array) -> Array:
-    """Sum the series many steps at a time, in ever fewer states as the fast modes die out.
+def series(frame: Frame, Z: Array, inputs: int, besides: Array) -> tuple[Array, Array, Array]:
+    """Sum the series of the first `inputs` along each column, until the rest is small beside it.
 
-    The set lies in the unit ball, so whatever part of a direction is dropped, and whatever
-    is left at the end, can add at most its norm.
+    It returns stages: the step at which each ends, an upper bound on the sum by then, and one on
+    the norm of what is left of the direction when it begins. The last stage never ends.
+
+    It goes many steps at a time, in ever fewer states as the fast modes die out. The set lies in
+    the unit ball, so whatever part of a direction is dropped, and whatever is left at the end,
+    can add at most its norm.
     """
     count = Z.shape[1]
-    A, readouts = frame.A.T, [factor.T for factor in frame.factors]
-    sums = [_Sum(budgets, count) for budgets in frame.budgets]
-    dropped, negligible = np.zeros(count), EPS * np.linalg.norm(Z, axis=0)
+    A, readouts = frame.A.T, [factor.T for factor in frame.factors[:inputs]]
+    sums = [_Sum(budgets, count) for budgets in frame.budgets[:inputs]]
+    rest = np.linalg.norm(Z, axis=0)
+    dropped, negligible = np.zeros(count), EPS * rest + TOLERANCE * besides
     done, next_try = 0, SCHUR_COST * len(A) // count
     chunk, power = _chunk(A, Z)
+    totals: list[Array] = []
+    ends, rests = [0], [rest]
     while True:
         length = chunk.shape[1] // count
         for readout, running in zip(readouts, sums, strict=True):
@@ -86,10 +85,17 @@ def _series(frame: Frame, Z: Array) -> Array:
             running.add(np.einsum("ij,ij->j", effect, effect).reshape(length, count), done)
         done += length
         Z = A @ chunk[:, -count:]
-        total, rest = sum(running.total() for running in sums), np.linalg.norm(Z, axis=0)
-        allowed = TOLERANCE * total + negligible
-        if (rest <= allowed).all():
-            return total + dropped + rest
+        total = sum((running.total() for running in sums), np.zeros(count))
+        rest, allowed = np.linalg.norm(Z, axis=0), TOLERANCE * total + negligible
+        finished = (rest <= allowed).all()
+        if finished or done >= STAGE_GROWTH * ends[-1]:
+            ends, totals, rests = (
+                [*ends, done],
+                [*totals, total + dropped],
+                [*rests, rest + dropped],
+            )
+        if finished:
+            return np.r_[ends[1:], np.inf], np.array([*totals, totals[-1] + rest]), np.array(rests)
         _check_length(frame, done, rest, allowed)
         if done >= next_try:
             next_try = 2 * done
@@ -140,9 +146,9 @@ def _check_length(frame: Frame, done: int, rest: Array, allowed: Array) -> None:
         )
 
 
-def horizon(frame: Frame, direction: Array, shortfall: float, most: int) -> int:
+def settling(frame: Frame, direction: Array, shortfall: float, most: int) -> int:
     """The steps needed to come within a share `shortfall` of the support, or else `most` + 1."""
-    z, total = frame.output.T @ direction[:, None], 0.0
+    z, total = direction[:, None], 0.0
     terms: list[Array] = []
     negligible = EPS * np.linalg.norm(z)
     while z.any() and np.linalg.norm(z) > shortfall / 2 * total + negligible:

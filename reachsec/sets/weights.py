@@ -19,7 +19,8 @@ import scipy.special
 from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
 from reachsec.numerics.lyapunov import Doubling, Modal, Solver
-from reachsec.sets.frame import Frame, log_det
+from reachsec.sets import frame as frames
+from reachsec.sets.frame import Frame
 from reachsec.sets.modal import MODAL_ERROR, times
 
 # The search stops when it expects to gain less than this in the log determinant, per
@@ -124,11 +125,11 @@ class _ModalSeries(Series):
 
     def objective(self, Q: Array) -> tuple[float, Array]:
         if self.frame.is_whole:
-            value, P = log_det(Q)
+            value, P = frames.log_det(Q)
             value += self._offset
         else:
             H = self._view
-            value, P = log_det((H @ Q @ H.conj().T).real)
+            value, P = frames.log_det((H @ Q @ H.conj().T).real)
             P = H.conj().T @ times(P, H)
         if not EPS * (P.diagonal() @ Q.diagonal()).real < MODAL_ERROR:
             raise np.linalg.LinAlgError("the set is too thin in the eigenvector basis")
@@ -140,6 +141,11 @@ class _ModalSeries(Series):
         b = _rate(self.frame, logits)
         modes = np.log1p(-(abs(self.frame.eigenvalues) ** 2) / b[:, None]).mean(1)
         return float(np.clip(logits[np.argmax(np.log1p(-b) + modes)], -8, 8))
+
+
+def log_det(frame: Frame, weights: Weights) -> float:
+    """The log determinant of the bound in the units of the output."""
+    return weights.log_det + 2 * float(np.log(abs(frame.view_basis.diagonal())).sum())
 
 
 def best_weights(frame: Frame, windows: list[int], b: float | None = None) -> Weights:

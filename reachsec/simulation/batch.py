@@ -10,7 +10,6 @@ from reachsec.base.immutable import locked
 from reachsec.base.types import Array
 from reachsec.detectors.base import Detector
 from reachsec.models.loop import ClosedLoop
-from reachsec.models.plant import Plant
 from reachsec.numerics.matrices import product
 from reachsec.simulation.attack import Attack, AttackStep
 from reachsec.simulation.noise import ATTACKER, START, Batch
@@ -46,31 +45,54 @@ class Summary(NamedTuple):
         )
 
 
-def signal_sizes(plant: Plant) -> dict[str, tuple[int, ...]]:
-    """The shape of one sample of one trial, for each signal that is recorded."""
-    n, m = (plant.nstates,), (plant.noutputs,)
-    return {"states": n, "errors": n, "residuals": m, "attacks": m, "statistic": (), "alarms": ()}
+class Start(NamedTuple):
+    """The first (w, e), as a mean and a factor of its covariance, and the detector's memory."""
 
-
-def new_record(plant: Plant, steps: int, trials: int) -> Record:
-    """Zeros for every signal, as (time, signal, trial) so that each step is written in one run."""
-    return {
-        name: np.zeros((steps, *size, trials), dtype=bool if name == "alarms" else float)
-        for name, size in signal_sizes(plant).items()
-    }
+    mean: Array
+    factor: Array
+    memory: Array
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """Everything that all trials share. `start` is a factor of the first (w, e)'s covariance."""
+    """Everything that all trials share."""
 
     detector: Detector
     attack: Attack | None
     attacked: Array
+    actuators: Array
     loop: ClosedLoop
     steps: int
     record: bool
-    start: Array
+    start: Start
+
+    @property
+    def signal_sizes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of one sample of one trial, for each signal that is recorded."""
+        n, m = ((size,) for size in self.loop.L.shape)
+        sizes = {
+            "states": n,
+            "errors": n,
+            "residuals": m,
+            "attacks": m,
+            "statistic": (),
+            "alarms": (),
+        }
+        return sizes | ({"actuator_attacks": self.actuators.shape} if self.actuators.any() else {})
+
+    def new_record(self, steps: int, trials: int) -> Record:
+        """Zeros for every signal, as (time, signal, trial) so that a step is written in one run."""
+        return {
+            name: np.zeros((steps, *size, trials), dtype=bool if name == "alarms" else float)
+            for name, size in self.signal_sizes.items()
+        }
+
+    def first_states(self, batch: Batch) -> Array:
+        """The first (w, e) of each trial."""
+        mean, factor, _ = self.start
+        return mean[:, None] + factor @ batch.rng(START).standard_normal(
+            (factor.shape[1], batch.trials)
+        )
 
     def run(
         self,
@@ -82,12 +104,11 @@ class Experiment:
         plant, trials = self.detector.observer.plant, batch.trials
         n = plant.nstates
         length = min(self.steps, max(1, BLOCK_ENTRIES // (trials * max(n, plant.noutputs))))
-        record = into or new_record(plant, self.steps if self.record else length, trials)
-        step = AttackStep(self.detector, self.loop, self.attacked, trials, batch.rng(ATTACKER))
-        step._loop_state = self.start @ batch.rng(START).standard_normal(
-            (self.start.shape[1], trials)
-        )
-        step.detector_state = self.detector.start(trials)
+        record = into or self.new_record(self.steps if self.record else length, trials)
+        holds = self.attacked, self.actuators
+        step = AttackStep(self.detector, self.loop, *holds, trials, batch.rng(ATTACKER))
+        step._loop_state = self.first_states(batch)
+        step.detector_state = np.repeat(self.start.memory, trials, axis=-1)
         summary, done = Summary.empty(n), 0
         # An unstable plant may overflow, and shows that by its inf.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -101,26 +122,27 @@ class Experiment:
         return summary, record if self.record else {}
 
     def _advance(self, block: Record, noise: list[Array], done: int, step: AttackStep) -> None:
-        detector, attack = self.detector, self.attack
-        plant, loop = detector.observer.plant, self.loop
-        n, whitener = plant.nstates, detector.whitening.inverse
+        detector, attack, loop = self.detector, self.attack, self.loop
+        model, whitener = loop.model, detector.whitening.inverse
+        into, out, pushes = model.coordinates.into, model.coordinates.out, self.actuators.any()
         for j, (v, eta) in enumerate(zip(*noise, strict=True)):
-            s = step._loop_state
-            e = s[-n:]
-            r = plant.C @ e
+            s, push = step._loop_state, into(v)
+            r = model.C @ s[loop.e]
             r += eta
             if attack is not None:
                 step.index, step.residual = done + j, locked(r)
                 if step.index < attack.start:
                     attack.observe(step)
                 else:
+                    if pushes:
+                        a = block["actuator_attacks"][j] = attack._push(step)
+                        step.residual, push = locked(r + model.D @ a), push + model.G @ a
                     block["attacks"][j], r = attack._tamper(step)
             step.detector_state, block["statistic"][j], block["alarms"][j] = detector.step(
                 step.detector_state, product(whitener, r)
             )
-            block["errors"][j], block["residuals"][j] = e, r
-            np.add(s[:n], e, out=block["states"][j])
-            step._loop_state = loop.advance(s, r, v)
+            block["errors"][j], block["states"][j] = out(s[loop.e]), out(loop.state(s))
+            block["residuals"][j], step._loop_state = r, loop.advance(s, r, push)
 
     def _summary(self, block: Record, done: int) -> Summary:
         start = self.steps if self.attack is None else self.attack.start

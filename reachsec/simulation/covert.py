@@ -1,15 +1,19 @@
 """Attacks that know the detector, and shape its residual to stay unnoticed."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.base import checks, limits
-from reachsec.base.types import Array, Signals
+from reachsec.base import alignment, checks, limits
+from reachsec.base.alignment import Labelled
+from reachsec.base.types import Array, Signal, Signals
 from reachsec.detectors import quiet
 from reachsec.detectors.attack_free import AttackFreeResidual
-from reachsec.detectors.base import Detector, run
+from reachsec.detectors.base import Detector
+from reachsec.detectors.running import run
 from reachsec.errors import ModelError
-from reachsec.simulation.attack import AttackStep, ForgingAttack
+from reachsec.simulation.attack import Attack, AttackStep, ForgingAttack
 
 # The level that stays quiet for this many samples is taken as the one to hold.
 SUSTAINED_STEPS = 1000
@@ -28,21 +32,24 @@ class ZeroAlarmAttack(ForgingAttack):
 
     Parameters
     ----------
-    direction : array_like, optional
-        Where to push the residual, with an entry for each sensor. By default each trial picks
-        a random direction, and a new one about every ten samples.
-    start, attacked_sensors
+    direction : array_like or str, optional
+        Where to push the residual: an entry for each sensor, or one sensor's label. By default
+        each trial picks a random direction, and a new one about every ten samples.
+    start, attacked_sensors, attacked_actuators
         As for `Attack`.
     """
 
     def __init__(
         self,
-        direction: ArrayLike | None = None,
+        direction: ArrayLike | str | None = None,
         *,
         start: int = 0,
         attacked_sensors: Signals | None = None,
+        attacked_actuators: Mapping[Signal, float] | None = None,
     ) -> None:
-        super().__init__(start=start, attacked_sensors=attacked_sensors)
+        super().__init__(
+            start=start, attacked_sensors=attacked_sensors, attacked_actuators=attacked_actuators
+        )
         self.direction = _as_direction(direction)
 
     def _zeta(self, step: AttackStep) -> Array:
@@ -62,19 +69,22 @@ class HiddenAttack(ForgingAttack):
         independent one with the attack-free law, and so with the attack-free moments.
     direction : array_like, optional
         As for `ZeroAlarmAttack`. It needs a `size`.
-    start, attacked_sensors
+    start, attacked_sensors, attacked_actuators
         As for `Attack`.
     """
 
     def __init__(
         self,
         size: float | None = None,
-        direction: ArrayLike | None = None,
+        direction: ArrayLike | str | None = None,
         *,
         start: int = 0,
         attacked_sensors: Signals | None = None,
+        attacked_actuators: Mapping[Signal, float] | None = None,
     ) -> None:
-        super().__init__(start=start, attacked_sensors=attacked_sensors)
+        super().__init__(
+            start=start, attacked_sensors=attacked_sensors, attacked_actuators=attacked_actuators
+        )
         self.size = None if size is None else checks.as_positive(size, "size")
         self.direction = _as_direction(direction)
         if size is None and direction is not None:
@@ -101,28 +111,39 @@ class HiddenAttack(ForgingAttack):
 
 
 class PlannedAttack(ForgingAttack):
-    """Shows the detector a fixed record of ζ, and zero after it."""
+    """Follows fixed records of ζ and of the attack on the actuators, and zeros after them."""
 
-    def __init__(self, zeta: Array, start: int, attacked_sensors: Signals | None) -> None:
-        super().__init__(start=start, attacked_sensors=attacked_sensors)
-        self._plan = zeta
+    def __init__(self, zeta: Array, pushes: Array, start: int, like: Attack) -> None:
+        sensors, actuators = like.attacked_sensors, like.attacked_actuators
+        super().__init__(start=start, attacked_sensors=sensors, attacked_actuators=actuators)
+        self._plan, self._pushes = zeta, pushes
 
     def _zeta(self, step: AttackStep) -> Array:
-        k = step.index - self.start
-        planned = self._plan[:, k] if k < self._plan.shape[1] else np.zeros(len(self._plan))
-        return step._broadcast(planned, "the attack's residual")
+        return step._broadcast(
+            sample_of(self._plan, step.index - self.start), "the attack's residual"
+        )
+
+    def actuate(self, step: AttackStep) -> Array:
+        return sample_of(self._pushes, step.index - self.start)
 
 
-def _as_direction(direction: ArrayLike | None) -> Array | None:
-    if direction is None:
-        return None
-    vector = checks.as_array(direction, "direction").ravel()
-    if not vector.any():
+def sample_of(record: Array, index: int) -> Array:
+    """One column of a record, or zeros past its end."""
+    return record[:, index] if index < record.shape[1] else np.zeros(len(record))
+
+
+def _as_direction(direction: ArrayLike | str | None) -> Labelled | Array | str | None:
+    if direction is None or isinstance(direction, str):
+        return direction
+    given = alignment.snapshot(direction, "direction")
+    values = given.values if isinstance(given, Labelled) else given
+    if not values.any():
         raise ModelError("direction must not be zero")
-    return vector / abs(vector).max()
+    scaled = values / abs(values).max()
+    return given._replace(values=scaled) if isinstance(given, Labelled) else scaled.ravel()
 
 
-def _heading(step: AttackStep, direction: Array | None) -> Array:
+def _heading(step: AttackStep, direction: Labelled | Array | str | None) -> Array:
     """A unit ζ for each trial, within the part that the attacker controls."""
     sensors, memory = len(step.attacked), step.memory
 
@@ -134,7 +155,10 @@ def _heading(step: AttackStep, direction: Array | None) -> Array:
         if direction is None:
             first = step.rng.standard_normal((sensors, step.trials))
         else:
-            pushed = checks.as_vector(direction, "direction", sensors) * step.attacked
+            axis = step.detector.observer.plant.axes.outputs
+            if isinstance(direction, str):
+                direction = alignment.columns(direction, "direction", axis)[0]
+            pushed = alignment.vector(direction, "direction", axis) * step.attacked
             first = np.tile(step._whitener @ pushed[:, None], step.trials)
         memory["heading"] = unit(first)
     elif direction is None:

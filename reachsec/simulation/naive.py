@@ -1,12 +1,13 @@
 """Attacks that take no account of the detector."""
 
 from collections import deque
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.base import checks
-from reachsec.base.types import Array, Signals
+from reachsec.base import alignment, checks
+from reachsec.base.types import Array, Signal, Signals
 from reachsec.errors import ModelError
 from reachsec.simulation.attack import Attack, AttackStep
 
@@ -18,21 +19,29 @@ class BiasAttack(Attack):
     ----------
     bias : array_like
         One number for all attacked sensors, or one for each of the plant's sensors.
-    start, attacked_sensors
+    start, attacked_sensors, attacked_actuators
         As for `Attack`.
     """
 
     def __init__(
-        self, bias: ArrayLike, *, start: int = 0, attacked_sensors: Signals | None = None
+        self,
+        bias: ArrayLike,
+        *,
+        start: int = 0,
+        attacked_sensors: Signals | None = None,
+        attacked_actuators: Mapping[Signal, float] | None = None,
     ) -> None:
-        super().__init__(start=start, attacked_sensors=attacked_sensors)
-        self.bias = checks.as_array(bias, "bias")
+        super().__init__(
+            start=start, attacked_sensors=attacked_sensors, attacked_actuators=attacked_actuators
+        )
+        self.bias = alignment.snapshot(bias, "bias")
 
     def inject(self, step: AttackStep) -> Array:
-        sensors = len(step.attacked)
-        if self.bias.size == 1:
-            return np.full(sensors, self.bias.item())
-        return checks.as_vector(self.bias, "bias", sensors)
+        sensors = step.detector.observer.plant.axes.outputs
+        bias = alignment.aligned(self.bias, "bias", sensors)
+        if bias.size == 1:
+            return np.full(len(step.attacked), bias.item())
+        return checks.as_vector(bias, "bias", len(step.attacked))
 
 
 class ReplayAttack(Attack):
@@ -44,14 +53,23 @@ class ReplayAttack(Attack):
         The first sample that is replayed.
     length : int, optional
         How many samples before `start` are recorded; all of them by default.
-    attacked_sensors
+    attacked_sensors, attacked_actuators
         As for `Attack`.
     """
 
     def __init__(
-        self, start: int, length: int | None = None, *, attacked_sensors: Signals | None = None
+        self,
+        start: int,
+        length: int | None = None,
+        *,
+        attacked_sensors: Signals | None = None,
+        attacked_actuators: Mapping[Signal, float] | None = None,
     ) -> None:
-        super().__init__(start=checks.as_count(start, "start"), attacked_sensors=attacked_sensors)
+        super().__init__(
+            start=checks.as_count(start, "start"),
+            attacked_sensors=attacked_sensors,
+            attacked_actuators=attacked_actuators,
+        )
         self.length = self.start if length is None else checks.as_count(length, "length")
         if self.length > self.start:
             raise ModelError(f"length must be at most start={self.start}, got {self.length}")
@@ -62,4 +80,4 @@ class ReplayAttack(Attack):
     def inject(self, step: AttackStep) -> Array:
         tape = step.memory["tape"]
         tape.rotate(-1)
-        return tape[-1] - step.measurement
+        return step._injection_to_read(tape[-1])

@@ -1,17 +1,16 @@
-"""The random start and noise of a simulation, in batches that a seed fixes."""
+"""The noise of a simulation, in batches that a seed fixes."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from reachsec.base import checks
+from reachsec.base import alignment, checks
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
-from reachsec.models.loop import ClosedLoop
-from reachsec.models.observer import LuenbergerObserver
-from reachsec.numerics.lyapunov import solve_lyapunov
-from reachsec.numerics.matrices import is_stable, product, psd_factor
+from reachsec.models.plant import Plant
+from reachsec.numerics.matrices import product
+from reachsec.numerics.riccati import NoiseFactors
 
 # Trials are split into batches of this size however they are run, so that a seed always
 # gives the same result. Changing it changes every seeded result.
@@ -24,7 +23,7 @@ class Batch(NamedTuple):
 
     span: slice
     seed: np.random.SeedSequence
-    factors: tuple[Array, Array]
+    factors: NoiseFactors
     given: list[Array] | None
 
     @property
@@ -39,13 +38,16 @@ class Batch(NamedTuple):
 
     def blocks(self, steps: int, length: int) -> Iterator[list[Array]]:
         """v and η as (time, signal, trial), `length` steps at a time. Given noise ends in zeros."""
-        rng, (process, sensor) = self.rng(STEPS), self.factors
-        split = process.shape[1]
+        rng, sources = self.rng(STEPS), self.factors.process.shape[1]
+        used = [np.flatnonzero(factor.any(0)) for factor in self.factors]
+        spans = [slice(some[0], some[-1] + 1) if some.size else slice(0) for some in used]
         for done in range(0, steps, length):
             count = min(length, steps - done)
             if self.given is None:
-                draws = rng.standard_normal((count, split + sensor.shape[1], self.trials))
-                yield [product(process, draws[:, :split]), product(sensor, draws[:, split:])]
+                draws = rng.standard_normal((count, sources, self.trials))
+                yield [
+                    product(f[:, x], draws[:, x]) for f, x in zip(self.factors, spans, strict=True)
+                ]
             else:
                 parts = [values[done : done + count] for values in self.given]
                 yield [np.pad(part, [(0, count - len(part)), (0, 0), (0, 0)]) for part in parts]
@@ -54,13 +56,10 @@ class Batch(NamedTuple):
 class Noise:
     """The noise of all trials. It is drawn again when asked for, rather than stored."""
 
-    def __init__(
-        self, observer: LuenbergerObserver, trials: int, seed: Any, given: Any, length: int
-    ) -> None:
-        plant = observer.plant
+    def __init__(self, plant: Plant, trials: int, seed: Any, given: Any, length: int) -> None:
         self._trials, self._seed = trials, _as_seed(seed)
-        self._factors = psd_factor(plant.process_noise), psd_factor(plant.sensor_noise)
-        self._given = None if given is None else _as_noise(given, observer, length, trials)
+        self._factors = plant.realisation.given_noise
+        self._given = None if given is None else _as_noise(given, plant, length, trials)
 
     def batches(self) -> Iterator[Batch]:
         """The batches, in the order of their trials."""
@@ -73,20 +72,6 @@ class Noise:
         """v and η as (time, signal, trial)."""
         parts = [next(batch.blocks(steps, steps)) for batch in self.batches()]
         return [np.concatenate(signal, axis=-1) for signal in zip(*parts, strict=True)]
-
-
-def steady_factor(observer: LuenbergerObserver, loop: ClosedLoop) -> Array:
-    """A factor of the attack-free covariance of the loop's state and the error, (w, e)."""
-    plant = observer.plant
-    if not is_stable(loop.A[: loop.split, : loop.split]):
-        error = psd_factor(observer.error_covariance)
-        if plant.initial_covariance is None:
-            return np.vstack([0 * error, error])
-        state = psd_factor(plant.initial_covariance)
-        return np.block([[state, -error], [0 * state, error]])
-    W = loop.B @ plant.sensor_noise @ loop.B.T
-    W[loop.split :, loop.split :] += plant.process_noise
-    return psd_factor(solve_lyapunov(loop.attack_free, W))
 
 
 def _as_seed(seed: Any) -> np.random.SeedSequence:
@@ -102,14 +87,14 @@ def _as_seed(seed: Any) -> np.random.SeedSequence:
         ) from None
 
 
-def _as_noise(noise: Any, observer: LuenbergerObserver, steps: int, trials: int) -> list[Array]:
+def _as_noise(noise: Any, plant: Plant, steps: int, trials: int) -> list[Array]:
     """The user's (v, η), each as (time, signal, trial)."""
     if not isinstance(noise, tuple | list) or len(noise) != 2:
         raise ModelError("noise must be a pair: (process noise, sensor noise)")
     checked = []
-    for values, kind, size in zip(noise, ("process", "sensor"), observer.gain.shape, strict=True):
-        name = f"the {kind} noise"
-        array = checks.as_array(values, name)
+    for values, kind, axis in zip(noise, ("process", "sensor"), plant.axes, strict=False):
+        name, size = f"the {kind} noise", len(axis.labels)
+        array = checks.as_array(alignment.aligned(values, name, axis, None), name)
         if array.ndim < 3:
             array = checks.as_matrix(array, name, size, steps)[:, None]
         elif array.shape != (size, trials, steps):

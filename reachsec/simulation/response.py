@@ -1,9 +1,12 @@
 """The result of a simulation."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from control import ControlPlot
+from matplotlib.axes import Axes
 
 from reachsec.base import checks
 from reachsec.base.immutable import Immutable, cached, locked
@@ -28,7 +31,9 @@ def _recorded(name: str, doc: str) -> Any:
     def signal(self: "SimulationResponse") -> Array:
         if not self._record:
             raise ModelError(f"{name} was not recorded; simulate with record=True")
-        source = self._record if name in self._record else self._noise
+        source = self._record
+        if name not in source:
+            source = self._noise if name.endswith("noise") else self._derived
         return locked(np.moveaxis(source[name], 0, -1))
 
     return property(signal, doc=doc)
@@ -55,6 +60,11 @@ class SimulationResponse(Immutable):
     errors = _recorded("errors", "The estimation error e, as (signal, trial, time).")
     residuals = _recorded("residuals", "The residual r, as (signal, trial, time).")
     attacks = _recorded("attacks", "The injection δ, as (signal, trial, time).")
+    actuator_attacks = _recorded(
+        "actuator_attacks", "What is added to u, as (signal, trial, time)."
+    )
+    inputs = _recorded("inputs", "The input that the plant gets, as (signal, trial, time).")
+    outputs = _recorded("outputs", "The true output, without η or δ, as (signal, trial, time).")
     process_noise = _recorded("process_noise", "The noise v, as (signal, trial, time).")
     sensor_noise = _recorded("sensor_noise", "The noise η, as (signal, trial, time).")
     statistic = _recorded("statistic", "The detector's statistic, as (trial, time).")
@@ -67,6 +77,7 @@ class SimulationResponse(Immutable):
         start = None if experiment.attack is None else experiment.attack.start
         self._plant, self._threshold = detector.observer.plant, detector.threshold
         self._start, self._record, self._source = start, record, noise
+        self._experiment = dataclasses.replace(experiment, attack=None)
         self.steps, self.trials = steps, trials
         self.alarm_rate = summary.alarms / (steps * trials)
         self.attack_alarm_rate = (
@@ -81,12 +92,28 @@ class SimulationResponse(Immutable):
             zip(("process_noise", "sensor_noise"), self._source.whole(self.steps), strict=True)
         )
 
+    @cached
+    def _derived(self) -> Record:
+        """The inputs and outputs, which follow from the residuals, and so are not stored."""
+        experiment, plant, record = self._experiment, self._plant, self._record
+        s = np.hstack([experiment.first_states(batch) for batch in self._source.batches()])
+        inputs = np.zeros((self.steps, plant.ninputs, self.trials))
+        added = record.get("actuator_attacks", inputs.copy())
+        with np.errstate(over="ignore", invalid="ignore"):
+            for k, r in enumerate(record["residuals"]):
+                inputs[k] = experiment.loop.input(s, r) + added[k]
+                s = experiment.loop.advance(s, r, np.zeros(()))
+            outputs = plant.C @ record["states"] + plant.D @ inputs
+        return {"actuator_attacks": added, "inputs": inputs, "outputs": outputs}
+
     @property
     def time(self) -> Array:
         """The time of each sample."""
         return locked(sample_times(self._plant, self.steps))
 
-    def plot(self, trial: int = 0, ax: Any = None, *, of: str = "error") -> ControlPlot:
+    def plot(
+        self, trial: int = 0, ax: Sequence[Axes] | None = None, *, of: str = "error"
+    ) -> ControlPlot:
         """Draw one trial: its errors, above the statistic with its threshold and alarms.
 
         Parameters
@@ -107,7 +134,7 @@ class SimulationResponse(Immutable):
     def plot_cloud(
         self,
         dims: Signals | None = None,
-        ax: Any = None,
+        ax: Axes | None = None,
         *,
         bound: Ellipsoid | ReachableSet | None = None,
         of: str = "error",
@@ -138,7 +165,8 @@ class SimulationResponse(Immutable):
                 raise ModelError(
                     f"bound must be an Ellipsoid or ReachableSet in {len(labels)} dimensions"
                 )
-            ax = bound.plot(plane, ax, label="bound").axes[0, 0]
+            order = self._plant.axes.states.order(bound.labels, "bound") or range(len(labels))
+            ax = bound.plot([order[i] for i in plane], ax, label="bound").axes[0, 0]
         points = _thinned(values[plane, :, self._start :].reshape(len(plane), -1))
         return regions.cloud(points, [labels[i] for i in plane], ax, label, style)
 
@@ -160,6 +188,9 @@ class SimulationResponse(Immutable):
             (derived("delta", sensors), self.attacks),
         ):
             columns += zip(labels, signal.reshape(len(labels), -1), strict=True)
+        if "actuator_attacks" in self._record:
+            labels = derived("a", tuple(self._plant.input_labels))
+            columns += zip(labels, self.actuator_attacks.reshape(len(labels), -1), strict=True)
         return data_frame(columns)
 
     def _detection(self) -> DetectorResponse:

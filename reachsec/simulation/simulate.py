@@ -1,22 +1,25 @@
 """Monte Carlo runs of the plant, observer and detector under an attack."""
 
+import contextlib
 import math
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from reachsec.base import checks, limits
+from reachsec.base.warning import warn
 from reachsec.base.workers import Progress, spread
 from reachsec.detectors.base import Detector
 from reachsec.errors import ModelError
-from reachsec.models.controller import ControlLaw
+from reachsec.models.control_law import ControlLaw
+from reachsec.models.controller import ControllerLike
 from reachsec.models.loop import ClosedLoop
-from reachsec.models.sensors import attacked_mask
+from reachsec.models.sensors import actuator_limits, attacked_mask
+from reachsec.simulation import start
 from reachsec.simulation.attack import Attack, Scenario
-from reachsec.simulation.batch import Experiment, Record, Summary, new_record, signal_sizes
-from reachsec.simulation.noise import Noise, steady_factor
+from reachsec.simulation.batch import Experiment, Record, Summary
+from reachsec.simulation.noise import Noise
 from reachsec.simulation.response import SimulationResponse
 
 
@@ -26,8 +29,8 @@ def simulate(
     *,
     steps: int,
     trials: int = 1,
-    seed: Any = None,
-    controller: Any = None,
+    seed: int | np.random.SeedSequence | np.random.Generator | None = None,
+    controller: ControllerLike = None,
     record: bool = True,
     executor: Executor | None = None,
     noise: tuple[ArrayLike, ArrayLike] | None = None,
@@ -36,21 +39,21 @@ def simulate(
     """Simulate the plant, its observer and the detector, under an attack.
 
     The plant and observer start in their attack-free steady state, and the detector's memory
-    at rest. An unstable plant without a controller has no steady state: its error starts
-    steady, and its state from ``plant.initial_covariance``.
+    at rest. Modes that have no steady state, as in an unstable plant without a controller, start
+    from ``plant.initial_covariance``. All signals are deviations from the operating point.
 
     Parameters
     ----------
     detector : Detector
         The detector, which brings its observer and plant.
     attack : Attack, optional
-        The attack. A `WorstCase` brings its own noise and controller, and starts from rest.
+        The attack. A `WorstCase` brings its own start, noise and controller.
     steps, trials : int
         The number of samples in each trial, and of independent trials.
     seed : int, numpy.random.SeedSequence or numpy.random.Generator, optional
         A seed gives the same noise whatever the attack, and whatever the executor.
-    controller : array_like or control.StateSpace, optional
-        A gain K for ``u = -K x̂``, or a system from x̂ to u. By default u = 0.
+    controller : Controller or array_like, optional
+        As for `HiddenAttackAnalysis`.
     record : bool
         False keeps only summaries, in memory that does not grow with `steps` or `trials`.
     executor : concurrent.futures.Executor, optional
@@ -59,7 +62,7 @@ def simulate(
         The noise (v, η) to use instead of random noise, each as (signal, time) or
         (signal, trial, time).
     from_rest : bool
-        Start with x = x̂ = 0, which is what the bounds assume.
+        Start with x = x̂ = 0, which is what the bounds at a probability p assume.
     """
     observer = checks.as_instance(detector, "detector", Detector).observer
     plant = observer.plant
@@ -67,23 +70,35 @@ def simulate(
     if attack is not None and checks.as_instance(attack, "attack", Attack).start >= steps:
         raise ModelError(f"the attack's start={attack.start} must be below steps={steps}")
     record, from_rest = checks.as_flag(record, "record"), checks.as_flag(from_rest, "from_rest")
-    if record:
-        values = steps * trials * sum(map(math.prod, signal_sizes(plant).values()))
-        limits.within(values, limits.RECORDED_VALUES, "recorded values", "use record=False")
     attacked = attacked_mask(plant, None if attack is None else attack.attacked_sensors)
-    law, length = ControlLaw(plant, controller), steps
+    actuators = actuator_limits(plant, None if attack is None else attack.attacked_actuators)
+    script, length = None, steps
     if isinstance(attack, Scenario):
-        from_rest, law = True, law if law.is_closed else ControlLaw(plant, attack.controller)
+        script = attack._script
         if noise is None:
-            noise, length = (attack.process_noise, attack.sensor_noise), len(attack.time)
-    source = Noise(observer, trials, seed, noise, length)
+            noise, length = (script.process_noise, script.sensor_noise), script.attack.shape[1]
+    own_law = attack._law if isinstance(attack, Scenario) and controller is None else None
+    law = ControlLaw(plant, controller) if own_law is None else own_law.on(plant)
+    loop = ClosedLoop(plant.realisation, observer.realised_gain, law)
+    source = Noise(plant, trials, seed, noise, length)
     detector.threshold  # noqa: B018 - tune once, here, and not on every worker
-    loop = ClosedLoop(plant, observer.gain, law)
-    rest = np.zeros((len(loop.A), 0))
-    start = rest if from_rest else steady_factor(observer, loop)
-    experiment = Experiment(detector, attack, attacked, loop, steps, record, start)
-    whole = new_record(plant, steps, trials) if record else {}
-    with Progress(steps * trials, "simulating") as progress:
+    if noise is None and detector.mismatch:
+        warn(
+            f"{detector.mismatch}. It keeps its Σ and threshold, but the noise is drawn from the "
+            "model, so it alarms at another rate; Plant.fit_noise brings the model closer"
+        )
+    if from_rest:
+        first = start.at_rest(detector, loop)
+    elif script is None:
+        first = start.running(detector, loop)
+    else:
+        first = start.scripted(detector, loop, script)
+    experiment = Experiment(detector, attack, attacked, actuators, loop, steps, record, first)
+    if record:
+        values = steps * trials * sum(map(math.prod, experiment.signal_sizes.values()))
+        limits.within(values, limits.RECORDED_VALUES, "recorded values", "use record=False")
+    whole = experiment.new_record(steps, trials) if record else {}
+    with Progress(steps * trials, "simulating", "sample") as progress:
         summary = _run(experiment, source, whole, executor, progress)
     return SimulationResponse(experiment, trials, summary, whole, source)
 
@@ -97,15 +112,15 @@ def _run(
 ) -> Summary:
     """Run every batch, filling in the `whole` record if it has any signals."""
     total = Summary.empty(experiment.detector.observer.plant.nstates)
-    remote = spread(experiment.run, noise.batches(), executor)
-    for batch in noise.batches():
-        part = {name: values[..., batch.span] for name, values in whole.items()}
-        if executor is None:
-            summary, _ = experiment.run(batch, part, progress.advance)
-        else:
-            summary, returned = next(remote)
-            for name, target in part.items():
-                target[...] = returned[name]
-            progress.advance(experiment.steps * batch.trials)
-        total = total.joined(summary)
+    with contextlib.closing(spread(experiment.run, noise.batches(), executor)) as remote:
+        for batch in noise.batches():
+            part = {name: values[..., batch.span] for name, values in whole.items()}
+            if executor is None:
+                summary, _ = experiment.run(batch, part, progress.advance)
+            else:
+                summary, returned = next(remote)
+                for name, target in part.items():
+                    target[...] = returned[name]
+                progress.advance(experiment.steps * batch.trials)
+            total = total.joined(summary)
     return total

@@ -8,11 +8,12 @@ import scipy.special
 
 from reachsec.base import checks
 from reachsec.base.types import EPS, Array
+from reachsec.errors import ModelError
 from reachsec.numerics.matrices import psd_factor
 from reachsec.numerics.quadratic_form import level_exceeded
-from reachsec.sets.system import Input
+from reachsec.sets.inputs import Input
 
-NOISE_SETS = ("ball", "covariance")
+NOISE_SETS = ("ball", "covariance", "none")
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,17 @@ def as_tail(p: Any) -> float:
     return 1 - checks.as_share(p, "p", at_one="Gaussian noise makes the set at p = 1 unbounded")
 
 
+def as_risk(risk: Any) -> float:
+    """The chance of being beyond a bound."""
+    share = checks.as_share(risk, "risk")
+    if share >= 0.5:
+        raise ModelError(
+            "risk is the chance of being beyond the reach, so it must be below 0.5, got "
+            f"{share:g}; for a confidence of {share:g}, pass {1 - share:g}"
+        )
+    return share
+
+
 def case_of(tail: float, false_alarm_rate: float) -> int:
     """The paper's case. A p that is 1 - rate but for rounding is in Case 1."""
     return 1 if tail >= false_alarm_rate - 2 * EPS else 2
@@ -52,6 +64,8 @@ def case_of(tail: float, false_alarm_rate: float) -> int:
 
 def probable_set(covariance: Array, noise_set: str, tail: float) -> Input:
     """The set that Gaussian noise leaves with probability `tail`."""
+    if noise_set == "none":
+        return Input(np.zeros((len(covariance), 0)), {1: 0.0})
     if noise_set == "ball":
         level = level_exceeded(np.linalg.eigvalsh(covariance), tail)
         return Input(np.eye(len(covariance)), {1: level})

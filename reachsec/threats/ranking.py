@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from control import ControlPlot
+from matplotlib.axes import Axes
 
 from reachsec.base.tables import Table
 from reachsec.base.types import Array, Labels
@@ -39,7 +40,7 @@ class SensorRanking(Table):
     baseline: float
     reductions: Array
 
-    def plot(self, ax: Any = None) -> ControlPlot:
+    def plot(self, ax: Axes | None = None) -> ControlPlot:
         """Draw the mean radius that is left with each sensor protected.
 
         Parameters

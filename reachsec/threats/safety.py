@@ -1,54 +1,101 @@
-"""Margins to the limits that an engineer cares about."""
+"""The verdict on the limits that an engineer cares about."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from control import ControlPlot
+from matplotlib.axes import Axes
 
-from reachsec.base import checks
-from reachsec.base.labels import index_of
+from reachsec.base.immutable import Immutable, cached
 from reachsec.base.tables import Table
-from reachsec.base.types import Array, Labels
-from reachsec.errors import ModelError
-from reachsec.models.plant import Plant
+from reachsec.base.types import Array
+from reachsec.errors import SolverError
 from reachsec.plotting import charts
+from reachsec.sets.reach import SHORTFALL, Reach
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import witness
+from reachsec.threats.limits import Limit
 from reachsec.threats.study import Study
 
 VERDICTS = SAFE, NOT_PROVEN, UNSAFE = "safe", "not proven safe", "shown unsafe"
+# An attack keeps a little inside its sets, so it is aimed this share past the limit.
+OVERSHOOT = 1e-5
+# Where the bound is not exact, the attack may need this many times the samples that it allows.
+DELAYS = (1.0, 1.1, 1.5, 3.0)
 
 
-@dataclass(eq=False, repr=False)
 class SafetyReport(Table):
     """The result of `HiddenAttackAnalysis.safety`, with one entry for each limit.
+
+    Values are in the units of the limit, and absolute if the plant has an operating point.
+    The analysis is linear, so a verdict holds only while the inputs stay within their range:
+    to check that, put that range among the limits.
 
     Attributes
     ----------
     labels : tuple of str
         The limits in words, such as ``"h1 <= 2"``.
     limits, reaches : ndarray
-        Each limit, and a bound on how far its signal goes towards it.
+        Each limit, and a bound on how far its signal goes towards it, which may be infinite.
     margins : ndarray
-        The room left, in the limit's units. It is negative where the bound crosses the limit.
-    verdicts : tuple of str
-        ``"safe"``; ``"shown unsafe"`` if an attack crosses the limit; or ``"not proven safe"``
-        if the bound crosses it and the best attack found does not.
-    attacks : tuple of WorstCase or None
-        The attack that crosses each limit that is shown unsafe, and None for the others.
+        The room left. It is negative where the bound crosses the limit.
     guarantee : str
         What "safe" means.
     """
 
-    labels: Labels
-    limits: Array
-    reaches: Array
-    margins: Array
-    verdicts: tuple[str, ...]
-    attacks: tuple[WorstCase | None, ...]
-    guarantee: str
+    def __init__(self, study: Study, limits: Sequence[Limit]) -> None:
+        rows = {id(limit.row): limit.row for limit in limits}
+        if not study.question.is_risk and any(row.state.any() for row in rows.values()):
+            study.require_bounded()
+        found = dict(zip(rows, study.reaches(list(rows.values())), strict=True))
+        self._study = study
+        self._findings = tuple(_Finding(study, one, found[id(one.row)]) for one in limits)
+        bounds = np.array([one.bound for one in self._findings])
+        self.labels, self.limits = (
+            tuple(x.label for x in limits),
+            np.array([x.value for x in limits]),
+        )
+        self.reaches, self.margins = self._absolute(bounds), [x.room for x in limits] - bounds
+        self.guarantee = study.guarantee
+
+    def _absolute(self, deviations: Any) -> Array:
+        pairs = zip(self._findings, deviations, strict=True)
+        return np.array([one.limit.level + one.limit.sign * value for one, value in pairs])
+
+    @cached
+    def verdicts(self) -> tuple[str, ...]:
+        """For each limit ``"safe"``, ``"shown unsafe"`` or ``"not proven safe"``.
+
+        The last means that the bound crosses the limit, and the best attack found does not.
+        """
+        return tuple(one.verdict for one in self._findings)
+
+    @cached
+    def attacks(self) -> tuple[WorstCase | None, ...]:
+        """The attack that crosses each limit that is shown unsafe, and None for the others.
+
+        It is the one that goes furthest, or where the reach is infinite, that crosses soonest.
+        """
+        return tuple(one.best if one.verdict == UNSAFE else None for one in self._findings)
+
+    @cached
+    def attained(self) -> Array:
+        """What the best attack found reaches. The truth lies between this and `reaches`."""
+        return self._absolute(one.best.reach if one.best else np.nan for one in self._findings)
+
+    @cached
+    def attack_free(self) -> Array:
+        """The reach with no attack. It counts runs with false alarms too, unlike `reaches`."""
+        return self._absolute(self._study.attack_free([one.limit.row for one in self._findings]))
+
+    @cached
+    def times(self) -> Array:
+        """The time into an attack before which each limit cannot be crossed; inf for never."""
+        samples = [one.reach.first_above(one.limit.room) for one in self._findings]
+        return np.array(samples) * float(self._study.plant.dt)
 
     @property
     def verdict(self) -> str:
@@ -58,96 +105,93 @@ class SafetyReport(Table):
     @property
     def safe(self) -> bool:
         """Whether every limit is proved to hold."""
-        return self.verdict == SAFE
+        return bool((self.margins >= 0).all())
 
     def __bool__(self) -> bool:
         return self.safe
 
-    def plot(self, ax: Any = None) -> ControlPlot:
-        """Draw each reach as a bar against its limit.
+    def plot(self, ax: Axes | None = None) -> ControlPlot:
+        """Draw how much of the room to each limit the reach takes, with and without an attack.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         """
-        return charts.margins(self.labels, self.reaches, self.limits, self.verdicts, VERDICTS, ax)
+        levels = self._absolute(np.zeros(len(self.labels)))
+        values = levels, self.attack_free, self.reaches, self.limits
+        return charts.margins(self.labels, *values, self.verdicts, VERDICTS, ax)
 
     def _title(self) -> str:
-        return f"Verdict: {self.verdict}, for attacks and noise that stay in their sets"
+        question, horizon = self._study.question, self._study.threat.horizon
+        basis = "for attacks and noise that stay in their sets"
+        if question.is_risk:
+            basis = f"at a risk of {question.tail:g} per sample"
+        elif self._study.threat.noise_set == "none":
+            basis = "for attacks without noise"
+        return f"Verdict: {self.verdict}, {basis}" + f", within {horizon} samples" * bool(horizon)
 
     def _columns(self) -> dict[str, Any]:
-        values = self.labels, self.reaches, self.margins, self.verdicts
-        return dict(zip(("limit", "reach", "margin", "verdict"), values, strict=True))
-
-
-def safety(study: Study, limits: Any) -> SafetyReport:
-    """Judge each limit by the support function, and look for an attack on each that fails."""
-    labels, H, h, signs = _as_limits(limits, study.plant)
-    reachable = study.reachable_set
-    reaches = reachable.support(H.T)
-    verdicts, attacks = [], []
-    for row, limit, reach in zip(H, h, reaches, strict=True):
-        verdict, attack = SAFE, None
-        if reach > limit:
-            # The nearer the limit is to the reach, the longer the attack must be to cross it.
-            shortfall = np.clip((reach - limit) / (reach + abs(limit)) / 2, 1e-8, witness.SHORTFALL)
-            steps = witness.default_steps(study, row, shortfall)
-            found = witness.worst_case(study, row, min(steps, witness.longest_attack(study)))
-            verdict, attack = (UNSAFE, found) if found.reach > limit else (NOT_PROVEN, None)
-        verdicts.append(verdict)
-        attacks.append(attack)
-    return SafetyReport(
-        tuple(labels),
-        signs * h,
-        signs * reaches,
-        h - reaches,
-        tuple(verdicts),
-        tuple(attacks),
-        reachable.guarantee,
-    )
-
-
-def _as_limits(limits: Any, plant: Plant) -> tuple[list[str], Array, Array, Array]:
-    """Labels, H and h for H x ≤ h, and -1 for each row that the user gave as a lower limit."""
-    if isinstance(limits, Mapping):
-        rows = [row for signal, pair in limits.items() for row in _interval(signal, pair, plant)]
-    elif isinstance(limits, tuple | list) and len(limits) == 2:
-        H = checks.as_matrix(limits[0], "H of limits", "limits", plant.nstates)
-        h = checks.as_vector(limits[1], "h of limits", len(H))
-        rows = [(f"H[{i}] x <= {h[i]:g}", H[i], h[i], 1.0) for i in range(len(H))]
-    else:
-        raise ModelError(
-            f"limits must be {{label: (low, high)}} or (H, h) for H x <= h, got {limits!r:.60}"
+        names = "limit", "reach", "margin", "verdict", "attack_free", "time"
+        values = (
+            self.labels,
+            self.reaches,
+            self.margins,
+            self.verdicts,
+            self.attack_free,
+            self.times,
         )
-    if not rows:
-        raise ModelError("limits must hold at least one finite limit")
-    for label, row, _, _ in rows:
-        if not row.any():
-            raise ModelError(f"limits: {label} has a zero row, so it limits no state")
-    labels, *columns = zip(*rows, strict=True)
-    H, h, signs = map(np.array, columns)
-    return list(labels), H, h, signs
+        return dict(zip(names, values, strict=True))
 
 
-def _interval(signal: Any, pair: Any, plant: Plant) -> list[tuple[str, Array, float, float]]:
-    """The rows for ``low <= signal <= high``, where the signal is a state or a true output."""
-    states, outputs = tuple(plant.state_labels), tuple(plant.output_labels)
-    names = states + outputs if isinstance(signal, str) else states
-    index = index_of(signal, names, "limits")
-    name, output = names[index], index - plant.nstates
-    if output >= 0 and plant.D[output].any():
-        raise ModelError(f"limits: the output {name!r} depends on u; limit C x by (H, h) instead")
-    row = plant.C[output] if output >= 0 else np.eye(1, plant.nstates, index)[0]
-    if isinstance(pair, Mapping | set) or len(ends := checks.as_items(pair)) != 2:
-        raise ModelError(f"limits[{signal!r}] must be a pair (low, high), got {pair!r:.60}")
-    low, high = (
-        free
-        if end is None or (np.isscalar(end) and end == free)
-        else checks.as_number(end, f"limits[{signal!r}]")
-        for end, free in zip(ends, (-np.inf, np.inf), strict=True)
-    )
-    if low > high:
-        raise ModelError(f"limits[{signal!r}] must have low <= high, got ({low:g}, {high:g})")
-    rows = [(f"{name} >= {low:g}", -row, -low, -1.0), (f"{name} <= {high:g}", row, high, 1.0)]
-    return [one for one in rows if one[2] < np.inf]
+class _Finding(Immutable):
+    """One limit: its bound, and the attacks that come closest to it."""
+
+    def __init__(self, study: Study, limit: Limit, reach: Reach) -> None:
+        self._study, self.limit, self.reach, self.bound = study, limit, reach, reach.peak.bound
+
+    @cached
+    def verdict(self) -> str:
+        if self.bound <= self.limit.room:
+            return SAFE
+        attack = self._soonest or self._furthest
+        return UNSAFE if attack and attack.reach > self.limit.room else NOT_PROVEN
+
+    @property
+    def best(self) -> WorstCase | None:
+        unsafe = self.bound > self.limit.room
+        found = [one for one in (self._furthest, self._soonest if unsafe else None) if one]
+        return max(found, key=lambda one: one.reach, default=None)
+
+    @cached
+    def _furthest(self) -> WorstCase | None:
+        room, shortfall = self.limit.room, SHORTFALL
+        if self.bound == math.inf:
+            return None
+        if self.bound > room:  # the nearer the limit is to the reach, the longer the attack must be
+            shortfall = np.clip((self.bound - room) / (self.bound + abs(room)) / 2, 1e-8, SHORTFALL)
+        return self._attack(witness.default_steps(self._study, self.reach, shortfall))
+
+    @cached
+    def _soonest(self) -> WorstCase | None:
+        """A short attack that crosses, unless the furthest was planned already and does."""
+        room = self.limit.room
+        if not self.reach.is_sum and self._furthest:
+            return None
+        attacks = map(
+            self._attack, self._lengths(self.reach.first_above(room + OVERSHOOT * abs(room)))
+        )
+        return next((one for one in attacks if one and one.reach > room), None)
+
+    def _lengths(self, first: float) -> Iterator[int]:
+        if first <= witness.longest_attack(self._study):
+            for delay in DELAYS[:2] if self.reach.is_sum else DELAYS:
+                yield int(
+                    min(math.ceil(first * delay) + (delay > 1), self.reach.horizon or math.inf)
+                )
+
+    def _attack(self, steps: int) -> WorstCase | None:
+        steps, limit = min(steps, witness.longest_attack(self._study)), self.limit
+        with contextlib.suppress(SolverError):
+            return witness.worst_case(self._study, limit.row, self.reach, steps, limit.sign)
+        return None

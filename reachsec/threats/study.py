@@ -1,19 +1,28 @@
 """A threat and a question, turned into driven systems once. Every answer starts here."""
 
-import textwrap
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
 
 import numpy as np
+import scipy.special
 
+from reachsec.base import alignment
 from reachsec.base.immutable import Memoised, cached
 from reachsec.base.types import Array
 from reachsec.detectors import quiet
-from reachsec.errors import UnboundedSetError
+from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.loop import ClosedLoop
+from reachsec.models.signals import Row
 from reachsec.sets.bounds import Bounds
+from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoid import EllipsoidalBound
+from reachsec.sets.reach import Reach, reaches
 from reachsec.sets.reachable import ReachableSet
+from reachsec.sets.riccati import stabilised
 from reachsec.sets.system import DrivenSystem
-from reachsec.threats.dynamics import AttackedLoop, InputSets, open_loop_state
+from reachsec.threats import guarantees
+from reachsec.threats.dynamics import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
 from reachsec.threats.levels import Levels, case_of, probable_set
 from reachsec.threats.threat import Question, Threat
 
@@ -24,8 +33,7 @@ class Study(Memoised):
     """The answers to one question about one threat. It trusts its arguments."""
 
     def __init__(self, threat: Threat, question: Question) -> None:
-        self.threat, self.question = threat, question
-        self.plant, self.labels = threat.plant, tuple(threat.plant.state_labels)
+        self.threat, self.question, self.plant = threat, question, threat.plant
 
     def under(self, **changes: object) -> "Study":
         """The same question, with some parts of the threat replaced."""
@@ -33,7 +41,9 @@ class Study(Memoised):
 
     @property
     def case(self) -> int:
-        """The paper's case."""
+        """The paper's case. A risk is about attacks that raise no alarm, which is Case 1."""
+        if self.question.is_risk:
+            return 1
         return case_of(self.question.tail, self.threat.detector.false_alarm_rate)
 
     @property
@@ -43,65 +53,109 @@ class Study(Memoised):
         return max(quiet.step_budget(self.threat.detector), markov)
 
     @cached
+    def noise(self) -> BoundedNoise | GaussianNoise:
+        """The p-probable sets of the noise, or for a risk the noise itself."""
+        plant, tail = self.plant, self.question.tail
+        if self.question.is_risk:
+            self._require_noise("risk=")
+            return GaussianNoise(float(-scipy.special.ndtri(tail)), self.threat.loop.running_start)
+        covariances = plant.process_noise, plant.sensor_noise
+        return BoundedNoise(*(probable_set(R, self.threat.noise_set, tail) for R in covariances))
+
+    @property
     def step_sets(self) -> InputSets:
-        """The p-probable sets without the detector's memory, which Case 2 must forget."""
-        plant, noise = self.plant, (self.threat.noise_set, self.question.tail)
-        return InputSets(
-            quiet.unfiltered(plant.noutputs, {1: self.attack_level}, self.case == 2),
-            probable_set(plant.process_noise, *noise),
-            probable_set(plant.sensor_noise, *noise),
-        )
+        """The sets without the detector's memory, which Case 2 must forget."""
+        attack = quiet.unfiltered(self.plant.noutputs, {1: self.attack_level}, self.case == 2)
+        return InputSets(attack, self.noise, self.threat.actuators)
 
     @property
     def sets(self) -> InputSets:
-        """The p-probable sets."""
-        if self.case == 2:
+        """The sets in which the inputs lie."""
+        attack = self.threat.quiet_set
+        if self.case == 2 or (self.question.is_risk and not attack.forgets):
             return self.step_sets
-        return self.step_sets._replace(attack=self.threat.quiet_set)
+        return InputSets(attack, self.noise, self.threat.actuators)
 
     @property
     def levels(self) -> Levels:
         """The sizes of the p-probable sets."""
-        sizes = (one.budgets[1] for one in self.step_sets)
-        return Levels(1 - self.question.tail, self.case, *sizes)
+        assert isinstance(self.noise, BoundedNoise)
+        sizes = (one.budgets[1] for one in self.noise)
+        return Levels(1 - self.question.tail, self.case, self.attack_level, *sizes)
 
     @property
-    def sensor_sets(self) -> list[Array]:
-        """The attacked sensors, and also all sensors, since that bound holds for any subset."""
-        attacked = self.threat.attacked
-        return [attacked] + [np.ones_like(attacked)] * (not attacked.all())
+    def loop(self) -> ClosedLoop:
+        """As much of the loop as the question needs."""
+        return self.threat.loop if self.question.of == "state" else self.threat.error_loop
 
-    def attacked_loop(self, sets: InputSets, attacked: Array) -> AttackedLoop:
-        """The dynamics of the error, or of the state, with some sensors attacked."""
-        detector = self.threat.detector
-        law = self.threat.law if self.question.of == "state" else None
-        loop = ClosedLoop(self.plant, detector.observer.gain, law)
-        return AttackedLoop(loop, detector.whitening.root, attacked, sets)
+    def attacked_loop(self, sets: InputSets, loop: ClosedLoop | None = None) -> AttackedLoop:
+        """A loop, by default the question's, under attack."""
+        root = self.threat.detector.whitening.root
+        return AttackedLoop(loop or self.loop, root, self.threat.attacked, sets)
 
-    def systems(self, sets: InputSets) -> list[DrivenSystem]:
-        """Stable systems, the reachable set of each of which holds the true one."""
-        of = self.question.of
-        if of == "state" and not self.threat.law.is_closed:
-            systems = [open_loop_state(self.plant, sets.process)]
-            cause, remedy = "F has", "pass a stabilising controller"
-        else:
-            systems = [self.attacked_loop(sets, mask).system for mask in self.sensor_sets]
-            cause = "F has" if self.threat.attacked.all() else "the attacked dynamics have"
+    @cached
+    def dynamics(self) -> AttackedLoop:
+        """The question's loop under the question's inputs."""
+        return self.attacked_loop(self.sets)
+
+    @cached
+    def error_dynamics(self) -> AttackedLoop:
+        """The error alone, under the same inputs."""
+        if self.question.of == "error":
+            return self.dynamics
+        return self.attacked_loop(self.sets, self.threat.error_loop)
+
+    def require_bounded(self, system: DrivenSystem | None = None) -> None:
+        """Refuse a set that grows without end."""
+        threat, of = self.threat, self.question.of
+        if threat.horizon is None and (
+            problem := stabilised(system or self.dynamics.system).instability
+        ):
+            cause = "F has" if threat.attacked.all() else "the attacked dynamics have"
             remedy = "protect sensors that see this mode, with attacked_sensors"
-        stable = [system for system in systems if not system.instability]
-        if not stable:
+            if of == "state" and not threat.law.is_closed:
+                cause, remedy = "F has", "pass a stabilising controller"
             raise UnboundedSetError(
-                f"the {of} has no finite bound: {cause} {systems[0].instability}; {remedy}"
+                f"the {of} has no finite bound: {cause} {problem}; limit the attack's length with "
+                f"horizon=, ask safety with risk= how soon a limit is crossed, or {remedy}"
             )
-        return stable
+
+    def reaches(self, rows: Sequence[Row], steps: int | None = None) -> list[Reach]:
+        """How far the attack takes each signal, within some steps or else the horizon."""
+        return self._reaches(self.dynamics, rows, steps)
+
+    def attack_free(self, rows: Sequence[Row], steps: int | None = None) -> Array:
+        """Each signal's highest reach with no attack, or as rows its reach up to a sample."""
+        sets = InputSets(None, self.noise, 0 * self.threat.actuators)
+        dynamics = self._once("attack free", lambda: self.attacked_loop(sets))
+        if (gaussian := dynamics.system.gaussian) and self.loop.unsettled is None:  # it is steady
+            state, direct = np.hsplit(dynamics.functionals(rows), [len(gaussian.start)])
+            spread = gaussian.radius * np.linalg.norm(
+                np.hstack([state @ gaussian.start, direct]), axis=1
+            )
+            return spread if steps is None else np.tile(spread[:, None], steps + 1)
+        found = self._reaches(dynamics, rows, steps)
+        return np.array([one.peak.bound if steps is None else one.curve(steps) for one in found])
+
+    def _reaches(
+        self, dynamics: AttackedLoop, rows: Sequence[Row], steps: int | None
+    ) -> list[Reach]:
+        system = dynamics.system.seen_through(dynamics.functionals(rows))
+        return reaches(system, np.eye(len(rows)), self.threat.horizon if steps is None else steps)
 
     def bounds(self, method: str) -> Bounds:
         """The maker of ellipsoids. The paper's theorem knows only one step's level."""
         sets = self.step_sets if method == "paper" else self.sets
-        systems = self.systems(sets)
-        if sets.attack.filter[0].size:  # the exact set is smaller, but its ellipsoid may not be
-            systems += self.systems(self.step_sets)
-        return Bounds(systems, self.labels, self.guarantee)
+        # A filter's exact set is smaller than that of single steps, but its ellipsoid may not be.
+        filtered = sets.attack is not None and sets.attack.filter[0].size
+        return self._bounds([sets, self.step_sets] if filtered else [sets], self.guarantee)
+
+    def _bounds(self, choices: list[InputSets], guarantee: str) -> Bounds:
+        systems = [self.attacked_loop(sets).system for sets in choices]
+        if self.question.of == "state" and not self.threat.law.is_closed:
+            systems = [system.restricted(system.visible) for system in systems]
+        self.require_bounded(systems[-1])
+        return Bounds(systems, self._directions(False), guarantee, self.threat.horizon)
 
     def ellipsoid(
         self, method: str = "lmi", solver: str | None = None, b: float | None = None
@@ -111,51 +165,88 @@ class Study(Memoised):
         return self._once(key, lambda: self.bounds(method).ellipsoid(method, solver, b))
 
     @cached
-    def support_systems(self) -> list[DrivenSystem]:
-        """The systems behind the support function, kept since every direction needs them."""
-        return self.systems(self.sets)
-
-    @cached
     def reachable_set(self) -> ReachableSet:
         """The reachable set, or the tightest outer bound on it."""
-        exact = self.sets.attack.exact and bool(self.threat.attacked.all())
-        return ReachableSet(self.support_systems, self.labels, exact, self.guarantee)
+        self.require_bounded()
+        exact = bool(self.sets.attack and self.sets.attack.exact and self.threat.attacked.all())
+        system, horizon = self.dynamics.system, self.threat.horizon
+        return ReachableSet(system, self._directions(True), exact, self.guarantee, horizon)
 
     def confidence_region(self, attack: str) -> EllipsoidalBound:
         """An ellipsoid that holds the signal with probability p at each time."""
-        return self._once(attack, lambda: self._confidence_region(attack))
+        return self._once(attack, lambda: self._confidence_region(attack == "moments"))
 
-    def _confidence_region(self, attack: str) -> EllipsoidalBound:
-        plant, threat, (of, tail) = self.plant, self.threat, self.question
-        noise = [
-            probable_set(covariance, "covariance", tail)
-            for covariance in (plant.process_noise, plant.sensor_noise)
-        ]
-        in_the_mean = attack == "moments"
+    def _confidence_region(self, in_the_mean: bool) -> EllipsoidalBound:
+        self._require_noise("confidence_region")
+        threat, tail = self.threat, self.question.tail
+        attack = threat.quiet_set
         if in_the_mean:
-            premise = f"keeps the mean of |ζ|² at most {threat.second_moment:.6g} at every step."
-            attack_set = quiet.unfiltered(plant.noutputs, {1: threat.second_moment}, False)
-        else:
-            premise, attack_set = "raises no alarm.", threat.quiet_set
-            if not threat.attacked.all():
-                premise += " A run in which the protected sensors have alarmed is no miss."
-        guarantee = textwrap.fill(
-            f"Holds the {of} with probability at least {1 - tail:.10g} at any one time, from "
-            f"rest, under Gaussian noise and any attack that {premise}",
-            88,
-        )
-        systems = self.systems(InputSets(attack_set, *noise))
-        return Bounds(systems, self.labels, guarantee).with_gaussian(tail, in_the_mean)
+            attack = quiet.unfiltered(self.plant.noutputs, {1: threat.second_moment}, False)
+        # The radius only steers the choice of window and correction.
+        rank = self.plant.realisation.noise.process.any(0).sum()
+        radius = np.sqrt(scipy.special.chdtri(max(rank, 1), tail))
+        noise = GaussianNoise(radius, np.zeros((self.loop.size, 0)))
+        sets = InputSets(attack._replace(memory=()), noise, threat.actuators)
+        words = guarantees.of_region(threat, self.question, in_the_mean)
+        return self._bounds([sets], words).with_gaussian(tail, in_the_mean)
 
     @property
     def guarantee(self) -> str:
         """What a bound promises."""
-        (of, tail), premise = self.question, "no alarm is raised"
-        if self.case == 2:
-            premise = f"|ζ|² stays at most {self.attack_level:.6g}"
-        return textwrap.fill(
-            f"Holds the {of} at all times, from rest, while {premise} and the noise stays in its "
-            f"set. p = {1 - tail:.10g} is the chance that an input lies in its set at one step, "
-            f"not that the {of} lies in this one: for that, see confidence_region.",
-            88,
+        if self.question.is_risk:
+            return guarantees.of_risk(self.threat, self.question)
+        return guarantees.of_sets(
+            self.threat, self.question, self.attack_level if self.case == 2 else None
         )
+
+    def row(self, signal: object, name: str) -> Row:
+        """The signal that a label or index names."""
+        row = self.plant.signals.row(signal, name)
+        if self.question.of == "error" and row.input.any() and not row.state.any():
+            raise ModelError(f'{name}: the input {row.label!r} has no error; ask with of="state"')
+        return row
+
+    def aim(self, direction: Any, name: str) -> Row:
+        """The signal that a label names, or that weighs the states."""
+        if isinstance(direction, str):
+            return self.row(direction, name)
+        weights = alignment.vector(direction, name, self.plant.axes.states)
+        if not weights.any():
+            raise ModelError(f"{name} must not be zero")
+        return self.plant.signals.combination(weights, "")
+
+    def signal(self, signal: Any) -> Row:
+        """As `aim`, but a whole number is the index of a state."""
+        return (self.row if isinstance(signal, Integral) else self.aim)(signal, "signal")
+
+    def _directions(self, as_functionals: bool) -> Directions:
+        """The outputs and inputs by label, as rows on the state or as functionals."""
+        states, outputs, inputs = self.plant.axes
+        named: dict[str, Array | str] = {}
+        rows = {}
+        for label in outputs.labels + inputs.labels:
+            try:
+                rows[label] = self.row(label, "d")
+            except ModelError as refusal:
+                named[label] = str(refusal)
+        if as_functionals and rows:
+            return Directions(
+                states,
+                named | dict(zip(rows, self.dynamics.functionals([*rows.values()]), strict=True)),
+            )
+        moved = np.full(
+            len(inputs.labels), self.question.of == "state" and self.threat.law.is_closed
+        )
+        moved |= self.threat.actuators > 0
+        for label, row in rows.items():
+            advice = f"d: {label!r} depends on u, which an ellipsoid leaves out; use reachable_set"
+            named[label] = advice if row.input[moved].any() else row.state
+        return Directions(states, named)
+
+    def _require_noise(self, asker: str) -> None:
+        if self.threat.noise_set == "none":
+            raise ModelError(
+                f'{asker} is about Gaussian noise, which noise_set="none" leaves out; use another '
+                "noise_set, or ask for the attack alone with reachable_set, or safety without a "
+                "risk"
+            )

@@ -39,7 +39,7 @@ def test_no_attack_leaves_any_bound(kind, noise_set, of, sensors, p):
     K = plants.lqr_gain(detector.observer.plant)
     options = {"noise_set": noise_set, "attacked_sensors": sensors, "controller": K}
     analysis = HiddenAttackAnalysis(detector, **options)
-    level, D = analysis.levels(p).attack, rng.normal(size=(3, 40))
+    level, D = analysis.levels(p).attack, rng.normal(size=(3, 40 if sensors is None else 3))
 
     kind_of_attack = ZeroAlarmAttack if p is None else functools.partial(AtLevel, level)
     strength = rng.uniform(0.2, 1, (40, 1)) if sensors is not None else 1

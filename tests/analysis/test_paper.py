@@ -114,7 +114,7 @@ def test_corollary_2_as_printed_is_infeasible(analysis, gamma, b):
 def test_the_cusum_example(observer):
     analysis = HiddenAttackAnalysis(CusumDetector(observer, bias=1.46, threshold=10))
     (noise,) = oracles.brute_support(F, oracles.error_factors(analysis)[1:], np.eye(2, 1))
-    assert analysis.reachable_set().support([1, 0]) - noise == pytest.approx(13.23, abs=0.01)
+    assert analysis.reachable_set().support([1, 0]) - noise == pytest.approx(12.40, abs=0.01)
     assert analysis.worst_case([1, 0], steps=60).reach - noise == pytest.approx(12.40, abs=0.01)
     assert analysis.ellipsoid().window > 1
     assert "outer bound" in repr(analysis.reachable_set())

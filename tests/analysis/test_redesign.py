@@ -12,7 +12,7 @@ from reachsec import (
     simulate,
 )
 from reachsec.design.barrier import Barrier
-from reachsec.design.objective import Objective
+from reachsec.design.volume import VolumeObjective
 from tests import oracles, plants
 
 
@@ -79,13 +79,16 @@ def test_redesign_with_a_protected_sensor(radius):
 
 
 @pytest.mark.parametrize("kind", plants.DETECTORS)
-@pytest.mark.parametrize(("sensors", "method"), [(None, "lmi"), ([1], "lmi"), ([0, 2], "paper")])
-def test_the_gradient_matches_finite_differences(kind, sensors, method):
+@pytest.mark.parametrize(
+    ("sensors", "method", "horizon"),
+    [(None, "lmi", None), (None, "lmi", 11), ([1], "lmi", None), ([0, 2], "paper", None)],
+)
+def test_the_gradient_matches_finite_differences(kind, sensors, method, horizon):
     detector = plants.random_detector(2, 3, 3, kind=kind)
-    study = HiddenAttackAnalysis(detector, attacked_sensors=sensors)._study(None)
-    threat, sets = study.threat, study.step_sets if method == "paper" else study.sets
+    study = HiddenAttackAnalysis(detector, attacked_sensors=sensors, horizon=horizon)._study(None)
+    sets = study.step_sets if method == "paper" else study.sets
     window = 5 if 5 in sets.attack.budgets else 1
-    objective = Objective(threat.plant, threat.attacked, sets, window, method == "paper")
+    objective = VolumeObjective(study, window, method == "paper")
     L, step = 0.8 * detector.observer.gain, 1e-5 * np.random.default_rng(0).normal(size=(3, 3))
     change = (objective(L + step).value - objective(L - step).value) / 2
     assert np.vdot(objective(L).gradient, step) == pytest.approx(change, rel=1e-4)

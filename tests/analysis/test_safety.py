@@ -36,8 +36,13 @@ def test_a_crossed_limit_comes_with_the_attack_that_crosses_it(detector, share):
     assert "shown unsafe" in str(report)
 
 
+class Overstated(CusumDetector):
+    def energy_budget(self, window):
+        return 1.3 * super().energy_budget(window)
+
+
 def test_an_outer_bound_tells_not_proven_from_unsafe(observer):
-    analysis = HiddenAttackAnalysis(CusumDetector(observer, bias=1.46, threshold=10))
+    analysis = HiddenAttackAnalysis(Overstated(observer, bias=1.46, threshold=10))
     bound, attained = analysis.reachable_set().support([1, 0]), analysis.worst_case([1, 0]).reach
     limits = [1.01 * bound, (bound + attained) / 2, 0.99 * attained]
     report = analysis.safety(([[1, 0]] * 3, limits), of="error")

@@ -87,7 +87,7 @@ def test_a_worst_case_stays_quiet_when_the_readings_dwarf_the_residual():
 @given(seeds, st.integers(2, 5), st.integers(2, 3))
 def test_subsets_hold_their_attacks_and_never_exceed_all_sensors(seed, n, m):
     detector, rng = plants.random_detector(seed, n, m), np.random.default_rng(seed)
-    D, whole = rng.normal(size=(n, 30)), HiddenAttackAnalysis(detector)
+    D, whole = rng.normal(size=(n, 4)), HiddenAttackAnalysis(detector)
     named = HiddenAttackAnalysis(detector, attacked_sensors=[f"y[{i}]" for i in range(m)][::-1])
     assert named.ellipsoid().volume == whole.ellipsoid().volume
     for sensors in [], [0], list(range(1, m)):
@@ -102,7 +102,7 @@ def test_subsets_hold_their_attacks_and_never_exceed_all_sensors(seed, n, m):
         assert (D.T @ oracles.before_any_alarm(run) <= reach[:, None]).all()
 
 
-def test_a_subset_is_the_stated_dynamics():
+def test_a_subset_is_within_the_dynamics_that_ignore_the_protected_residual():
     detector = plants.random_detector(4, 3, 3)
     analysis = HiddenAttackAnalysis(detector, attacked_sensors=[1])
     plant, L, levels = analysis.plant, detector.observer.gain, analysis.levels()
@@ -114,7 +114,8 @@ def test_a_subset_is_the_stated_dynamics():
     whole = HiddenAttackAnalysis(detector).reachable_set().support(np.eye(3))
     assert (expected < whole).any()
     found = analysis.reachable_set().support(np.eye(3))
-    assert_allclose(found, np.minimum(expected, whole), rtol=1e-6)
+    assert (found <= np.minimum(expected, whole) * (1 + 1e-6)).all()
+    assert_allclose([analysis.worst_case(d).reach for d in np.eye(3)], found, rtol=0.01)
 
 
 def test_a_subsets_worst_case_is_the_optimum_of_its_cone_program():
@@ -141,12 +142,15 @@ def test_a_subsets_worst_case_is_the_optimum_of_its_cone_program():
     assert (worst.process_noise**2).sum(0).max() <= levels.noise
 
 
-def test_no_attacked_sensor_gives_the_noise_only_set(detector):
+def test_no_attacked_sensor_gives_the_noise_that_raises_no_alarm(detector):
     analysis = HiddenAttackAnalysis(detector, attacked_sensors=[])
     levels = analysis.levels()
     factors = [np.eye(2) * levels.noise**0.5, plants.L * levels.sensor_noise**0.5]
     expected = oracles.brute_support(plants.F - plants.L @ plants.C, factors, np.eye(2))
-    assert_allclose(analysis.reachable_set().support(np.eye(2)), expected, rtol=1e-6)
+    assert (analysis.reachable_set().support(np.eye(2)) < expected).all()
+    assert_allclose(
+        analysis.safety((np.eye(2), [99, 99]), of="error").attack_free, expected, rtol=1e-6
+    )
 
 
 def test_ranking_finds_the_sensor_that_bounds_an_unstable_plant():

@@ -4,17 +4,27 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from reachsec import ReachableSet, SolverError
+from reachsec import SolverError
+from reachsec.base.alignment import Axis
 from reachsec.numerics.lyapunov import Doubling
 from reachsec.sets import minkowski
-from reachsec.sets.bounds import Bounds, log_det
+from reachsec.sets.bounds import Bounds
+from reachsec.sets.directions import Directions
 from reachsec.sets.gradient import volume_gradient
 from reachsec.sets.invariant import invariant_shape
 from reachsec.sets.modal import ModalBasis
-from reachsec.sets.support import support
+from reachsec.sets.reach import reaches
 from reachsec.sets.system import DrivenSystem, Input
-from reachsec.sets.weights import Series, search
+from reachsec.sets.weights import Series, log_det, search
 from tests import oracles, plants
+
+
+def support(system, D):
+    return np.array([one.peak.bound for one in reaches(system, D, None)])
+
+
+def bounds(system):
+    return Bounds([system], Directions(Axis(("",) * len(system.A)), {}), "")
 
 
 def driven(seed=0, n=4, radius=0.9, budgets=None, output=None):
@@ -26,7 +36,7 @@ def driven(seed=0, n=4, radius=0.9, budgets=None, output=None):
 @pytest.mark.parametrize("method", ["lmi", "minkowski"])
 def test_a_scalar_system_is_bounded_exactly(method):
     system = DrivenSystem(np.array([[0.9]]), [Input(np.eye(1), {1: level}) for level in (4, 9)])
-    radius = Bounds([system], ("x",), "").ellipsoid(method, None, None).mean_radius
+    radius = bounds(system).ellipsoid(method, None, None).mean_radius
     assert 50 <= radius <= 50 * (1 + 1e-6)
 
 
@@ -48,7 +58,7 @@ def test_support_with_slow_modes_among_many_fast_ones():
     U = np.linalg.qr(rng.normal(size=(30, 30)))[0]
     A = U @ np.diag(np.r_[0.998, -0.99, 0.95, rng.uniform(-0.6, 0.6, 27)]) @ U.T
     B, D = rng.normal(size=(30, 2)), rng.normal(size=(30, 12))
-    found = support(DrivenSystem(A, [Input(B, {1: 1.0})]).frame, D)
+    found = support(DrivenSystem(A, [Input(B, {1: 1.0})]), D)
     expected = oracles.brute_support(A, [B], D)
     assert (found >= expected).all()
     assert_allclose(found, expected, rtol=1e-6)
@@ -61,13 +71,13 @@ def test_a_window_is_that_many_steps_taken_at_once(window):
     block = np.hstack([np.linalg.matrix_power(A, j) @ B for j in range(window)]) * 2**0.5
     expected = oracles.brute_support(np.linalg.matrix_power(A, window), [block], D)
     expected += oracles.brute_support(A, [np.eye(4) * 0.3**0.5], D)
-    assert_allclose(support(system.frame, D), expected, rtol=1e-6)
+    assert_allclose([one.rough for one in reaches(system, D, None)], expected, rtol=1e-6)
 
 
 def test_a_long_delay_chain_gets_the_best_rate():
     A, B = np.eye(40, k=1), np.eye(40)
     system = DrivenSystem(A, [Input(B[:, -1:], {1: 1.0}), Input(B, {1: 0.01})])
-    found = Bounds([system], ("",) * 40, "").ellipsoid("lmi", None, None).mean_radius
+    found = bounds(system).ellipsoid("lmi", None, None).mean_radius
     shapes = [np.outer(B[-1], B[-1]), 0.01 * B]
     assert found == pytest.approx(oracles.lmi_mean_radius(A, shapes), rel=1e-4)
 
@@ -75,15 +85,15 @@ def test_a_long_delay_chain_gets_the_best_rate():
 @pytest.mark.parametrize("leak", [1e-8, 1e-17, 1e-100])
 def test_a_delay_chain_that_its_input_barely_enters(leak):
     system = DrivenSystem(np.eye(5, k=1), [Input(np.array([[1], *[[leak]] * 4]), {1: 1.0})])
-    bound = Bounds([system], ("",) * 5, "").ellipsoid("lmi", None, None)
+    bound = bounds(system).ellipsoid("lmi", None, None)
     assert 1 + 4 * leak <= bound.support(np.eye(5)[0]) < 10
 
 
-def test_a_system_too_slow_to_sum_leaves_the_bound_to_the_other():
-    slow, quick = (
-        DrivenSystem(np.array([[a]]), [Input(np.eye(1), {1: 1})]) for a in (1 - 1e-9, 0.5)
-    )
-    assert ReachableSet([slow, quick], ("x",), False, "").support(1) == pytest.approx(2)
+def test_a_relaxation_too_slow_to_sum_leaves_the_bound_to_the_constraint():
+    inputs = [Input(np.ones((1, 1)), {1: 1.0}), Input(np.zeros((1, 1)), {1: 1.0})]
+    # The second input equals the state, so that stays within 1.
+    system = DrivenSystem(np.array([[1 - 1e-9]]), inputs, constraint=np.array([[1.0, 0, -1]]))
+    assert support(system, np.eye(1)) == pytest.approx(1, rel=0.005)
 
 
 def test_a_wrong_lyapunov_solution_is_not_returned(monkeypatch):
@@ -107,8 +117,8 @@ def test_the_gradient_matches_finite_differences(window, output):
         attack, noise = system.inputs
         attack = attack._replace(factor=attack.factor + step * d_B)
         moved = DrivenSystem(system.A + step * d_A, [attack, noise], output)
-        return log_det(moved, search(moved.frame, window, tolerance=1e-15))
+        return log_det(moved.frame, search(moved.frame, window, tolerance=1e-15))
 
     gradient = volume_gradient(system, search(system.frame, window, tolerance=1e-15))
-    slope = np.vdot(gradient.A, d_A) + np.vdot(gradient.factors[0], d_B)
+    slope = np.vdot(gradient.A, d_A) + np.vdot(gradient.factor, d_B)
     assert slope == pytest.approx((value(1e-5) - value(-1e-5)) / 2e-5, rel=1e-4)

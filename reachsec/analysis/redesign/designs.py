@@ -1,26 +1,22 @@
 """Redesigned gains, one at a time and along gamma."""
 
-import contextlib
-import functools
-import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from control import ControlPlot
+from matplotlib.axes import Axes
 
 from reachsec.base.immutable import Immutable, locked
 from reachsec.base.tables import Table
 from reachsec.base.types import Array, Signals
-from reachsec.base.workers import collect
-from reachsec.design.search import least_gamma_observer, redesigned
-from reachsec.errors import SolverError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.plotting import charts, regions
-from reachsec.sets.ellipsoid import EllipsoidalBound, size
-from reachsec.threats.study import Study
+from reachsec.sets.ellipsoid import EllipsoidalBound
+
+if TYPE_CHECKING:
+    from reachsec.analysis.front import HiddenAttackAnalysis
 
 
 @dataclass(eq=False, repr=False)
@@ -39,7 +35,7 @@ class GainDesign(Immutable):
         The bound at the old gain; None if it had none.
     """
 
-    analysis: Any
+    analysis: "HiddenAttackAnalysis"
     gamma: float
     ellipsoid: EllipsoidalBound
     previous: EllipsoidalBound | None
@@ -59,7 +55,7 @@ class GainDesign(Immutable):
         """Its H-infinity gain from the noise to the residual, which is at most `gamma`."""
         return self.observer.hinf_norm
 
-    def plot(self, dims: Signals | None = None, ax: Any = None) -> ControlPlot:
+    def plot(self, dims: Signals | None = None, ax: Axes | None = None) -> ControlPlot:
         """Draw the bound before and after.
 
         Parameters
@@ -111,7 +107,7 @@ class Tradeoff(Table):
         """The mean radius of each bound."""
         return locked(np.array([design.ellipsoid.mean_radius for design in self]))
 
-    def plot(self, ax: Any = None) -> ControlPlot:
+    def plot(self, ax: Axes | None = None) -> ControlPlot:
         """Draw the volume against gamma, or the mean radius if the volume overflows.
 
         Parameters
@@ -144,39 +140,3 @@ class Tradeoff(Table):
             "volume": self.volumes,
             "mean_radius": self.mean_radii,
         }
-
-
-def designs(
-    study: Study,
-    gammas: list[float],
-    options: tuple[str, bool, str],
-    executor: Executor | None,
-    analyse: Callable[[Study], Any],
-) -> tuple[GainDesign, ...]:
-    """A design for each gamma. `options` is (method, refine, solver); `analyse` wraps a study."""
-    method, refined, solver = options
-    least_gamma_observer(study, min(gammas), needs_sdp=not refined)
-    previous = None
-    with contextlib.suppress(UnboundedSetError, SolverError):
-        previous = study.ellipsoid(method)
-    job = functools.partial(redesigned, study, method=method, refined=refined, solver=solver)
-    levels = sorted(set(gammas))
-    best: dict[float, Study] = {}
-    for gamma, found in zip(levels, collect(job, levels, executor, "redesigning"), strict=True):
-        # A gain that keeps a smaller gamma keeps this one too.
-        best[gamma] = min([found, *best.values()], key=lambda t: size(t.ellipsoid(method)))
-    return tuple(
-        GainDesign(analyse(best[gamma]), gamma, best[gamma].ellipsoid(method), previous)
-        for gamma in gammas
-    )
-
-
-def warn_of_zero_gain(found: tuple[GainDesign, ...]) -> None:
-    """Tell the caller's caller about a design with L = 0."""
-    if gammas := [design.gamma for design in found if not design.gain.any()]:
-        warnings.warn(
-            f"gamma={min(gammas):g} admits L = 0, which is then the best gain, but such an "
-            "observer ignores its sensors; choose a smaller gamma",
-            UserWarning,
-            stacklevel=3,
-        )

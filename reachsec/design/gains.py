@@ -1,0 +1,36 @@
+"""Redesigns as the user asks for them: for one gamma or several, from a fair starting point."""
+
+import functools
+from concurrent.futures import Executor
+
+from reachsec.base.warning import warn
+from reachsec.base.workers import collect
+from reachsec.design.search import Request, least_gamma_observer, redesigned
+from reachsec.threats.study import Study
+
+
+def on_the_model(study: Study) -> Study:
+    """The study with the model's own Σ and threshold, as every other gain must have."""
+    detector = study.threat.detector
+    if detector.mismatch:
+        warn(
+            f"{detector.mismatch}. That holds for the current gain only, so the redesign judges "
+            "every gain, the current one too, by the model's Σ and threshold; measure or "
+            "calibrate the new detector again"
+        )
+    return study if detector.follows_model else study.under(detector=detector.on_the_model())
+
+
+def least_volumes(
+    study: Study, gammas: list[float], request: Request, executor: Executor | None = None
+) -> list[Study]:
+    """The study at the best gain for each gamma."""
+    if study.threat.attacked.all():
+        study.require_bounded()  # no gain mends an unstable F
+    least_gamma_observer(study, min(gammas), needs_sdp=not request.refine)
+    job, levels = functools.partial(redesigned, study, request=request), sorted(set(gammas))
+    best: dict[float, Study] = {}
+    for gamma, found in zip(levels, collect(job, levels, executor, "redesigning"), strict=True):
+        # A gain that keeps a smaller gamma keeps this one too.
+        best[gamma] = min([found, *best.values()], key=request.goal.score)
+    return [best[gamma] for gamma in gammas]

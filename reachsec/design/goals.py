@@ -1,0 +1,44 @@
+"""What a redesign aims at: how it judges a finished gain, and what steers it there."""
+
+import contextlib
+from typing import NamedTuple, Protocol
+
+from reachsec.design.objective import Objective
+from reachsec.design.volume import VolumeObjective
+from reachsec.errors import ReachsecError
+from reachsec.sets.ellipsoid import size
+from reachsec.threats.study import Study
+
+
+class Goal(Protocol):
+    """Something to make small."""
+
+    def score(self, study: Study) -> tuple[float, ...]:
+        """The verified size, as a key to sort by."""
+
+    def objective(self, study: Study) -> Objective:
+        """A smooth stand-in, with the study's detector held as it is."""
+
+    def window(self, study: Study) -> int:
+        """The window for which the objective is made."""
+
+
+class LeastVolume(NamedTuple):
+    """The volume of the ellipsoid on the error, by a method."""
+
+    method: str
+
+    def score(self, study: Study) -> tuple[float, ...]:
+        """The dimension and the log determinant."""
+        return size(study.ellipsoid(self.method))
+
+    def objective(self, study: Study) -> Objective:
+        """The log mean radius."""
+        return VolumeObjective(study, self.window(study), self.method == "paper")
+
+    def window(self, study: Study) -> int:
+        """The best window at the study's own gain."""
+        if study.sets.attack and len(study.sets.attack.budgets) > 1:
+            with contextlib.suppress(ReachsecError):
+                return study.ellipsoid(self.method).window
+        return 1

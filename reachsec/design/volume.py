@@ -1,0 +1,60 @@
+"""The log mean radius of the bound on the error, as a function of the gain."""
+
+from reachsec.base.types import Array
+from reachsec.design.objective import Objective, Point, SteadyState
+from reachsec.models.loop import ClosedLoop
+from reachsec.numerics.matrices import symmetric
+from reachsec.sets.finite import FiniteSum, cover
+from reachsec.sets.gradient import Gradient, finite_gradient, volume_gradient
+from reachsec.sets.riccati import least_gain, stabilising_gain
+from reachsec.sets.system import DrivenSystem
+from reachsec.sets.weights import Weights, log_det, search
+from reachsec.threats.dynamics import AttackedLoop
+from reachsec.threats.study import Study
+
+# The gradient is right only at the best weights and correction, so they are sought to rounding.
+WEIGHT_TOLERANCE, CORRECTION_TOLERANCE, RATE_TOLERANCE = 1e-14, 1e-11, 1e-6
+
+
+class VolumeObjective(Objective):
+    """Evaluates gains for the input sets of a study and one window."""
+
+    def __init__(self, study: Study, window: int, merged: bool) -> None:
+        super().__init__(study.plant.realisation)
+        self._attacked, self._horizon = study.threat.attacked, study.threat.horizon
+        self._sets = study.step_sets if merged else study.sets
+        self._window, self._merged = window, merged
+        self._weights: Weights | None = None
+        self._correction: Array | None = None
+        self._log_b: float | None = None
+
+    def _evaluate(self, steady: SteadyState) -> Point | None:
+        loop = AttackedLoop(
+            ClosedLoop(self.model, steady.L, None), steady.root, self._attacked, self._sets
+        )
+        system = loop.system.merged() if self._merged else loop.system
+        if system.constraint is not None:
+            found = least_gain(system, None, self._correction, CORRECTION_TOLERANCE, self._window)
+            self._correction = stabilising_gain(system) if found is None else found
+            system = system.corrected(self._correction)
+        if not system.live.any() or (self._horizon is None and system.instability):
+            return None
+        value, gradient = self._volume(system)
+        d_L, d_root, curvature = loop.pulled_back(gradient, self._correction)
+        through, adjoint = steady.through_covariance(steady.through_root(d_root))
+        if self._attacked.all():  # then a larger Σ never helps, and the adjoint is semidefinite
+            curvature = curvature + 2 * adjoint
+        scale = 2 * len(steady.L)
+        slopes = (d_L + through) / scale, symmetric(curvature) / scale
+        return Point(steady.L, value / scale, *slopes, steady.covariance)
+
+    def _volume(self, system: DrivenSystem) -> tuple[float, Gradient]:
+        if self._horizon is None:
+            weights = self._weights = search(
+                system.frame, self._window, None, self._weights, WEIGHT_TOLERANCE
+            )
+            return log_det(system.frame, weights), volume_gradient(system, weights)
+        terms = FiniteSum(system, self._horizon, self._window)
+        self._log_b = terms.best_rate(self._log_b, RATE_TOLERANCE)[0]
+        found = cover(terms.terms(self._log_b), WEIGHT_TOLERANCE)
+        return found.log_det, finite_gradient(terms, system.live, self._log_b, found)

@@ -1,0 +1,99 @@
+"""The limits that a user puts on the plant's signals."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from reachsec.base import alignment, checks
+from reachsec.base.alignment import Axis
+from reachsec.base.labels import numbered
+from reachsec.base.types import Signal
+from reachsec.base.warning import warn
+from reachsec.errors import ModelError
+from reachsec.models.signals import STATE, Row
+from reachsec.threats.study import Study
+
+Interval: TypeAlias = Sequence[float | None]
+LimitsLike: TypeAlias = Mapping[Any, Interval] | tuple[ArrayLike, ArrayLike]
+
+
+class Limit(NamedTuple):
+    """``sign * signal ≤ sign * value``, where the signal is `level` plus the row."""
+
+    label: str
+    row: Row
+    sign: float
+    value: float
+    level: float
+
+    @property
+    def room(self) -> float:
+        """How far the signal may deviate towards the limit."""
+        return self.sign * (self.value - self.level)
+
+
+def as_limits(limits: LimitsLike, study: Study) -> tuple[Limit, ...]:
+    """One `Limit` for each finite side. Both sides of a signal share their row."""
+    if isinstance(limits, Mapping):
+        found = [one for signal, pair in limits.items() for one in _sides(signal, pair, study)]
+    elif isinstance(limits, tuple | list) and len(limits) == 2:
+        found = _polytope(*limits, study)
+    else:
+        raise ModelError(
+            f"limits must be {{label: (low, high)}} or (H, h) for H x <= h, got {limits!r:.60}"
+        )
+    if not found:
+        raise ModelError("limits must hold at least one finite limit")
+    for limit in found:
+        if not (limit.row.state.any() or limit.row.input.any()):
+            raise ModelError(f"limits: {limit.label} has a zero row, so it limits no state")
+    if broken := next((limit for limit in found if limit.room < 0), None):
+        if study.question.of == "error":
+            advice = "limits on an error are deviations"
+        elif study.plant.signals.has_operating_point:
+            advice = "limits are absolute, as the plant has an operating_point"
+        else:
+            advice = "if it was meant as absolute, give the plant an operating_point"
+        where = f"the operating point, {broken.level:g}"
+        warn(f"the limit {broken.label} already excludes {where}: {advice}")
+    return tuple(found)
+
+
+def as_interval(pair: Any, name: str) -> tuple[float, float]:
+    """(low, high), with an infinite end for None."""
+    if isinstance(pair, Mapping | set) or len(ends := checks.as_items(pair)) != 2:
+        raise ModelError(f"{name} must be a pair (low, high), got {pair!r:.60}")
+    low, high = (
+        free if end is None or (np.isscalar(end) and end == free) else checks.as_number(end, name)
+        for end, free in zip(ends, (-np.inf, np.inf), strict=True)
+    )
+    if low > high:
+        raise ModelError(f"{name} must have low <= high, got ({low:g}, {high:g})")
+    return low, high
+
+
+def _sides(signal: Signal, pair: Interval, study: Study) -> list[Limit]:
+    row, ends = study.row(signal, "limits"), as_interval(pair, f"limits[{signal!r}]")
+    level = study.plant.signals.level(signal, "limits") if study.question.of == "state" else 0.0
+    return [
+        Limit(f"{row.label} {relation} {end:g}", row, sign, end, level)
+        for relation, sign, end in zip((">=", "<="), (-1.0, 1.0), ends, strict=True)
+        if np.isfinite(end)
+    ]
+
+
+def _polytope(rows: Any, bounds: Any, study: Study) -> list[Limit]:
+    signals, states = study.plant.signals, study.plant.axes.states
+    H = alignment.matrix(rows, "H of limits", "limits", states)
+    names = [x for x in getattr(rows, "axes", ()) if len(x) == len(H) and not states.knows(x[0])]
+    labels = tuple(names[0]) if names else numbered("H", len(H))
+    h = alignment.vector(bounds, "h of limits", Axis(labels))
+    levels, used = np.zeros(len(H)), H.any(0)
+    if study.question.of == "state":
+        levels = H[:, used] @ signals.levels(STATE, "limits", used)
+    return [
+        Limit(f"H[{i}] x <= {h[i]:g}", signals.combination(H[i], ""), 1.0, h[i], levels[i])
+        for i in range(len(H))
+    ]
