@@ -5,6 +5,7 @@ The method starts from C. Murguia and J. Ruths, "On Reachable Sets of Hidden CPS
 Attacks", arXiv:1710.06967, whose numbered results the docstrings cite.
 """
 
+from reachsec.analysis.choice import SensorChoice
 from reachsec.analysis.front import HiddenAttackAnalysis
 from reachsec.analysis.redesign.designs import GainDesign, Tradeoff
 from reachsec.detectors.base import Detector
@@ -35,6 +36,7 @@ from reachsec.simulation.response import SimulationResponse
 from reachsec.simulation.simulate import simulate
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats.envelope import Envelope
+from reachsec.threats.impact import ImpactCurve
 from reachsec.threats.levels import Levels
 from reachsec.threats.ranking import SensorRanking
 from reachsec.threats.safety import SafetyReport
@@ -56,6 +58,7 @@ __all__ = [
     "GainDesign",
     "HiddenAttack",
     "HiddenAttackAnalysis",
+    "ImpactCurve",
     "InfeasibleError",
     "Levels",
     "LuenbergerObserver",
@@ -67,6 +70,7 @@ __all__ = [
     "ReplayAttack",
     "ResidualDiagnosis",
     "SafetyReport",
+    "SensorChoice",
     "SensorCusumDetector",
     "SensorRanking",
     "SimulationResponse",

@@ -159,7 +159,7 @@ def lag_under_pi(**options):
 
 
 def output_lqr(plant):
-    return ct.dlqr(plant.F, plant.G, 10 * plant.C.T @ plant.C, np.eye(plant.ninputs))[0]
+    return ct.dlqr(plant.F, plant.G, 10 * (plant.C.T @ plant.C), np.eye(plant.ninputs))[0]
 
 
 class EachSensor(Detector):

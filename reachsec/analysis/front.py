@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from reachsec.analysis.choice import SensorChoice
 from reachsec.analysis.redesign.designs import GainDesign, Tradeoff
 from reachsec.base import alignment, checks
 from reachsec.base import limits as sizes
@@ -15,7 +16,8 @@ from reachsec.base.immutable import Memoised
 from reachsec.base.types import Signal, Signals
 from reachsec.base.warning import warn
 from reachsec.design import gains
-from reachsec.design.goals import LeastVolume
+from reachsec.design import sensors as protection
+from reachsec.design.goals import LeastVolume, MostRoom
 from reachsec.design.search import Request, least_gamma_observer
 from reachsec.detectors.base import Detector
 from reachsec.errors import ModelError, SolverError, UnboundedSetError
@@ -23,13 +25,14 @@ from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
-from reachsec.models.sensors import actuator_limits, attacked_mask
+from reachsec.models.sensors import actuator_limits, attacked_mask, protection_costs
 from reachsec.sets.bounds import LMI_METHODS, METHODS
 from reachsec.sets.ellipsoid import EllipsoidalBound
 from reachsec.sets.reachable import ReachableSet
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import ranking, witness
 from reachsec.threats.envelope import Envelope
+from reachsec.threats.impact import ImpactCurve
 from reachsec.threats.levels import NOISE_SETS, Levels, as_risk, as_tail
 from reachsec.threats.limits import LimitsLike, as_limits
 from reachsec.threats.safety import SafetyReport
@@ -321,6 +324,71 @@ class HiddenAttackAnalysis(Memoised):
         """
         return ranking.rank_sensors(self._study(p, of), executor)
 
+    def choose_sensors(
+        self,
+        limits: LimitsLike,
+        p: float | None = None,
+        *,
+        risk: float | None = None,
+        costs: Mapping[Signal, float] | ArrayLike | None = None,
+        executor: Executor | None = None,
+    ) -> SensorChoice:
+        """Return the cheapest of the attacked sensors to protect, so that every limit is safe.
+
+        Parameters
+        ----------
+        limits, p, risk
+            As for `safety`.
+        costs : dict or array_like, optional
+            The cost of protecting each attacked sensor by label, or of each sensor in order.
+            By default each costs 1.
+        executor : concurrent.futures.Executor, optional
+            Where to analyse the sets of sensors.
+
+        Raises
+        ------
+        InfeasibleError
+            If protecting all of them is not enough. The message says why.
+        """
+        study = self._study(p, "state", risk)
+        asked, prices = (
+            as_limits(limits, study),
+            protection_costs(self.plant, self._threat.attacked, costs),
+        )
+        chosen, is_proved, analysed = protection.cheapest_sensors(study, asked, prices, executor)
+        labels, guarded = self.plant.output_labels, protection.protecting(study, chosen)
+        return SensorChoice(
+            tuple(labels[i] for i in chosen),
+            tuple(prices[chosen].tolist()),
+            is_proved,
+            analysed,
+            self._for(guarded),
+            SafetyReport(guarded, asked),
+        )
+
+    def impact_curve(
+        self,
+        signal: Signal | ArrayLike,
+        false_alarm_rates: ArrayLike,
+        *,
+        risk: float,
+        executor: Executor | None = None,
+    ) -> ImpactCurve:
+        """Return a signal's reach with the detector tuned to each of some false alarm rates.
+
+        Parameters
+        ----------
+        signal, risk
+            As for `envelope`.
+        false_alarm_rates : array_like
+            The rates to tune to.
+        executor : concurrent.futures.Executor, optional
+            Where to tune and bound.
+        """
+        study = self._study(None, "state", as_risk(risk))
+        rates = checks.as_numbers(false_alarm_rates, "false_alarm_rates", checks.as_share)
+        return ImpactCurve(study, study.signal(signal), rates, executor)
+
     def redesign_gain(
         self,
         gamma: float,
@@ -329,11 +397,15 @@ class HiddenAttackAnalysis(Memoised):
         method: str = "lmi",
         refine: bool = True,
         solver: str = "cvxopt",
+        limits: LimitsLike | None = None,
+        risk: float | None = None,
     ) -> GainDesign:
-        """Return the observer gain with the least bound on the error that keeps gamma.
+        """Return the observer gain that keeps gamma and leaves an attacker the least.
 
-        The gain is stable, a local optimum, and never worse than the current one if that
-        keeps gamma. A warning says so if gamma is loose enough for L = 0.
+        With `limits`, that is the largest ratio of reach to room over them. Without, it is the
+        volume of the bound on the error. The gain is stable, a local optimum, and never worse
+        than the current one if that keeps gamma, or than the design for volume. A warning says
+        so if gamma is loose enough for L = 0.
 
         Parameters
         ----------
@@ -347,6 +419,8 @@ class HiddenAttackAnalysis(Memoised):
             False stops at the SDP of Corollary 2, which is conservative and holds Σ fixed.
         solver : str
             The PICOS solver for that SDP.
+        limits, risk
+            As for `safety`.
 
         Raises
         ------
@@ -358,10 +432,20 @@ class HiddenAttackAnalysis(Memoised):
         request = Request(
             LeastVolume(method), checks.as_flag(refine, "refine"), method, _as_solver(solver)
         )
-        study = gains.on_the_model(study)
-        found = self._once(
-            (gamma, study.question, *request[1:]), lambda: self._designs(study, [gamma], request)
-        )
+        if limits is not None and request.refine:
+            asked = self._study(p, "state", risk)
+            goal = MostRoom(as_limits(limits, asked))
+            design = self._for_limits(
+                gains.on_the_model(study), asked.question, goal, gamma, request
+            )
+            found: tuple[GainDesign, ...] = (design,)
+        elif limits is not None:
+            raise ModelError("refine=False stops at the SDP for the volume, which takes no limits")
+        elif risk is not None:
+            raise ModelError("risk needs limits: the design for volume takes p")
+        else:
+            study, key = gains.on_the_model(study), (gamma, study.question, *request[1:])
+            found = self._once(key, lambda: self._designs(study, [gamma], request))
         _warn_of_zero_gain(found)
         return found[0]
 
@@ -400,10 +484,7 @@ class HiddenAttackAnalysis(Memoised):
         executor : concurrent.futures.Executor, optional
             Where to compute the designs.
         """
-        values = checks.as_array(gammas, "gammas")
-        if not values.size or values.squeeze().ndim > 1:
-            raise ModelError(f"gammas must be a list of numbers, got the shape {values.shape}")
-        levels = [checks.as_positive(gamma, "gammas") for gamma in values.ravel()]
+        levels = checks.as_numbers(gammas, "gammas", checks.as_positive)
         found = self._designs(
             gains.on_the_model(self._study(p)), levels, Request(LeastVolume("lmi")), executor
         )
@@ -413,13 +494,26 @@ class HiddenAttackAnalysis(Memoised):
     def _designs(
         self, study: Study, gammas: list[float], request: Request, executor: Executor | None = None
     ) -> tuple[GainDesign, ...]:
-        found, previous = gains.least_volumes(study, gammas, request, executor), None
-        with contextlib.suppress(UnboundedSetError, SolverError):
-            previous = study.ellipsoid(request.method)
+        found, previous = (
+            gains.least_volumes(study, gammas, request, executor),
+            _bound_if_any(study, request),
+        )
         return tuple(
             GainDesign(self._for(best), gamma, best.ellipsoid(request.method), previous)
             for gamma, best in zip(gammas, found, strict=True)
         )
+
+    def _for_limits(
+        self, of_error: Study, question: Question, goal: MostRoom, gamma: float, request: Request
+    ) -> GainDesign:
+        study, before = Study(of_error.threat, question), None
+        best = gains.most_room(study, of_error, gamma, goal, request)
+        bounds = (
+            _bound_if_any(one, request) for one in (Study(best.threat, of_error.question), of_error)
+        )
+        with contextlib.suppress(SolverError):
+            before = SafetyReport(study, goal.limits)
+        return GainDesign(self._for(best), gamma, *bounds, SafetyReport(best, goal.limits), before)  # type: ignore[arg-type,call-arg]
 
     def _study(self, p: float | None, of: str = "error", risk: float | None = None) -> Study:
         if risk is None:
@@ -457,6 +551,12 @@ class HiddenAttackAnalysis(Memoised):
             *[f"horizon={threat.horizon}"] * bool(threat.horizon),
         ]
         return f"<{type(self).__name__}: {', '.join(parts)}>"
+
+
+def _bound_if_any(study: Study, request: Request) -> EllipsoidalBound | None:
+    with contextlib.suppress(UnboundedSetError, SolverError):
+        return study.ellipsoid(request.method)
+    return None
 
 
 def _warn_of_zero_gain(found: tuple[GainDesign, ...]) -> None:

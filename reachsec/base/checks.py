@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -187,3 +187,11 @@ def as_instance(value: Any, name: str, kind: type[T]) -> T:
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise ModelError(f"{name} must be an instance of {kind.__name__}, got {got}")
     return value
+
+
+def as_numbers(values: Any, name: str, check: Callable[[Any, str], float]) -> list[float]:
+    """One number or more, each of which passes a check."""
+    array = as_array(values, name)
+    if not array.size or array.squeeze().ndim > 1:
+        raise ModelError(f"{name} must be a list of numbers, got the shape {array.shape}")
+    return [check(value, name) for value in array.ravel()]

@@ -64,18 +64,24 @@ class Barrier:
         scaled = _adjoint(vectors) / np.sqrt(slack)[:, :, None]
         Phi, T = scaled @ self._Phi, scaled @ T
         U, W = _adjoint(Phi) @ T, _adjoint(T) @ T
-        flat = U.reshape(len(U), n * m)
-        H = (flat.real.T @ flat.real - flat.imag.T @ flat.imag).reshape(n, m, n, m)
-        H = H.transpose(0, 3, 2, 1).copy()
-        columns = Phi.reshape(-1, n).conj().T
+        real, imaginary = (np.ascontiguousarray(x.reshape(len(U), n * m)) for x in (U.real, U.imag))
+        H = (
+            (real.T @ real - imaginary.T @ imaginary)
+            .reshape(n, m, n, m)
+            .transpose(0, 3, 2, 1)
+            .copy()
+        )
+        # Only real parts are needed, and these are real products of the pairs (real, imaginary).
+        columns = np.ascontiguousarray(np.moveaxis(Phi, 2, 0))
+        pairs = columns.view(float).reshape(n, -1)
         for i in range(m):
             for j in range(i + 1):
-                block = (columns @ (Phi * W[:, j, i, None, None]).reshape(-1, n)).real
+                block = pairs @ (columns * W[:, j, i, None]).view(float).reshape(n, -1).T
                 H[:, i, :, j] += block
                 if j < i:
                     H[:, j, :, i] += block.T
-        V = (columns @ Phi.reshape(-1, n)).real
-        return -2 * U.real.sum(0), 2 * H.reshape(n * m, n * m), 2 * V
+        H *= 2
+        return -2 * U.real.sum(0), H.reshape(n * m, n * m), 2 * (pairs @ pairs.T)
 
     def holds(self, L: Array, gamma: float) -> bool:
         """Whether a stable gain keeps `gamma` at every frequency. If not, the grid grows."""

@@ -1,11 +1,14 @@
 """Redesigns as the user asks for them: for one gamma or several, from a fair starting point."""
 
+import contextlib
 import functools
 from concurrent.futures import Executor
 
 from reachsec.base.warning import warn
 from reachsec.base.workers import collect
+from reachsec.design.goals import MostRoom
 from reachsec.design.search import Request, least_gamma_observer, redesigned
+from reachsec.errors import ModelError, SolverError, UnboundedSetError
 from reachsec.threats.study import Study
 
 
@@ -34,3 +37,20 @@ def least_volumes(
         # A gain that keeps a smaller gamma keeps this one too.
         best[gamma] = min([found, *best.values()], key=request.goal.score)
     return [best[gamma] for gamma in gammas]
+
+
+def most_room(
+    study: Study, of_error: Study, gamma: float, goal: MostRoom, request: Request
+) -> Study:
+    """The study at the best gain for some limits. `of_error` asks for the volume instead."""
+    for limit in goal.limits:
+        if limit.room <= 0:
+            raise ModelError(f"limits: {limit.label} leaves no room at the operating point")
+    with contextlib.suppress(SolverError):
+        goal.score(study)  # no gain mends an infinite reach
+    least_gamma_observer(study, gamma)
+    rivals = []
+    with contextlib.suppress(UnboundedSetError, SolverError):
+        (smallest,) = least_volumes(of_error, [gamma], request)
+        rivals.append(study.under(detector=smallest.threat.detector))
+    return redesigned(study, gamma, request._replace(goal=goal), rivals)

@@ -1,12 +1,16 @@
 """What a redesign aims at: how it judges a finished gain, and what steers it there."""
 
 import contextlib
+import math
 from typing import NamedTuple, Protocol
 
 from reachsec.design.objective import Objective
+from reachsec.design.room import RoomObjective
 from reachsec.design.volume import VolumeObjective
-from reachsec.errors import ReachsecError
+from reachsec.errors import ReachsecError, UnboundedSetError
 from reachsec.sets.ellipsoid import size
+from reachsec.threats.limits import Limit
+from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study
 
 
@@ -41,4 +45,29 @@ class LeastVolume(NamedTuple):
         if study.sets.attack and len(study.sets.attack.budgets) > 1:
             with contextlib.suppress(ReachsecError):
                 return study.ellipsoid(self.method).window
+        return 1
+
+
+class MostRoom(NamedTuple):
+    """The largest ratio of reach to room over some limits."""
+
+    limits: tuple[Limit, ...]
+
+    def score(self, study: Study) -> tuple[float, ...]:
+        """That ratio."""
+        report = SafetyReport(study, self.limits)
+        ratio, label = max(zip(report.ratios, report.labels, strict=True))
+        if ratio == math.inf:
+            raise UnboundedSetError(
+                f"the reach towards {label} is infinite for every gain; give the analysis a "
+                "horizon="
+            )
+        return (ratio,)
+
+    def objective(self, study: Study) -> Objective:
+        """Its log, with the maximum rounded off."""
+        return RoomObjective(study, self.limits)
+
+    def window(self, study: Study) -> int:
+        """Reaches take every window at once."""
         return 1

@@ -13,13 +13,17 @@ from reachsec.numerics.matrices import square_root, symmetric
 
 
 class Point(NamedTuple):
-    """A gain with its value and gradient. kron(curvature, Σ) approximates the Hessian."""
+    """A gain with its value and gradient. kron(curvature, Σ) approximates the Hessian.
+
+    The rows of `bends` add their outer products to it, exactly.
+    """
 
     L: Array
     value: float
     gradient: Array
     curvature: Array
     covariance: Array
+    bends: Array | None = None
 
 
 class SteadyState:
@@ -43,7 +47,7 @@ class SteadyState:
     def through_covariance(self, d_covariance: Array) -> tuple[Array, Array]:
         """A gradient in Σ as one in L, and the adjoint solution, which is half its curvature."""
         C, sensor = self._model.C, self._model.noise.sensor
-        adjoint = self._solver.solve(C.T @ d_covariance @ C, adjoint=True)
+        adjoint = self._solver.observed(C, d_covariance)
         return -2 * adjoint @ (self._closed @ (self.P @ C.T) + self._drive @ sensor.T), adjoint
 
 

@@ -4,6 +4,8 @@ The barrier's Hessian is exact, and BFGS learns the objective's. Every iterate i
 observer, and a stage counts only once its gain keeps gamma at every frequency.
 """
 
+from collections import deque
+
 import numpy as np
 
 from reachsec.base.types import Array
@@ -16,10 +18,12 @@ from reachsec.models.observer import LuenbergerObserver
 GAMMA_MARGIN = 4e-7
 # The barrier's weight, times its size, bounds what it costs in log mean radius.
 FIRST_GAP, GAP_FACTOR, STAGES = 0.03, 0.1, 7
-# The method ends when a stage gains less than this in log mean radius.
-SETTLED = 2e-6
-# A stage ends when a full step would gain less than this share of its gap.
-CENTRED = 1e-4
+# The method ends when it expects to gain less than this in the log of the objective. A large gain
+# gets the second number, since its last digits cost most of the time.
+SETTLED, SETTLED_IF_LARGE, FEW_ENTRIES = 2e-7, 2e-4, 100
+MEMORY = 20
+# A stage ends when a full step would gain less than this share of its gap, or of that number.
+CENTRED, CENTRED_SHARE = 1e-4, 0.02
 MAX_STEPS = 150
 MAX_GRID_REFINEMENTS = 12
 MAX_HALVINGS = 30
@@ -28,39 +32,62 @@ MAX_HALVINGS = 30
 def refine(objective: Objective, reference: LuenbergerObserver, gamma: float, L: Array) -> Array:
     """A local minimum of the objective among the gains that keep gamma, from one that does."""
     barrier = Barrier(reference, gamma * (1 - GAMMA_MARGIN))
-    verified = best = objective(L)
-    if verified is None or best is None or barrier.value(L) == np.inf:
+    objective.sharpen(FIRST_GAP)
+    start = objective(L)
+    if start is None or barrier.value(L) == np.inf:
         return L
-    descent = _Descent(objective, barrier, verified)
-    with Progress(STAGES, "refining the gain") as progress:
+    tolerance = SETTLED if L.size <= FEW_ENTRIES else SETTLED_IF_LARGE
+    descent, verified = _Descent(objective, barrier, start, tolerance), L
+    with Progress(STAGES, "refining the gain", "stage") as progress:
         for stage in range(STAGES):
             gap = FIRST_GAP * GAP_FACTOR**stage
+            if stage and objective.sharpen(gap):
+                descent.point = objective(descent.point.L) or descent.point
+            before = descent.point.value
             for _ in range(MAX_GRID_REFINEMENTS):
                 descent.centre(gap)
                 if barrier.holds(descent.point.L, gamma * (1 - GAMMA_MARGIN / 2)):
                     break
-                if not descent.retreat(verified.L):
-                    return best.L
+                if not descent.retreat(verified):
+                    return verified
             else:
-                return best.L
-            gained, verified = verified.value - descent.point.value, descent.point
-            best = min(best, verified, key=lambda point: point.value)
+                return verified
+            verified = descent.point.L
             progress.advance()
-            if stage > 1 and gained < SETTLED:
+            # Each stage gains about GAP_FACTOR of what the one before it did.
+            if stage > 1 and (before - descent.point.value) * GAP_FACTOR < tolerance:
                 break
-    return best.L
+    return verified
 
 
 class _Descent:
     """Quasi-Newton steps on the objective plus a weight times the barrier."""
 
-    def __init__(self, objective: Objective, barrier: Barrier, point: Point) -> None:
+    def __init__(
+        self, objective: Objective, barrier: Barrier, point: Point, tolerance: float
+    ) -> None:
         self._objective, self._barrier, self.point = objective, barrier, point
-        self._weight = 0.0
-        self._reset()
+        self._weight, self._tolerance = 0.0, tolerance
+        self._memory: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
 
-    def _reset(self) -> None:
-        self._hessian, self._learned = np.kron(self.point.curvature, self.point.covariance), False
+    def _hessian(self) -> Array:
+        """The objective's own curvature, corrected by BFGS along the last steps."""
+        point = self.point
+        H: Array = np.kron(point.curvature, point.covariance)
+        added, taken = np.zeros((2, 0, len(H)))
+        for moved, change in self._memory:
+            expected = H @ moved + added.T @ (added @ moved) - taken.T @ (taken @ moved)
+            modelled, seen = moved @ expected, moved @ change
+            if modelled > 0:
+                if seen < 0.2 * modelled:  # Powell's damping keeps it definite
+                    mix = 0.8 * modelled / (modelled - seen)
+                    change = mix * change + (1 - mix) * expected
+                added = np.vstack([added, change / np.sqrt(moved @ change)])
+                taken = np.vstack([taken, expected / np.sqrt(modelled)])
+        if point.bends is not None:
+            added = np.vstack([added, point.bends])
+        H += np.vstack([added, taken]).T @ np.vstack([added, -taken])
+        return H
 
     def retreat(self, towards: Array) -> bool:
         """Move towards a verified gain until the grown grid admits the point."""
@@ -81,18 +108,23 @@ class _Descent:
         for _ in range(MAX_STEPS):
             slope, convex, concave = self._barrier.derivatives(self.point.L)
             gradient = self.point.gradient + weight * slope
-            step = -_solve(self._hessian + stiffness * convex, gradient.ravel())
+            step = -_solve(self._hessian() + stiffness * convex, gradient.ravel())
             decrease = float(-step @ gradient.ravel())
-            if decrease < CENTRED * gap and stiffness == weight:
+            if (
+                decrease < max(CENTRED * gap, CENTRED_SHARE * self._tolerance)
+                and stiffness == weight
+            ):
                 return
             point = self._line_search(step.reshape(gradient.shape), decrease)
             if point is not None:
                 moved = point.L - self.point.L
-                change = point.gradient - self.point.gradient - weight * concave @ moved
-                self._learn(moved.ravel(), change.ravel())
+                change = (point.gradient - self.point.gradient - weight * concave @ moved).ravel()
+                if point.bends is not None:
+                    change = change - point.bends.T @ (point.bends @ moved.ravel())
+                self._memory.append((moved.ravel(), change))
                 self.point = point
-            elif self._learned:
-                self._reset()
+            elif self._memory:
+                self._memory.clear()
             elif stiffness == weight:
                 return
             stiffness = weight
@@ -112,18 +144,6 @@ class _Descent:
                     break
             length /= 2
         return None
-
-    def _learn(self, moved: Array, change: Array) -> None:
-        """The BFGS update, with Powell's damping to keep the Hessian definite."""
-        expected: Array = self._hessian @ moved
-        modelled, seen = moved @ expected, moved @ change
-        if modelled > 0:
-            if seen < 0.2 * modelled:
-                mix = 0.8 * modelled / (modelled - seen)
-                change = mix * change + (1 - mix) * expected
-            self._hessian += np.outer(change, change / (moved @ change))
-            self._hessian += np.outer(expected, -expected / modelled)
-            self._learned = True
 
 
 def _solve(H: Array, gradient: Array) -> Array:

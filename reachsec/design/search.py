@@ -70,7 +70,7 @@ def redesigned(study: Study, gamma: float, request: Request, rivals: Sequence[St
             search.offer(search.reference.realised_gain)
     if not search.found:
         raise search.failure
-    return min(search.found, key=request.goal.score)
+    return min(search.found, key=search.found.__getitem__)
 
 
 class _Search:
@@ -83,7 +83,7 @@ class _Search:
         self._study, self._gamma, self._request, self._goal = study, gamma, request, request.goal
         self._plant, self._model = study.plant, study.plant.realisation
         self.reference = least_gamma_observer(study, gamma)
-        self.found: list[Study] = []
+        self.found: dict[Study, tuple[float, ...]] = {}
         self.failure: ReachsecError = UnboundedSetError(
             f"no gain was found that keeps gamma={gamma:g} and bounds the error"
         )
@@ -108,11 +108,10 @@ class _Search:
     def keep(self, study: Study) -> Study | None:
         """Keep a study that keeps gamma, if it has a bound."""
         try:
-            self._goal.score(study)
+            self.found[study] = self._goal.score(study)
         except ReachsecError as failure:
             self.failure = failure
             return None
-        self.found.append(study)
         return study
 
     def _may_keep(self, L: Array, gamma: float) -> bool:

@@ -5,7 +5,7 @@ from reachsec.design.objective import Objective, Point, SteadyState
 from reachsec.models.loop import ClosedLoop
 from reachsec.numerics.matrices import symmetric
 from reachsec.sets.finite import FiniteSum, cover
-from reachsec.sets.gradient import Gradient, finite_gradient, volume_gradient
+from reachsec.sets.gradient import Gradient, HeldVolume, finite_gradient, volume_gradient
 from reachsec.sets.riccati import least_gain, stabilising_gain
 from reachsec.sets.system import DrivenSystem
 from reachsec.sets.weights import Weights, log_det, search
@@ -14,6 +14,8 @@ from reachsec.threats.study import Study
 
 # The gradient is right only at the best weights and correction, so they are sought to rounding.
 WEIGHT_TOLERANCE, CORRECTION_TOLERANCE, RATE_TOLERANCE = 1e-14, 1e-11, 1e-6
+# From this many states on, the weights are sought only once for each stage of the search.
+HELD_STATES = 40
 
 
 class VolumeObjective(Objective):
@@ -27,6 +29,12 @@ class VolumeObjective(Objective):
         self._weights: Weights | None = None
         self._correction: Array | None = None
         self._log_b: float | None = None
+        self._held: HeldVolume | None = None
+
+    def sharpen(self, gap: float) -> bool:
+        """Seek the weights again."""
+        held, self._held = self._held, None
+        return held is not None
 
     def _evaluate(self, steady: SteadyState) -> Point | None:
         loop = AttackedLoop(
@@ -37,7 +45,9 @@ class VolumeObjective(Objective):
             found = least_gain(system, None, self._correction, CORRECTION_TOLERANCE, self._window)
             self._correction = stabilising_gain(system) if found is None else found
             system = system.corrected(self._correction)
-        if not system.live.any() or (self._horizon is None and system.instability):
+        if self._held is None and (
+            not system.live.any() or (self._horizon is None and system.instability)
+        ):
             return None
         value, gradient = self._volume(system)
         d_L, d_root, curvature = loop.pulled_back(gradient, self._correction)
@@ -49,7 +59,16 @@ class VolumeObjective(Objective):
         return Point(steady.L, value / scale, *slopes, steady.covariance)
 
     def _volume(self, system: DrivenSystem) -> tuple[float, Gradient]:
+        if self._held is not None:
+            return self._held.at(system.inputs[0].factor)
         if self._horizon is None:
+            is_fixed = (
+                system.constraint is None and len(system.A) == len(self.model.F) >= HELD_STATES
+            )
+            if is_fixed and self._window == 1 and not self._merged and system.live.all():
+                self._weights = search(system.frame, 1, None, self._weights)
+                self._held = HeldVolume(system, self._weights)
+                return self._volume(system)
             weights = self._weights = search(
                 system.frame, self._window, None, self._weights, WEIGHT_TOLERANCE
             )

@@ -268,14 +268,35 @@ class Detector(Immutable, ABC):
             By default the present one.
         """
         observer = observer or self.observer
-        tuning = {
-            "_given_rate": self.false_alarm_rate,
-            "_given_threshold": None,
-            "_calibration": None,
-        }
-        twin = self._with(observer=observer, whitening=observer.whitening, **tuning)
+        twin = self._with(observer=observer, whitening=observer.whitening).at_rate(
+            self.false_alarm_rate
+        )
         twin.threshold  # noqa: B018 - a rate that cannot be reached is refused now
         return twin
+
+    def at_rate(self, false_alarm_rate: float) -> Self:
+        """Return this detector with the same Σ, tuned on the model to another false alarm rate.
+
+        :meta private:
+
+        Parameters
+        ----------
+        false_alarm_rate : float
+            The rate.
+        """
+        return self._with(_given_rate=false_alarm_rate, _given_threshold=None, _calibration=None)
+
+    def with_whitening(self, whitening: Whitening) -> Self:
+        """Return this detector with the same threshold and another Σ.
+
+        :meta private:
+
+        Parameters
+        ----------
+        whitening
+            Σ with its roots.
+        """
+        return self._with(whitening=whitening, _given_rate=None, _given_threshold=self.threshold)
 
     def start(self, trials: int) -> Array:
         """Return the state at rest, for use with `step`.

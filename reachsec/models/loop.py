@@ -94,11 +94,30 @@ class ClosedLoop(Immutable):
         left, right = split(A)[0]
         return Subspace(left / scale, right * scale[:, None])
 
+    @property
+    def _settling(self) -> tuple[Array, Array]:
+        """`attack_free` and `noise_entry`, without the modes that never settle."""
+        A, entry = self.attack_free, self.noise_entry
+        if self.unsettled is None:
+            return A, entry
+        left, right = self.unsettled
+        return A - right @ (left @ A), entry - right @ (left @ entry)
+
     @cached
     def running_start(self) -> Array:
         """A factor of the steady attack-free covariance of s. Unsettled modes are at zero."""
-        A, entry = self.attack_free, self.noise_entry
-        if self.unsettled is not None:
-            left, right = self.unsettled
-            A, entry = A - right @ (left @ A), entry - right @ (left @ entry)
+        A, entry = self._settling
         return psd_factor(solve_lyapunov(A, entry @ entry.T))
+
+    def of_correction(self, gradient: Array) -> Array:
+        """A gradient in B as one in L: the estimate gains L r, and the error loses it."""
+        return gradient[: len(self.L)] * (self.law is not None) - gradient[self.e]
+
+    def start_gradient(self, gradient: Array) -> Array:
+        """A semidefinite gradient in the running start's covariance, as one in L."""
+        (A, entry), start = self._settling, self.running_start
+        if self.unsettled is not None:
+            gradient = gradient - self.unsettled.left.T @ (self.unsettled.right.T @ gradient)
+            gradient = gradient - gradient @ self.unsettled.right @ self.unsettled.left
+        moved = A @ (start @ (self.residual @ start).T) + entry @ self.model.noise.sensor.T
+        return self.of_correction(2 * solve_lyapunov(A.T, gradient) @ moved)

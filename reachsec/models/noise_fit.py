@@ -67,11 +67,12 @@ class _Spectrum:
         covariance = symmetric(model.C @ P @ model.C.T + noise.sensor @ noise.sensor.T)
         self.residuals = ResidualFilter(model, L, covariance).run(log)
         known = np.isnan(self.residuals).sum(1) == 0
-        centred = np.where(known[:, None], self.residuals - self.residuals[known].mean(0), 0)
-        if not is_definite(measured := centred.T @ centred / known.sum()):
+        # An offset is not taken out: the detector sees it too, so it counts as slow noise.
+        filled = np.where(known[:, None], self.residuals, 0)
+        if not is_definite(measured := filled.T @ filled / known.sum()):
             raise ModelError("log has a reading that never varies, or that repeats another")
         whitener = np.linalg.inv(np.linalg.cholesky(measured))
-        lines = np.fft.rfft(centred @ whitener.T, axis=0)[1:] / np.sqrt(known.sum())
+        lines = np.fft.rfft(filled @ whitener.T, axis=0) / np.sqrt(known.sum())
         edges = np.r_[np.linspace(0, len(lines), BANDS), np.geomspace(1, len(lines), BANDS)]
         edges = np.unique(edges.round().astype(int))
         self._shares, self._samples = np.diff(edges) / len(lines), known.sum()
@@ -79,7 +80,7 @@ class _Spectrum:
         self._power = np.array([band.T @ band.conj() / len(band) for band in bands])
         entry = np.hstack([model.coordinates.into(np.eye(n)), -L])
         response = FrequencyResponse(model.F - L @ model.C, entry, model.C, np.eye(m, n + m, n))
-        self._response = whitener @ response((edges[:-1] + edges[1:] + 1) * np.pi / len(centred))
+        self._response = whitener @ response((edges[:-1] + edges[1:] - 1) * np.pi / len(filled))
 
     def _misfit(self, factor: Array) -> tuple[float, Array]:
         """The negative log likelihood per sample, and its gradient in the noise's factor."""

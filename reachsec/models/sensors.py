@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from reachsec.base import checks
-from reachsec.base.labels import indices_of
+from reachsec.base import alignment, checks
+from reachsec.base.labels import indices_of, listing
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
 from reachsec.models.plant import Plant
@@ -48,6 +48,23 @@ def actuator_limits(plant: Plant, attacked_actuators: Any) -> Array:
         raise ModelError("attacked_actuators needs a plant with inputs, but this one has none")
     limits[indices_of(held, plant.axes.inputs.labels, "attacked_actuators")] = list(held.values())
     return limits
+
+
+def protection_costs(plant: Plant, attacked: Array, costs: Any) -> Array:
+    """The cost of protecting each sensor. A mapping need only name the attacked ones."""
+    sensors = plant.axes.outputs
+    if isinstance(costs, Mapping):
+        named, values = indices_of(costs, sensors.labels, "costs"), np.zeros(plant.noutputs)
+        if missing := [sensors.labels[i] for i in np.flatnonzero(attacked) if i not in named]:
+            raise ModelError(f"costs has no entry for the attacked sensors {listing(missing)}")
+        values[named] = checks.as_vector(list(costs.values()), "costs", len(named))
+    else:
+        values = (
+            np.ones(plant.noutputs) if costs is None else alignment.vector(costs, "costs", sensors)
+        )
+    if values.min() < 0:
+        raise ModelError(f"costs must not be negative, got {values.min():g}")
+    return values
 
 
 def _protected_precision(covariance: Array, attacked: Array) -> Array:

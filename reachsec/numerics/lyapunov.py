@@ -65,11 +65,22 @@ class Doubling:
             self._powers.append(self._normalised(M @ M, 2 * log_size))
         return self._powers[level]
 
+    def observed(self, C: Array, weight: Array) -> Array:
+        """X = A' X A + C' weight C for a stable A. The first terms are summed as thin factors."""
+        rows, level = C, 0
+        while 2 * len(rows) <= C.shape[1] and self._power(level)[1] > math.log(NEGLIGIBLE):
+            M, log_size = self._power(level)
+            rows, level = np.vstack([rows, rows @ M * np.exp(log_size)]), level + 1
+        weighted = (weight @ rows.reshape(-1, *C.shape)).reshape(rows.shape)
+        return self._summed(rows.T @ weighted, 0.0, True, level)
+
     def solve(self, W: Array, log_b: float = 0.0, *, adjoint: bool = False) -> Array:
         """The solution, which is not finite where the series diverges."""
-        X = W.copy()
+        return self._summed(W.copy(), log_b, adjoint, 0)
+
+    def _summed(self, X: Array, log_b: float, adjoint: bool, first: int) -> Array:
         with np.errstate(all="ignore"):
-            for level in range(MAX_DOUBLINGS):
+            for level in range(first, MAX_DOUBLINGS):
                 M, log_size = self._power(level)
                 M = (M.T if adjoint else M) * np.exp(log_size - 2.0**level * log_b / 2)
                 X += M @ X @ M.T

@@ -6,18 +6,22 @@ from typing import Any
 import numpy as np
 from control import ControlPlot
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
 
 from reachsec.base.types import Array
 from reachsec.plotting.axes import (
     ALARM,
     LITERAL,
     NEUTRAL,
+    REACH,
     SAFE,
     UNSURE,
     finished,
     legend,
     listed,
     name_axes,
+    plane_axes,
     stacked_axes,
 )
 
@@ -25,6 +29,7 @@ ROW_HEIGHT = 0.45
 TALLEST = 20
 # Longer bars are cut off, in % of the room to a limit.
 WIDEST_SHARE = 300.0
+SHARE_OF_ROOM = "reach, in % of the room from the operating point to the limit"
 
 
 def curve(x: Array, y: Array, x_label: str, y_label: str, ax: Any) -> ControlPlot:
@@ -34,6 +39,41 @@ def curve(x: Array, y: Array, x_label: str, y_label: str, ax: Any) -> ControlPlo
     lines = axes.plot(x[order], y[order], marker="o")
     name_axes(axes, x_label, y_label)
     return finished([axes], [lines])
+
+
+def impact(
+    x: Array, y: Array, x_label: str, y_label: str, ax: Any, label: str, style: dict[str, Any]
+) -> ControlPlot:
+    """Draw one more curve over a log scale, on axes that others may share."""
+    axes, order = plane_axes(ax, x_label, y_label), np.argsort(x)
+    (line,) = axes.semilogx(
+        x[order], y[order], **{"marker": "o", **normalize_kwargs(style, Line2D)}
+    )
+    listed(line, label)
+    legend(axes)
+    return finished([axes], [[line]])
+
+
+def before_and_after(
+    names: Sequence[str], before: Array | None, after: Array, label: str, ax: Any
+) -> ControlPlot:
+    """Draw two shares of the room to each limit."""
+    axes, rows, bars = _rows(names, ax), np.arange(len(names)), list[Any]()
+    for shares, offset, colour, name in (
+        (before, -0.18, NEUTRAL, "before"),
+        (after, 0.18, REACH, label),
+    ):
+        if shares is not None:
+            bars += (
+                drawn := axes.barh(
+                    rows + offset, 100 * shares, height=0.34, color=colour, alpha=0.8
+                )
+            )
+            listed(drawn[0], name)
+    bars.append(listed(axes.axvline(100, color="black", linewidth=1.5), "limit"))
+    name_axes(axes, SHARE_OF_ROOM, "")
+    legend(axes, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderpad=0)
+    return finished([axes], [bars])
 
 
 def ranking(
@@ -86,7 +126,7 @@ def margins(
     listed(inner[0], "attack-free")
     line = listed(axes.axvline(100, color="black", linewidth=1.5), "limit")
     axes.set_xlim(0, 1.22 * longest)
-    name_axes(axes, "reach, in % of the room from the operating point to the limit", "")
+    name_axes(axes, SHARE_OF_ROOM, "")
     legend(
         axes,
         loc="lower left",

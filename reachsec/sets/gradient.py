@@ -9,7 +9,7 @@ from reachsec.numerics.lyapunov import finite_gramian
 from reachsec.numerics.matrices import orbit
 from reachsec.sets.finite import Cover, FiniteSum
 from reachsec.sets.system import DrivenSystem
-from reachsec.sets.weights import Series, Weights
+from reachsec.sets.weights import Series, Weights, log_det, quickest_series
 
 
 class Gradient(NamedTuple):
@@ -22,6 +22,33 @@ class Gradient(NamedTuple):
     A: Array
     factor: Array
     curvature: Array
+
+
+class HeldVolume:
+    """The log determinant as a function of the first input's factor, with all else held.
+
+    The frame and its factorisation then serve every call. The weights must be those of one step.
+    """
+
+    def __init__(self, system: DrivenSystem, weights: Weights) -> None:
+        frame = system.frame
+        self._series = series = quickest_series(frame, weights)
+        self._solver, self._log_b = series.solvers[1], np.log(weights.b)
+        self._offset = log_det(frame, weights) - weights.log_det
+        scale = np.sqrt(frame.budgets[0][1] / weights.multiplier(0, 1))
+        self._into = series.into(scale * np.linalg.inv(frame.basis))
+        series.shapes[0] = 0 * series.shapes[0]
+        self._rest = series.load(weights, 1)
+
+    def at(self, factor: Array) -> tuple[float, Gradient]:
+        """The value and its derivatives."""
+        own = self._into @ factor
+        value, P = self._series.objective(
+            self._solver.solve(self._rest + own @ own.conj().T, self._log_b)
+        )
+        pulled = self._solver.solve(P, self._log_b, adjoint=True) @ self._into
+        curvature = 2 * (self._into.real.T @ pulled.real + self._into.imag.T @ pulled.imag)
+        return value + self._offset, Gradient(np.zeros(P.shape), curvature @ factor, curvature)
 
 
 def volume_gradient(system: DrivenSystem, weights: Weights) -> Gradient:

@@ -52,6 +52,11 @@ class Oracle(Immutable):
         found = (T for T, flip in zip(self._bases, flips, strict=True) if changes_nothing(flip))
         return next(found, self._bases[0])
 
+    @property
+    def is_by_first_basis(self) -> bool:
+        """Whether the set is symmetric along the first of the bases, and is no ball."""
+        return self.basis is self._bases[0]
+
     def bounds(self, gains: Array, spent: Array) -> Array:
         """A bound for each length, on both sides. `spent` bounds the sum that each row can add."""
         return np.maximum(self._one_sided(gains, spent), self._one_sided(-gains, spent))

@@ -37,8 +37,8 @@ class Plan(NamedTuple):
         u, and what a unit of it adds to the value once the constraint is priced in.
     starts
         The unit vector for each of the system's `starts`.
-    value
-        The functional that they reach.
+    value, bound
+        The functional that they reach, and the search's own, unverified, bound on it.
     multipliers
         The prices of the constraint, or None without one.
     """
@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     gains: Array
     starts: list[Array]
     value: float
+    bound: float
     multipliers: Array | None = None
 
 
@@ -74,9 +75,8 @@ def _following(system: DrivenSystem, gains: Array, last: Array) -> Plan:
         spread = np.sqrt(radius**2 * np.vdot(noise, noise) + worths[-1] @ worths[-1]) or 1.0
         blocks, starts[-1] = [*blocks, noise * radius**2 / spread], worths[-1] / spread
     inputs = np.hstack(blocks)
-    return Plan(
-        inputs, gains, starts, float(np.vdot(gains, inputs) + sum(map(np.dot, worths, starts)))
-    )
+    value = float(np.vdot(gains, inputs) + sum(map(np.dot, worths, starts)))
+    return Plan(inputs, gains, starts, value, value)
 
 
 class _Channels:
@@ -189,7 +189,7 @@ class _Search:
             self._in_bases(best.inputs, "inputs back"),
             self._in_bases(proof[1], "gains back"),
         )
-        return Plan(inputs, gains, best.starts, best.value, proof[0])
+        return Plan(inputs, gains, best.starts, best.value, float(upper), proof[0])
 
     def _iterate(
         self, gains: Array, worths: list[Array], variances: Array, lengths: Array, spreads: Array

@@ -98,7 +98,7 @@ class Reach(Memoised):
             [(one, found[self._index]) for one, found in self._batch.staged] if self.settles else []
         )
 
-    @property
+    @cached
     def rough(self) -> float:
         """A bound over all samples that needs no search for multipliers."""
         return (

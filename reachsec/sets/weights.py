@@ -100,6 +100,10 @@ class Series:
             for s, solver in self.solvers.items()
         )
 
+    def into(self, columns: Array) -> Array:
+        """Columns in the frame, in the basis of these equations."""
+        return columns
+
     def start(self) -> float:
         """A logit of b at which to begin: near 1, where long Jordan chains are harmless."""
         return float(np.log(self.frame.size))
@@ -116,9 +120,13 @@ class _ModalSeries(Series):
             self._offset = modal.log_det
         else:
             self._view = modal.seen_by(frame.view)
-        factors = (times(factor.T, modal.into.T).T for factor in self.factors)
+        factors = map(self.into, self.factors)
         solvers: dict[int, Solver] = {s: Modal(frame.eigenvalues, s) for s in set(self.strides)}
         return [factor @ factor.conj().T for factor in factors], solvers
+
+    def into(self, columns: Array) -> Array:
+        assert self.frame.modal is not None
+        return times(columns.T, self.frame.modal.into.T).T
 
     def _margin(self) -> float:
         return 0.0
@@ -146,6 +154,15 @@ class _ModalSeries(Series):
 def log_det(frame: Frame, weights: Weights) -> float:
     """The log determinant of the bound in the units of the output."""
     return weights.log_det + 2 * float(np.log(abs(frame.view_basis.diagonal())).sum())
+
+
+def quickest_series(frame: Frame, weights: Weights) -> Series:
+    """The equations in the eigenvector basis if that suits these weights, else in the frame."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        series = _ModalSeries(frame, weights.window)
+        series.equations(weights)
+        return series
+    return Series(frame, weights.window)
 
 
 def best_weights(frame: Frame, windows: list[int], b: float | None = None) -> Weights:

@@ -57,7 +57,7 @@ class AttackedLoop(Immutable):
     """
 
     def __init__(self, loop: ClosedLoop, root: Array, attacked: Array, sets: InputSets) -> None:
-        self.loop, self._root, self._attacked, self._sets = loop, root, attacked, sets
+        self.loop, self._root, self.attacked, self._sets = loop, root, attacked, sets
         model, attack, noise = loop.model, sets.attack, sets.noise
         m, held = len(root), np.flatnonzero(sets.actuators)
         Af, Bf, Cf, Df = attack.filter if attack else [np.zeros((i, 0)) for i in (0, 0, m, m)]
@@ -170,6 +170,24 @@ class AttackedLoop(Immutable):
             return inputs[:, columns[1]] @ noise.process.factor.T
         return inputs[:, columns[-1]] @ self.loop.model.given_noise.process.T
 
+    def entry(self, K: Array | None) -> Array:
+        """How the residual enters the next state of the system, as corrected by K."""
+        entry = self._rows(np.pad(self.loop.B, [(0, self._size - self.loop.size), (0, 0)]))
+        if K is not None:
+            entry[:, ~self.attacked] -= K
+        return entry
+
+    def on_loop(self, rows: Array) -> Array:
+        """Rows on the system's state as rows on the loop's."""
+        rows = rows[..., : self.loop.size].copy()
+        if self._is_open:
+            rows[..., self.loop.e] += rows[..., self.loop.w]
+        return rows
+
+    def of_correction(self, rows: Array) -> Array:
+        """What rows on the system's state make of the estimate's correction L r."""
+        return self.loop.of_correction(self.on_loop(rows).T).T
+
     def pulled_back(self, gradient: Gradient, K: Array | None) -> tuple[Array, Array, Array]:
         """A gradient in the error's system, corrected by K, as gradients in L and in Σ^(1/2).
 
@@ -179,8 +197,5 @@ class AttackedLoop(Immutable):
         assert attack is not None
         width = attack.filter[3].shape[1]
         d_map = np.hstack([gradient.A, gradient.factor[:, :width]]) @ self.zeta[:, : size + width].T
-        entry = np.pad(self.loop.B, [(0, size - self.loop.size), (0, 0)])
-        if K is not None:
-            entry[:, ~self._attacked] -= K
         spread = np.sum(attack.filter[3] ** 2) / len(self._root)
-        return -d_map[e] @ self._root.T, entry.T @ d_map, gradient.curvature[e, e] * spread
+        return -d_map[e] @ self._root.T, self.entry(K).T @ d_map, gradient.curvature[e, e] * spread

@@ -9,7 +9,7 @@ import numpy as np
 from control import ControlPlot
 from matplotlib.axes import Axes
 
-from reachsec.base.immutable import Immutable, cached
+from reachsec.base.immutable import Immutable, cached, locked
 from reachsec.base.tables import Table
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
@@ -47,12 +47,8 @@ class SafetyReport(Table):
     """
 
     def __init__(self, study: Study, limits: Sequence[Limit]) -> None:
-        rows = {id(limit.row): limit.row for limit in limits}
-        if not study.question.is_risk and any(row.state.any() for row in rows.values()):
-            study.require_bounded()
-        found = dict(zip(rows, study.reaches(list(rows.values())), strict=True))
         self._study = study
-        self._findings = tuple(_Finding(study, one, found[id(one.row)]) for one in limits)
+        self._findings = tuple(_Finding(study, *pair) for pair in _reaches(study, limits))
         bounds = np.array([one.bound for one in self._findings])
         self.labels, self.limits = (
             tuple(x.label for x in limits),
@@ -96,6 +92,14 @@ class SafetyReport(Table):
         """The time into an attack before which each limit cannot be crossed; inf for never."""
         samples = [one.reach.first_above(one.limit.room) for one in self._findings]
         return np.array(samples) * float(self._study.plant.dt)
+
+    @property
+    def ratios(self) -> Array:
+        """Each reach over its room, both from the operating point. Above 1 it crosses the limit."""
+        with np.errstate(all="ignore"):
+            return locked(
+                np.array([np.divide(x.bound, max(x.limit.room, 0.0)) for x in self._findings])
+            )
 
     @property
     def verdict(self) -> str:
@@ -142,6 +146,25 @@ class SafetyReport(Table):
             self.times,
         )
         return dict(zip(names, values, strict=True))
+
+
+def first_failure(study: Study, limits: Sequence[Limit]) -> str:
+    """The verdict on the limit that looks worst among those that are not safe, or else "safe"."""
+    unsure = [
+        (limit, reach) for limit, reach in _reaches(study, limits) if reach.rough > limit.room
+    ]
+    unsure.sort(key=lambda pair: pair[0].room / (pair[1].rough or 1.0))
+    verdicts = (_Finding(study, *pair).verdict for pair in unsure)
+    return next((verdict for verdict in verdicts if verdict != SAFE), SAFE)
+
+
+def _reaches(study: Study, limits: Sequence[Limit]) -> list[tuple[Limit, Reach]]:
+    """Each limit with its signal's reach, which both sides share."""
+    rows = {id(limit.row): limit.row for limit in limits}
+    if not study.question.is_risk and any(row.state.any() for row in rows.values()):
+        study.require_bounded()
+    found = dict(zip(rows, study.reaches(list(rows.values())), strict=True))
+    return [(limit, found[id(limit.row)]) for limit in limits]
 
 
 class _Finding(Immutable):

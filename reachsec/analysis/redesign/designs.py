@@ -9,11 +9,12 @@ from control import ControlPlot
 from matplotlib.axes import Axes
 
 from reachsec.base.immutable import Immutable, locked
-from reachsec.base.tables import Table
+from reachsec.base.tables import Table, data_frame
 from reachsec.base.types import Array, Signals
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.plotting import charts, regions
 from reachsec.sets.ellipsoid import EllipsoidalBound
+from reachsec.threats.safety import SafetyReport
 
 if TYPE_CHECKING:
     from reachsec.analysis.front import HiddenAttackAnalysis
@@ -29,16 +30,19 @@ class GainDesign(Immutable):
         The analysis at the new gain, with its detector retuned to the same false alarm rate.
     gamma : float
         The limit that was asked for.
-    ellipsoid : EllipsoidalBound
-        The bound at the new gain.
-    previous : EllipsoidalBound or None
-        The bound at the old gain; None if it had none.
+    ellipsoid, previous : EllipsoidalBound
+        The bound on the error at the new gain and at the old one, which is None if it had none.
+        Both use the model's Σ. In a design for limits the first may be None too.
+    report, previous_report : SafetyReport or None
+        In a design for limits, the verdict at the new gain and at the old one.
     """
 
     analysis: "HiddenAttackAnalysis"
     gamma: float
     ellipsoid: EllipsoidalBound
     previous: EllipsoidalBound | None
+    report: SafetyReport | None = None
+    previous_report: SafetyReport | None = None
 
     @property
     def observer(self) -> LuenbergerObserver:
@@ -56,7 +60,7 @@ class GainDesign(Immutable):
         return self.observer.hinf_norm
 
     def plot(self, dims: Signals | None = None, ax: Axes | None = None) -> ControlPlot:
-        """Draw the bound before and after.
+        """Draw the bound before and after, or in a design for limits and without `dims`, the reach.
 
         Parameters
         ----------
@@ -65,18 +69,36 @@ class GainDesign(Immutable):
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default the current axes if they show these coordinates.
         """
-        plots = []
+        after, plots = f"after, γ = {self.gamma:.4g}", []
+        if self.report is not None and (dims is None or self.ellipsoid is None):
+            before = None if self.previous_report is None else self.previous_report.ratios
+            return charts.before_and_after(
+                self.report.labels, before, self.report.ratios, after, ax
+            )
         if self.previous is not None:
             plots.append(self.previous.plot(dims, ax, label="before", linestyle="--"))
             ax = plots[0].axes[0, 0]
-        plots.append(self.ellipsoid.plot(dims, ax, label=f"after, γ = {self.gamma:.4g}"))
+        plots.append(self.ellipsoid.plot(dims, ax, label=after))
         return regions.together(plots)
 
     def __repr__(self) -> str:
-        before = "unbounded" if self.previous is None else f"{self.previous.mean_radius:.6g}"
-        return (
-            f"<GainDesign: mean_radius {before} -> {self.ellipsoid.mean_radius:.6g}, "
-            f"hinf_norm={self.hinf_norm:.6g}, gamma={self.gamma:.6g}>"
+        if self.report is None:
+            name, sizes = (
+                "mean_radius",
+                [x and x.mean_radius for x in (self.previous, self.ellipsoid)],
+            )
+        else:
+            reports = self.previous_report, self.report
+            name, sizes = "reach / room", [None if x is None else x.ratios.max() for x in reports]
+        before, after = ("unbounded" if size is None else f"{size:.6g}" for size in sizes)
+        norms = f"hinf_norm={self.hinf_norm:.6g}, gamma={self.gamma:.6g}"
+        return f"<GainDesign: {name} {before} -> {after}, {norms}>"
+
+    def to_pandas(self) -> Any:
+        """Return the gain as a `pandas.DataFrame`, with a row for each state."""
+        plant = self.observer.plant
+        return data_frame(zip(plant.output_labels, self.gain.T, strict=True)).set_axis(
+            plant.state_labels
         )
 
 

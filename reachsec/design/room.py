@@ -1,0 +1,161 @@
+"""The log of the largest ratio of reach to room over some limits, as a function of the gain.
+
+A reach is a maximum over attacks, so its derivative is that of the best attack's Lagrangian: the
+adjoints of its plan times the residuals that it forges.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from reachsec.base.types import Array
+from reachsec.design.objective import Objective, Point, SteadyState
+from reachsec.detectors.quiet import declared_oracle
+from reachsec.models.loop import ClosedLoop
+from reachsec.models.signals import Row
+from reachsec.models.whitening import Whitening
+from reachsec.numerics.matrices import symmetric
+from reachsec.sets.inputs import norms
+from reachsec.sets.planning import Plan, plan
+from reachsec.sets.reach import SHORTFALL
+from reachsec.sets.riccati import stabilising_gain
+from reachsec.sets.sweep import adjoints, sweep
+from reachsec.sets.system import DrivenSystem
+from reachsec.threats.dynamics import AttackedLoop, GaussianNoise, InputSets
+from reachsec.threats.limits import Limit
+from reachsec.threats.study import Study
+
+# The maximum over the limits is rounded off over this much of the log ratio, at least.
+LEAST_ROUNDING = 2e-5
+# An endless attack is cut off after this many multiplications for each limit.
+WORK = 3e9
+# A gain below this share of the mean counts as that in the curvature, which is only a guess.
+LEAST_GAIN = 0.3
+
+
+class _Slopes(NamedTuple):
+    """Derivatives of a reach in L, in Σ and in the start's covariance, and a curvature."""
+
+    gain: Array
+    covariance: Array
+    start: Array
+    curvature: Array
+
+
+class RoomObjective(Objective):
+    """Evaluates gains for the input sets of a study, with its detector's threshold held."""
+
+    def __init__(self, study: Study, limits: Sequence[Limit]) -> None:
+        super().__init__(study.plant.realisation)
+        tightest = {id(one.row): one for one in sorted(limits, key=lambda one: -one.room)}
+        self._rows, self._rooms = (
+            [x.row for x in tightest.values()],
+            [x.room for x in tightest.values()],
+        )
+        self._threat, self._sets, self._rounding = study.threat, study.sets, 0.03
+        most = int(WORK / study.loop.size**2)
+        self._lengths = [
+            (one.horizon or min(one.length(SHORTFALL / 10, most), most))
+            if one.is_sum
+            else one.peak.sample or most
+            for one in study.reaches(self._rows)
+        ]
+
+    def sharpen(self, gap: float) -> bool:
+        """Round the maximum off less."""
+        before, self._rounding = self._rounding, max(gap, LEAST_ROUNDING)
+        return len(self._rows) > 1 and before != self._rounding
+
+    def _evaluate(self, steady: SteadyState) -> Point | None:
+        loop = ClosedLoop(self.model, steady.L, self._threat.law)
+        sets = self._sets_at(loop, steady)
+        dynamics = AttackedLoop(loop, steady.root, self._threat.attacked, sets)
+        system, K = dynamics.system, None
+        if system.constraint is not None:
+            system = system.corrected(K := stabilising_gain(system))
+        logs, gradients, curvatures = [], [], []
+        signals = zip(
+            self._rows, dynamics.functionals(self._rows), self._lengths, self._rooms, strict=True
+        )
+        for row, functional, steps, room in signals:
+            if system.starts and system.constraint is None:
+                steps = int(sweep(system, functional, steps).bounds.argmax())
+            found = plan(system, functional, steps)
+            if found.bound > 0:
+                slopes = _slopes(dynamics, system, K, row, functional, found, steady, sets)
+                gradient = slopes.gain + steady.through_covariance(slopes.covariance)[0]
+                if slopes.start.any():
+                    gradient = gradient + loop.start_gradient(slopes.start)
+                logs.append(np.log(found.bound / room))
+                gradients.append(gradient / found.bound)
+                curvatures.append(slopes.curvature / found.bound)
+        if not logs:
+            return None
+        scaled = np.array(logs) / self._rounding
+        shares, value = (
+            scipy.special.softmax(scaled),
+            self._rounding * scipy.special.logsumexp(scaled),
+        )
+        gradient = np.tensordot(shares, gradients, 1)
+        bends = (gradients - gradient).reshape(len(logs), -1) * np.sqrt(shares / self._rounding)[
+            :, None
+        ]
+        return Point(
+            steady.L,
+            float(value),
+            gradient,
+            np.tensordot(shares, curvatures, 1),
+            steady.covariance,
+            bends,
+        )
+
+    def _sets_at(self, loop: ClosedLoop, steady: SteadyState) -> InputSets:
+        attack, noise, actuators = self._sets
+        if isinstance(noise, GaussianNoise):
+            noise = noise._replace(start=loop.running_start)
+        if attack and attack.oracle and attack.oracle.basis is not None:  # it may depend on Σ
+            detector = self._threat.detector.with_whitening(Whitening(steady.covariance))
+            attack = attack._replace(oracle=declared_oracle(detector))
+        return InputSets(attack, noise, actuators)
+
+
+def _slopes(
+    dynamics: AttackedLoop,
+    system: DrivenSystem,
+    K: Array | None,
+    row: Row,
+    functional: Array,
+    found: Plan,
+    steady: SteadyState,
+    sets: InputSets,
+) -> _Slopes:
+    loop, steps = dynamics.loop, len(found.inputs) - 1
+    p = np.vstack([rows for rows, _, _ in adjoints(system, functional, steps, found.multipliers)])
+    first = sum(map(np.matmul, system.starts, found.starts), np.zeros(len(system.A)))
+    states = system.dynamics.forward.run(first, steps, found.inputs[::-1] @ system.B.T)[::-1]
+    zeta = np.hstack([states, found.inputs]) @ dynamics.zeta.T
+    residuals = zeta @ steady.root
+    # What a unit of each residual adds, and what a unit of the estimate's correction does.
+    worth = np.vstack([row.input @ loop.Kr, p[:-1] @ dynamics.entry(K)])
+    if found.multipliers is not None:
+        worth[:, ~dynamics.attacked] += found.multipliers
+    corrections = dynamics.of_correction(p[:-1])
+    assert sets.attack is not None
+    if sets.attack.oracle and sets.attack.oracle.is_by_first_basis:  # r scales with each σ alone
+        covariance = np.diag((worth * residuals).sum(0) / (2 * steady.covariance.diagonal()))
+    else:
+        covariance = steady.through_root(worth.T @ zeta)
+    start = np.zeros((loop.size, loop.size))
+    if gaussian := system.gaussian:
+        noise = found.gains[:, system.columns[-1]]
+        spread = np.sqrt(np.vdot(noise, noise) + np.sum((p[-1] @ gaussian.start) ** 2))
+        last = dynamics.on_loop(p[-1])
+        start = np.outer(last, last) * (gaussian.radius / (2 * spread) if spread else 0.0)
+    gains = norms(worth @ steady.root)[1:]
+    stiffness = (
+        norms(zeta)[1:] / np.maximum(gains, LEAST_GAIN * gains.mean() + 1e-300) if steps else gains
+    )
+    curvature = symmetric(corrections.T @ (corrections * stiffness[:, None]))
+    return _Slopes(corrections.T @ residuals[1:], covariance, start, curvature)

@@ -1,0 +1,209 @@
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import control as ct
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import reachsec as rs
+from reachsec.design.room import RoomObjective
+from reachsec.threats.limits import as_limits
+from tests import oracles, plants
+
+RISK = 1e-6
+
+
+def under_lqr(detector, **options):
+    return rs.HiddenAttackAnalysis(
+        detector, controller=plants.output_lqr(detector.observer.plant), **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "gamma", "reaches"),
+    [
+        ("paper", 1.86, [8.062, 5.496, 5.238]),
+        ("quadtank_nonminphase", 2.2789, [8.301, 3.626, 3.182]),
+    ],
+)
+def test_reference_designs(name, gamma, reaches, observer, request):
+    if name != "paper":
+        request.getfixturevalue("_published")
+    analysis = under_lqr(
+        rs.ChiSquaredDetector(observer, 0.05)
+        if name == "paper"
+        else plants.published_detector(name)
+    )
+    limits = {"y[0]": (None, 6)}
+    design, for_volume = (
+        analysis.redesign_gain(gamma, limits=limits, risk=RISK),
+        analysis.redesign_gain(gamma),
+    )
+    reports = design.previous_report, for_volume.analysis.safety(limits, risk=RISK), design.report
+    assert_allclose([report.reaches[0] for report in reports], reaches, rtol=0.01)
+    assert oracles.noise_norm(analysis.plant, design.gain) <= gamma
+
+
+@pytest.mark.parametrize(("seed", "radius", "horizon"), [(0, 0.85, None), (3, 1.03, 25)])
+def test_a_design_for_several_limits_is_a_local_optimum(seed, radius, horizon):
+    analysis = under_lqr(plants.random_detector(seed, 3, 2, radius), horizon=horizon)
+    reaches = analysis.safety(dict.fromkeys(["x[0]", "y[1]", "u[0]"], (None, 1)), risk=RISK).reaches
+    limits = {
+        label: (-x, 2 * x) for label, x in zip(["x[0]", "y[1]", "u[0]"], reaches, strict=True)
+    }
+    design = analysis.redesign_gain(1.2 * analysis.observer.hinf_norm, limits=limits, risk=RISK)
+
+    def ratios(L):
+        observer = rs.LuenbergerObserver(analysis.plant, L.reshape(3, 2))
+        return (
+            under_lqr(analysis.detector.with_observer(observer), horizon=horizon)
+            .safety(limits, risk=RISK)
+            .ratios
+        )
+
+    def room(x):
+        return [
+            *(x[0] - ratios(x[1:])[::2]),
+            design.gamma - oracles.noise_norm(analysis.plant, x[1:].reshape(3, 2), 200),
+        ]
+
+    best = design.report.ratios.max()
+    start, near = (
+        np.r_[best, design.gain.ravel()],
+        [(0, 2), *((x - 0.02, x + 0.02) for x in design.gain.ravel())],
+    )
+    found = scipy.optimize.minimize(
+        lambda x: x[0],
+        start,
+        method="SLSQP",
+        bounds=near,
+        constraints={"type": "ineq", "fun": room},
+        options={"maxiter": 8, "eps": 1e-5},
+    )
+    assert best < 1
+    nearby = [start + share * (found.x - start) for share in (0.1, 0.3, 1)]
+    assert all(
+        ratios(x[1:]).max() >= best * (1 - 1e-3) for x in [start, *nearby] if room(x)[-1] >= 0
+    )
+
+
+@pytest.mark.parametrize("kind", plants.BUILT_IN)
+@pytest.mark.parametrize(("sensors", "risk"), [(None, 1e-4), (None, None), ([1], 1e-4)])
+def test_the_gradient_matches_finite_differences(kind, sensors, risk):
+    plant = plants.coupled_plant(2, 3, 2)
+    detector = plants.make_detector(kind, rs.LuenbergerObserver.kalman(plant), 0.05)
+    controller = rs.Controller.state_feedback(plants.lqr_gain(plant), filter_gain=0.1 * plant.C.T)
+    study = rs.HiddenAttackAnalysis(
+        detector, controller=controller, attacked_sensors=sensors, horizon=12
+    )._study(None, "state", risk)
+    objective = RoomObjective(study, as_limits({"y[0]": (-9, 9)}, study))
+    L, step = 0.8 * detector.observer.gain, 2e-3 * np.random.default_rng(0).normal(size=(3, 2))
+    change = (objective(L + step).value - objective(L - step).value) / 2
+    slope = objective(L).gradient
+    assert np.vdot(slope, step) == pytest.approx(
+        change, abs=0.02 * np.linalg.norm(slope) * np.linalg.norm(step)
+    )
+
+
+def test_a_design_with_a_protected_sensor_and_a_cusum():
+    analysis = under_lqr(
+        plants.random_detector(1, 2, 2, kind="cusum"), attacked_sensors=[0], horizon=15
+    )
+    gamma, limits = 1.1 * analysis.observer.hinf_norm, {"x[0]": (-9, 9)}
+    design = analysis.redesign_gain(gamma, limits=limits, risk=RISK)
+    for_volume = analysis.redesign_gain(gamma).analysis.safety(limits, risk=RISK)
+    assert design.report.ratios.max() <= min(
+        for_volume.ratios.max(), 0.995 * design.previous_report.ratios.max()
+    )
+
+
+def test_designs_that_cannot_be():
+    detector = plants.cart()
+    analysis = rs.HiddenAttackAnalysis(
+        detector, controller=plants.lqr_gain(detector.observer.plant)
+    )
+    with pytest.raises(rs.UnboundedSetError, match="horizon="):
+        analysis.redesign_gain(99, limits={"position": (-1, 1)}, risk=RISK)
+    with pytest.raises(rs.ModelError, match="risk needs limits"):
+        analysis.redesign_gain(99, risk=RISK)
+
+
+def many_sensors(m, seed=0):
+    rng = np.random.default_rng(seed)
+    plant = rs.Plant.from_matrices(
+        np.diag([0.95, 0.9, 0.85, 0.8]),
+        np.eye(4),
+        rng.normal(size=(m, 4)) * (rng.random((m, 4)) < 0.5) + 0.05,
+        0.01,
+        rng.uniform(0.1, 0.5, m),
+    )
+    detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(plant), 0.01)
+
+    def protecting(sensors):
+        return rs.HiddenAttackAnalysis(
+            detector,
+            controller=0.5 * np.eye(4),
+            attacked_sensors=set(range(m)) - set(sensors),
+            horizon=12,
+        )
+
+    def limits(share):
+        worst, best = (
+            protecting(x).safety((np.eye(4), [9] * 4), risk=1e-3).reaches for x in ([], range(m))
+        )
+        return np.eye(4), best + share * (worst - best)
+
+    return protecting, limits
+
+
+@pytest.mark.parametrize(("m", "seed"), [(5, 1), (8, 0)])
+def test_the_choice_of_sensors_equals_brute_force(m, seed):
+    protecting, limits = many_sensors(m, seed)
+    costs, limits = np.random.default_rng(seed).uniform(1, 4, m), limits(0.45)
+    subsets = (list(x) for size in range(m + 1) for x in itertools.combinations(range(m), size))
+    best = next(
+        x
+        for x in sorted(subsets, key=lambda x: costs[x].sum())
+        if protecting(x).safety(limits, risk=1e-3)
+    )
+    by_label = {f"y[{i}]": costs[i] for i in reversed(range(m))}
+    with ThreadPoolExecutor(2) as pool:
+        choice = protecting([]).choose_sensors(limits, risk=1e-3, costs=by_label, executor=pool)
+    assert choice.sensors == tuple(f"y[{i}]" for i in best)
+    assert (choice.cost, choice.report.safe) == (pytest.approx(costs[best].sum()), True)
+    assert choice.analysis.safety(limits, risk=1e-3)
+
+
+def test_twenty_sensors_take_few_analyses():
+    protecting, limits = many_sensors(20)
+    choice = protecting([]).choose_sensors(limits(0.5), risk=1e-3)
+    assert 3 <= len(choice.sensors) <= 5
+    assert choice.analysed < 0.01 * 2**20
+
+
+def test_a_hopeless_choice_names_its_cause(detector):
+    with pytest.raises(rs.InfeasibleError, match="noise alone"):
+        under_lqr(detector).choose_sensors({0: (-1, 1)}, risk=RISK)
+    with pytest.raises(rs.InfeasibleError, match="actuator"):
+        under_lqr(detector, attacked_actuators={0: 50}).choose_sensors({1: (-9, 9)}, risk=RISK)
+    choice = under_lqr(detector).choose_sensors({0: (-99, 99)}, risk=RISK)
+    assert (choice.sensors, choice.cost, choice.proved_cheapest) == ((), 0, True)
+
+
+def test_impact_curves_share_axes():
+    detector, pi = plants.lag_under_pi()
+    controller, rates, plots = rs.Controller.output_feedback(pi), [1e-2, 1e-5], []
+    for kind in "chi_squared", "cusum":
+        tuned = [plants.make_detector(kind, detector.observer, rate) for rate in rates]
+        analyses = [rs.HiddenAttackAnalysis(one, controller=controller) for one in tuned]
+        curve = analyses[0].impact_curve("y[0]", rates, risk=RISK)
+        assert_allclose(
+            curve.reaches,
+            [one.safety({"y[0]": (None, 9)}, risk=RISK).reaches[0] for one in analyses],
+        )
+        plots.append(curve.plot())
+    assert_allclose(curve.times, [10, 1e4])
+    assert isinstance(plots[0], ct.ControlPlot)
+    assert plots[0].axes[0, 0] is plots[1].axes[0, 0]
