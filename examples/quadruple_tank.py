@@ -10,7 +10,7 @@ import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 
-from reachsec import ChiSquaredDetector, HiddenAttackAnalysis, LuenbergerObserver, Plant
+import reachsec as rs
 
 AREAS = np.array([28, 32, 28, 32])  # cm²
 OUTLETS = np.array([0.071, 0.057, 0.071, 0.057])  # cm²
@@ -45,44 +45,51 @@ tanks = ct.nlsys(
 )
 levels, _ = ct.find_eqpt(tanks, [12.4, 12.7, 1.8, 1.4], VOLTAGES)
 linear = ct.linearize(tanks, levels, VOLTAGES, copy_names=True)
-plant = Plant.from_continuous(linear, dt=5, process_noise=1e-4, sensor_noise=0.1**2)
+point = dict(zip(tanks.state_labels + tanks.input_labels, [*levels, *VOLTAGES], strict=True))
+plant = rs.Plant.from_continuous(
+    linear, 5, process_noise=1e-4, sensor_noise=0.1**2, operating_point=point
+)
 print("Operating levels in cm:", levels.round(1))
 
 K, _, _ = ct.dlqr(plant.sys, np.diag([1, 1, 0, 0]), np.eye(2))
-observer = LuenbergerObserver.place(plant, [0.6, 0.65, 0.8, 0.85])
-detector = ChiSquaredDetector(observer, false_alarm_rate=0.01)
-analysis = HiddenAttackAnalysis(detector, controller=K)
-limits = {"h1": (-4, 4), "h2": (-4, 4)}  # cm from the operating levels
+observer = rs.LuenbergerObserver.place(plant, [0.6, 0.65, 0.8, 0.85])
+analysis = rs.HiddenAttackAnalysis(rs.ChiSquaredDetector(observer, 0.001), controller=K)
+limits, RISK = {"h1": (8, 15.5), "h2": (8, 15.5), "pump1": (0, 10), "pump2": (0, 10)}, 1e-6
 
-print("\n1. As built")
-report = analysis.safety(limits)
+print("\nAs built")
+report = analysis.safety(limits, risk=RISK)
 print(report)
-attack = report.attacks[report.labels.index("h2 <= 4")]
+attack = report.attacks[report.labels.index("h2 <= 15.5")]
 print(f"{attack} and raises {attack.response.alarms.sum()} alarms")
-save(attack.plot(), "tank_attack.png", "An attack takes h2 past its limit of 4 cm with no alarm")
+save(attack.plot(), "tank_attack.png", "An attack takes h2 past its limit with no alarm")
 
-print(f"\n2. With a redesigned gain: noise gain up to 3, from {observer.hinf_norm:.2f}")
-design = analysis.redesign_gain(gamma=3)
-mended = design.analysis.safety(limits)
-print(design, mended, sep="\n")
-save(design.plot(["h1", "h2"]), "tank_redesign.png", "Bounds on the estimation error in cm")
+print(f"\n1. A new gain, whose noise gain may go from {observer.hinf_norm:.2f} to 3")
+design = analysis.redesign_gain(gamma=3, limits=limits, risk=RISK)
+print(design)
 
-figure, axes = plt.subplots(2, sharex=True, layout="constrained", figsize=(6.4, 5.2))
-report.plot(axes[0])
-plot = mended.plot(axes[1])
-axes[0].set(xlabel="", ylabel="as built")
-axes[1].set(xlabel="furthest level from the operating point in cm", ylabel="redesigned")
-save(plot, "tank_safety.png", "Reach against the level limits")
+print("\n2. A protected sensor")
+choice = analysis.choose_sensors(limits, risk=RISK, costs={"sensor1": 1, "sensor2": 1.5})
+print(choice)
 
-print("\n3. Or with the old gain and one sensor protected")
-ranking = analysis.rank_sensors(of="state")
-print(ranking)
-exposed = HiddenAttackAnalysis(detector, controller=K, attacked_sensors=ranking.sensors[1:])
-print(f"With {ranking.sensors[0]} protected:", exposed.safety(limits), sep="\n")
-save(ranking.plot(), "tank_sensors.png", "What protecting one sensor gains")
-
-print("\n4. What each bit of noise rejection costs")
-least = LuenbergerObserver.hinf(plant).hinf_norm
-curve = analysis.tradeoff(least * np.array([1.02, 1.2, 1.5, 2, 3]))
+print("\n3. A lower threshold")
+curve = analysis.impact_curve("h2", [1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2], risk=RISK)
 print(curve)
-save(curve.plot(), "tank_tradeoff.png", "A looser limit on noise leaves an attacker less room")
+save(curve.plot(), "tank_impact.png", "What each false alarm buys: reach in cm, time in s")
+rate = curve.false_alarm_rates[curve.reaches < 15.5 - levels[1]].min()
+nervous = rs.HiddenAttackAnalysis(rs.ChiSquaredDetector(observer, rate), controller=K)
+
+fixes = {
+    "as built": report,
+    "a new gain": design.report,
+    f"{' and '.join(choice.sensors)} protected": choice.report,
+    f"a false alarm every {plant.dt / rate:.0f} s": nervous.safety(limits, risk=RISK),
+}
+print("\nSide by side")
+figure, axes = plt.subplots(2, 2, sharex=True, sharey=True, layout="constrained", figsize=(11, 7))
+for ax, (name, verdict) in zip(axes.flat, fixes.items(), strict=True):
+    print(f"{name:<28}{verdict.verdict:<14}h2 up to {verdict.reaches[3]:.1f} cm")
+    plot = verdict.plot(ax)
+    ax.set_title(name, pad=22)
+    ax.label_outer()
+ax.set_xlim(0, 125 * report.ratios.max())
+save(plot, "tank_safety.png", "Three ways to make the tanks safe")

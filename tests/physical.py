@@ -211,6 +211,36 @@ def cone_program(
     return cp.Problem(cp.Maximize(weights @ output(signal)[:, -1]), constraints)
 
 
+def error_program(detector, direction, steps, attacked, levels):
+    """The same for the error alone, with covariance sets: the smallest program that says it."""
+    plant, L, forged = (
+        detector.observer.plant,
+        detector.observer.gain,
+        root(detector.residual_covariance),
+    )
+    (m, n), count = plant.C.shape, steps + 1
+    scale = np.sqrt(detector.observer.error_covariance.diagonal())[:, None]
+    e, zeta, v, eta = (cp.Variable((rows, count)) for rows in (n, m, n, m))
+    moved = (
+        plant.F * scale.T / scale @ e
+        - L @ forged / scale @ zeta
+        + root(plant.process_noise) / scale @ v
+    )
+    honest = np.delete(np.diag(forged.diagonal() ** -1.0), attacked, 0)
+    tied = (
+        honest @ forged @ zeta
+        == honest @ plant.C * scale.T @ e + honest @ root(plant.sensor_noise) @ eta
+    )
+    sets = zip((zeta, v, eta), (levels.attack, levels.noise, levels.sensor_noise), strict=True)
+    constraints = [
+        e[:, 0] == 0,
+        e[:, 1:] == moved[:, :-1],
+        tied,
+        *(cp.norm(x, axis=0) <= level**0.5 for x, level in sets),
+    ]
+    return cp.Problem(cp.Maximize(direction * scale[:, 0] @ e[:, -1]), constraints)
+
+
 def _settles(loop):
     return abs(np.linalg.eigvals(loop.A)).max() < 1
 

@@ -46,9 +46,9 @@ def residual_variance(F, C, L, R1, R2):
 
 
 def reach(F, C, L, variance, noise_factor, rate=0.01):
-    """The sum of the support's series, or inf. Blocks of terms are rounded only once they are small.
+    """The sum of the support's series, or inf.
 
-    Each term is a product of two vectors in a basis that a QR of the early rows makes orthogonal.
+    It is summed in double precision, in a basis found in 80 digits where F is a contraction.
     """
     n, rows, power = len(F), C, F
     for _ in range(40):  # a triangular factor of the observability Gramian

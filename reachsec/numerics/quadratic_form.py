@@ -14,6 +14,8 @@ CONTOUR = 0.5 * (np.cosh(NODES) - 1) + 1j * np.sinh(NODES)
 TANGENT = (0.5 * np.sinh(NODES) + 1j * np.cosh(NODES)) * np.where(NODES == 0, STEP / 2, STEP)
 # Quantiles are rounded up by this, which covers the error of the rule.
 OUTWARD = 1e-10
+# The upper tail's contour loses digits towards the median, so it is used only below this share.
+UPPER_TAIL = 0.15
 
 
 def _log_tail(weights: Array, x: float, upper: bool) -> tuple[float, float]:
@@ -49,7 +51,7 @@ def exceedance(weights: Array, x: float) -> float:
     weights = _significant(weights)
     if not scipy.special.chdtrc(len(weights), x / weights.max()):
         return 0.0  # even an upper bound underflows
-    if x > weights.sum():
+    if x > weights.sum() + np.sqrt(2) * np.linalg.norm(weights):  # a deviation above the mean
         return float(np.exp(_log_tail(weights, x, upper=True)[0]))
     return float(-np.expm1(_log_tail(weights, x, upper=False)[0]))
 
@@ -59,7 +61,7 @@ def level_exceeded(weights: Array, share: float) -> float:
     weights = _significant(weights)
     if not weights.size:
         return 0.0
-    upper, share = share < 0.5, min(share, 1 - EPS)
+    upper, share = share < UPPER_TAIL, min(share, 1 - EPS)
     target = np.log(share if upper else 1 - share)
     low, high = weights.max() * scipy.special.chdtri([1, len(weights)], share)
     # Start from the chi-squared law with the same mean and variance.

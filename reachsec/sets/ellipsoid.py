@@ -47,7 +47,6 @@ class Ellipsoid(Immutable):
     """
 
     __array_ufunc__ = None  # makes NumPy hand ``M @ E`` to __rmatmul__
-    __pandas_priority__ = 5000  # and pandas too
 
     def __init__(
         self,

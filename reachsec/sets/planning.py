@@ -19,7 +19,8 @@ from reachsec.sets.system import DrivenSystem
 
 # The search ends when the two bounds are this close.
 GAP = 2e-3
-MOST_ROUNDS = 400
+# Rounds: as many as this many multiplications allow, within these counts.
+WORK, FEWEST_ROUNDS, MOST_ROUNDS = 3e10, 12, 400
 # Gains are kept off zero by a floor that adds this share to the value. It starts at 1 and shrinks.
 LEAST_SMOOTHING, SMOOTHING_DECAY = 3e-4, 0.7
 # The running mean of the inputs forgets at this rate. It evens out what single rounds overshoot.
@@ -151,7 +152,9 @@ class _Search:
             0 * gains, np.ones((count, len(self._groups))), [0 * w for w in worths], 0.0
         )
         mean, lengths, setbacks, previous = None, None, 0, np.inf
-        for _ in range(MOST_ROUNDS):
+        for _ in range(
+            int(np.clip(WORK / (count * (len(system.A) + 50) ** 2), FEWEST_ROUNDS, MOST_ROUNDS))
+        ):
             floor = smoothing * upper / (count * len(self._groups) + len(worths))
             true = np.hstack([part.weights(gains) for part in self._parts])
             floors = np.concatenate([[floor / p.radius] * len(p.groups) for p in self._parts])

@@ -26,7 +26,8 @@ MOST_PROBES = 24
 # A mode that grows more than this within the horizon is removed for signals that do not see it.
 HARMLESS_GROWTH = 1e3
 # Without a horizon, a pass and a plan stop at this many multiplications, or at this many steps.
-SWEEP_WORK, PLAN_WORK, LONGEST_PLAN = 3e10, 3e8, 20_000
+SWEEP_WORK, PLAN_WORK, LONGEST_PLAN = 3e10, 1e8, 32_000
+FIRST_PLAN = 1000
 MARKS = 12
 
 
@@ -232,11 +233,12 @@ class Reach(Memoised):
         if endless and self._staged[0][0] is not self.system:
             return Peak(self._ceiling, None)
         if self.horizon is None:
-            cost = 1.0 if self.system.constraint is None else 10.0
-            longest = int(
-                10 / cost * min(LONGEST_PLAN, PLAN_WORK / (3 * len(self.system.A) ** 2 + 1))
+            longest = int(min(LONGEST_PLAN, PLAN_WORK / (len(self.system.A) ** 2 + 1)))
+            # A constraint makes a plan dear, and often lets it be far shorter than the series.
+            first, longest = (
+                (longest * 10,) * 2 if self.system.constraint is None else (FIRST_PLAN, longest)
             )
-            length = min(self.settling(SHORTFALL, longest), longest)
+            length = min(self.settling(SHORTFALL, first), first, longest)
             curve = np.minimum(self._for_ever(length), self._ceiling)
         else:
             length = longest = self.horizon

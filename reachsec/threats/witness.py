@@ -58,7 +58,8 @@ def longest_attack(study: Study) -> int:
 
 def default_steps(study: Study, reach: Reach, shortfall: float = SHORTFALL) -> int:
     """Steps enough to come within `shortfall` of a bounded reach, or one more than is allowed."""
-    if (reach.settles and not reach.system.starts) or reach.peak.sample is None:
+    is_series = reach.settles and reach.is_sum and not reach.system.starts
+    if is_series or reach.peak.sample is None:
         return reach.length(shortfall, longest_attack(study))
     return reach.peak.sample
 

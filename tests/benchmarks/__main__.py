@@ -7,15 +7,23 @@ import numpy as np
 import scipy
 
 from tests import plants
-from tests.benchmarks import bounds, design, simulation
+from tests.benchmarks import bounds, design, logs, simulation, verdicts
 
 TABLES = {
+    "safety": verdicts.safety,
+    "envelope": verdicts.envelopes,
+    "tight": verdicts.tight,
+    "tight_memory": verdicts.tight_memory,
+    "tuning": logs.tuning,
+    "monitor": logs.monitoring,
     "bounds": bounds.large_plants,
     "state": bounds.state_bounds,
     "scaling": bounds.scaling,
     "memory": bounds.memory,
     "sdp": design.against_the_sdp,
     "redesign": design.redesigns,
+    "large_redesign": design.against_the_first_release,
+    "largest_redesign": design.largest_redesigns,
     "simulation": simulation.simulation,
 }
 

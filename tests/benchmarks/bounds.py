@@ -21,8 +21,8 @@ def fresh(watched, work, **options):
     return analysis.ellipsoid(of="state") if work == "state" else analysis.ellipsoid(method=work)
 
 
-def timed(watched, work, **options):
-    repeats = 2 if watched.observer.plant.nstates > 500 else 5
+def timed(watched, work, repeats=None, **options):
+    repeats = repeats or (2 if watched.observer.plant.nstates > 500 else 5)
     return seconds(functools.partial(fresh, watched, work, **options), repeats)
 
 

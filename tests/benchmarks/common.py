@@ -1,4 +1,5 @@
 import time
+import tracemalloc
 
 import numpy as np
 import scipy.linalg
@@ -46,3 +47,11 @@ def detector(name):
     if plants.PUBLISHED.is_dir():
         return plants.published_detector(name)
     return generated(*SIZES[name])
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6

@@ -1,13 +1,17 @@
 import contextlib
 import functools
+import os
+import subprocess
+import sys
+import tempfile
 import warnings
 
 import numpy as np
 import scipy.linalg
 
 from reachsec import HiddenAttackAnalysis
-from tests import oracles
-from tests.benchmarks.common import detector, seconds
+from tests import first_release, oracles, plants
+from tests.benchmarks.common import detector, generated, seconds
 
 
 @functools.cache
@@ -69,4 +73,60 @@ def redesigns():
             f"{oracles.noise_norm(analysis.plant, design.gain) / design.gamma:.7f}",
             f"{gain:.1%}" + ("" if design.gain.any() else " (L = 0)"),
             f"{sdp_grid()[0] / spent:.0f}" if name == "power_plant20" else "",
+        )
+
+
+REDESIGN = """
+import sys, time
+from reachsec import HiddenAttackAnalysis
+from tests.benchmarks.common import detector
+analysis = HiddenAttackAnalysis(detector(sys.argv[1]))
+gamma, start = 1.2 * analysis.observer.hinf_norm, time.perf_counter()
+print(analysis.redesign_gain(gamma).ellipsoid.mean_radius, time.perf_counter() - start)
+"""
+
+
+def against_the_first_release():
+    yield "plant", "entries of the gain", "time", "release 0.1.0 / this", "mean radius / its"
+    settings = {
+        "capture_output": True,
+        "check": True,
+        "env": os.environ | {"REACHSEC_PLANTS": str(plants.PUBLISHED)},
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        if not first_release.unpacked(folder):
+            raise SystemExit("this table needs the repository's history")
+        for name in "cd_player", "iss", "beam":
+            runs = (
+                subprocess.run([sys.executable, "-c", REDESIGN, name], cwd=x, **settings)
+                for x in (folder, None)
+            )
+            (before, slow), (after, fast) = (map(float, run.stdout.split()) for run in runs)
+            yield (
+                name,
+                detector(name).observer.gain.size,
+                f"{fast:.1f} s",
+                f"{slow / fast:.1f}",
+                f"{after / before:.5f}",
+            )
+
+
+def largest_redesigns():
+    yield "plant", "states", "sensors", "time", "/ Lyapunov solve", "mean radius below Kalman's"
+    for name, watched in ("fom", detector("fom")), ("dense", generated(200, sensors=20)):
+        analysis, plant = HiddenAttackAnalysis(watched), watched.observer.plant
+        unit, _ = seconds(
+            functools.partial(scipy.linalg.solve_discrete_lyapunov, plant.F, plant.process_noise)
+        )
+        spent, design = seconds(
+            functools.partial(analysis.redesign_gain, 1.2 * analysis.observer.hinf_norm), 1
+        )
+        gain = 1 - design.ellipsoid.mean_radius / design.previous.mean_radius
+        yield (
+            name,
+            plant.nstates,
+            plant.noutputs,
+            f"{spent:.0f} s",
+            f"{spent / unit:.0f}",
+            f"{gain:.1%}",
         )

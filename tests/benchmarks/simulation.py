@@ -1,12 +1,11 @@
 import functools
-import tracemalloc
 
 import control as ct
 import numpy as np
 
 from reachsec import ChiSquaredDetector, ZeroAlarmAttack, simulate
 from tests import plants
-from tests.benchmarks.common import seconds
+from tests.benchmarks.common import peak_megabytes, seconds
 
 STEPS, TRIALS = 1000, 10_000
 
@@ -27,14 +26,6 @@ def python_control_per_sample(detector):
     )
     noise = np.random.default_rng(0).normal(size=(4, STEPS))
     return seconds(lambda: ct.input_output_response(loop, np.arange(STEPS), noise))[0] / STEPS
-
-
-def peak_megabytes(work):
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def simulation():

@@ -34,7 +34,8 @@ def test_reference_designs(name, gamma, reaches, observer, request):
     analysis = under_lqr(
         rs.ChiSquaredDetector(observer, 0.05)
         if name == "paper"
-        else plants.published_detector(name)
+        else plants.published_detector(name),
+        noise_set="covariance",
     )
     limits = {"y[0]": (None, 6)}
     design, for_volume = (

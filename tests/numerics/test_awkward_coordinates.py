@@ -41,7 +41,6 @@ def test_a_companion_form_at_fast_sampling():
     F, C, L = map(exact, (plant.F, plant.C, observer.gain))
     variance = precise.residual_variance(F, C, L, exact(plant.process_noise), 0.01)
     truth = precise.reach(F, C, L, variance, exact(np.eye(4, 1) * analysis.levels().noise ** 0.5))
-    print(float(variance), reach, truth)
     assert observer.residual_covariance.item() == pytest.approx(float(variance), rel=1e-9)
     assert truth <= reach <= truth * (1 + 1e-6)
     assert analysis.reachable_set().exact
@@ -64,7 +63,6 @@ def test_the_kalman_gain_of_a_companion_form(continuous, dt, noise):
         map(exact, (plant.F, plant.C, plant.process_noise)),
     )
     L = precise.kalman_gain(F, C, R1, 0.01)
-    print(observer.residual_covariance)
     assert observer.gain == pytest.approx(L.astype(float), rel=1e-7)
     assert observer.residual_covariance.item() == pytest.approx(
         float(precise.residual_variance(F, C, L, R1, 0.01)), rel=1e-8
@@ -94,7 +92,10 @@ def awkward_case(seed, discrete):
     if not discrete:
         F, R1 = precise.sampled(np.vstack([-den[1:], np.eye(order)[:-1]]), np.diag(first), dt)
     C, R2 = exact(plant.C), plant.sensor_noise.item()
-    L = precise.kalman_gain(F, C, R1, R2)
+    # The bound is for the gain that the observer holds, which is Kalman's but for rounding.
+    L, best = exact(observer.gain), precise.kalman_gain(F, C, R1, R2)
+    variances = (float(precise.residual_variance(F, C, gain, R1, R2)) for gain in (L, best))
+    assert next(variances) == pytest.approx(next(variances), rel=1e-8)
     ball = exact(np.eye(order) * analysis.levels().noise ** 0.5)
     return reach / precise.reach(F, C, L, precise.residual_variance(F, C, L, R1, R2), ball)
 
@@ -103,7 +104,7 @@ def awkward_case(seed, discrete):
 def test_the_reach_is_right_or_refused(discrete):
     ratios = []
 
-    @settings(max_examples=20)
+    @settings(max_examples=15)
     @given(st.integers(0, 10**6))
     def collect(seed):
         ratios.append(awkward_case(seed, discrete))

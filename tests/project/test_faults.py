@@ -105,7 +105,6 @@ def labelled_results(seed):
     found += [np.sort(analysis.safety((rows, table([50, 90], ["a", "b"]))).margins)]
     found += [
         bound.contains(table(30 * rng.normal(size=(3, 6)), STATES, time)),
-        (rows.sort_index() @ bound).shape_matrix,
     ]
     found += [rs.Ellipsoid(noise[0], d, labels=STATES).support([1, 2, 3])]
     given = (
@@ -222,8 +221,8 @@ def test_transfer_matrices_need_no_slycot(numerators, denominators, states):
 
 def test_scipys_systems():
     discrete = scipy.signal.dlti([1], [1, -0.5], dt=0.1)
-    for sys in discrete, discrete.to_ss(), discrete.to_zpk():
-        assert (rs.Plant(sys, 1, 1).F.item(), rs.Plant(sys, 1, 1).dt) == (0.5, 0.1)
+    for one in discrete, discrete.to_ss(), discrete.to_zpk():
+        assert (rs.Plant(one, 1, 1).F.item(), rs.Plant(one, 1, 1).dt) == (0.5, 0.1)
     assert rs.Plant.from_continuous(
         scipy.signal.lti([1], [1, 2]), 0.5, 1, 1
     ).F.item() == pytest.approx(np.exp(-1))

@@ -1,5 +1,7 @@
 """The README, the manual and the examples run as printed."""
 
+import contextlib
+import io
 import os
 import re
 import runpy
@@ -7,38 +9,54 @@ import sys
 import types
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import reachsec
+from tests import first_release
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCKS = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", re.DOTALL | re.MULTILINE)
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 PRINTS = {
     "paper": ["3.2316", "580.9     558.2      509.9", "from 558.2 to 187.6"],
-    "quadruple_tank": [
-        "Verdict: shown unsafe",
-        "raises 0 alarms",
-        "sensor2 protected:\nVerdict: safe",
-    ],
+    "quadruple_tank": ["Verdict: shown unsafe", "raises 0 alarms", "protected           safe"],
+    "heater": ["first 108 s", "with 0 alarms"],
+    "from_a_log": ["use fit_noise", "is 06:40", "Verdict"],
+    "pump_attack": ["raises 0 alarms"],
     "compare_detectors": ["23.72   23.72"],
     "custom_detector": ["stays below"],
     "hidden_attack": ["zero-alarm attack: 0.0% alarms, 100.0% inside"],
 }
 
 
+def run_blocks(page, monkeypatch, check):
+    """Run a page's Python, and check what each block prints against the text block after it."""
+    module = types.ModuleType("page")  # so that the classes on a page pickle
+    monkeypatch.setitem(sys.modules, "page", module)
+    for code, shown in BLOCKS.findall(page.read_text(encoding="utf-8")):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(compile(code, page.name, "exec"), vars(module))
+        check(shown, printed.getvalue())
+
+
+def assert_alike(shown, printed):
+    """The words must be the same, and the numbers as near as another machine would give them."""
+    assert NUMBER.sub("#", shown).split() == NUMBER.sub("#", printed).split()
+    numbers = ([float(x) for x in NUMBER.findall(text)] for text in (shown, printed))
+    assert next(numbers) == pytest.approx(next(numbers), rel=0.03, abs=0.02)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_a_page_prints_what_it_shows_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     for target in re.findall(r'(?:\]\(|src=")(?!http)([^)"#]+)', text):
         assert (page.parent / target).exists()
-    module = types.ModuleType("page")  # so that the classes on a page pickle
-    monkeypatch.setitem(sys.modules, "page", module)
+    # The CI script runs the README's shell blocks, so no other page may have any.
+    assert "```sh" not in text or page.name == "README.md"
     monkeypatch.chdir(tmp_path)
-    for language, code in re.findall(r"^```(\S*)\n(.*?)^```$", text, re.DOTALL | re.MULTILINE):
-        # The CI script runs the README's shell blocks, so no other page may have any.
-        assert language in ("python", "text", "{toctree}", "{eval-rst}") or page.name == "README.md"
-        if language == "python":
-            exec(compile(code, page.name, "exec"), vars(module))
+    run_blocks(page, monkeypatch, assert_alike)
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda s: s.stem)
@@ -60,3 +78,24 @@ def test_the_reference_lists_every_public_name():
         r"auto\w+:: (\w+)(?:\(\))?$", (ROOT / "docs/api.md").read_text(), re.MULTILINE
     )
     assert sorted(listed) == sorted(reachsec.__all__)
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    if not first_release.unpacked(folder):
+        pytest.skip("the repository's history is not here")
+    return folder
+
+
+@pytest.mark.parametrize("pattern", ["examples/*.py", "**/*.md"])
+def test_the_first_releases_programs_run_unchanged(released, pattern, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    programs = sorted(released.glob(pattern))
+    assert len(programs) >= 5
+    for path in programs:
+        if path.suffix == ".py":
+            runpy.run_path(str(path), run_name="__main__")
+        else:
+            run_blocks(path, monkeypatch, lambda code, printed: None)
+        plt.close("all")

@@ -250,7 +250,7 @@ def test_every_method_has_a_horizon(radius, of):
         >= 0.9
     )
     for refine in True, False:
-        design = analysis.redesign_gain(1.3 * detector.observer.hinf_norm, refine=refine)
+        design = analysis.redesign_gain(1.01 * detector.observer.hinf_norm, refine=refine)
         assert design.ellipsoid.volume <= design.previous.volume
 
 
@@ -298,6 +298,7 @@ def test_the_operating_point_makes_reports_absolute():
         assert analysis.safety({"y[0]": (-1, 1)}, risk=1e-6).times[1] == 0
 
 
+@pytest.mark.filterwarnings("ignore:alias `return_y`")
 def test_an_operating_point_from_python_control():
     sys = ct.nlsys(
         lambda t, x, u, params: u - x**2,

@@ -63,7 +63,8 @@ def test_unstable_published_plants(name, attacked):
     detector = plants.published_detector(name)
     analysis = rs.HiddenAttackAnalysis(detector, attacked_sensors=attacked, noise_set="covariance")
     row = analysis.plant.C[0] / np.linalg.norm(analysis.plant.C[0])
-    worst, bound = analysis.worst_case(row), analysis.reachable_set().support(row)
+    report = analysis.safety((row, [1]), of="error")
+    (worst,), (bound,) = report.attacks, report.reaches
     assert 0.99 * bound <= worst.reach <= bound <= analysis.ellipsoid().support(row)
     assert not worst.response.alarms.any()
     assert row @ worst.response.errors[:, 0, -1] == pytest.approx(worst.reach, rel=1e-6)
