@@ -41,7 +41,7 @@ from reachsec.threats.levels import Levels
 from reachsec.threats.ranking import SensorRanking
 from reachsec.threats.safety import SafetyReport
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Attack",

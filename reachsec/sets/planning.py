@@ -22,9 +22,11 @@ GAP = 2e-3
 # Rounds: as many as this many multiplications allow, within these counts.
 WORK, FEWEST_ROUNDS, MOST_ROUNDS = 3e10, 12, 400
 # Gains are kept off zero by a floor that adds this share to the value. It starts at 1 and shrinks.
-LEAST_SMOOTHING, SMOOTHING_DECAY = 3e-4, 0.7
+LEAST_SMOOTHING, SMOOTHING_DECAY = 3e-4, 0.5
 # The running mean of the inputs forgets at this rate. It evens out what single rounds overshoot.
 FORGETTING = 0.15
+# Each round takes the variances this share further than they ask, until the bound first rises.
+MOMENTUM = 0.8
 PRICING_ROUNDS = 8
 LEAST_LENGTH = 1e-4
 
@@ -151,7 +153,7 @@ class _Search:
         best = _Iterate(
             0 * gains, np.ones((count, len(self._groups))), [0 * w for w in worths], 0.0
         )
-        mean, lengths, setbacks, previous = None, None, 0, np.inf
+        mean, lengths, earlier, setbacks, previous = None, None, None, 0, np.inf
         for _ in range(
             int(np.clip(WORK / (count * (len(system.A) + 50) ** 2), FEWEST_ROUNDS, MOST_ROUNDS))
         ):
@@ -174,6 +176,9 @@ class _Search:
             lengths = wanted if lengths is None else lengths + share * (wanted - lengths)
             lengths = np.maximum(lengths, LEAST_LENGTH * lengths.mean(0))
             variances = lengths / weights
+            if earlier is not None and not setbacks:  # carry on in the way that they are moving
+                variances = variances * (earlier / variances).clip(0.5, 2) ** -MOMENTUM
+            earlier = variances
             if system.gaussian:
                 variances = np.c_[variances, np.full(count, radius**2 / spreads[-1])]
             start = sum((X / s for X, s in zip(self._shapes, spreads, strict=True)), 0 * system.A)

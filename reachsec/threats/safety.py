@@ -85,7 +85,9 @@ class SafetyReport(Table):
     @cached
     def attack_free(self) -> Array:
         """The reach with no attack. It counts runs with false alarms too, unlike `reaches`."""
-        return self._absolute(self._study.attack_free([one.limit.row for one in self._findings]))
+        with contextlib.suppress(SolverError):
+            return self._absolute(self._study.attack_free([x.limit.row for x in self._findings]))
+        return np.full(len(self.labels), np.nan)
 
     @cached
     def times(self) -> Array:

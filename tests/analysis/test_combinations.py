@@ -1,12 +1,21 @@
-"""Every detector, method, noise set, signal, sensor subset and case, against real attacks."""
+"""Every choice with every other, against real attacks and a cone program."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
 
-from reachsec import Attack, HiddenAttackAnalysis, LuenbergerObserver, ZeroAlarmAttack, simulate
-from tests import oracles, plants
+from reachsec import (
+    Attack,
+    HiddenAttackAnalysis,
+    LuenbergerObserver,
+    ModelError,
+    ZeroAlarmAttack,
+    simulate,
+)
+from tests import oracles, physical, plants
+from tests.threats.test_loops import KINDS, coupled_loop
 
 ROUTES = [{"method": "paper"}, {}, {"method": "minkowski"}, {"solver": "cvxopt"}]
 
@@ -68,3 +77,48 @@ def test_no_attack_leaves_any_bound(kind, noise_set, of, sensors, p):
         bound = analysis.ellipsoid(p, of=of, **route)
         assert bound.contains(cloud).all()
         assert (bound.support(D) >= reach * (1 - 1e-6)).all()
+
+
+def calibrated(detector, controller):
+    run = simulate(detector, steps=1500, seed=0, controller=controller)
+    readings = 1.1 * (run.outputs + run.sensor_noise)
+    labels = detector.observer.plant.input_labels + detector.observer.plant.output_labels
+    return detector.calibrate(
+        dict(zip(labels, np.vstack([run.inputs, readings])[:, 0], strict=True))
+    )
+
+
+CHOICES = itertools.product([None, 12], [None, 1e-4], [0, 1.5], [False, True], [None, [1]])
+
+
+@pytest.mark.parametrize(("index", "choice"), list(enumerate(CHOICES)))
+def test_the_newer_choices_are_sound_together(index, choice):
+    horizon, risk, pump, from_a_log, sensors = choice
+    plain, controller, loop = coupled_loop(KINDS[index % len(KINDS)], 5)
+    detector = plants.make_detector(plants.BUILT_IN[index % 5], plain.observer, 0.05)
+    detector = calibrated(detector, controller) if from_a_log else detector
+    attacker = {
+        "attacked_sensors": sensors,
+        "attacked_actuators": {"u[1]": pump},
+        "horizon": horizon,
+    }
+    analysis = HiddenAttackAnalysis(
+        detector, controller=controller, noise_set="covariance", **attacker
+    )
+    report = analysis.safety({"y[0]": (None, 1e-3), "u[1]": (None, 1e-3)}, risk=risk)
+    for signal, weights, reach, attack in zip(
+        ("true", "got"), np.eye(2), report.reaches, report.attacks, strict=True
+    ):
+        program = physical.cone_program(
+            detector, loop, signal, weights, 12, sensors, [0, pump], risk, analysis.levels()
+        )
+        assert physical.solved(program) * (1 - 1e-5) <= reach <= 1.01 * attack.reach
+        replay = attack.response
+        assert weights @ (replay.outputs if signal == "true" else replay.inputs)[
+            :, 0, -1
+        ] == pytest.approx(attack.reach)
+        assert not replay.alarms.any()
+        if risk is None:
+            assert analysis.ellipsoid(of="state").contains(replay.states).all()
+    with pytest.raises(ModelError, match="depends on u"):
+        analysis.ellipsoid(of="state").support("y[0]")

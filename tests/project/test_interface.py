@@ -122,6 +122,17 @@ def results():
         "ranking": analysis.rank_sensors(),
         "tradeoff": analysis.tradeoff([gamma, 1.1 * gamma]),
         "response": detector.evaluate(np.ones((2, 5))),
+        "controller": rs.Controller.output_feedback(ct.ss(1, [[1, 0]], 0.1, 0, 0.1)),
+        "at a risk": analysis.safety({"<b>": (None, 3)}, risk=1e-3),
+        "envelope": analysis.envelope("<b>", risk=1e-3),
+        "impact": analysis.impact_curve("<b>", [0.1, 0.01], risk=1e-3),
+        "choice": analysis.choose_sensors({"<b>": (None, 3.8)}, risk=1e-3),
+        "for limits": analysis.redesign_gain(gamma, limits={"<b>": (None, 9)}, risk=1e-3),
+        "diagnosis": detector.observer.diagnose(
+            dict(
+                zip(["u[0]", *SENSORS], np.random.default_rng(0).normal(size=(3, 99)), strict=True)
+            )
+        ),
     }
 
 
@@ -148,6 +159,11 @@ SHOWN = {
     "ranking": SENSORS,
     "tradeoff": ["volume of the bound"],
     "response": ["statistic", "time"],
+    "envelope": ["<b>", "attack-free"],
+    "impact": ["reach of <b>"],
+    "choice": ["<b> <= 3.8"],
+    "for limits": ["<b> <= 9", "before"],
+    "diagnosis": SENSORS,
 }
 
 
@@ -183,7 +199,7 @@ def test_a_plant_with_one_state_plots_as_intervals():
     assert line.get_xdata() == pytest.approx(outer.get_xdata(), rel=1e-3)
 
 
-@pytest.mark.parametrize("name", ["safety", "ranking"])
+@pytest.mark.parametrize("name", ["safety", "ranking", "envelope", "impact", "diagnosis"])
 def test_notebook_output_escapes_labels(results, name):
     html = results[name]._repr_html_()
     assert "&lt;b&gt;" in html
