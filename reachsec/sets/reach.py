@@ -207,10 +207,12 @@ class Reach(Memoised):
 
     def _tightened(self, sample: int, steps: int) -> Array:
         """Bounds up to `steps` that are tight at one sample."""
-        if self.system.constraint is not None:
-            return sweep(self.system, self.functional, steps, self._multipliers(sample)).bounds
-        bounds = sweep(self.system, self.functional, sample).bounds
-        return np.pad(bounds, (0, steps - sample), constant_values=np.inf)
+        multipliers, bounds = self._multipliers(sample), np.full(steps + 1, np.inf)
+        # A set with memory is tight only at the last sample of a pass.
+        for last in {sample} if multipliers is None else {sample, steps}:
+            found = sweep(self.system, self.functional, last, multipliers).bounds
+            bounds[: last + 1] = np.minimum(bounds[: last + 1], found)
+        return bounds
 
     def _for_ever(self, steps: int) -> Array:
         """Bounds up to `steps` that are tight there, and then one for every later sample.

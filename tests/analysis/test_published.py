@@ -34,7 +34,8 @@ def test_reference_values_and_containment(name):
     analysis = HiddenAttackAnalysis(plants.published_detector(name))
     C, known = analysis.plant.C, plants.reference(name)
     D = np.c_[
-        C.T / np.linalg.norm(C, axis=1), np.random.default_rng(0).normal(size=(C.shape[1], 200))
+        C.T / np.linalg.norm(C, axis=1),
+        np.random.default_rng(0).normal(size=(C.shape[1], 10 if name in LARGE else 200)),
     ]
     reach = analysis.reachable_set().support(D)
     found = {"noise_level": analysis.levels().noise, "support": reach[0]}

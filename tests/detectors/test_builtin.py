@@ -143,7 +143,7 @@ def test_alarm_sys_runs_beside_a_nonlinear_plant(observer, kind):
         (lambda o: CusumDetector(o, 0.1, bias=0), "bias must be positive"),
         (lambda o: CusumDetector(white(), 0.3, bias=3.8415), "cannot be reached.*below 0.05"),
         (lambda o: CusumDetector(o, 0.3, bias=3.8415), r"cannot be reached.*below 0\.0[45]"),
-        (lambda o: CusumDetector(o, 1e-7, bias=2), "from 1e-05 up"),
+        (lambda o: CusumDetector(o, 1e-9, bias=2), "from 1e-08 up"),
         (lambda o: WindowedChiSquaredDetector(o, 0.1, window=2.5), "whole number"),
         (lambda o: WindowedChiSquaredDetector(o, 0.1, window=10**9), "limit of 4,096"),
         (lambda o: MewmaDetector(o, 0.1, smoothing=1.5), "smoothing must be from 0.0001 to 1"),

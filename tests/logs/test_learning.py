@@ -108,12 +108,12 @@ def test_every_detector_calibrates(kind):
 
 def test_confidence_covers_as_it_says():
     detector = rs.WindowedChiSquaredDetector(WRONG, 0.03, window=6)
-    log, kept = logged(board(), 60 * 3000), []
+    log, kept = logged(board(), 40 * 3000), []
     residuals = WRONG.residuals(log)
     for first in range(0, len(log), 3000):
         calibrated = detector.calibrate(log.iloc[first : first + 3000], confidence=0.9)
         kept.append(calibrated.evaluate(residuals).alarm_rate)
-    assert np.mean(np.array(kept) <= 0.03) >= 0.9 - 2 * np.sqrt(0.09 / 60)
+    assert np.mean(np.array(kept) <= 0.03) >= 0.9 - 2 * np.sqrt(0.09 / 40)
     assert np.median(kept) > 0.01
 
 

@@ -294,6 +294,7 @@ def test_plots_take_aliases_and_leave_the_users_artists_alone(analysis):
 def test_picos_settings_copies_and_options(analysis, monkeypatch):
     monkeypatch.setattr(picos.settings, "RETURN_SOLUTION", False)
     monkeypatch.setitem(cvxopt.solvers.options, "maxiters", 3)
+    before = dict(cvxopt.solvers.options)
     problem = analysis.ellipsoid_problem(b=0.9)
     problem.options.rel_ipm_opt_tol = 1e-9
     problem.solve()
@@ -302,7 +303,7 @@ def test_picos_settings_copies_and_options(analysis, monkeypatch):
         twin.add_constraint(twin.P[0, 1] == 0)
         twin.solve()
         assert twin.ellipsoid().volume > free == problem.ellipsoid().volume
-    assert cvxopt.solvers.options == {"maxiters": 3}
+    assert cvxopt.solvers.options == before
     tried = []
     monkeypatch.setattr(
         picos.Problem, "solve", lambda self, **options: tried.append(options) or 1 / 0

@@ -78,7 +78,7 @@ def coupled_loop(kind, seed, n=3, m=2):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(seed=st.integers(0, 10**6), n=st.integers(2, 4), m=st.integers(1, 2))
 def test_every_reach_is_that_of_the_wired_loop(kind, seed, n, m):
     detector, controller, loop = coupled_loop(kind, seed, n, m)

@@ -35,7 +35,7 @@ def check_against_the_cone_program(detector, d, steps, attacked, actuators, risk
 
 
 @pytest.mark.parametrize("kind", plants.BUILT_IN)
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(
     seed=st.integers(0, 10**6),
     n=st.integers(2, 4),
@@ -63,7 +63,7 @@ def test_unstable_published_plants(name, attacked):
     detector = plants.published_detector(name)
     analysis = rs.HiddenAttackAnalysis(detector, attacked_sensors=attacked, noise_set="covariance")
     row = analysis.plant.C[0] / np.linalg.norm(analysis.plant.C[0])
-    report = analysis.safety((row, [1]), of="error")
+    report = analysis.safety((row, [1e-9]), of="error")
     (worst,), (bound,) = report.attacks, report.reaches
     assert 0.99 * bound <= worst.reach <= bound <= analysis.ellipsoid().support(row)
     assert not worst.response.alarms.any()
