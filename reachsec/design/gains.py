@@ -15,13 +15,17 @@ from reachsec.threats.study import Study
 def on_the_model(study: Study) -> Study:
     """The study with the model's own Σ and threshold, as every other gain must have."""
     detector = study.threat.detector
-    if detector.mismatch:
+    if detector._mismatch:
         warn(
-            f"{detector.mismatch}. That holds for the current gain only, so the redesign judges "
+            f"{detector._mismatch}. That holds for the current gain only, so the redesign judges "
             "every gain, the current one too, by the model's Σ and threshold; measure or "
             "calibrate the new detector again"
         )
-    return study if detector.follows_model else study.under(detector=detector.on_the_model())
+    return (
+        study
+        if detector._follows_model
+        else study.under(detector=detector._on_the_model(detector.observer))
+    )
 
 
 def least_volumes(

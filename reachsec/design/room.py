@@ -116,7 +116,8 @@ class RoomObjective(Objective):
         if isinstance(noise, GaussianNoise):
             noise = noise._replace(start=loop.running_start)
         if attack and attack.oracle and attack.oracle.basis is not None:  # it may depend on Σ
-            detector = self._threat.detector.with_whitening(Whitening(steady.covariance))
+            held = self._threat.detector._at(self._threat.detector.threshold)
+            detector = held._with(whitening=Whitening(steady.covariance))
             attack = attack._replace(oracle=declared_oracle(detector))
         return InputSets(attack, noise, actuators)
 

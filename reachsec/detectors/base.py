@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
 from reachsec.base.immutable import Immutable, cached, locked
-from reachsec.base.labels import derived, numbered, unique
 from reachsec.base.types import Array
 from reachsec.base.warning import warn
-from reachsec.detectors import calibration, splitting, tuning
+from reachsec.detectors import calibration, splitting, systems, tuning
 from reachsec.detectors.attack_free import AttackFreeResidual
 from reachsec.detectors.response import DetectorResponse
 from reachsec.detectors.running import run
@@ -21,13 +20,10 @@ from reachsec.errors import ModelError
 from reachsec.models.logs import LogLike
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import sample_times
-from reachsec.models.systems import state_space
 from reachsec.models.whitening import Whitening
 
 # Rates below this cannot be told from zero in the formulas that use them.
 LEAST_RATE = 1e-300
-# A measured Σ this close to the model's moves a false alarm rate of 1% by less than a fifth.
-COVARIANCES_AGREE = 0.05
 # `monitor` warns if it has to pass over more than this share of a log.
 MOSTLY_KNOWN = 0.25
 
@@ -230,73 +226,10 @@ class Detector(Immutable, ABC):
         checks.as_instance(observer, "observer", LuenbergerObserver)
         if self._calibration:
             warn(
-                f"{self.mismatch}, which does not carry over to another observer; calibrate it "
+                f"{self._mismatch}, which does not carry over to another observer; calibrate it "
                 "again"
             )
-        return self.on_the_model(observer)
-
-    @property
-    def follows_model(self) -> bool:
-        """Whether Σ and the false alarm rate are the model's, and not measured or calibrated."""
-        return not self._calibration and np.array_equal(
-            self.residual_covariance, self.observer.residual_covariance
-        )
-
-    @property
-    def mismatch(self) -> str | None:
-        """Words for how the detector departs from the model, if it does so enough to matter.
-
-        :meta private:
-        """
-        if self._calibration:
-            return f"the detector was calibrated {self._calibration}"
-        inverse = self.whitening.inverse
-        ratios = np.linalg.eigvalsh(inverse @ self.observer.residual_covariance @ inverse.T)
-        worst = ratios[np.argmax(abs(ratios - 1))]
-        if abs(worst - 1) <= COVARIANCES_AGREE:
-            return None
-        return f"the model's Σ is {worst:.3g} times the detector's measured residual_covariance"
-
-    def on_the_model(self, observer: LuenbergerObserver | None = None) -> Self:
-        """Return this detector with an observer's own Σ, tuned to the same false alarm rate.
-
-        :meta private:
-
-        Parameters
-        ----------
-        observer : LuenbergerObserver, optional
-            By default the present one.
-        """
-        observer = observer or self.observer
-        twin = self._with(observer=observer, whitening=observer.whitening).at_rate(
-            self.false_alarm_rate
-        )
-        twin.threshold  # noqa: B018 - a rate that cannot be reached is refused now
-        return twin
-
-    def at_rate(self, false_alarm_rate: float) -> Self:
-        """Return this detector with the same Σ, tuned on the model to another false alarm rate.
-
-        :meta private:
-
-        Parameters
-        ----------
-        false_alarm_rate : float
-            The rate.
-        """
-        return self._with(_given_rate=false_alarm_rate, _given_threshold=None, _calibration=None)
-
-    def with_whitening(self, whitening: Whitening) -> Self:
-        """Return this detector with the same threshold and another Σ.
-
-        :meta private:
-
-        Parameters
-        ----------
-        whitening
-            Σ with its roots.
-        """
-        return self._with(whitening=whitening, _given_rate=None, _given_threshold=self.threshold)
+        return self._on_the_model(observer)
 
     def start(self, trials: int) -> Array:
         """Return the state at rest, for use with `step`.
@@ -361,7 +294,7 @@ class Detector(Immutable, ABC):
         log : pandas.DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`.
         """
-        table, residuals = self.observer.filtered(log)
+        table, residuals = self.observer._filtered(log)
         known = np.isnan(residuals).sum(1) == 0
         statistic, alarms = np.full(len(known), np.nan), np.zeros(len(known), dtype=bool)
         if np.mean(~known) > MOSTLY_KNOWN:
@@ -400,7 +333,7 @@ class Detector(Immutable, ABC):
         rate = self.false_alarm_rate if false_alarm_rate is None else false_alarm_rate
         rate = checks.as_share(rate, "false_alarm_rate")
         confidence = None if confidence is None else checks.as_share(confidence, "confidence")
-        residuals = self.observer.filtered(log)[1]
+        residuals = self.observer._filtered(log)[1]
         residuals = residuals[~np.isnan(residuals).any(1)].T
         count = residuals.shape[1]
         calibration.require_length(count, rate, confidence)
@@ -417,17 +350,7 @@ class Detector(Immutable, ABC):
     @property
     def sys(self) -> control.StateSpace:
         """The observer and normalisation, from (u, ȳ) to ζ."""
-        plant, sys, whitener = self.observer.plant, self.observer.sys, self.whitening.inverse
-        matrices = [
-            sys.A,
-            sys.B,
-            whitener @ sys.C[plant.nstates :],
-            whitener @ sys.D[plant.nstates :],
-        ]
-        outputs = derived("zeta", tuple(plant.output_labels))
-        return state_space(
-            matrices, plant.dt, "detector", sys.input_labels, outputs, sys.state_labels
-        )
+        return systems.normalised(self.observer, self.whitening)
 
     @property
     def alarm_sys(self) -> control.NonlinearIOSystem:
@@ -435,24 +358,7 @@ class Detector(Immutable, ABC):
 
         Its states are x̂ and the detector's memory less `initial_state`, so zero is rest.
         """
-        linear, rest = self.sys, self._rest
-        n = linear.nstates
-
-        def advance(x: Array, u: Array) -> tuple[Array, Array, Array]:
-            zeta = linear.C @ x[:n] + linear.D @ u
-            return self.step(rest + x[n:].reshape(rest.shape), zeta[:, None])
-
-        return control.nlsys(
-            lambda t, x, u, params: np.r_[
-                linear.A @ x[:n] + linear.B @ u, (advance(x, u)[0] - rest).ravel()
-            ],
-            lambda t, x, u, params: np.concatenate(advance(x, u)[1:]),
-            inputs=linear.input_labels,
-            outputs=["statistic", "alarm"],
-            states=list(unique([*linear.state_labels, *numbered("memory", rest.size)])),
-            dt=linear.dt,
-            name="detector",
-        )
+        return systems.alarming(self.sys, self)
 
     @cached
     def _rest(self) -> Array:
@@ -464,6 +370,31 @@ class Detector(Immutable, ABC):
 
     def _formula(self, threshold: float) -> float:
         return checks.as_number(self.exact_alarm_rate(threshold), "exact_alarm_rate()")
+
+    @property
+    def _follows_model(self) -> bool:
+        """Whether Σ and the false alarm rate are the model's, and not measured or calibrated."""
+        own = self.observer.residual_covariance
+        return not self._calibration and np.array_equal(self.residual_covariance, own)
+
+    @property
+    def _mismatch(self) -> str | None:
+        """Words for how the detector departs from the model, if it does so enough to matter."""
+        if self._calibration:
+            return f"the detector was calibrated {self._calibration}"
+        if self._follows_model:
+            return None
+        return calibration.mismatch(self.whitening, self.observer.residual_covariance)
+
+    def _on_the_model(self, observer: LuenbergerObserver) -> Self:
+        twin = self._with(observer=observer, whitening=observer.whitening)._at_rate(
+            self.false_alarm_rate
+        )
+        twin.threshold  # noqa: B018 - a rate that cannot be reached is refused now
+        return twin
+
+    def _at_rate(self, rate: float) -> Self:
+        return self._with(_given_rate=rate, _given_threshold=None, _calibration=None)
 
     def _at(self, threshold: float) -> Self:
         return self._with(_given_rate=None, _given_threshold=threshold)

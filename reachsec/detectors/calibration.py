@@ -11,13 +11,25 @@ from reachsec.base.types import Array
 from reachsec.detectors.running import Stepper, run
 from reachsec.detectors.tuning import LOG_RANGE
 from reachsec.errors import ModelError
+from reachsec.models.whitening import Whitening
 
 # A log must be long enough to hold this many false alarms.
 FEWEST_ALARMS = 5
 PRECISION = 1e-5
+# A measured Σ this close to the model's moves a false alarm rate of 1% by about a fifth at most.
+COVARIANCES_AGREE = 0.05
 # Alarms come in bursts. Their spread is measured over this many batches, at these multiples of
 # the rate, where there are enough of them to tell.
 BATCHES, MULTIPLES = 50, (1, 3)
+
+
+def mismatch(measured: Whitening, modelled: Array) -> str | None:
+    """Words for a measured Σ that is far from the model's."""
+    ratios = np.linalg.eigvalsh(measured.inverse @ modelled @ measured.inverse.T)
+    worst = ratios[np.argmax(abs(ratios - 1))]
+    if abs(worst - 1) <= COVARIANCES_AGREE:
+        return None
+    return f"the model's Σ is {worst:.3g} times the detector's measured residual_covariance"
 
 
 def require_length(count: int, rate: float, confidence: float | None, burst: float = 1.0) -> None:

@@ -21,7 +21,7 @@ from reachsec.models.whitening import Whitening
 from reachsec.numerics.hinf import FrequencyResponse
 from reachsec.numerics.lyapunov import entry_sizes, solve_lyapunov
 from reachsec.numerics.matrices import correlation, format_eigenvalue, instability, orbit, symmetric
-from reachsec.numerics.placement import least_observable, place_poles
+from reachsec.numerics.placement import has_poles, least_observable, place_poles
 from reachsec.numerics.riccati import NoiseFactors, error_covariance, kalman_gain
 
 # A mode whose Hautus singular value is below this is hidden from the sensors.
@@ -106,7 +106,15 @@ class LuenbergerObserver(Immutable):
                 f"{'not' if seen < UNOBSERVABLE else 'too weakly'} observable; keep it among "
                 "the poles, or use LuenbergerObserver.kalman"
             )
-        return cls(plant, model.coordinates.restored(gain))
+        gain = model.coordinates.restored(gain)
+        if not model.coordinates.are_given:
+            held = model.F - model.coordinates.columns(gain) @ model.C
+            if not has_poles(held, wanted):
+                raise SolverError(
+                    "the poles cannot be placed: in the plant's coordinates, rounding the gain "
+                    "moves them; sample the continuous model with Plant.from_continuous"
+                )
+        return cls(plant, gain)
 
     @classmethod
     def hinf(cls, plant: Plant, gamma: float | None = None) -> Self:
@@ -195,7 +203,7 @@ class LuenbergerObserver(Immutable):
             A column for each of the plant's inputs and outputs, by label, in absolute units if
             the plant has an operating point. A DataFrame's index gives the time.
         """
-        return self.filtered(log)[1].T
+        return self._filtered(log)[1].T
 
     def diagnose(self, log: LogLike) -> ResidualDiagnosis:
         """Return how the residual over an attack-free log differs from the model's, and what to do.
@@ -205,22 +213,14 @@ class LuenbergerObserver(Immutable):
         log : pandas.DataFrame, dict or control.TimeResponseData
             As for `residuals`.
         """
-        table, residuals = self.filtered(log)
+        table, residuals = self._filtered(log)
         expected = self.autocovariance(LAGS + 1).diagonal().T
         return ResidualDiagnosis(
             self.plant.axes.outputs.labels, residuals, table.intervals, expected
         )
 
-    def filtered(self, log: LogLike) -> tuple[Log, Array]:
-        """Return the log as it was read, and its residuals with time down the rows.
-
-        :meta private:
-
-        Parameters
-        ----------
-        log : pandas.DataFrame, dict or control.TimeResponseData
-            As for `residuals`.
-        """
+    def _filtered(self, log: LogLike) -> tuple[Log, Array]:
+        """The log as it was read, and its residuals with time down the rows."""
         plant, model = self.plant, self.plant.realisation
         table = read_log(log, plant.signals, plant.dt)
         residuals = ResidualFilter(model, self.realised_gain, self.whitening.covariance).run(table)

@@ -26,10 +26,14 @@ def stacked_axes(
         width, default = plt.rcParams["figure.figsize"]
         size = (width, height or default)
         figure = plt.figure(figsize=size, layout="constrained")
-        return list(figure.subplots(rows, sharex=share, squeeze=False)[:, 0])
+        ax = figure.subplots(rows, sharex=share, squeeze=False)
     axes = list(np.ravel(np.array(ax, dtype=object)))
     if len(axes) != rows or not all(isinstance(one, Axes) for one in axes):
         raise ModelError(f"ax must be {rows} matplotlib Axes for this plot, got {ax!r:.60}")
+    for one in axes:
+        if not one.has_data():
+            one.grid(visible=True, alpha=0.3)
+            one.set_axisbelow(True)
     return axes
 
 
@@ -58,12 +62,11 @@ class _Label(Text):
 
 
 def name_axes(ax: Axes, x: str, y: str) -> None:
-    """Label both axes, and add a light grid."""
+    """Label both axes, unless the user has."""
     for axis, text in (ax.xaxis, x), (ax.yaxis, y):
-        label = axis.set_label_text(text)
-        label.__class__, label.ours = _Label, text  # type: ignore[attr-defined]
-    ax.grid(visible=True, alpha=0.3)
-    ax.set_axisbelow(True)
+        if axis.get_label_text() in ("", getattr(axis.label, "ours", "")):
+            label = axis.set_label_text(text)
+            label.__class__, label.ours = _Label, text  # type: ignore[attr-defined]
 
 
 def listed(artist: Any, label: str | None) -> Any:
@@ -78,11 +81,23 @@ def legend(ax: Axes, **options: Any) -> None:
     """Draw the legend of the labelled artists, with the user's own entries as they were."""
     ours = [artist for artist in ax.get_children() if hasattr(artist, _LISTED)]
     theirs = [x for x in zip(*ax.get_legend_handles_labels(), strict=True) if x[0] not in ours]
+    if (old := ax.get_legend()) is not None:  # it may have entries that no artist carries
+        if not ours:
+            return
+        keys = getattr(old, "legend_handles", None) or old.legendHandles  # type: ignore[attr-defined]
+        shown = [
+            (key, text.get_text())
+            for key, text in zip(keys, old.get_texts(), strict=True)
+            if not hasattr(text, _LISTED)
+        ]
+        theirs = [x for x in shown if x[1] not in [label for _, label in theirs]] + theirs
+        options["title"] = old.get_title().get_text() or None
     if ours or theirs:
         handles, labels = zip(*theirs, *((artist, "-") for artist in ours), strict=True)
         box = ax.legend(handles, labels, fontsize="small", **options)
         for text, handle in zip(box.get_texts()[len(theirs) :], ours, strict=True):
             text.set(text=handle.get_label(), **LITERAL)
+            setattr(text, _LISTED, True)
         for key in box.get_lines()[-len(ours) :] if ours else ():
             if key.get_marker() == ".":  # the faint dots of a cloud would not show their colour
                 key.set(markersize=8, alpha=1)

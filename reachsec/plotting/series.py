@@ -98,8 +98,9 @@ def envelope(
         if (crossed := reach > abs(limit - level)).any():
             when = time[np.argmax(crossed)]
             lines += axes.plot(when, limit, "o", color=ALARM, markersize=5)
-            offset = (-3, 5) if limit > level else (-3, -13)
-            side = "right" if when > 0.08 * time[-1] else "left"
+            # Inside the band, unless the plot ends there.
+            side, away = ("left", -1) if when < 0.9 * time[-1] else ("right", 1)
+            offset = -5 * away, 10 * away * np.sign(limit - level) - 4
             axes.annotate(
                 f"{when:g}", (when, limit), offset, textcoords="offset points", ha=side, color=ALARM
             )

@@ -95,18 +95,16 @@ class Reach(Memoised):
 
     @property
     def _staged(self) -> list[tuple[DrivenSystem, Stages]]:
-        return (
-            [(one, found[self._index]) for one, found in self._batch.staged] if self.settles else []
-        )
+        if not self.settles:
+            return []
+        return [(one, found[self._index]) for one, found in self._batch.staged]
 
     @cached
     def rough(self) -> float:
         """A bound over all samples that needs no search for multipliers."""
-        return (
-            self._ceiling
-            if self.horizon is None
-            else float(_finite(self._swept(self.horizon)).max())
-        )
+        if self.horizon is None:
+            return self._ceiling
+        return float(_finite(self._swept(self.horizon)).max())
 
     @property
     def _ceiling(self) -> float:
@@ -231,45 +229,48 @@ class Reach(Memoised):
 
     def _planned_peak(self) -> Peak:
         """Plan for the sample whose bound is highest, until a plan comes close to that bound."""
-        endless = self.horizon is None
-        if endless and self._staged[0][0] is not self.system:
-            return Peak(self._ceiling, None)
-        if self.horizon is None:
-            longest = int(min(LONGEST_PLAN, PLAN_WORK / (len(self.system.A) ** 2 + 1)))
-            # A constraint makes a plan dear, and often lets it be far shorter than the series.
-            first, longest = (
-                (longest * 10,) * 2 if self.system.constraint is None else (FIRST_PLAN, longest)
-            )
-            length = min(self.settling(SHORTFALL, first), first, longest)
-            curve = np.minimum(self._for_ever(length), self._ceiling)
-        else:
+        if self.horizon is not None:
             length = longest = self.horizon
             curve = self._swept(length)
             if self.system.constraint is not None:
                 curve = np.minimum(curve, self._tightened(length, length))
+        elif self._staged[0][0] is self.system:
+            length, longest = self._plan_lengths()
+            curve = np.minimum(self._for_ever(length), self._ceiling)
+        else:  # only a looser system could be summed
+            return Peak(self._ceiling, None)
         planned = [length]
-        while len(planned) < MOST_PLANS and curve.max() > (1 + GAP) * max(
-            map(self._value, planned)
-        ):
-            sample = int(curve.argmax())
+
+        def is_open() -> bool:
+            return bool(curve.max() > (1 + GAP) * max(map(self._value, planned)))
+
+        while len(planned) < MOST_PLANS and is_open():
+            sample, before = int(curve.argmax()), curve.max()
             if sample < length and sample not in planned and self.system.starts:
-                curve[: length + 1] = np.minimum(
-                    curve[: length + 1], self._tightened(sample, length)
-                )
+                head = curve[: length + 1]
+                np.minimum(head, self._tightened(sample, length), out=head)
             elif length < longest:
-                before, sample = curve.max(), min(2 * length, longest)
-                curve = np.minimum(
-                    np.pad(curve, (0, sample - length), "edge"), self._for_ever(sample)
-                )
+                sample = min(2 * length, longest)
+                curve = np.pad(curve, (0, sample - length), "edge")
+                curve = np.minimum(curve, self._for_ever(sample))
                 gained = before - curve.max() + self._value(sample) - self._value(length)
                 length, longest = sample, longest if gained > GAP / 10 * before else sample
             else:
                 break
             planned.append(sample)
         best = max(planned, key=self._value)
-        cut_short = endless and best == length and curve.max() > (1 + GAP) * self._value(best)
+        cut_short = self.settles and best == length and is_open()
         later = cut_short and self.settling(SHORTFALL, length) > length
         return Peak(float(_finite(curve).max()), None if later else best)
+
+    def _plan_lengths(self) -> tuple[int, int]:
+        """The length of the first plan for an endless attack, and the most that one may have."""
+        longest = int(min(LONGEST_PLAN, PLAN_WORK / (len(self.system.A) ** 2 + 1)))
+        # A constraint makes a plan dear, and often lets it be far shorter than the series.
+        first = min(FIRST_PLAN, longest)
+        if self.system.constraint is None:
+            first = longest = 10 * longest
+        return min(self.settling(SHORTFALL, first), first), longest
 
     def _tight_where_it_crosses(self, curve: Array, level: float) -> Array:
         """Bisect for the first plan that passes the level, keeping the bounds of every probe."""

@@ -42,7 +42,9 @@ def stabilising_gain(system: DrivenSystem, b: float = 1.0) -> Array:
         _, even, _, units = balance(A, B, H / np.linalg.norm(D, axis=1)[:, None])
         spare = np.diag(EXCITATION * units * (abs(even).max() or 1.0))
         K = kalman_gain(A, H, NoiseFactors(np.hstack([B, spare]), np.pad(D, [(0, 0), (0, len(A))])))
-    return np.zeros((n, len(H))) if K is None else back @ K
+    if K is None:
+        return next(iter(system.corrections), np.zeros((n, len(H))))
+    return back @ K
 
 
 def least_gain(

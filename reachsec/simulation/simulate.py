@@ -82,9 +82,9 @@ def simulate(
     loop = ClosedLoop(plant.realisation, observer.realised_gain, law)
     source = Noise(plant, trials, seed, noise, length)
     detector.threshold  # noqa: B018 - tune once, here, and not on every worker
-    if noise is None and detector.mismatch:
+    if noise is None and detector._mismatch:
         warn(
-            f"{detector.mismatch}. It keeps its Σ and threshold, but the noise is drawn from the "
+            f"{detector._mismatch}. It keeps its Σ and threshold, but the noise is drawn from the "
             "model, so it alarms at another rate; Plant.fit_noise brings the model closer"
         )
     if from_rest:

@@ -34,9 +34,9 @@ class ImpactCurve(Table):
         self, study: Study, row: Row, rates: list[float], executor: Executor | None
     ) -> None:
         detector = study.threat.detector
-        if detector.mismatch:
+        if detector._mismatch:
             warn(
-                f"{detector.mismatch}. The curve keeps its Σ, but takes each threshold from the "
+                f"{detector._mismatch}. The curve keeps its Σ, but takes each threshold from the "
                 "model"
             )
         found = collect(
@@ -89,7 +89,7 @@ class ImpactCurve(Table):
 
 
 def _impact(study: Study, row: Row, rate: float) -> tuple[float, float]:
-    detector = study.threat.detector.at_rate(rate)
+    detector = study.threat.detector._at_rate(rate)
     (reach,) = study.under(detector=detector).reaches([row])
     if reach.peak.bound == np.inf:
         raise UnboundedSetError(

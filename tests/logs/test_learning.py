@@ -133,4 +133,4 @@ def test_a_calibration_is_never_dropped_in_silence():
         calibrated.with_observer(WRONG)
     with pytest.warns(UserWarning, match="calibrated.*model's Σ"):
         design = rs.HiddenAttackAnalysis(calibrated).redesign_gain(WRONG.hinf_norm / 1.5)
-    assert design.analysis.detector.follows_model
+    assert design.analysis.detector.threshold == pytest.approx(scipy.stats.chi2.isf(0.05, 2))

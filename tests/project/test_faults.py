@@ -289,6 +289,10 @@ def test_plots_take_aliases_and_leave_the_users_artists_alone(analysis):
         ("$ours$", False),
     ]
     assert ax.set_xlabel(r"$\beta$").get_parse_math()
+    ax.legend([plt.Line2D([], [])], ["proxy"], title="mine")
+    plot = analysis.ellipsoid().plot(ax=ax, label="bound")
+    assert (ax.get_xlabel(), plot.legend.get_title().get_text()) == (r"$\beta$", "mine")
+    assert {"proxy", "bars", "$ours$", "bound"} < {x.get_text() for x in plot.legend.get_texts()}
 
 
 def test_picos_settings_copies_and_options(analysis, monkeypatch):
