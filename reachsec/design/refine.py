@@ -23,10 +23,12 @@ FIRST_GAP, GAP_FACTOR, STAGES = 0.03, 0.1, 7
 SETTLED, SETTLED_IF_LARGE, FEW_ENTRIES = 2e-7, 2e-4, 100
 MEMORY = 20
 # A stage ends when a full step would gain less than this share of its gap, or of that number.
-CENTRED, CENTRED_SHARE = 1e-4, 0.02
+CENTRED, CENTRED_SHARE = 3e-3, 0.02
 MAX_STEPS = 150
 MAX_GRID_REFINEMENTS = 12
 MAX_HALVINGS = 30
+# A step that gains this share of what its slope promises is stretched, up to so many times.
+STRAIGHT, LONGEST_STEP = 0.75, 81
 
 
 def refine(objective: Objective, reference: LuenbergerObserver, gamma: float, L: Array) -> Array:
@@ -130,20 +132,36 @@ class _Descent:
             stiffness = weight
 
     def _line_search(self, step: Array, decrease: float) -> Point | None:
-        L, weight = self.point.L, self._weight
-        merit = self.point.value + weight * self._barrier.value(L)
+        merit = self.point.value + self._weight * self._barrier.value(self.point.L)
         length, evaluations = 1.0, 0
         for _ in range(MAX_HALVINGS):
-            # A step that ends just short of the wall would take many more to undo.
-            if self._barrier.value(L + 1.1 * length * step) < np.inf:
-                barrier = self._barrier.value(L + length * step)
-                point, evaluations = self._objective(L + length * step), evaluations + 1
-                if point and point.value + weight * barrier <= merit - 1e-4 * length * decrease:
-                    return point
-                if evaluations > MAX_HALVINGS // 3:
-                    break
+            point, gained = self._tried(length * step, merit)
+            if point and gained >= 1e-4 * length * decrease:
+                break
+            evaluations += gained > -np.inf
+            if evaluations > MAX_HALVINGS // 3:
+                return None
             length /= 2
-        return None
+        else:
+            return None
+        # The curvature leaves out what is concave, so a step may be far too short.
+        while 1 <= length < LONGEST_STEP and gained > STRAIGHT * length * decrease:
+            further, more = self._tried(3 * length * step, merit)
+            if not (further and more > gained):
+                break
+            point, gained, length = further, more, 3 * length
+        return point
+
+    def _tried(self, step: Array, merit: float) -> tuple[Point | None, float]:
+        """The point after a step, and what it gains, which is -inf beyond the barrier."""
+        L = self.point.L
+        # A step that ends just short of the wall would take many more to undo.
+        if self._barrier.value(L + 1.1 * step) == np.inf:
+            return None, -np.inf
+        point = self._objective(L + step)
+        return point, merit - point.value - self._weight * self._barrier.value(
+            L + step
+        ) if point else -1.0
 
 
 def _solve(H: Array, gradient: Array) -> Array:
