@@ -86,12 +86,8 @@ def envelope(
     lines = axes.plot(time, level + reach, time, level - reach, color=REACH, linewidth=1.5)
     bands = (reach, REACH, 0.18, "under attack"), (attack_free, NEUTRAL, 0.45, "attack-free")
     for spread, colour, alpha, name in bands:
-        listed(
-            axes.fill_between(
-                time, level - spread, level + spread, color=colour, alpha=alpha, linewidth=0
-            ),
-            name,
-        )
+        edge = np.r_[time, time[::-1]], level + np.r_[spread, -spread[::-1]]
+        listed(axes.fill(*edge, color=colour, alpha=alpha, linewidth=0)[0], name)
     for index, limit in enumerate(limits):
         lines.append(axes.axhline(limit, color=ALARM, linestyle="--", linewidth=1.2))
         listed(lines[-1], None if index else "limit")

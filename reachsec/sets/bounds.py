@@ -161,7 +161,11 @@ class Bounds:
         if b is not None and not endless:
             checks.as_positive(b, "b")
         for system in self._systems:
-            loose = [system] if system.constraint is None else system.relaxations
+            loose = (
+                [system]
+                if system.constraint is None
+                else [_without_idle(one) for one in system.relaxations]
+            )
             found += [one.merged() if method == "paper" else one for one in loose]
             if system.constraint is not None:
                 whole = system.merged() if method == "paper" else system
@@ -193,6 +197,12 @@ class Bounds:
 
         described = functools.partial(self._bound, b=lmi.b, window=lmi.window)
         return EllipsoidProblem(lmi.system, lmi.weights, described)
+
+
+def _without_idle(system: DrivenSystem) -> DrivenSystem:
+    """A system that has no constraint, less any inputs after the first two that do nothing."""
+    kept = (one for index, one in enumerate(system.inputs) if index < 2 or one.budgets[1])
+    return system._with(inputs=tuple(kept))
 
 
 def check_rate(b: Any, least_b: float, most_b: float = 1.0) -> float:

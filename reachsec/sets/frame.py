@@ -86,7 +86,7 @@ class Frame(Immutable):
 
         def load(some: Sequence[Array]) -> Array:
             shapes = (b[1] * (f @ f.T) for f, b in zip(some, self.budgets, strict=True))
-            return sum(shapes, np.zeros((n, n))) * (2 * len(some) / slack)
+            return sum(shapes, np.zeros((n, n))) * (2 * sum(b[1] > 0 for b in self.budgets) / slack)
 
         W = load(current)
         for attempt in range(PASSES):

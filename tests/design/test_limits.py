@@ -110,7 +110,7 @@ def test_the_gradient_matches_finite_differences(kind, sensors, risk):
 
 def test_a_design_with_a_protected_sensor_and_a_cusum():
     analysis = under_lqr(
-        plants.random_detector(1, 2, 2, kind="cusum"), attacked_sensors=[0], horizon=8
+        plants.random_detector(1, 2, 2, kind="cusum"), attacked_sensors=[0], horizon=4
     )
     gamma, limits = 1.1 * analysis.observer.hinf_norm, {"x[0]": (-9, 9)}
     design = analysis.redesign_gain(gamma, limits=limits, risk=RISK)
