@@ -21,6 +21,44 @@ MAX_FREQUENCIES = 4000
 REFINEMENT = np.array([-4, -2, -1, -0.5, -0.25, 0, 0.25, 0.5, 1, 2, 4])
 
 
+class Derivatives:
+    """The barrier's `gradient` at one gain, and its Hessian, which is `convex` less `concave`."""
+
+    def __init__(self, Phi: Array, T: Array) -> None:
+        vectors, values, _ = np.linalg.svd(T)
+        scaled = _adjoint(vectors) / np.sqrt(np.maximum(values**2 - 1, EPS))[:, :, None]
+        self._T, self._Phi = scaled @ T, np.ascontiguousarray(np.moveaxis(scaled @ Phi, 2, 0))
+        # Only real parts are needed, and these are real products of the pairs (real, imaginary).
+        self._pairs = self._Phi.view(float).reshape(len(self._Phi), -1)
+        self.gradient = -self._pulled_back(self._T)
+
+    def _pulled_back(self, slopes: Array) -> Array:
+        """Slopes in T, at every frequency, as one in the gain."""
+        rows = np.ascontiguousarray(np.moveaxis(slopes, -1, -3)).view(float)
+        found = rows.reshape(-1, self._pairs.shape[1]) @ self._pairs.T
+        return 2 * found.reshape(*rows.shape[:-2], -1).swapaxes(-1, -2)
+
+    def convex(self, steps: Array) -> Array:
+        """The convex part times a step, or times each of a stack."""
+        rows = steps.swapaxes(-1, -2)
+        moved = (rows.reshape(-1, len(self._pairs)) @ self._pairs).view(complex)
+        moved = np.moveaxis(moved.reshape(*rows.shape[:-1], *self._T.shape[:2]), -3, -1)
+        half = moved @ _adjoint(self._T)
+        return self._pulled_back((half + _adjoint(half)) @ self._T)
+
+    def concave(self, step: Array) -> Array:
+        """The concave part times a step."""
+        return 2 * self._pairs @ (self._pairs.T @ step)
+
+    def block(self, mix: Array) -> Array:
+        """The convex part as a matrix, for steps that are a column times the row `mix`."""
+        mixed = self._T @ mix
+        sizes = np.repeat(np.linalg.norm(mixed, axis=1), 2 * len(mix))
+        weighted, along = self._pairs * sizes, np.einsum("nki,ki->nk", self._Phi, mixed.conj())
+        real, imaginary = (np.ascontiguousarray(part) for part in (along.real, along.imag))
+        return 2 * (weighted @ weighted.T + real @ real.T - imaginary @ imaginary.T)
+
+
 class Barrier:
     """The barrier for one gamma, with a grid that grows where the true response breaks it."""
 
@@ -56,41 +94,20 @@ class Barrier:
         slack = np.linalg.svd(self._at(L), compute_uv=False) ** 2 - 1
         return float(-np.log(slack).sum()) if slack.min() > 0 else np.inf
 
-    def derivatives(self, L: Array) -> tuple[Array, Array, Array]:
-        """The gradient, and H and V such that the Hessian is H - kron(V, I), with H convex."""
-        (n, m), T = L.shape, self._at(L)
-        vectors, values, _ = np.linalg.svd(T)
-        slack = np.maximum(values**2 - 1, EPS)
-        scaled = _adjoint(vectors) / np.sqrt(slack)[:, :, None]
-        Phi, T = scaled @ self._Phi, scaled @ T
-        U, W = _adjoint(Phi) @ T, _adjoint(T) @ T
-        real, imaginary = (np.ascontiguousarray(x.reshape(len(U), n * m)) for x in (U.real, U.imag))
-        H = (
-            (real.T @ real - imaginary.T @ imaginary)
-            .reshape(n, m, n, m)
-            .transpose(0, 3, 2, 1)
-            .copy()
-        )
-        # Only real parts are needed, and these are real products of the pairs (real, imaginary).
-        columns = np.ascontiguousarray(np.moveaxis(Phi, 2, 0))
-        pairs = columns.view(float).reshape(n, -1)
-        for i in range(m):
-            for j in range(i + 1):
-                block = pairs @ (columns * W[:, j, i, None]).view(float).reshape(n, -1).T
-                H[:, i, :, j] += block
-                if j < i:
-                    H[:, j, :, i] += block.T
-        H *= 2
-        return -2 * U.real.sum(0), H.reshape(n * m, n * m), 2 * (pairs @ pairs.T)
+    def derivatives(self, L: Array) -> Derivatives:
+        """The derivatives at a gain that keeps the limit on the grid."""
+        return Derivatives(self._Phi, self._at(L))
 
     def holds(self, L: Array, gamma: float) -> bool:
         """Whether a stable gain keeps `gamma` at every frequency. If not, the grid grows."""
         response = noise_response(self._model, L)
         edges = response.level_angles(gamma)
-        middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        broken = response.gains(middles) > gamma
-        if broken.any():
-            angles = (middles[broken, None] + widths[broken, None] * REFINEMENT).ravel()
+        gains = response.gains((edges[1:] + edges[:-1]) / 2)
+        broken = gains > gamma
+        # Most edges are no crossings, so a broken band comes in pieces.
+        for first, last in np.flatnonzero(np.diff(np.r_[0, broken, 0])).reshape(-1, 2):
+            peak = first + gains[first:last].argmax()
+            angles = edges[peak : peak + 2].mean() + (edges[last] - edges[first]) * REFINEMENT
             self._add(np.unique(np.clip(angles, 0, np.pi)))
         return not broken.any()
 

@@ -11,13 +11,18 @@ import numpy as np
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress
 from reachsec.design.barrier import Barrier
+from reachsec.design.newton import Curvature, newton_step
 from reachsec.design.objective import Objective, Point
 from reachsec.models.observer import LuenbergerObserver
 
 # The grid holds a gamma this much lower, and the exact test half as much.
 GAMMA_MARGIN = 4e-7
 # The barrier's weight, times its size, bounds what it costs in log mean radius.
-FIRST_GAP, GAP_FACTOR, STAGES = 0.03, 0.1, 7
+GAP_FACTOR = 0.1
+GAPS = 0.03 * GAP_FACTOR ** np.arange(7)
+# A barrier that outweighs what there is to gain only leads away from a good start. So a large gain
+# skips the first stages, while their gap is above this share of that.
+PROMISED_SHARE = 0.3
 # The method ends when it expects to gain less than this in the log of the objective. A large gain
 # gets the second number, since its last digits cost most of the time.
 SETTLED, SETTLED_IF_LARGE, FEW_ENTRIES = 2e-7, 2e-4, 100
@@ -34,16 +39,18 @@ STRAIGHT, LONGEST_STEP = 0.75, 81
 def refine(objective: Objective, reference: LuenbergerObserver, gamma: float, L: Array) -> Array:
     """A local minimum of the objective among the gains that keep gamma, from one that does."""
     barrier = Barrier(reference, gamma * (1 - GAMMA_MARGIN))
-    objective.sharpen(FIRST_GAP)
+    objective.sharpen(GAPS[0])
     start = objective(L)
     if start is None or barrier.value(L) == np.inf:
         return L
-    tolerance = SETTLED if L.size <= FEW_ENTRIES else SETTLED_IF_LARGE
+    is_large = L.size > FEW_ENTRIES
+    tolerance = SETTLED_IF_LARGE if is_large else SETTLED
     descent, verified = _Descent(objective, barrier, start, tolerance), L
-    with Progress(STAGES, "refining the gain", "stage") as progress:
-        for stage in range(STAGES):
-            gap = FIRST_GAP * GAP_FACTOR**stage
-            if stage and objective.sharpen(gap):
+    first = max(GAPS[2], PROMISED_SHARE * descent.promise()) if is_large else GAPS[0]
+    gaps = GAPS[first >= GAPS]
+    with Progress(len(gaps), "refining the gain", "stage") as progress:
+        for stage, gap in enumerate(gaps):
+            if gap < GAPS[0] and objective.sharpen(gap):
                 descent.point = objective(descent.point.L) or descent.point
             before = descent.point.value
             for _ in range(MAX_GRID_REFINEMENTS):
@@ -57,7 +64,7 @@ def refine(objective: Objective, reference: LuenbergerObserver, gamma: float, L:
             verified = descent.point.L
             progress.advance()
             # Each stage gains about GAP_FACTOR of what the one before it did.
-            if stage > 1 and (before - descent.point.value) * GAP_FACTOR < tolerance:
+            if stage and gap <= GAPS[2] and (before - descent.point.value) * GAP_FACTOR < tolerance:
                 break
     return verified
 
@@ -72,24 +79,11 @@ class _Descent:
         self._weight, self._tolerance = 0.0, tolerance
         self._memory: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
 
-    def _hessian(self) -> Array:
-        """The objective's own curvature, corrected by BFGS along the last steps."""
-        point = self.point
-        H: Array = np.kron(point.curvature, point.covariance)
-        added, taken = np.zeros((2, 0, len(H)))
-        for moved, change in self._memory:
-            expected = H @ moved + added.T @ (added @ moved) - taken.T @ (taken @ moved)
-            modelled, seen = moved @ expected, moved @ change
-            if modelled > 0:
-                if seen < 0.2 * modelled:  # Powell's damping keeps it definite
-                    mix = 0.8 * modelled / (modelled - seen)
-                    change = mix * change + (1 - mix) * expected
-                added = np.vstack([added, change / np.sqrt(moved @ change)])
-                taken = np.vstack([taken, expected / np.sqrt(modelled)])
-        if point.bends is not None:
-            added = np.vstack([added, point.bends])
-        H += np.vstack([added, taken]).T @ np.vstack([added, -taken])
-        return H
+    def promise(self) -> float:
+        """About what the objective could gain if there were no limit."""
+        point, wall = self.point, self._barrier.derivatives(self.point.L)
+        step = newton_step(Curvature(point, ()), wall, 0.0, point.gradient)
+        return -float(np.vdot(step, point.gradient))
 
     def retreat(self, towards: Array) -> bool:
         """Move towards a verified gain until the grown grid admits the point."""
@@ -108,22 +102,22 @@ class _Descent:
         # The old weight in the first Hessian makes that step follow the central path.
         stiffness, self._weight = max(self._weight, weight), weight
         for _ in range(MAX_STEPS):
-            slope, convex, concave = self._barrier.derivatives(self.point.L)
-            gradient = self.point.gradient + weight * slope
-            step = -_solve(self._hessian() + stiffness * convex, gradient.ravel())
-            decrease = float(-step @ gradient.ravel())
+            wall = self._barrier.derivatives(self.point.L)
+            gradient = self.point.gradient + weight * wall.gradient
+            step = newton_step(Curvature(self.point, self._memory), wall, stiffness, gradient)
+            decrease = -float(np.vdot(step, gradient))
             if (
                 decrease < max(CENTRED * gap, CENTRED_SHARE * self._tolerance)
                 and stiffness == weight
             ):
                 return
-            point = self._line_search(step.reshape(gradient.shape), decrease)
+            point = self._line_search(step, decrease)
             if point is not None:
                 moved = point.L - self.point.L
-                change = (point.gradient - self.point.gradient - weight * concave @ moved).ravel()
+                change = point.gradient - self.point.gradient - weight * wall.concave(moved)
                 if point.bends is not None:
-                    change = change - point.bends.T @ (point.bends @ moved.ravel())
-                self._memory.append((moved.ravel(), change))
+                    change -= (point.bends @ moved.ravel() @ point.bends).reshape(moved.shape)
+                self._memory.append((moved, change))
                 self.point = point
             elif self._memory:
                 self._memory.clear()
@@ -159,14 +153,6 @@ class _Descent:
         if self._barrier.value(L + 1.1 * step) == np.inf:
             return None, -np.inf
         point = self._objective(L + step)
-        return point, merit - point.value - self._weight * self._barrier.value(
-            L + step
-        ) if point else -1.0
-
-
-def _solve(H: Array, gradient: Array) -> Array:
-    """H⁻¹ gradient for a semidefinite H, whatever the units of its rows."""
-    scale = np.sqrt(abs(H.diagonal()))
-    scale[scale == 0] = np.inf
-    scaled = H / scale / scale[:, None] + 1e-13 * len(H) * np.eye(len(H))
-    return np.linalg.solve(scaled, gradient / scale) / scale
+        if point is None:
+            return None, -1.0
+        return point, merit - point.value - self._weight * self._barrier.value(point.L)

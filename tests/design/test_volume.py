@@ -11,6 +11,7 @@ from reachsec import (
     SolverError,
     simulate,
 )
+from reachsec.design import newton, refine
 from reachsec.design.barrier import Barrier
 from reachsec.design.volume import VolumeObjective
 from tests import oracles, plants
@@ -98,11 +99,28 @@ def test_the_barriers_derivatives_match_finite_differences():
     least, rng = LuenbergerObserver.hinf(plants.random_plant(0, 3, 2)), np.random.default_rng(0)
     barrier = Barrier(least, 1.5 * least.hinf_norm)
     L, step = 0.9 * least.gain, 1e-6 * rng.normal(size=(3, 2))
-    gradient, convex, concave = barrier.derivatives(L)
+    found = barrier.derivatives(L)
     change = (barrier.value(L + step) - barrier.value(L - step)) / 2
-    assert np.vdot(gradient, step) == pytest.approx(change, rel=1e-5)
-    bend = (barrier.derivatives(L + step)[0] - barrier.derivatives(L - step)[0]) / 2
-    assert_allclose(convex @ step.ravel() - (concave @ step).ravel(), bend.ravel(), rtol=1e-4)
+    assert np.vdot(found.gradient, step) == pytest.approx(change, rel=1e-5)
+    bend = (barrier.derivatives(L + step).gradient - barrier.derivatives(L - step).gradient) / 2
+    assert_allclose(found.convex(step) - found.concave(step), bend, rtol=1e-4)
+    column, mix = rng.normal(size=3), rng.normal(size=2)
+    assert_allclose(found.block(mix) @ column, found.convex(np.outer(column, mix)) @ mix)
+
+
+def test_a_large_gain_comes_within_a_thousandth_of_the_fully_solved_one(monkeypatch):
+    def radius():
+        observer = LuenbergerObserver.kalman(plants.random_plant(3, 18, 6))
+        analysis = HiddenAttackAnalysis(plants.make_detector("chi_squared", observer))
+        design = analysis.redesign_gain(1.02 * observer.hinf_norm)
+        assert oracles.noise_norm(observer.plant, design.gain) <= design.gamma
+        assert design.gain.any()
+        return design.ellipsoid.mean_radius
+
+    quick = radius()
+    monkeypatch.setattr(newton, "WRITTEN_OUT", 1000)
+    monkeypatch.setattr(refine, "FEW_ENTRIES", 1000)
+    assert 1 < quick / radius() < 1.001
 
 
 @pytest.mark.parametrize("kind", plants.DETECTORS[1:])
