@@ -213,11 +213,9 @@ def cone_program(
 
 def error_program(detector, direction, steps, attacked, levels):
     """The same for the error alone, with covariance sets: the smallest program that says it."""
-    plant, L, forged = (
-        detector.observer.plant,
-        detector.observer.gain,
-        root(detector.residual_covariance),
-    )
+    plant = detector.observer.plant
+    L = detector.observer.gain
+    forged = root(detector.residual_covariance)
     (m, n), count = plant.C.shape, steps + 1
     scale = np.sqrt(detector.observer.error_covariance.diagonal())[:, None]
     e, zeta, v, eta = (cp.Variable((rows, count)) for rows in (n, m, n, m))

@@ -69,8 +69,6 @@ def reach(F, C, L, variance, noise_factor, rate=0.01):
     total = 0.0
     while abs(z).max() > 1e-14:
         gains = z @ B
-        total, z = (
-            total + abs(gains[:, 0]).sum() + np.linalg.norm(gains[:, 1:], axis=1).sum(),
-            z @ A,
-        )
+        total = total + abs(gains[:, 0]).sum() + np.linalg.norm(gains[:, 1:], axis=1).sum()
+        z = z @ A
     return total

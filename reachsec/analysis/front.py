@@ -351,10 +351,8 @@ class HiddenAttackAnalysis(Memoised):
             If protecting all of them is not enough. The message says why.
         """
         study = self._study(p, "state", risk)
-        asked, prices = (
-            as_limits(limits, study),
-            protection_costs(self.plant, self._threat.attacked, costs),
-        )
+        asked = as_limits(limits, study)
+        prices = protection_costs(self.plant, self._threat.attacked, costs)
         chosen, is_proved, analysed = protection.cheapest_sensors(study, asked, prices, executor)
         labels, guarded = self.plant.output_labels, protection.protecting(study, chosen)
         return SensorChoice(
@@ -432,22 +430,20 @@ class HiddenAttackAnalysis(Memoised):
         request = Request(
             LeastVolume(method), checks.as_flag(refine, "refine"), method, _as_solver(solver)
         )
-        if limits is not None and request.refine:
+        if limits is None:
+            if risk is not None:
+                raise ModelError("risk needs limits: the design for volume takes p")
+            study, key = gains.on_the_model(study), (gamma, study.question, *request[1:])
+            (design,) = self._once(key, lambda: self._designs(study, [gamma], request))
+        elif request.refine:
             asked = self._study(p, "state", risk)
             goal = MostRoom(as_limits(limits, asked))
-            design = self._for_limits(
-                gains.on_the_model(study), asked.question, goal, gamma, request
-            )
-            found: tuple[GainDesign, ...] = (design,)
-        elif limits is not None:
-            raise ModelError("refine=False stops at the SDP for the volume, which takes no limits")
-        elif risk is not None:
-            raise ModelError("risk needs limits: the design for volume takes p")
+            study = gains.on_the_model(study)
+            design = self._for_limits(study, asked.question, goal, gamma, request)
         else:
-            study, key = gains.on_the_model(study), (gamma, study.question, *request[1:])
-            found = self._once(key, lambda: self._designs(study, [gamma], request))
-        _warn_of_zero_gain(found)
-        return found[0]
+            raise ModelError("refine=False stops at the SDP for the volume, which takes no limits")
+        _warn_of_zero_gain((design,))
+        return design
 
     def redesign_problem(
         self, gamma: float, p: float | None = None, *, b: float, method: str = "lmi"
@@ -494,10 +490,8 @@ class HiddenAttackAnalysis(Memoised):
     def _designs(
         self, study: Study, gammas: list[float], request: Request, executor: Executor | None = None
     ) -> tuple[GainDesign, ...]:
-        found, previous = (
-            gains.least_volumes(study, gammas, request, executor),
-            _bound_if_any(study, request),
-        )
+        found = gains.least_volumes(study, gammas, request, executor)
+        previous = _bound_if_any(study, request)
         return tuple(
             GainDesign(self._for(best), gamma, best.ellipsoid(request.method), previous)
             for gamma, best in zip(gammas, found, strict=True)
@@ -508,12 +502,16 @@ class HiddenAttackAnalysis(Memoised):
     ) -> GainDesign:
         study, before = Study(of_error.threat, question), None
         best = gains.most_room(study, of_error, gamma, goal, request)
-        bounds = (
-            _bound_if_any(one, request) for one in (Study(best.threat, of_error.question), of_error)
-        )
         with contextlib.suppress(SolverError):
             before = SafetyReport(study, goal.limits)
-        return GainDesign(self._for(best), gamma, *bounds, SafetyReport(best, goal.limits), before)  # type: ignore[arg-type,call-arg]
+        return GainDesign(
+            self._for(best),
+            gamma,
+            _bound_if_any(Study(best.threat, of_error.question), request),  # type: ignore[arg-type]
+            _bound_if_any(of_error, request),
+            SafetyReport(best, goal.limits),
+            before,
+        )
 
     def _study(self, p: float | None, of: str = "error", risk: float | None = None) -> Study:
         if risk is None:

@@ -50,10 +50,8 @@ class RoomObjective(Objective):
     def __init__(self, study: Study, limits: Sequence[Limit]) -> None:
         super().__init__(study.plant.realisation)
         tightest = {id(one.row): one for one in sorted(limits, key=lambda one: -one.room)}
-        self._rows, self._rooms = (
-            [x.row for x in tightest.values()],
-            [x.room for x in tightest.values()],
-        )
+        self._rows = [x.row for x in tightest.values()]
+        self._rooms = [x.room for x in tightest.values()]
         self._threat, self._sets, self._rounding = study.threat, study.sets, 0.03
         most = int(WORK / study.loop.size**2)
         self._lengths = [
@@ -94,22 +92,13 @@ class RoomObjective(Objective):
         if not logs:
             return None
         scaled = np.array(logs) / self._rounding
-        shares, value = (
-            scipy.special.softmax(scaled),
-            self._rounding * scipy.special.logsumexp(scaled),
-        )
+        shares = scipy.special.softmax(scaled)
+        value = self._rounding * scipy.special.logsumexp(scaled)
         gradient = np.tensordot(shares, gradients, 1)
-        bends = (gradients - gradient).reshape(len(logs), -1) * np.sqrt(shares / self._rounding)[
-            :, None
-        ]
-        return Point(
-            steady.L,
-            float(value),
-            gradient,
-            np.tensordot(shares, curvatures, 1),
-            steady.covariance,
-            bends,
-        )
+        deviations = (gradients - gradient).reshape(len(logs), -1)
+        bends = deviations * np.sqrt(shares / self._rounding)[:, None]
+        curvature = np.tensordot(shares, curvatures, 1)
+        return Point(steady.L, float(value), gradient, curvature, steady.covariance, bends)
 
     def _sets_at(self, loop: ClosedLoop, steady: SteadyState) -> InputSets:
         attack, noise, actuators = self._sets

@@ -37,11 +37,9 @@ class RedesignProblem(GuardedProblem):
     def __init__(self, study: Study, gamma: float, b: float, method: str) -> None:
         super().__init__("observer redesign")
         study = _with_every_sensor(study)
-        plant, horizon, system = (
-            study.plant,
-            study.threat.horizon,
-            study.attacked_loop(study.step_sets).system,
-        )
+        plant = study.plant
+        horizon = study.threat.horizon
+        system = study.attacked_loop(study.step_sets).system
         b = check_rate(b, system.least_b, 1.0 if horizon is None else math.inf)
         self._plant, self._gamma, n, m = plant, gamma, plant.nstates, plant.noutputs
         # The multipliers may sum to the inverse of 1 + b + b² + ..., over the horizon.

@@ -138,10 +138,8 @@ def _cheapest(demands: list[Sensors], costs: Array) -> Sensors:
 
 def _cause(protected: Study, limits: Sequence[Limit]) -> str:
     report = SafetyReport(protected, limits)
-    worst, cause = (
-        int(np.argmin(report.margins)),
-        "the noise alone is the cause; widen the limit or accept more risk",
-    )
+    worst = int(np.argmin(report.margins))
+    cause = "the noise alone is the cause; widen the limit or accept more risk"
     actuators = protected.threat.actuators
     if actuators.any() and SafetyReport(protected.under(actuators=0 * actuators), limits):
         cause = "an attacked actuator is the cause; protect it, or add a sensor that exposes it"

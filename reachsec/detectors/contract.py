@@ -157,10 +157,9 @@ def _support(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
             pieces[trial],
             np.sign(pieces[trial] @ scores.T) @ scores,
             rng.standard_normal(pieces[0].shape),
+            np.ones((length, 1)) * rng.standard_normal(sensors),
         )
-        gains = (*choices, np.ones((length, 1)) * rng.standard_normal(sensors))[
-            trial // 20
-        ] * envelope
+        gains = choices[trial // 20] * envelope
         if not gains.any():
             continue
         bound, zeta = oracle.support(gains)
@@ -171,9 +170,8 @@ def _support(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
         bumps = np.eye(length)[:: 1 + length // 8, :, None] * unit_rows(gains) * abs(zeta).max()
         others = np.array([zeta, *(zeta + share * bump for bump in bumps for share in (0.02, 0.3))])
         others = 2 * np.concatenate([others, gains[None] * abs(zeta).max() / abs(gains).max()])
-        others *= quiet.largest_quiet_scale(detector, others[:, ::-1].transpose(2, 0, 1))[
-            :, None, None
-        ]
+        scales = quiet.largest_quiet_scale(detector, others[:, ::-1].transpose(2, 0, 1))
+        others *= scales[:, None, None]
         sums = np.cumsum((np.concatenate([pieces, others]) * gains).sum(2), axis=1).max(0)
         beaten = sums > bound * EXCESS + 1e-9 * abs(bound).max()
         if beaten.any() if bound.ndim else beaten[-1]:

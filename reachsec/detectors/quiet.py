@@ -173,12 +173,10 @@ def largest_quiet_step(
     shares = np.ones(push.shape[1])
     alarming = np.flatnonzero(detector.step(state.copy(), base + push)[2])
     if alarming.size:
-        state, base, push, low = (
-            state[..., alarming],
-            base[:, alarming],
-            push[:, alarming],
-            0.0 * alarming,
-        )
+        state = state[..., alarming]
+        base = base[:, alarming]
+        push = push[:, alarming]
+        low = 0.0 * alarming
         for bit in range(1, bits + 1):
             tried = low + 0.5**bit
             low = np.where(detector.step(state.copy(), base + tried * push)[2], low, tried)

@@ -39,10 +39,8 @@ class _Ensembles:
         self._detector, self._copies = detector, copies
         self._rng, self._process = np.random.default_rng([SEED, 3, stream]), source.innovation_form
         count = ENSEMBLES * LEVELS * copies
-        self._groups, self._weights = (
-            np.arange(count) % ENSEMBLES,
-            np.full(count, ENSEMBLES / count),
-        )
+        self._groups = np.arange(count) % ENSEMBLES
+        self._weights = np.full(count, ENSEMBLES / count)
         self._memory, start = detector.start(count), self._process.start
         self._hidden = start @ self._rng.standard_normal((start.shape[1], count))
 

@@ -57,10 +57,8 @@ class ResidualDiagnosis(Table):
         for lag in range(1, LAGS + 1):
             products = (centred[lag:] * centred[:-lag])[samples[lag:] - samples[:-lag] == lag]
             measured.append(np.nansum(products, 0) / np.maximum((~np.isnan(products)).sum(0), 1))
-        self._measured, self._expected = (
-            (np.array(measured) / variance).T,
-            expected / expected[:, :1],
-        )
+        self._measured = (np.array(measured) / variance).T
+        self._expected = expected / expected[:, :1]
         self.autocorrelation = self._measured[:, 1]
         self._scores = (residuals / np.sqrt(expected[:, 0])).T[:, :: 1 + len(residuals) // 100_000]
         self.advice = tuple(self._advice(i, variance[i], counts[i]) for i in range(len(sensors)))

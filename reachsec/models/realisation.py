@@ -21,12 +21,10 @@ class Realisation(Immutable):
 
     def __init__(self, F: Array, G: Array, C: Array, D: Array, given_noise: NoiseFactors) -> None:
         self.coordinates = coordinates = Coordinates(F)
-        self.F, self.G, self.C, self.D = (
-            coordinates.A,
-            coordinates.columns(G),
-            coordinates.rows(C),
-            D,
-        )
+        self.F = coordinates.A
+        self.G = coordinates.columns(G)
+        self.C = coordinates.rows(C)
+        self.D = D
         self.given_noise = given_noise
         self.noise = given_noise._replace(process=coordinates.columns(given_noise.process))
 

@@ -117,10 +117,8 @@ class Bounds:
             return lambda X: finite.cover([*fine, X])[:2], covariance, np.asarray, terms.window
         frame = system.frame
         window = best_weights(frame, system.windows).window if system.windows[1:] else 1
-        summed, noise = (
-            MinkowskiSum(frame, window, range(len(system.inputs))),
-            frame.factors[len(system.inputs)],
-        )
+        summed = MinkowskiSum(frame, window, range(len(system.inputs)))
+        noise = frame.factors[len(system.inputs)]
         covariance = Doubling(frame.A).solve(noise @ noise.T) * (1 + GRAMIAN_OUTWARD)
         return summed.cover, covariance, frame.exported, window
 

@@ -132,6 +132,7 @@ class _Search:
         rows[:, n:] = self._in_bases(rows[:, n:])
         groups = self._groups + [self._noise] * bool(system.gaussian)
         self._smoother = Smoother(rows[:n], rows[n:-1], rows[-1], groups, len(free.gains))
+        self._constraints = len(system.constraint)
         self._shapes = [factor @ factor.T for factor in system.starts]
 
     def _in_bases(self, rows: Array, change: str = "gains") -> Array:
@@ -148,7 +149,7 @@ class _Search:
         system, count = self._system, len(self._free.gains)
         radius = system.gaussian.radius if system.gaussian else 0.0
         gains, worths = self._in_bases(self._free.gains), [self._last @ f for f in system.starts]
-        multipliers = np.zeros((count, len(system.constraint)))  # type: ignore[arg-type]
+        multipliers = np.zeros((count, self._constraints))
         upper, proof, smoothing = self._free.value, (multipliers, gains), 1.0
         best = _Iterate(
             0 * gains, np.ones((count, len(self._groups))), [0 * w for w in worths], 0.0
@@ -193,10 +194,8 @@ class _Search:
             mean = found if mean is None else mean.blended(found, FORGETTING)
             best = max(best, *map(self._inside, (found, mean)), key=lambda one: one.value)
             smoothing = max(LEAST_SMOOTHING, smoothing * SMOOTHING_DECAY)
-        inputs, gains = (
-            self._in_bases(best.inputs, "inputs back"),
-            self._in_bases(proof[1], "gains back"),
-        )
+        inputs = self._in_bases(best.inputs, "inputs back")
+        gains = self._in_bases(proof[1], "gains back")
         return Plan(inputs, gains, best.starts, best.value, float(upper), proof[0])
 
     def _iterate(

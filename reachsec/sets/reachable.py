@@ -52,11 +52,9 @@ class ReachableSet(Immutable):
         horizon: int | None,
     ) -> None:
         self._system, self._directions, self._horizon = system, directions, horizon
-        self.labels, self._is_modelled_exactly, self.guarantee = (
-            directions.axis.labels,
-            exact,
-            guarantee,
-        )
+        self.labels = directions.axis.labels
+        self._is_modelled_exactly = exact
+        self.guarantee = guarantee
 
     @cached
     def exact(self) -> bool:

@@ -87,9 +87,8 @@ def _lifted(step: Array, rows: Array, groups: list[slice], length: int) -> _Bloc
         pushes.append(A @ pushes[-1])
         seen.append(seen[-1] @ A)
     delays = np.arange(length)[:, None] - np.arange(length)
-    toeplitz = (
-        np.array(responses)[delays] * (delays >= 0)[..., None, None]
-    )  # row, input sample, ...
+    # By the sample that is seen, the sample of the input, the row and the input's entry.
+    toeplitz = np.array(responses)[delays] * (delays >= 0)[..., None, None]
     measured = toeplitz[:, :, 1:].transpose(1, 0, 2, 3).reshape(length, -1, B.shape[1])
     by_sample = np.concatenate([np.array(pushes[::-1]), toeplitz[-1, :, :1], measured], axis=1)
     of_state = np.vstack([np.linalg.matrix_power(A, length), seen[-1][:1], *(x[1:] for x in seen)])

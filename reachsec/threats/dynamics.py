@@ -154,10 +154,8 @@ class AttackedLoop(Immutable):
     def functionals(self, rows: Sequence[Row]) -> Array:
         """Signals as functionals. Of the input, an error sees only what the attacker added."""
         loop = self.loop
-        states, inputs = (
-            np.array([row.state for row in rows]),
-            np.array([row.input for row in rows]),
-        )
+        states = np.array([row.state for row in rows])
+        inputs = np.array([row.input for row in rows])
         found = inputs @ (loop.Kr @ self.residual + self.actuator_attack)
         found[:, : loop.size] += inputs @ loop.Ks
         found[:, : loop.size] += loop.model.coordinates.rows(states) @ loop.state(np.eye(loop.size))

@@ -45,11 +45,9 @@ class ImpactCurve(Table):
         self.thresholds, self.reaches = np.transpose(found)
         self.false_alarm_rates = np.array(rates)
         self.times = float(study.plant.dt) / self.false_alarm_rates
-        self._signal, self._risk, self._dt = (
-            row.label or "the signal",
-            study.question.tail,
-            study.plant.dt,
-        )
+        self._signal = row.label or "the signal"
+        self._risk = study.question.tail
+        self._dt = study.plant.dt
         self._detector = type(detector).__name__
 
     def plot(
@@ -78,14 +76,12 @@ class ImpactCurve(Table):
         return f"The reach of {self._signal} past a {self._detector}, at a risk of {self._risk:g}"
 
     def _columns(self) -> dict[str, Any]:
-        names = "false_alarm_rate", "time_between_alarms", "threshold", "reach"
-        return dict(
-            zip(
-                names,
-                (self.false_alarm_rates, self.times, self.thresholds, self.reaches),
-                strict=True,
-            )
-        )
+        return {
+            "false_alarm_rate": self.false_alarm_rates,
+            "time_between_alarms": self.times,
+            "threshold": self.thresholds,
+            "reach": self.reaches,
+        }
 
 
 def _impact(study: Study, row: Row, rate: float) -> tuple[float, float]:

@@ -50,10 +50,8 @@ class SafetyReport(Table):
         self._study = study
         self._findings = tuple(_Finding(study, *pair) for pair in _reaches(study, limits))
         bounds = np.array([one.bound for one in self._findings])
-        self.labels, self.limits = (
-            tuple(x.label for x in limits),
-            np.array([x.value for x in limits]),
-        )
+        self.labels = tuple(x.label for x in limits)
+        self.limits = np.array([x.value for x in limits])
         self.reaches, self.margins = self._absolute(bounds), [x.room for x in limits] - bounds
         self.guarantee = study.guarantee
 
@@ -138,16 +136,14 @@ class SafetyReport(Table):
         return f"Verdict: {self.verdict}, {basis}" + f", within {horizon} samples" * bool(horizon)
 
     def _columns(self) -> dict[str, Any]:
-        names = "limit", "reach", "margin", "verdict", "attack_free", "time"
-        values = (
-            self.labels,
-            self.reaches,
-            self.margins,
-            self.verdicts,
-            self.attack_free,
-            self.times,
-        )
-        return dict(zip(names, values, strict=True))
+        return {
+            "limit": self.labels,
+            "reach": self.reaches,
+            "margin": self.margins,
+            "verdict": self.verdicts,
+            "attack_free": self.attack_free,
+            "time": self.times,
+        }
 
 
 def first_failure(study: Study, limits: Sequence[Limit]) -> str:

@@ -199,11 +199,9 @@ def _injection(study: Study, motion: _Motion) -> Array:
 
 def _replayed(study: Study, row: Row, motion: _Motion, sign: float) -> _Motion:
     """What the injection really does, since a plan keeps its constraint only to rounding."""
-    model, loop, whitening = (
-        study.plant.realisation,
-        study.threat.error_loop,
-        study.threat.detector.whitening,
-    )
+    model = study.plant.realisation
+    loop = study.threat.error_loop
+    whitening = study.threat.detector.whitening
     added = motion.sensor_noise + motion.actuator_attack @ model.D.T + _injection(study, motion)
     pushes = model.coordinates.into(motion.process_noise.T).T + motion.actuator_attack @ model.G.T
     errors = Recursion(loop.attack_free).run(

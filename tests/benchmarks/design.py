@@ -113,7 +113,8 @@ def against_the_first_release():
 
 def largest_redesigns():
     yield "plant", "states", "sensors", "time", "/ Lyapunov solve", "mean radius below Kalman's"
-    for name, watched in ("fom", detector("fom")), ("dense", generated(200, sensors=20)):
+    at_the_limit = [("dense", generated(n, sensors=4000 // n)) for n in (200, 80)]
+    for name, watched in ("fom", detector("fom")), *at_the_limit:
         analysis, plant = HiddenAttackAnalysis(watched), watched.observer.plant
         unit, _ = seconds(
             functools.partial(scipy.linalg.solve_discrete_lyapunov, plant.F, plant.process_noise)

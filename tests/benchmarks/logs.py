@@ -25,10 +25,8 @@ def tuning():
 
 def monitoring():
     yield "detector", "a million rows", "python-control / this", "ten million rows"
-    observer, rng = (
-        rs.LuenbergerObserver.kalman(plants.paper_observer().plant),
-        np.random.default_rng(0),
-    )
+    observer = rs.LuenbergerObserver.kalman(plants.paper_observer().plant)
+    rng = np.random.default_rng(0)
     for kind in "chi_squared", "cusum", "windowed":
         detector = plants.make_detector(kind, observer)
         run = functools.partial(

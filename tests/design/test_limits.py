@@ -38,10 +38,8 @@ def test_reference_designs(name, gamma, reaches, observer, request):
         noise_set="covariance",
     )
     limits = {"y[0]": (None, 6)}
-    design, for_volume = (
-        analysis.redesign_gain(gamma, limits=limits, risk=RISK),
-        analysis.redesign_gain(gamma),
-    )
+    design = analysis.redesign_gain(gamma, limits=limits, risk=RISK)
+    for_volume = analysis.redesign_gain(gamma)
     reports = design.previous_report, for_volume.analysis.safety(limits, risk=RISK), design.report
     assert_allclose([report.reaches[0] for report in reports], reaches, rtol=0.01)
     assert oracles.noise_norm(analysis.plant, design.gain) <= gamma
@@ -71,10 +69,8 @@ def test_a_design_for_several_limits_is_a_local_optimum(seed, radius, horizon):
         ]
 
     best = design.report.ratios.max()
-    start, near = (
-        np.r_[best, design.gain.ravel()],
-        [(0, 2), *((x - 0.02, x + 0.02) for x in design.gain.ravel())],
-    )
+    start = np.r_[best, design.gain.ravel()]
+    near = [(0, 2), *((x - 0.02, x + 0.02) for x in design.gain.ravel())]
     found = scipy.optimize.minimize(
         lambda x: x[0],
         start,

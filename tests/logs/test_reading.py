@@ -126,11 +126,9 @@ def test_real_logs_without_their_operating_point(name):
 @pytest.mark.parametrize("kind", plants.BUILT_IN)
 def test_a_long_record_runs_as_it_does_a_sample_at_a_time(kind):
     detector = plants.make_detector(kind, OBSERVER)
-    zeta, state, expected = (
-        1.3 * np.random.default_rng(0).normal(size=(2, 2501)),
-        detector.start(1),
-        [],
-    )
+    zeta = 1.3 * np.random.default_rng(0).normal(size=(2, 2501))
+    state = detector.start(1)
+    expected = []
     for sample in zeta.T:
         state, statistic, _ = detector.step(state, sample[:, None])
         expected.append(statistic[0])

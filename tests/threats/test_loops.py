@@ -159,10 +159,8 @@ def test_simulation_and_worst_cases_replay_in_python_control(kind):
 
 
 def test_python_controls_own_state_feedback(observer):
-    plant, K = (
-        observer.plant,
-        ct.dlqr(plants.F, plants.G, np.eye(3), 1, integral_action=plants.C)[0],
-    )
+    plant = observer.plant
+    K = ct.dlqr(plants.F, plants.G, np.eye(3), 1, integral_action=plants.C)[0]
     estimator = observer.sys[:2, :]
     sys, _ = ct.create_statefbk_iosystem(
         plant.sys, K, estimator=estimator, integral_action=plants.C
@@ -190,10 +188,8 @@ def crossing_share(analysis, attack, controller, reach, steps, trials):
 def test_the_worst_attack_attains_the_risk():
     detector, controller, _ = coupled_loop("reading integral", 5)
     analysis = rs.HiddenAttackAnalysis(detector, controller=controller, horizon=8)
-    reach, worst = (
-        analysis.envelope("y[0]", risk=0.01).reach[-1],
-        analysis.worst_case("y[0]", risk=0.01, of="state", steps=8),
-    )
+    reach = analysis.envelope("y[0]", risk=0.01).reach[-1]
+    worst = analysis.worst_case("y[0]", risk=0.01, of="state", steps=8)
     share = crossing_share(analysis, worst.against_random_noise(), controller, reach, 8, 200_000)
     assert share == pytest.approx(0.01, abs=3.5 * np.sqrt(0.01 / 200_000))
 
@@ -206,10 +202,8 @@ def test_no_attack_crosses_more_often(kind, sensors):
     analysis = rs.HiddenAttackAnalysis(
         detector, controller=controller, horizon=6, attacked_sensors=sensors
     )
-    reach, worst = (
-        analysis.envelope("y[0]", risk=0.01).reach[-1],
-        analysis.worst_case("y[0]", risk=0.01, of="state", steps=6),
-    )
+    reach = analysis.envelope("y[0]", risk=0.01).reach[-1]
+    worst = analysis.worst_case("y[0]", risk=0.01, of="state", steps=6)
     for attack in (
         worst.against_random_noise(),
         rs.ZeroAlarmAttack([-1, 1], attacked_sensors=sensors),
@@ -319,10 +313,8 @@ def test_correlated_noise_reaches_the_gain_and_the_tuning():
     P = scipy.linalg.solve_discrete_are(
         plant.F.T, plant.C.T, plant.process_noise, plant.sensor_noise, s=plant.cross_covariance
     )
-    kalman, covariance = (
-        rs.LuenbergerObserver.kalman(plant),
-        plant.C @ P @ plant.C.T + plant.sensor_noise,
-    )
+    kalman = rs.LuenbergerObserver.kalman(plant)
+    covariance = plant.C @ P @ plant.C.T + plant.sensor_noise
     assert_allclose(
         kalman.gain @ covariance, plant.F @ P @ plant.C.T + plant.cross_covariance, atol=1e-9
     )

@@ -155,13 +155,11 @@ def test_mo_and_sinopolis_vehicle():
 
 def tuned_pid(plant, sensor):
     """A filtered PID on one sensor that makes the slowest pole as fast as a short search can."""
-    C, size = (
-        plant.C[[sensor]],
-        abs(
-            plant.C[sensor]
-            @ np.hstack([np.linalg.matrix_power(plant.F, k) @ plant.G[:, :1] for k in range(40)])
-        ).sum(),
-    )
+    C = plant.C[[sensor]]
+    size = abs(
+        plant.C[sensor]
+        @ np.hstack([np.linalg.matrix_power(plant.F, k) @ plant.G[:, :1] for k in range(40)])
+    ).sum()
 
     def pid(x):
         return (

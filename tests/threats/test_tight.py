@@ -14,14 +14,10 @@ def check_against_the_cone_program(detector, d, steps, attacked, actuators, risk
     held = {0: actuators} if actuators else None
     options = {"attacked_sensors": attacked, "attacked_actuators": held, "noise_set": "covariance"}
     analysis = rs.HiddenAttackAnalysis(detector, controller=K, horizon=steps, **options)
-    loop, pumps = (
-        physical.wired(detector.observer, K),
-        actuators * np.eye(analysis.plant.ninputs)[0],
-    )
-    reach, worst = (
-        analysis.envelope(d, risk=risk).reach,
-        analysis.worst_case(d, risk=risk, of="state", steps=steps),
-    )
+    loop = physical.wired(detector.observer, K)
+    pumps = actuators * np.eye(analysis.plant.ninputs)[0]
+    reach = analysis.envelope(d, risk=risk).reach
+    worst = analysis.worst_case(d, risk=risk, of="state", steps=steps)
     for sample in 1, steps // 3, steps:
         truth = physical.solved(
             physical.cone_program(
@@ -48,10 +44,8 @@ def test_bound_and_attack_meet_at_the_cone_programs_value(
     kind, seed, n, radius, attacked, actuators, risk
 ):
     plant = plants.coupled_plant(seed, n, 2, radius)
-    detector, d = (
-        plants.make_detector(kind, rs.LuenbergerObserver.kalman(plant), 0.05),
-        np.random.default_rng(seed).normal(size=n),
-    )
+    detector = plants.make_detector(kind, rs.LuenbergerObserver.kalman(plant), 0.05)
+    d = np.random.default_rng(seed).normal(size=n)
     check_against_the_cone_program(
         detector, d, 30, attacked, actuators, risk, plants.lqr_gain(plant)
     )

@@ -83,10 +83,8 @@ class GainDesign(Immutable):
 
     def __repr__(self) -> str:
         if self.report is None:
-            name, sizes = (
-                "mean_radius",
-                [x and x.mean_radius for x in (self.previous, self.ellipsoid)],
-            )
+            name = "mean_radius"
+            sizes = [x and x.mean_radius for x in (self.previous, self.ellipsoid)]
         else:
             reports = self.previous_report, self.report
             name, sizes = "reach / room", [None if x is None else x.ratios.max() for x in reports]
