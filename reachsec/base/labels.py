@@ -1,6 +1,5 @@
 """Signal labels: a label works wherever an index does."""
 
-import re
 from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral
 from typing import Any
@@ -19,7 +18,7 @@ def numbered(prefix: str, count: int) -> Labels:
 
 def derived(prefix: str, labels: Labels) -> Labels:
     """Labels for a signal with one entry for each label: x[0] gives e[0], and h1 gives e_h1."""
-    if all(re.fullmatch(rf"[xyu]\[{i}\]", label) for i, label in enumerate(labels)):
+    if all(label in (f"x[{i}]", f"y[{i}]", f"u[{i}]") for i, label in enumerate(labels)):
         return numbered(prefix, len(labels))
     # python-control allows a dot in the label of a state, but not in that of an input or output.
     return unique(f"{prefix}_{label}".replace(".", "_") for label in labels)
