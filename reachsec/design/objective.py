@@ -52,7 +52,13 @@ class SteadyState:
 
 
 class Objective(ABC):
-    """A logarithm of the size that is to be least. Gains are in the plant's realisation."""
+    """A logarithm of the size that is to be least. Gains are in the plant's realisation.
+
+    Differences below its `precision` are not worth seeking. Unless it `knows_curvature`, the
+    curvature of its points is only a guess.
+    """
+
+    precision, knows_curvature = 2e-7, False
 
     def __init__(self, model: Realisation) -> None:
         self.model = model

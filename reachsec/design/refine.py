@@ -23,12 +23,15 @@ GAPS = 0.03 * GAP_FACTOR ** np.arange(7)
 # A barrier that outweighs what there is to gain only leads away from a good start. So a large gain
 # skips the first stages, while their gap is above this share of that.
 PROMISED_SHARE = 0.3
-# The method ends when it expects to gain less than this in the log of the objective. A large gain
-# gets the second number, since its last digits cost most of the time.
-SETTLED, SETTLED_IF_LARGE, FEW_ENTRIES = 2e-7, 2e-4, 100
+# The method ends when it expects to gain less than the objective's precision. A large gain stops
+# at this, since its last digits cost most of the time.
+SETTLED_IF_LARGE, FEW_ENTRIES = 2e-4, 100
 MEMORY = 20
-# A stage ends when a full step would gain less than this share of its gap, or of that number.
+# A stage ends when a full step would gain less than this share of its gap, or of that precision.
 CENTRED, CENTRED_SHARE = 3e-3, 0.02
+# At a kink a full step always promises more, so a stage also ends when this many steps together
+# have gained less than so many times that.
+STALLED_STEPS, STALLED = 10, 3
 MAX_STEPS = 150
 MAX_GRID_REFINEMENTS = 12
 MAX_HALVINGS = 30
@@ -44,10 +47,13 @@ def refine(objective: Objective, reference: LuenbergerObserver, gamma: float, L:
     if start is None or barrier.value(L) == np.inf:
         return L
     is_large = L.size > FEW_ENTRIES
-    tolerance = SETTLED_IF_LARGE if is_large else SETTLED
+    tolerance = max(objective.precision, SETTLED_IF_LARGE * is_large)
     descent, verified = _Descent(objective, barrier, start, tolerance), L
-    first = max(GAPS[2], PROMISED_SHARE * descent.promise()) if is_large else GAPS[0]
-    gaps = GAPS[first >= GAPS]
+    gaps = GAPS
+    if is_large and objective.knows_curvature:
+        gaps = gaps[gaps <= max(GAPS[2], PROMISED_SHARE * descent.promise())]
+    # A weaker barrier than the tolerance needs would only make the steps hug the limit.
+    gaps = np.maximum(gaps, tolerance)
     with Progress(len(gaps), "refining the gain", "stage") as progress:
         for stage, gap in enumerate(gaps):
             if gap < GAPS[0] and objective.sharpen(gap):
@@ -101,17 +107,20 @@ class _Descent:
         weight = gap / self._barrier.size
         # The old weight in the first Hessian makes that step follow the central path.
         stiffness, self._weight = max(self._weight, weight), weight
+        enough, merits = max(CENTRED * gap, CENTRED_SHARE * self._tolerance), []
         for _ in range(MAX_STEPS):
+            merits.append(self.point.value + weight * self._barrier.value(self.point.L))
+            if len(merits) > STALLED_STEPS and (
+                merits[-1 - STALLED_STEPS] - merits[-1] < STALLED * enough
+            ):
+                return
             wall = self._barrier.derivatives(self.point.L)
             gradient = self.point.gradient + weight * wall.gradient
             step = newton_step(Curvature(self.point, self._memory), wall, stiffness, gradient)
             decrease = -float(np.vdot(step, gradient))
-            if (
-                decrease < max(CENTRED * gap, CENTRED_SHARE * self._tolerance)
-                and stiffness == weight
-            ):
+            if decrease < enough and stiffness == weight:
                 return
-            point = self._line_search(step, decrease)
+            point = self._line_search(step, decrease, merits[-1])
             if point is not None:
                 moved = point.L - self.point.L
                 change = point.gradient - self.point.gradient - weight * wall.concave(moved)
@@ -125,8 +134,7 @@ class _Descent:
                 return
             stiffness = weight
 
-    def _line_search(self, step: Array, decrease: float) -> Point | None:
-        merit = self.point.value + self._weight * self._barrier.value(self.point.L)
+    def _line_search(self, step: Array, decrease: float, merit: float) -> Point | None:
         length, evaluations = 1.0, 0
         for _ in range(MAX_HALVINGS):
             point, gained = self._tried(length * step, merit)

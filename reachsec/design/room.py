@@ -18,7 +18,7 @@ from reachsec.models.signals import Row
 from reachsec.models.whitening import Whitening
 from reachsec.numerics.matrices import symmetric
 from reachsec.sets.inputs import norms
-from reachsec.sets.planning import Plan, plan
+from reachsec.sets.planning import GAP, Plan, plan
 from reachsec.sets.reach import SHORTFALL
 from reachsec.sets.riccati import stabilising_gain
 from reachsec.sets.sweep import adjoints, sweep
@@ -33,6 +33,9 @@ LEAST_ROUNDING = 2e-5
 WORK = 3e9
 # A gain below this share of the mean counts as that in the curvature, which is only a guess.
 LEAST_GAIN = 0.3
+# A few limits see few directions of a gain. This much curvature, in units of the error's spread,
+# keeps a step from running off along the others, to where nothing can be verified.
+DAMPING = 1e-4
 
 
 class _Slopes(NamedTuple):
@@ -54,12 +57,16 @@ class RoomObjective(Objective):
         self._rooms = [x.room for x in tightest.values()]
         self._threat, self._sets, self._rounding = study.threat, study.sets, 0.03
         most = int(WORK / study.loop.size**2)
+        reaches = study.reaches(self._rows)
         self._lengths = [
             (one.horizon or min(one.length(SHORTFALL / 10, most), most))
             if one.is_sum
             else one.peak.sample or most
-            for one in study.reaches(self._rows)
+            for one in reaches
         ]
+        # A search for multipliers stops short, by a share that differs from one gain to the next.
+        is_searched = any(one.system.constraint is not None for one in reaches)
+        self.precision = GAP / 10 if is_searched else LEAST_ROUNDING
 
     def sharpen(self, gap: float) -> bool:
         """Round the maximum off less."""
@@ -97,7 +104,9 @@ class RoomObjective(Objective):
         gradient = np.tensordot(shares, gradients, 1)
         deviations = (gradients - gradient).reshape(len(logs), -1)
         bends = deviations * np.sqrt(shares / self._rounding)[:, None]
-        curvature = np.tensordot(shares, curvatures, 1)
+        variances = steady.P.diagonal()
+        damping = DAMPING / np.where(variances > 0, variances, np.inf)
+        curvature = np.tensordot(shares, curvatures, 1) + np.diag(damping)
         return Point(steady.L, float(value), gradient, curvature, steady.covariance, bends)
 
     def _sets_at(self, loop: ClosedLoop, steady: SteadyState) -> InputSets:

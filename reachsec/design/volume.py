@@ -26,6 +26,7 @@ class VolumeObjective(Objective):
         self._attacked, self._horizon = study.threat.attacked, study.threat.horizon
         self._sets = study.step_sets if merged else study.sets
         self._window, self._merged = window, merged
+        self.knows_curvature = bool(self._attacked.all())
         self._weights: Weights | None = None
         self._correction: Array | None = None
         self._log_b: float | None = None

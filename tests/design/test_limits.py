@@ -45,6 +45,17 @@ def test_reference_designs(name, gamma, reaches, observer, request):
     assert oracles.noise_norm(analysis.plant, design.gain) <= gamma
 
 
+def test_a_gain_stays_put_in_the_directions_that_no_limit_sees():
+    analysis = under_lqr(plants.random_detector(9, 50, 1), horizon=8)
+    gamma, limits = 1.03 * analysis.observer.hinf_norm, {"x[0]": (-5, 5)}
+    design = analysis.redesign_gain(gamma, limits=limits, risk=RISK)
+    assert (
+        design.report.ratios.max()
+        < analysis.redesign_gain(gamma).analysis.safety(limits, risk=RISK).ratios.max()
+    )
+    assert np.linalg.norm(design.gain) < 100 * np.linalg.norm(analysis.observer.gain)
+
+
 @pytest.mark.parametrize(("seed", "radius", "horizon"), [(0, 0.85, None), (3, 1.03, 25)])
 def test_a_design_for_several_limits_is_a_local_optimum(seed, radius, horizon):
     analysis = under_lqr(plants.random_detector(seed, 3, 2, radius), horizon=horizon)
