@@ -59,14 +59,8 @@ def refine(objective: Objective, reference: LuenbergerObserver, gamma: float, L:
             if gap < GAPS[0] and objective.sharpen(gap):
                 descent.point = objective(descent.point.L) or descent.point
             before = descent.point.value
-            for _ in range(MAX_GRID_REFINEMENTS):
-                descent.centre(gap)
-                if barrier.holds(descent.point.L, gamma * (1 - GAMMA_MARGIN / 2)):
-                    break
-                if not descent.retreat(verified):
-                    return verified
-            else:
-                return verified
+            if not descent.settle(gap, gamma * (1 - GAMMA_MARGIN / 2), verified):
+                break
             verified = descent.point.L
             progress.advance()
             # Each stage gains about GAP_FACTOR of what the one before it did.
@@ -91,7 +85,23 @@ class _Descent:
         step = newton_step(Curvature(point, ()), wall, 0.0, point.gradient)
         return -float(np.vdot(step, point.gradient))
 
-    def retreat(self, towards: Array) -> bool:
+    def settle(self, gap: float, gamma: float, verified: Array) -> bool:
+        """Centre until the gain keeps gamma between the grid's points too, if that can be done."""
+        for _ in range(MAX_GRID_REFINEMENTS):
+            self._centre(gap)
+            centred = self.point
+            if self._barrier.holds(centred.L, gamma):
+                return True
+            if not self._retreat(verified):
+                return False
+            is_cheap = self.point.value - centred.value < self._tolerance / 2
+            if is_cheap and self._barrier.holds(self.point.L, gamma):
+                return True
+            if is_cheap and not self._retreat(verified):  # the grid has grown again
+                return False
+        return False
+
+    def _retreat(self, towards: Array) -> bool:
         """Move towards a verified gain until the grown grid admits the point."""
         for share in np.r_[0.5 ** np.arange(6, 0, -1), 1.0]:
             step = share * (towards - self.point.L)
@@ -102,7 +112,7 @@ class _Descent:
                     return True
         return False
 
-    def centre(self, gap: float) -> None:
+    def _centre(self, gap: float) -> None:
         """Minimise for the weight at which the barrier costs at most `gap`."""
         weight = gap / self._barrier.size
         # The old weight in the first Hessian makes that step follow the central path.
