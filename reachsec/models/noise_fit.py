@@ -4,6 +4,8 @@ The residual of any stable observer holds all that the readings do, and its spec
 the noise's covariance. So one periodogram serves the whole search.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -116,16 +118,18 @@ class _Spectrum:
             value, slope = self._misfit(basis @ (start + change))
             # The pull fades far from the guess, so that it decides only what the log leaves open.
             weight, size = PRIOR_SAMPLES / self._samples, 1 + np.vdot(change, change)
-            return value + weight * np.log(size), (
-                (basis.T @ slope + 2 * weight * change / size) * free
-            ).ravel()
+            slope = (basis.T @ slope + 2 * weight * change / size) * free
+            return value + weight * np.log(size), slope.ravel()
 
-        return basis @ (
-            start + _least(misfit, np.zeros(start.size), None).reshape(start.shape) * free
-        )
+        change = _least(misfit, np.zeros(start.size), None).reshape(start.shape)
+        return basis @ (start + change * free)
 
 
-def _least(misfit: object, start: Array, bounds: object) -> Array:
+def _least(
+    misfit: Callable[[Array], tuple[float, Array]],
+    start: Array,
+    bounds: list[tuple[float, float]] | None,
+) -> Array:
     options = {"maxiter": 2000, "ftol": 1e-12, "gtol": 1e-7, "maxcor": 30}
     found = scipy.optimize.minimize(
         misfit, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
