@@ -11,6 +11,7 @@ import numpy as np
 from reachsec.base.types import Array
 from reachsec.design.barrier import Derivatives
 from reachsec.design.objective import Point
+from reachsec.numerics.matrices import correlation
 
 # Up to this many entries, it is quicker to write the Hessian out.
 WRITTEN_OUT = 100
@@ -71,9 +72,8 @@ def newton_step(own: Curvature, wall: Derivatives, weight: float, gradient: Arra
 
 def _even(H: Array) -> tuple[Array, Array]:
     """A semidefinite matrix with a unit diagonal and a ridge, and the units that it is in."""
-    units = np.sqrt(abs(H.diagonal()))
-    units[units == 0] = np.inf
-    return H / units / units[:, None] + RIDGE * len(H) * np.eye(len(H)), units
+    units, scaled = correlation(H)
+    return scaled + RIDGE * len(H) * np.eye(len(H)), np.where(units > 0, units, np.inf)
 
 
 def _conjugate_gradients(

@@ -132,7 +132,6 @@ class _Search:
         rows[:, n:] = self._in_bases(rows[:, n:])
         groups = self._groups + [self._noise] * bool(system.gaussian)
         self._smoother = Smoother(rows[:n], rows[n:-1], rows[-1], groups, len(free.gains))
-        self._constraints = len(system.constraint)
         self._shapes = [factor @ factor.T for factor in system.starts]
 
     def _in_bases(self, rows: Array, change: str = "gains") -> Array:
@@ -149,7 +148,8 @@ class _Search:
         system, count = self._system, len(self._free.gains)
         radius = system.gaussian.radius if system.gaussian else 0.0
         gains, worths = self._in_bases(self._free.gains), [self._last @ f for f in system.starts]
-        multipliers = np.zeros((count, self._constraints))
+        assert system.constraint is not None
+        multipliers = np.zeros((count, len(system.constraint)))
         upper, proof, smoothing = self._free.value, (multipliers, gains), 1.0
         best = _Iterate(
             0 * gains, np.ones((count, len(self._groups))), [0 * w for w in worths], 0.0

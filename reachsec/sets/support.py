@@ -89,9 +89,9 @@ def series(frame: Frame, Z: Array, inputs: int, besides: Array) -> tuple[Array, 
         rest, allowed = np.linalg.norm(Z, axis=0), TOLERANCE * total + negligible
         finished = (rest <= allowed).all()
         if finished or done >= STAGE_GROWTH * ends[-1]:
-            ends = [*ends, done]
-            totals = [*totals, total + dropped]
-            rests = [*rests, rest + dropped]
+            ends.append(done)
+            totals.append(total + dropped)
+            rests.append(rest + dropped)
         if finished:
             return np.r_[ends[1:], np.inf], np.array([*totals, totals[-1] + rest]), np.array(rests)
         _check_length(frame, done, rest, allowed)

@@ -21,7 +21,7 @@ def halves(name):
 @pytest.mark.parametrize("name", ["offset_free", "prbs", "lqg"])
 def test_calibration_holds_on_the_other_half_of_a_real_log(name, rate):
     observer = plants.logged_observer(name, process_noise=5, sensor_noise=1)
-    (first, second) = halves(name)
+    first, second = halves(name)
     for detector in (
         rs.ChiSquaredDetector(observer, rate),
         rs.CusumDetector(observer, bias=3, threshold=1),
@@ -32,7 +32,7 @@ def test_calibration_holds_on_the_other_half_of_a_real_log(name, rate):
 @pytest.mark.usefixtures("_logs")
 def test_fitted_noise_mends_the_models_own_threshold():
     observer = plants.logged_observer("lqg", process_noise=5, sensor_noise=1)
-    (first, second) = halves("lqg")
+    first, second = halves("lqg")
     assert "less noise" in observer.diagnose(first).advice[0]
     plant = observer.plant.fit_noise(first)
     for fitted in rs.LuenbergerObserver(plant, observer.gain), rs.LuenbergerObserver.kalman(plant):

@@ -59,7 +59,7 @@ def test_a_companion_form_at_fast_sampling():
 def test_the_kalman_gain_of_a_companion_form(continuous, dt, noise):
     plant = rs.Plant(ct.c2d(continuous, dt), noise, 0.01)
     observer = rs.LuenbergerObserver.kalman(plant)
-    (F, C, R1) = map(exact, (plant.F, plant.C, plant.process_noise))
+    F, C, R1 = map(exact, (plant.F, plant.C, plant.process_noise))
     L = precise.kalman_gain(F, C, R1, 0.01)
     assert observer.gain == pytest.approx(L.astype(float), rel=1e-7)
     assert observer.residual_covariance.item() == pytest.approx(
