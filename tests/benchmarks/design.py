@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from reachsec import HiddenAttackAnalysis
-from tests import first_release, oracles, plants
+from tests import oracles, plants, releases
 from tests.benchmarks.common import detector, generated, seconds
 
 
@@ -94,7 +94,7 @@ def against_the_first_release():
         "env": os.environ | {"REACHSEC_PLANTS": str(plants.PUBLISHED)},
     }
     with tempfile.TemporaryDirectory() as folder:
-        if not first_release.unpacked(folder):
+        if not releases.unpacked("0.1.0", folder):
             raise SystemExit("this table needs the repository's history")
         for name in "cd_player", "iss", "beam":
             runs = (

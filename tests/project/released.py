@@ -1,4 +1,4 @@
-"""What release 0.1.0 promised. Run as a script on that release, it prints `released.json`."""
+"""What the releases promised. Run as a script on a release, it prints that release's JSON."""
 
 import inspect
 import json
@@ -13,6 +13,7 @@ from tests import plants
 RESULTS = {
     *("AttackStep", "EllipsoidalBound", "GainDesign", "ReachableSet", "SafetyReport"),
     *("SensorRanking", "SimulationResponse", "Tradeoff", "WorstCase"),
+    *("Envelope", "ImpactCurve", "ResidualDiagnosis", "SensorChoice"),
 }
 
 
@@ -35,7 +36,7 @@ def signatures():
     return found
 
 
-def results():
+def first_results():
     """Results that stay as they are, and under "at most", bounds that may only shrink."""
     same, at_most, D = {}, {}, np.array([[1, 0, 1.0], [0, 1, -2], [0.5, 0, 1]])
     plant = plants.random_plant(7, 3, 2, 0.8)
@@ -77,14 +78,57 @@ def results():
     unstable = rs.Plant.from_matrices(np.diag([0.5, 1.1]), None, [1, 1], 1, 1, [2, 3])
     detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(unstable), 0.05)
     same["unstable run"] = rs.simulate(detector, steps=5, seed=2).states
+    return rounded(same, at_most)
+
+
+def second_results():
+    """The same for loops, time, risk and logs. Searched results are "close"."""
+    same, close, plant = {}, {}, plants.coupled_plant(4, 3, 2)
+    observer, K = rs.LuenbergerObserver.kalman(plant), plants.lqr_gain(plant)
+    controller = rs.Controller.state_feedback(K, filter_gain=0.05 * plant.C.T)
+    limits = {"x[0]": (None, 3), "y[1]": (-400, None), "u[0]": (None, 2)}
+    for kind in plants.BUILT_IN:
+        detector = plants.make_detector(kind, observer, 0.05)
+        for name, options in {
+            "endless": {},
+            "actuator": {"horizon": 15, "attacked_actuators": {1: 0.5}},
+            "protected": {"horizon": 15, "attacked_sensors": [1]},
+        }.items():
+            analysis = rs.HiddenAttackAnalysis(detector, controller=controller, **options)
+            report = analysis.safety(limits, risk=1e-4)
+            part = same if kind == "chi_squared" and name != "protected" else close
+            part[f"{kind} {name}"] = np.r_[report.reaches, report.attained, report.attack_free]
+    detector, pi = plants.lag_under_pi()
+    pi = rs.Controller.output_feedback(pi)
+    analysis = rs.HiddenAttackAnalysis(detector, controller=pi)
+    same["envelope"] = analysis.envelope("y[0]", risk=1e-6, steps=6).reach
+    same["times"] = analysis.safety({"y[0]": (None, 0.4)}, risk=1e-6).times
+    same["impact"] = analysis.impact_curve("y[0]", [0.1, 1e-4], risk=1e-6).reaches
+    worst = analysis.worst_case("y[0]", of="state", risk=1e-6, steps=4)
+    starts = worst.initial_state, worst.initial_estimate, worst.initial_controller_state
+    same["worst case"] = np.concatenate([*starts, worst.attack[0], worst.process_noise[0]])
+    run = rs.simulate(detector, steps=900, seed=3, controller=pi, from_rest=True)
+    log = {"u[0]": run.inputs[0, 0], "y[0]": run.outputs[0, 0] + run.sensor_noise[0, 0]}
+    same["log"] = [x[-1] for x in (*log.values(), detector.monitor(log).statistic)]
+    same["calibration"] = detector.calibrate(log, 0.05).threshold
+    close["design"] = analysis.redesign_gain(
+        1.1 * detector.observer.hinf_norm, limits={"y[0]": (None, 0.4)}, risk=1e-6
+    ).report.reaches
+    return rounded(same, {}, close)
+
+
+RESULTS_OF = {"0.1.0": first_results, "0.2.0": second_results}
+
+
+def rounded(*parts):
     return {
         group: {name: [float(f"{x:.9g}") for x in np.ravel(found)] for name, found in part.items()}
-        for group, part in (("same", same), ("at most", at_most))
+        for group, part in zip(("same", "at most", "close"), parts, strict=False)
     }
 
 
 if __name__ == "__main__":
-    groups = {"signatures": signatures(), **results()}
+    groups = {"signatures": signatures(), **RESULTS_OF[rs.__version__]()}
     blocks = (
         f'"{group}": {{\n' + ",\n".join(f' "{k}": {json.dumps(v)}' for k, v in part.items()) + "\n}"
         for group, part in groups.items()

@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import reachsec
-from tests import first_release
+from tests import releases
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -80,22 +80,18 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted(reachsec.__all__)
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("released")
-    if not first_release.unpacked(folder):
-        pytest.skip("the repository's history is not here")
-    return folder
-
-
 @pytest.mark.parametrize("pattern", ["examples/*.py", "**/*.md"])
-def test_the_first_releases_programs_run_unchanged(released, pattern, tmp_path, monkeypatch):
+@pytest.mark.parametrize("version", releases.COMMITS)
+def test_a_releases_programs_run_unchanged(version, pattern, tmp_path, monkeypatch):
+    if not releases.unpacked(version, tmp_path):
+        pytest.skip("the repository's history is not here")
     monkeypatch.chdir(tmp_path)
-    programs = sorted(released.glob(pattern))
+    programs = sorted(tmp_path.glob(pattern))
     assert len(programs) >= 5
     for path in programs:
         if path.suffix == ".py":
             runpy.run_path(str(path), run_name="__main__")
         else:
-            run_blocks(path, monkeypatch, lambda code, printed: None)
+            # The first manual did not show what its blocks print.
+            run_blocks(path, monkeypatch, assert_alike if version != "0.1.0" else lambda *_: None)
         plt.close("all")

@@ -1,17 +1,17 @@
-"""Release 0.1.0, from the repository's history."""
+"""The releases, from the repository's history."""
 
 import io
 import subprocess
 import tarfile
 from pathlib import Path
 
-COMMIT = "8e0b0e1"
+COMMITS = {"0.1.0": "8e0b0e1", "0.2.0": "d2b166c"}
 
 
-def unpacked(folder):
-    """Whether the release could be put into a folder."""
+def unpacked(version, folder):
+    """Whether a release could be put into a folder."""
     try:
-        command = ["git", "archive", COMMIT]
+        command = ["git", "archive", COMMITS[version]]
         archive = subprocess.run(
             command, cwd=Path(__file__).parents[1], capture_output=True, check=True
         )
