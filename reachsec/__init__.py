@@ -5,15 +5,18 @@ The method starts from C. Murguia and J. Ruths, "On Reachable Sets of Hidden CPS
 Attacks", arXiv:1710.06967, whose numbered results the docstrings cite.
 """
 
-from reachsec.analysis.choice import SensorChoice
+import importlib
+from typing import TYPE_CHECKING
+
 from reachsec.analysis.front import HiddenAttackAnalysis
-from reachsec.analysis.redesign.designs import GainDesign, Tradeoff
-from reachsec.detectors.base import Detector
+from reachsec.design.gain_design import GainDesign, Tradeoff
+from reachsec.design.sensor_choice import SensorChoice
 from reachsec.detectors.chi_squared import ChiSquaredDetector
 from reachsec.detectors.contract import check_detector
 from reachsec.detectors.cusum import CusumDetector
+from reachsec.detectors.detection import DetectorResponse
+from reachsec.detectors.detector import Detector
 from reachsec.detectors.mewma import MewmaDetector
-from reachsec.detectors.response import DetectorResponse
 from reachsec.detectors.sensor_cusum import SensorCusumDetector
 from reachsec.detectors.windowed import WindowedChiSquaredDetector
 from reachsec.errors import (
@@ -23,12 +26,12 @@ from reachsec.errors import (
     SolverError,
     UnboundedSetError,
 )
+from reachsec.logs.diagnosis import ResidualDiagnosis
 from reachsec.models.controller import Controller
-from reachsec.models.diagnosis import ResidualDiagnosis
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
-from reachsec.sets.ellipsoid import Ellipsoid, EllipsoidalBound
-from reachsec.sets.reachable import ReachableSet
+from reachsec.sets.ellipsoids.ellipsoid import Ellipsoid, EllipsoidalBound
+from reachsec.sets.support.reachable import ReachableSet
 from reachsec.simulation.attack import Attack, AttackStep
 from reachsec.simulation.covert import HiddenAttack, ZeroAlarmAttack
 from reachsec.simulation.naive import BiasAttack, ReplayAttack
@@ -40,6 +43,10 @@ from reachsec.threats.impact import ImpactCurve
 from reachsec.threats.levels import Levels
 from reachsec.threats.ranking import SensorRanking
 from reachsec.threats.safety import SafetyReport
+
+if TYPE_CHECKING:
+    from reachsec.design.corollary import RedesignProblem
+    from reachsec.sets.ellipsoids.problem import EllipsoidProblem
 
 __version__ = "0.2.0"
 
@@ -53,6 +60,7 @@ __all__ = [
     "Detector",
     "DetectorResponse",
     "Ellipsoid",
+    "EllipsoidProblem",
     "EllipsoidalBound",
     "Envelope",
     "GainDesign",
@@ -67,6 +75,7 @@ __all__ = [
     "Plant",
     "ReachableSet",
     "ReachsecError",
+    "RedesignProblem",
     "ReplayAttack",
     "ResidualDiagnosis",
     "SafetyReport",
@@ -83,3 +92,12 @@ __all__ = [
     "check_detector",
     "simulate",
 ]
+
+# These import PICOS, which is slow and which nothing else needs, so they load on first use.
+_ON_DEMAND = {"EllipsoidProblem": "sets.ellipsoids.problem", "RedesignProblem": "design.corollary"}
+
+
+def __getattr__(name: str) -> type:
+    if name not in _ON_DEMAND:
+        raise AttributeError(f"module 'reachsec' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"reachsec.{_ON_DEMAND[name]}"), name)

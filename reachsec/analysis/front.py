@@ -8,27 +8,25 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.analysis.choice import SensorChoice
-from reachsec.analysis.redesign.designs import GainDesign, Tradeoff
-from reachsec.base import alignment, checks
-from reachsec.base import limits as sizes
-from reachsec.base.immutable import Memoised
-from reachsec.base.types import Signal, Signals
+from reachsec.base import alignment, checks, sizes
+from reachsec.base.immutable import Immutable, once, replaced
+from reachsec.base.types import Signal, SignalKeys
 from reachsec.base.warning import warn
-from reachsec.design import gains
-from reachsec.design import sensors as protection
+from reachsec.design import gains, protection
+from reachsec.design.gain_design import GainDesign, Tradeoff
 from reachsec.design.goals import LeastVolume, MostRoom
 from reachsec.design.search import Request, least_gamma_observer
-from reachsec.detectors.base import Detector
+from reachsec.design.sensor_choice import SensorChoice
+from reachsec.detectors.detector import Detector
 from reachsec.errors import ModelError, SolverError, UnboundedSetError
+from reachsec.models.channels import actuator_limits, attacked_mask, protection_costs
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
-from reachsec.models.sensors import actuator_limits, attacked_mask, protection_costs
-from reachsec.sets.bounds import LMI_METHODS, METHODS
-from reachsec.sets.ellipsoid import EllipsoidalBound
-from reachsec.sets.reachable import ReachableSet
+from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
+from reachsec.sets.ellipsoids.outer import LMI_METHODS, METHODS
+from reachsec.sets.support.reachable import ReachableSet
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import ranking, witness
 from reachsec.threats.envelope import Envelope
@@ -40,11 +38,11 @@ from reachsec.threats.study import ATTACK_KINDS, Study
 from reachsec.threats.threat import Question, Threat
 
 if TYPE_CHECKING:
-    from reachsec.design.sdp import RedesignProblem
-    from reachsec.sets.lmi import EllipsoidProblem
+    from reachsec.design.corollary import RedesignProblem
+    from reachsec.sets.ellipsoids.problem import EllipsoidProblem
 
 
-class HiddenAttackAnalysis(Memoised):
+class HiddenAttackAnalysis(Immutable):
     """How far sensor attacks that a detector misses can push the error and the state.
 
     Nothing is built or solved until it is asked for, and results are cached.
@@ -85,7 +83,7 @@ class HiddenAttackAnalysis(Memoised):
         noise_set: str = "ball",
         attack_mean: ArrayLike | None = None,
         attack_covariance: ArrayLike | None = None,
-        attacked_sensors: Signals | None = None,
+        attacked_sensors: SignalKeys | None = None,
         controller: ControllerLike = None,
         horizon: int | None = None,
         attacked_actuators: Mapping[Signal, float] | None = None,
@@ -115,6 +113,8 @@ class HiddenAttackAnalysis(Memoised):
             checks.as_choice(noise_set, "noise_set", NOISE_SETS),
             float(np.trace(spread) + mean @ mean),
         )
+        if controller is not None:
+            self._threat.loop  # noqa: B018 - a loop that cannot run is refused now
 
     @property
     def detector(self) -> Detector:
@@ -332,7 +332,7 @@ class HiddenAttackAnalysis(Memoised):
         risk: float | None = None,
         costs: Mapping[Signal, float] | ArrayLike | None = None,
         executor: Executor | None = None,
-    ) -> SensorChoice:
+    ) -> SensorChoice[Self]:
         """Return the cheapest of the attacked sensors to protect, so that every limit is safe.
 
         Parameters
@@ -397,7 +397,7 @@ class HiddenAttackAnalysis(Memoised):
         solver: str = "cvxopt",
         limits: LimitsLike | None = None,
         risk: float | None = None,
-    ) -> GainDesign:
+    ) -> GainDesign[Self]:
         """Return the observer gain that keeps gamma and leaves an attacker the least.
 
         With `limits`, that is the largest ratio of reach to room over them. Without, it is the
@@ -433,12 +433,12 @@ class HiddenAttackAnalysis(Memoised):
         if limits is None:
             if risk is not None:
                 raise ModelError("risk needs limits: the design for volume takes p")
-            study, key = gains.on_the_model(study), (gamma, study.question, *request[1:])
-            (design,) = self._once(key, lambda: self._designs(study, [gamma], request))
+            study, key = gains.judged_by_the_model(study), (gamma, study.question, *request[1:])
+            (design,) = once(self, key, lambda: self._designs(study, [gamma], request))
         elif request.refine:
             asked = self._study(p, "state", risk)
             goal = MostRoom(as_limits(limits, asked))
-            study = gains.on_the_model(study)
+            study = gains.judged_by_the_model(study)
             design = self._for_limits(study, asked.question, goal, gamma, request)
         else:
             raise ModelError("refine=False stops at the SDP for the volume, which takes no limits")
@@ -457,7 +457,7 @@ class HiddenAttackAnalysis(Memoised):
         b : float
             As for `ellipsoid`.
         """
-        from reachsec.design.sdp import RedesignProblem
+        from reachsec.design.corollary import RedesignProblem
 
         gamma, study = checks.as_positive(gamma, "gamma"), self._study(p)
         checks.as_choice(method, "method", LMI_METHODS)
@@ -482,7 +482,7 @@ class HiddenAttackAnalysis(Memoised):
         """
         levels = checks.as_numbers(gammas, "gammas", checks.as_positive)
         found = self._designs(
-            gains.on_the_model(self._study(p)), levels, Request(LeastVolume("lmi")), executor
+            gains.judged_by_the_model(self._study(p)), levels, Request(LeastVolume("lmi")), executor
         )
         _warn_of_zero_gain(found)
         return Tradeoff(found)
@@ -499,7 +499,7 @@ class HiddenAttackAnalysis(Memoised):
 
     def _for_limits(
         self, of_error: Study, question: Question, goal: MostRoom, gamma: float, request: Request
-    ) -> GainDesign:
+    ) -> GainDesign[Self]:
         study, before = Study(of_error.threat, question), None
         best = gains.most_room(study, of_error, gamma, goal, request)
         with contextlib.suppress(SolverError):
@@ -524,7 +524,7 @@ class HiddenAttackAnalysis(Memoised):
                 "and p the chance that one step's inputs lie in their sets"
             )
         question = Question(checks.as_signal(of), tail, risk is not None)
-        return self._once(question, lambda: Study(self._threat, question))
+        return once(self, question, lambda: Study(self._threat, question))
 
     def _as_steps(self, steps: int | None, least: int) -> int | None:
         if steps is None:
@@ -535,7 +535,9 @@ class HiddenAttackAnalysis(Memoised):
         return steps
 
     def _for(self, study: Study) -> Self:
-        return self._with(_threat=study.threat, _results={study.question: study})
+        twin = replaced(self, _threat=study.threat)
+        once(twin, study.question, lambda: study)
+        return twin
 
     def __repr__(self) -> str:
         threat = self._threat
@@ -566,6 +568,6 @@ def _warn_of_zero_gain(found: tuple[GainDesign, ...]) -> None:
 
 
 def _as_solver(solver: Any) -> str:
-    from reachsec.numerics.sdp import check_solver
+    from reachsec.numerics.guarded_problem import check_solver
 
     return check_solver(solver)

@@ -16,11 +16,20 @@ from reachsec.errors import ModelError
 
 
 class Axis(NamedTuple):
-    """The labels along an axis, other spellings of them, and labels that belong elsewhere."""
+    """The labels along an axis, other spellings of them, and labels that belong elsewhere.
+
+    `aliases` is the spelling of the tables that the plant was built from.
+    """
 
     labels: Labels
     spellings: tuple[Labels, ...] = ()
     foreign: Labels = ()
+    aliases: Labels = ()
+
+    def own(self, label: Any) -> Any:
+        """The label that an alias stands for, or else the same."""
+        is_alias = isinstance(label, str) and label in self.aliases
+        return self.labels[self.aliases.index(label)] if is_alias else label
 
     def knows(self, label: Hashable) -> bool:
         """Whether a label names an entry of this axis."""

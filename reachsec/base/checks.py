@@ -2,13 +2,13 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
 
-from reachsec.base import limits
+from reachsec.base import sizes
 from reachsec.base.types import EPS, Array
 from reachsec.errors import ModelError
 
@@ -28,7 +28,7 @@ def as_array(value: Any, name: str) -> Array:
     """A new float64 array of finite real numbers."""
     if scipy.sparse.issparse(value):
         entries = math.prod(value.shape)
-        limits.within(entries, limits.STATES**2, f"entries of {name}", "reduce the model first")
+        sizes.within(entries, sizes.STATES**2, f"entries of {name}", "reduce the model first")
         value = value.toarray()
     if isinstance(value, list | tuple) and any(hasattr(item, "iloc") for item in value[:1]):
         raise ModelError(f"{name} is a list of pandas objects; join them into one DataFrame")
@@ -57,7 +57,7 @@ def as_array(value: Any, name: str) -> Array:
 def square_size(value: Any, name: str) -> int:
     """The rows of a matrix that is to be square, refused before any copy if they are too many."""
     shape = getattr(value, "shape", None) or as_array(value, name).shape or (1,)
-    limits.check_states(shape[0])
+    sizes.check_states(shape[0])
     return shape[0]
 
 
@@ -88,7 +88,7 @@ def as_vector(value: Any, name: str, size: int) -> Array:
 
 def as_covariance(value: Any, name: str, size: int) -> Array:
     """A positive semidefinite matrix. A scalar is a multiple of I, and a vector a diagonal."""
-    limits.within(size, limits.STATES, f"rows of {name}", "reduce the model first")
+    sizes.within(size, sizes.STATES, f"rows of {name}", "reduce the model first")
     array = as_array(value, name)
     if array.size == 1:
         array = array.item() * np.eye(size)
@@ -195,3 +195,21 @@ def as_numbers(values: Any, name: str, check: Callable[[Any, str], float]) -> li
     if not array.size or array.squeeze().ndim > 1:
         raise ModelError(f"{name} must be a list of numbers, got the shape {array.shape}")
     return [check(value, name) for value in array.ravel()]
+
+
+def as_interval(pair: Any, name: str) -> tuple[float, float]:
+    """(low, high), with an infinite end for None."""
+    if isinstance(pair, Mapping | set) or len(ends := as_items(pair)) != 2:
+        raise ModelError(f"{name} must be a pair (low, high), got {pair!r:.60}")
+    low, high = (
+        free if end is None or (np.isscalar(end) and end == free) else as_number(end, name)
+        for end, free in zip(ends, (-np.inf, np.inf), strict=True)
+    )
+    if low > high:
+        raise ModelError(f"{name} must have low <= high, got ({low:g}, {high:g})")
+    return low, high
+
+
+def open_ended(low: float, high: float) -> tuple[float | None, float | None]:
+    """An interval as a user writes it, with None for an infinite end."""
+    return None if low == -np.inf else float(low), None if high == np.inf else float(high)

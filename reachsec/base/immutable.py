@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -51,30 +51,29 @@ class Immutable:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: locked(value) for name, value in state.items()})
 
-    def _with(self, **changes: Any) -> Self:
-        """A copy with some attributes replaced, and without any result that was cached.
 
-        A change to a cached property gives the copy that value.
-        """
-        twin = object.__new__(type(self))
-        kept = {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
-        }
-        Immutable.__setstate__(twin, kept | changes)
-        return twin
+Twin = TypeVar("Twin", bound=Immutable)
 
 
-class Memoised(Immutable):
-    """An immutable object that also keeps results which depend on arguments."""
+def replaced(original: Twin, **changes: Any) -> Twin:
+    """A copy with some attributes replaced, and without any result that was cached.
 
-    @cached
-    def _results(self) -> dict[Hashable, Any]:
-        return {}
+    A change to a cached property gives the copy that value.
+    """
+    kind = type(original)
+    twin = object.__new__(kind)
+    kept = {
+        name: value
+        for name, value in vars(original).items()
+        if name != "_results" and not isinstance(getattr(kind, name, None), cached_property)
+    }
+    Immutable.__setstate__(twin, kept | changes)
+    return twin
 
-    def _once(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """A result that is computed on first use, and then kept."""
-        if key not in self._results:
-            self._results.setdefault(key, compute())
-        return self._results[key]
+
+def once(owner: Immutable, key: Hashable, compute: Callable[[], T]) -> T:
+    """A result that is computed on first use, and then kept with its owner."""
+    results = vars(owner).setdefault("_results", {})
+    if key not in results:
+        results.setdefault(key, compute())
+    return results[key]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Labels: TypeAlias = tuple[str, ...]
 Signal: TypeAlias = int | str
-Signals: TypeAlias = Signal | Sequence[Signal]
+SignalKeys: TypeAlias = Signal | Sequence[Signal]
+Interval: TypeAlias = Sequence[float | None]
 
 EPS = float(np.finfo(float).eps)

@@ -8,23 +8,24 @@ from reachsec.base.warning import warn
 from reachsec.base.workers import collect
 from reachsec.design.goals import MostRoom
 from reachsec.design.search import Request, least_gamma_observer, redesigned
+from reachsec.detectors.detector import follows_model, mismatch, on_the_model
 from reachsec.errors import ModelError, SolverError, UnboundedSetError
 from reachsec.threats.study import Study
 
 
-def on_the_model(study: Study) -> Study:
+def judged_by_the_model(study: Study) -> Study:
     """The study with the model's own Σ and threshold, as every other gain must have."""
     detector = study.threat.detector
-    if detector._mismatch:
+    if mismatch(detector):
         warn(
-            f"{detector._mismatch}. That holds for the current gain only, so the redesign judges "
+            f"{mismatch(detector)}. That holds for the current gain only, so the redesign judges "
             "every gain, the current one too, by the model's Σ and threshold; measure or "
             "calibrate the new detector again"
         )
     return (
         study
-        if detector._follows_model
-        else study.under(detector=detector._on_the_model(detector.observer))
+        if follows_model(detector)
+        else study.under(detector=on_the_model(detector, detector.observer))
     )
 
 

@@ -8,7 +8,7 @@ from reachsec.design.objective import Objective
 from reachsec.design.room import RoomObjective
 from reachsec.design.volume import VolumeObjective
 from reachsec.errors import ReachsecError, UnboundedSetError
-from reachsec.sets.ellipsoid import size
+from reachsec.sets.ellipsoids.ellipsoid import size
 from reachsec.threats.limits import Limit
 from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study

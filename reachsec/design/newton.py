@@ -36,8 +36,8 @@ class Curvature:
                 added = change.ravel() / np.sqrt(np.vdot(moved, change))
                 self._added = np.vstack([self._added, added])
                 self._taken = np.vstack([self._taken, expected.ravel() / np.sqrt(modelled)])
-        if point.bends is not None:
-            self._added = np.vstack([self._added, point.bends])
+        if point.hessian_factor is not None:
+            self._added = np.vstack([self._added, point.hessian_factor])
 
     def times(self, steps: Array) -> Array:
         """The change of slope along a step, or along each of a stack."""
@@ -46,11 +46,11 @@ class Curvature:
         return self.point.curvature @ steps @ self.point.covariance + learned
 
 
-def newton_step(own: Curvature, wall: Derivatives, weight: float, gradient: Array) -> Array:
+def newton_step(own: Curvature, barrier: Derivatives, weight: float, gradient: Array) -> Array:
     """The step that cancels a gradient, for the objective plus a weight times the barrier."""
 
     def times(steps: Array) -> Array:
-        return own.times(steps) + weight * wall.convex(steps)
+        return own.times(steps) + weight * barrier.convex(steps)
 
     size = gradient.size
     if size <= WRITTEN_OUT:
@@ -59,7 +59,7 @@ def newton_step(own: Curvature, wall: Derivatives, weight: float, gradient: Arra
         return -(np.linalg.solve(scaled, gradient.ravel() / units) / units).reshape(gradient.shape)
     # In this basis of the sensors, the objective's own curvature does not tie the columns.
     basis = np.linalg.inv(np.linalg.cholesky(own.point.covariance))
-    blocks = [_even(own.point.curvature + weight * wall.block(mix)) for mix in basis]
+    blocks = [_even(own.point.curvature + weight * barrier.block(mix)) for mix in basis]
     inverses = np.array(
         [np.linalg.inv(scaled) / np.outer(units, units) for scaled, units in blocks]
     )

@@ -7,15 +7,15 @@ import numpy as np
 
 from reachsec.base.types import Array
 from reachsec.errors import ReachsecError
-from reachsec.models.realisation import Realisation
 from reachsec.numerics.lyapunov import Doubling
 from reachsec.numerics.matrices import square_root, symmetric
+from reachsec.numerics.realisation import Realisation
 
 
 class Point(NamedTuple):
     """A gain with its value and gradient. kron(curvature, Σ) approximates the Hessian.
 
-    The rows of `bends` add their outer products to it, exactly.
+    The rows of `hessian_factor` add their outer products to it, exactly.
     """
 
     L: Array
@@ -23,7 +23,7 @@ class Point(NamedTuple):
     gradient: Array
     curvature: Array
     covariance: Array
-    bends: Array | None = None
+    hessian_factor: Array | None = None
 
 
 class SteadyState:

@@ -81,8 +81,8 @@ class _Descent:
 
     def promise(self) -> float:
         """About what the objective could gain if there were no limit."""
-        point, wall = self.point, self._barrier.derivatives(self.point.L)
-        step = newton_step(Curvature(point, ()), wall, 0.0, point.gradient)
+        point, barrier = self.point, self._barrier.derivatives(self.point.L)
+        step = newton_step(Curvature(point, ()), barrier, 0.0, point.gradient)
         return -float(np.vdot(step, point.gradient))
 
     def settle(self, gap: float, gamma: float, verified: Array) -> bool:
@@ -124,18 +124,20 @@ class _Descent:
                 merits[-1 - STALLED_STEPS] - merits[-1] < STALLED * enough
             ):
                 return
-            wall = self._barrier.derivatives(self.point.L)
-            gradient = self.point.gradient + weight * wall.gradient
-            step = newton_step(Curvature(self.point, self._memory), wall, stiffness, gradient)
+            barrier = self._barrier.derivatives(self.point.L)
+            gradient = self.point.gradient + weight * barrier.gradient
+            step = newton_step(Curvature(self.point, self._memory), barrier, stiffness, gradient)
             decrease = -float(np.vdot(step, gradient))
             if decrease < enough and stiffness == weight:
                 return
             point = self._line_search(step, decrease, merits[-1])
             if point is not None:
                 moved = point.L - self.point.L
-                change = point.gradient - self.point.gradient - weight * wall.concave(moved)
-                if point.bends is not None:
-                    change -= (point.bends @ moved.ravel() @ point.bends).reshape(moved.shape)
+                change = point.gradient - self.point.gradient - weight * barrier.concave(moved)
+                if point.hessian_factor is not None:
+                    change -= (point.hessian_factor @ moved.ravel() @ point.hessian_factor).reshape(
+                        moved.shape
+                    )
                 self._memory.append((moved, change))
                 self.point = point
             elif self._memory:
@@ -167,7 +169,7 @@ class _Descent:
     def _tried(self, step: Array, merit: float) -> tuple[Point | None, float]:
         """The point after a step, and what it gains, which is -inf beyond the barrier."""
         L = self.point.L
-        # A step that ends just short of the wall would take many more to undo.
+        # A step that ends just short of the barrier would take many more to undo.
         if self._barrier.value(L + 1.1 * step) == np.inf:
             return None, -np.inf
         point = self._objective(L + step)

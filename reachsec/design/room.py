@@ -10,19 +10,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from reachsec.base.immutable import replaced
 from reachsec.base.types import Array
 from reachsec.design.objective import Objective, Point, SteadyState
+from reachsec.detectors.detector import at_threshold
 from reachsec.detectors.quiet import declared_oracle
-from reachsec.models.loop import ClosedLoop
+from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
 from reachsec.models.whitening import Whitening
 from reachsec.numerics.matrices import symmetric
 from reachsec.sets.inputs import norms
-from reachsec.sets.planning import GAP, Plan, plan
-from reachsec.sets.reach import SHORTFALL
-from reachsec.sets.riccati import stabilising_gain
-from reachsec.sets.sweep import adjoints, sweep
-from reachsec.sets.system import DrivenSystem
+from reachsec.sets.output_injection import stabilising_gain
+from reachsec.sets.support.adjoint import adjoints, dual_bound
+from reachsec.sets.support.reach import SHORTFALL
+from reachsec.sets.support.reweighting import DUALITY_GAP, Solution, maximiser
+from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 from reachsec.threats.dynamics import AttackedLoop, GaussianNoise, InputSets
 from reachsec.threats.limits import Limit
 from reachsec.threats.study import Study
@@ -60,13 +62,13 @@ class RoomObjective(Objective):
         reaches = study.reaches(self._rows)
         self._lengths = [
             (one.horizon or min(one.length(SHORTFALL / 10, most), most))
-            if one.is_sum
+            if one.is_exact
             else one.peak.sample or most
             for one in reaches
         ]
         # A search for multipliers stops short, by a share that differs from one gain to the next.
         is_searched = any(one.system.constraint is not None for one in reaches)
-        self.precision = GAP / 10 if is_searched else LEAST_ROUNDING
+        self.precision = DUALITY_GAP / 10 if is_searched else LEAST_ROUNDING
 
     def sharpen(self, gap: float) -> bool:
         """Round the maximum off less."""
@@ -74,22 +76,37 @@ class RoomObjective(Objective):
         return len(self._rows) > 1 and before != self._rounding
 
     def _evaluate(self, steady: SteadyState) -> Point | None:
-        loop = ClosedLoop(self.model, steady.L, self._threat.law)
+        loop = Loop(self.model, steady.L, self._threat.law)
         sets = self._sets_at(loop, steady)
-        dynamics = AttackedLoop(loop, steady.root, self._threat.attacked, sets)
+        form = loop if self._threat.law.is_closed else loop.changed(apart=True)
+        dynamics = AttackedLoop(form, loop, steady.root, self._threat.attacked, sets, "state")
         system, K = dynamics.system, None
         if system.constraint is not None:
-            system = system.corrected(K := stabilising_gain(system))
+            system = system.with_output_injection(K := stabilising_gain(system))
         logs, gradients, curvatures = [], [], []
         signals = zip(
-            self._rows, dynamics.functionals(self._rows), self._lengths, self._rooms, strict=True
+            self._rows,
+            dynamics.functionals(dynamics.of_rows(self._rows)),
+            self._lengths,
+            self._rooms,
+            strict=True,
         )
         for row, functional, steps, room in signals:
             if system.starts and system.constraint is None:
-                steps = int(sweep(system, functional, steps).bounds.argmax())
-            found = plan(system, functional, steps)
+                steps = int(dual_bound(system, functional, steps).bounds.argmax())
+            found = maximiser(system, functional, steps)
             if found.bound > 0:
-                slopes = _slopes(dynamics, system, K, row, functional, found, steady, sets)
+                slopes = _slopes(
+                    loop,
+                    dynamics,
+                    system,
+                    K,
+                    row,
+                    functional,
+                    found,
+                    steady,
+                    self._threat.detector.quiet_symmetry,
+                )
                 gradient = slopes.gain + steady.through_covariance(slopes.covariance)[0]
                 if slopes.start.any():
                     gradient = gradient + loop.start_gradient(slopes.start)
@@ -103,56 +120,58 @@ class RoomObjective(Objective):
         value = self._rounding * scipy.special.logsumexp(scaled)
         gradient = np.tensordot(shares, gradients, 1)
         deviations = (gradients - gradient).reshape(len(logs), -1)
-        bends = deviations * np.sqrt(shares / self._rounding)[:, None]
+        hessian_factor = deviations * np.sqrt(shares / self._rounding)[:, None]
         variances = steady.P.diagonal()
         damping = DAMPING / np.where(variances > 0, variances, np.inf)
         curvature = np.tensordot(shares, curvatures, 1) + np.diag(damping)
-        return Point(steady.L, float(value), gradient, curvature, steady.covariance, bends)
+        return Point(steady.L, float(value), gradient, curvature, steady.covariance, hessian_factor)
 
-    def _sets_at(self, loop: ClosedLoop, steady: SteadyState) -> InputSets:
-        attack, noise, actuators = self._sets
+    def _sets_at(self, loop: Loop, steady: SteadyState) -> InputSets:
+        attack, noise = self._sets.attack, self._sets.noise
         if isinstance(noise, GaussianNoise):
             noise = noise._replace(start=loop.running_start)
-        if attack and attack.oracle and attack.oracle.basis is not None:  # it may depend on Σ
-            held = self._threat.detector._at(self._threat.detector.threshold)
-            detector = held._with(whitening=Whitening(steady.covariance))
+        if attack and attack.oracle and self._threat.detector.quiet_symmetry != "norm":
+            # The set may depend on Σ.
+            held = at_threshold(self._threat.detector, self._threat.detector.threshold)
+            detector = replaced(held, whitening=Whitening(steady.covariance))
             attack = attack._replace(oracle=declared_oracle(detector))
-        return InputSets(attack, noise, actuators)
+        return self._sets._replace(attack=attack, noise=noise)
 
 
 def _slopes(
+    whole: Loop,
     dynamics: AttackedLoop,
     system: DrivenSystem,
     K: Array | None,
     row: Row,
     functional: Array,
-    found: Plan,
+    found: Solution,
     steady: SteadyState,
-    sets: InputSets,
+    symmetry: str | None,
 ) -> _Slopes:
     loop, steps = dynamics.loop, len(found.inputs) - 1
     p = np.vstack([rows for rows, _, _ in adjoints(system, functional, steps, found.multipliers)])
-    first = sum(map(np.matmul, system.starts, found.starts), np.zeros(len(system.A)))
-    states = system.dynamics.forward.run(first, steps, found.inputs[::-1] @ system.B.T)[::-1]
-    zeta = np.hstack([states, found.inputs]) @ dynamics.zeta.T
-    residuals = zeta @ steady.root
+    run = trajectory(system, found.inputs[::-1], found.starts)[::-1]
+    zeta = dynamics.zeta(dynamics.named(run), len(run)).T
+    residuals = zeta @ steady.root.T
     # What a unit of each residual adds, and what a unit of the estimate's correction does.
-    worth = np.vstack([row.input @ loop.Kr, p[:-1] @ dynamics.entry(K)])
+    costates = np.vstack(
+        [dynamics.of_rows([row]).over({"residual": len(steady.root)}), p[:-1] @ dynamics.entry(K)]
+    )
     if found.multipliers is not None:
-        worth[:, ~dynamics.attacked] += found.multipliers
-    corrections = dynamics.of_correction(p[:-1])
-    assert sets.attack is not None
-    if sets.attack.oracle and sets.attack.oracle.is_by_first_basis:  # r scales with each σ alone
-        covariance = np.diag((worth * residuals).sum(0) / (2 * steady.covariance.diagonal()))
+        costates[:, ~dynamics.attacked] += found.multipliers
+    corrections = loop.of_correction(p[:-1].T).T
+    if symmetry == "sensors":  # r scales with each σ alone
+        covariance = np.diag((costates * residuals).sum(0) / (2 * steady.covariance.diagonal()))
     else:
-        covariance = steady.through_root(worth.T @ zeta)
+        covariance = steady.through_root(costates.T @ zeta)
     start = np.zeros((loop.size, loop.size))
     if gaussian := system.gaussian:
-        noise = found.gains[:, system.columns[-1]]
+        noise = found.gains[:, system.columns[GAUSSIAN]]
         spread = np.sqrt(np.vdot(noise, noise) + np.sum((p[-1] @ gaussian.start) ** 2))
-        last = dynamics.on_loop(p[-1])
+        last = p[-1, : loop.size] @ loop.states_in(whole)
         start = np.outer(last, last) * (gaussian.radius / (2 * spread) if spread else 0.0)
-    gains = norms(worth @ steady.root)[1:]
+    gains = norms(costates @ steady.root)[1:]
     stiffness = (
         norms(zeta)[1:] / np.maximum(gains, LEAST_GAIN * gains.mean() + 1e-300) if steps else gains
     )

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachsec.base import limits
+from reachsec.base import sizes
+from reachsec.base.immutable import once
 from reachsec.base.types import Array
 from reachsec.design.goals import Goal, LeastVolume
 from reachsec.design.objective import Objective
@@ -39,10 +40,10 @@ def least_gamma_observer(study: Study, gamma: float, needs_sdp: bool = False) ->
     """The observer of least norm, once it is known that a redesign for gamma can be run."""
     plant = study.plant
     if needs_sdp:
-        limits.check_sdp_states(plant.nstates, "redesign_gain with refine=True needs no SDP")
+        sizes.check_sdp_states(plant.nstates, "redesign_gain with refine=True needs no SDP")
     entries = plant.nstates * plant.noutputs
-    limits.within(entries, limits.GAIN_ENTRIES, "entries of the gain", "reduce the model first")
-    observer = study._once("least gamma", lambda: LuenbergerObserver.hinf(plant))
+    sizes.within(entries, sizes.GAIN_ENTRIES, "entries of the gain", "reduce the model first")
+    observer = once(study, "least gamma", lambda: LuenbergerObserver.hinf(plant))
     if observer.hinf_norm > gamma and study.threat.detector.observer.hinf_norm > gamma:
         LuenbergerObserver.hinf(plant, gamma)  # refuses, and names the least gamma
     return observer
@@ -53,11 +54,11 @@ def redesigned(study: Study, gamma: float, request: Request, rivals: Sequence[St
 
     `rivals` keep gamma. They serve as starts, and the result is no worse than they are.
     """
-    search = _Search(study, gamma, request)
+    search = _Candidates(study, gamma, request)
     for rival in rivals:
         search.keep(rival)
     if not request.refine:
-        from reachsec.design.sdp import sdp_gain
+        from reachsec.design.corollary import sdp_gain
 
         gain = sdp_gain(study, gamma, request.method, request.solver, thorough=True)
         search.offer(study.plant.realisation.coordinates.columns(gain))
@@ -73,7 +74,7 @@ def redesigned(study: Study, gamma: float, request: Request, rivals: Sequence[St
     return min(search.found, key=search.found.__getitem__)
 
 
-class _Search:
+class _Candidates:
     """Collects gains that are verified to keep gamma and to have a bound.
 
     Gains are in the plant's realisation.
@@ -130,7 +131,7 @@ class _Search:
             if part is not None:
                 gains.append(part @ np.eye(len(trusted))[trusted])
         if self._plant.nstates <= SMALL_STATES and isinstance(self._goal, LeastVolume):
-            from reachsec.design.sdp import sdp_gain
+            from reachsec.design.corollary import sdp_gain
 
             with contextlib.suppress(ReachsecError):
                 problem = self._study, self._gamma, self._request.method, self._request.solver

@@ -2,14 +2,15 @@
 
 from reachsec.base.types import Array
 from reachsec.design.objective import Objective, Point, SteadyState
-from reachsec.models.loop import ClosedLoop
+from reachsec.models.loop import Loop
 from reachsec.numerics.matrices import symmetric
-from reachsec.sets.finite import FiniteSum, cover
-from reachsec.sets.gradient import Gradient, HeldVolume, finite_gradient, volume_gradient
-from reachsec.sets.riccati import least_gain, stabilising_gain
+from reachsec.sets.ellipsoids.constrained import least_gain
+from reachsec.sets.ellipsoids.gradient import Gradient, HeldVolume, finite_gradient, volume_gradient
+from reachsec.sets.ellipsoids.horizon import FiniteSum, outer_ellipsoid
+from reachsec.sets.ellipsoids.weights import Weights, log_det, search
+from reachsec.sets.output_injection import stabilising_gain
 from reachsec.sets.system import DrivenSystem
-from reachsec.sets.weights import Weights, log_det, search
-from reachsec.threats.dynamics import AttackedLoop
+from reachsec.threats.dynamics import ATTACK, AttackedLoop
 from reachsec.threats.study import Study
 
 # The gradient is right only at the best weights and correction, so they are sought to rounding.
@@ -38,14 +39,13 @@ class VolumeObjective(Objective):
         return held is not None
 
     def _evaluate(self, steady: SteadyState) -> Point | None:
-        loop = AttackedLoop(
-            ClosedLoop(self.model, steady.L, None), steady.root, self._attacked, self._sets
-        )
+        error = Loop(self.model, steady.L, None)
+        loop = AttackedLoop(error, error, steady.root, self._attacked, self._sets, "error")
         system = loop.system.merged() if self._merged else loop.system
         if system.constraint is not None:
             found = least_gain(system, None, self._correction, CORRECTION_TOLERANCE, self._window)
             self._correction = stabilising_gain(system) if found is None else found
-            system = system.corrected(self._correction)
+            system = system.with_output_injection(self._correction)
         if self._held is None and (
             not system.live.any() or (self._horizon is None and system.instability)
         ):
@@ -61,20 +61,20 @@ class VolumeObjective(Objective):
 
     def _volume(self, system: DrivenSystem) -> tuple[float, Gradient]:
         if self._held is not None:
-            return self._held.at(system.inputs[0].factor)
+            return self._held.at(system.inputs[ATTACK].factor)
         if self._horizon is None:
             is_fixed = (
                 system.constraint is None and len(system.A) == len(self.model.F) >= HELD_STATES
             )
             if is_fixed and self._window == 1 and not self._merged and system.live.all():
-                self._weights = search(system.frame, 1, None, self._weights)
-                self._held = HeldVolume(system, self._weights)
+                self._weights = search(system.contraction, 1, None, self._weights)
+                self._held = HeldVolume(system, ATTACK, self._weights)
                 return self._volume(system)
             weights = self._weights = search(
-                system.frame, self._window, None, self._weights, WEIGHT_TOLERANCE
+                system.contraction, self._window, None, self._weights, WEIGHT_TOLERANCE
             )
-            return log_det(system.frame, weights), volume_gradient(system, weights)
+            return log_det(system.contraction, weights), volume_gradient(system, ATTACK, weights)
         terms = FiniteSum(system, self._horizon, self._window)
         self._log_b = terms.best_rate(self._log_b, RATE_TOLERANCE)[0]
-        found = cover(terms.terms(self._log_b), WEIGHT_TOLERANCE)
-        return found.log_det, finite_gradient(terms, system.live, self._log_b, found)
+        found = outer_ellipsoid(terms.terms(self._log_b), WEIGHT_TOLERANCE)
+        return found.log_det, finite_gradient(terms, ATTACK, system.live, self._log_b, found)

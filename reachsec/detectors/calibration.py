@@ -23,7 +23,7 @@ COVARIANCES_AGREE = 0.05
 BATCHES, MULTIPLES = 50, (1, 3)
 
 
-def mismatch(measured: Whitening, modelled: Array) -> str | None:
+def departure(measured: Whitening, modelled: Array) -> str | None:
     """Words for a measured Σ that is far from the model's."""
     ratios = np.linalg.eigvalsh(measured.inverse @ modelled @ measured.inverse.T)
     worst = ratios[np.argmax(abs(ratios - 1))]

@@ -5,7 +5,7 @@ import scipy.special
 
 from reachsec.base import checks
 from reachsec.base.types import Array
-from reachsec.detectors.base import Detector
+from reachsec.detectors.detector import Detector
 
 
 class ChiSquaredDetector(Detector):
@@ -18,6 +18,8 @@ class ChiSquaredDetector(Detector):
     observer, false_alarm_rate, threshold, residual_covariance
         As for `Detector`.
     """
+
+    quiet_symmetry = "norm"
 
     def update(self, state: Array, zeta: Array) -> tuple[Array, Array]:
         return state, (zeta**2).sum(0)

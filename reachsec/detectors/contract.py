@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from reachsec.base import checks, limits
+from reachsec.base import checks, sizes
 from reachsec.base.types import Array
 from reachsec.detectors import quiet, tuning
 from reachsec.detectors.attack_free import AttackFreeResidual
-from reachsec.detectors.base import Detector
+from reachsec.detectors.detector import Detector
 from reachsec.detectors.running import run
 from reachsec.errors import ModelError
 from reachsec.sets.inputs import unit_rows
@@ -107,7 +107,7 @@ def _rate(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
 def _budget(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
     zeta = _greedy_runs(detector, rng)
     sums = np.cumsum(np.pad((zeta**2).sum(0), [(0, 0), (1, 0)]), axis=1)
-    shaped = {*range(1, 9), *np.geomspace(9, limits.WINDOW, 10).astype(int).tolist()}
+    shaped = {*range(1, 9), *np.geomspace(9, sizes.WINDOW, 10).astype(int).tolist()}
     for window in sorted({*range(1, STEPS + 1), *shaped}):
         budget = quiet.declared_budget(detector, window)
         found = (sums[:, window:] - sums[:, :-window]).max(initial=0.0)
@@ -141,6 +141,20 @@ def _filter(detector: Detector, quiet_runs: Array, rng: np.random.Generator) -> 
                 return
     if run(detector, np.stack(outputs, axis=-1))[1].any():
         yield "an output of quiet_filter() raises an alarm, so its set is not exact"
+
+
+def _symmetry(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
+    zeta, scores = _record(detector, rng), detector.whitening.scores
+    other = rng.standard_normal(zeta.shape)
+    if detector.quiet_symmetry == "norm":
+        other *= np.linalg.norm(zeta, axis=0) / np.linalg.norm(other, axis=0)
+    elif detector.quiet_symmetry == "sensors":
+        flipped = np.copysign(np.tensordot(scores, zeta, 1), other)
+        other = np.tensordot(np.linalg.inv(scores), flipped, 1)
+    else:
+        return
+    if not np.allclose(run(detector, zeta)[0], run(detector, other)[0], rtol=1e-6, atol=1e-9):
+        yield f"it is declared as {detector.quiet_symmetry!r}, but the statistic depends on more"
 
 
 def _support(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
@@ -231,5 +245,6 @@ _CHECKS = {
     "pickling": _copying,
     "false alarm rate": _rate,
     "energy budget": _budget,
+    "quiet symmetry": _symmetry,
     "quiet support": _support,
 }

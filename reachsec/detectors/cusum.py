@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import checks
 from reachsec.base.types import Array
-from reachsec.detectors.base import Detector
+from reachsec.detectors.detector import Detector
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics import cusum_support
 from reachsec.numerics.run_length import cusum_run_length
@@ -25,6 +25,7 @@ class CusumDetector(Detector):
     """
 
     restarts = True
+    quiet_symmetry = "norm"
 
     def __init__(
         self,

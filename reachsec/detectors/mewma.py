@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import checks
 from reachsec.base.types import Array
-from reachsec.detectors.base import Detector
+from reachsec.detectors.detector import Detector
 from reachsec.errors import ModelError
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics.run_length import mewma_run_length

@@ -1,17 +1,19 @@
 """What a detector lets through: by its own declaration, and by trying it."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import control
 import numpy as np
 
-from reachsec.base import checks, limits
+from reachsec.base import checks, sizes
 from reachsec.base.types import EPS, Array
-from reachsec.detectors.base import Detector
+from reachsec.detectors.detector import Detector
 from reachsec.detectors.running import run
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.systems import as_system
+from reachsec.numerics.recursion import Recursion
 from reachsec.sets.inputs import Oracle
 
 # Every useful window up to this length is tried, and then lengths this factor apart.
@@ -40,7 +42,15 @@ class QuietSet(NamedTuple):
     memory: tuple[Array, ...] = ()
     forgets: bool = True
 
-    def prelude(self, units: list[Array]) -> Array:
+    def zeta(self, inputs: Array, units: Sequence[Array]) -> Array:
+        """ζ for some inputs, both as (entry, time), after a `prelude` for the same unit vectors."""
+        A, B, C, D = self.filter
+        if not A.size:
+            return D @ inputs
+        first = sum(map(np.matmul, self.memory, units), np.zeros(len(A)))
+        return C @ Recursion(A).run(first, inputs.shape[1] - 1, inputs.T @ B.T).T + D @ inputs
+
+    def prelude(self, units: Sequence[Array]) -> Array:
         """The earlier ζ, as rows, that leave the memory's factors times these unit vectors."""
         A, B, C, D = self.filter
         state, zeta = np.zeros(len(A)), np.zeros((len(units), len(C)))
@@ -81,8 +91,22 @@ def declared_oracle(detector: Detector) -> Oracle | None:
     sensors = detector.observer.plant.noutputs
     if detector.quiet_support(np.ones((sensors, 1))) is None:
         return None
-    bases = np.linalg.inv(detector.whitening.scores), np.eye(sensors)
-    return Oracle(functools.partial(_checked_support, detector), bases)
+    by_sensor = np.linalg.inv(detector.whitening.scores)
+    declared: dict[str | None, tuple[Array | None, ...]] = {
+        "norm": (None,),
+        "sensors": (by_sensor,),
+    }
+    symmetry = detector.quiet_symmetry
+    return Oracle(
+        functools.partial(_checked_support, detector),
+        functools.partial(_quiet_scale, detector),
+        declared.get(symmetry, (by_sensor, None, np.eye(sensors))[: 1 if sensors == 1 else 3]),
+        symmetry in declared,
+    )
+
+
+def _quiet_scale(detector: Detector, by_lag: Array) -> float:
+    return float(largest_quiet_scale(detector, by_lag[::-1].T[:, None])[0])
 
 
 def _checked_support(detector: Detector, by_lag: Array) -> tuple[Array, Array]:
@@ -133,7 +157,7 @@ def step_budget(detector: Detector) -> float:
 def useful_budgets(detector: Detector, dense: int = DENSE_WINDOWS) -> dict[int, float]:
     """The budgets of the windows that allow less energy per sample than any shorter one."""
     budgets = [step_budget(detector)]
-    budgets += [declared_budget(detector, window) for window in range(2, limits.WINDOW + 1)]
+    budgets += [declared_budget(detector, window) for window in range(2, sizes.WINDOW + 1)]
     useful, rate, last = {1: budgets[0]}, budgets[0], 1
     for window, budget in enumerate(budgets, start=1):
         longest_for_its_budget = window == len(budgets) or budgets[window] > budget

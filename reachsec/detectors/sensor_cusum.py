@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from reachsec.base import checks
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
-from reachsec.detectors.base import Detector
+from reachsec.detectors.detector import Detector
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics import cusum_support
 
@@ -26,6 +26,7 @@ class SensorCusumDetector(Detector):
     """
 
     restarts = True
+    quiet_symmetry = "sensors"
 
     def __init__(
         self,

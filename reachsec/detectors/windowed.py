@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.base import checks, limits
+from reachsec.base import checks, sizes
 from reachsec.base.types import Array
-from reachsec.detectors.base import Detector
+from reachsec.detectors.detector import Detector
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics.quadratic_form import exceedance
 
@@ -26,6 +26,8 @@ class WindowedChiSquaredDetector(Detector):
         The number of samples in the sliding sum.
     """
 
+    quiet_symmetry = "norm"
+
     def __init__(
         self,
         observer: LuenbergerObserver,
@@ -40,7 +42,7 @@ class WindowedChiSquaredDetector(Detector):
         )
         self.window = checks.as_count(window, "window")
         size = self.window * observer.plant.noutputs
-        limits.within(size, limits.WINDOW, "window times sensors", "use a CusumDetector")
+        sizes.within(size, sizes.WINDOW, "window times sensors", "use a CusumDetector")
 
     def initial_state(self) -> Array:
         return np.zeros(self.window - 1)

@@ -20,16 +20,20 @@ ControllerLike: TypeAlias = "Controller | ArrayLike | SystemLike | None"
 
 
 class Wiring(NamedTuple):
-    """A controller as a system from everything that it may read, (x̂, r, ȳ), to u."""
+    """A controller as a system from everything that it may read, to the command.
+
+    That is x̂, r, ȳ and the clipped command. The states of a transfer function are `realised`.
+    """
 
     A: Array
     B: Array
     C: Array
     D: Array
+    realised: bool = False
 
     @classmethod
     def of(cls, system: System, reads: Array, drives: Array, dt: float | bool) -> "Wiring":
-        """A system whose inputs are ``reads @ (x̂, r, ȳ)``, and whose outputs enter by `drives`."""
+        """A system whose inputs are picked by `reads`, and whose outputs enter by `drives`."""
         unspecified = system.dt is True or dt is True
         if system.states and not (system.dt and (unspecified or np.isclose(system.dt, dt, atol=0))):
             raise ModelError(
@@ -37,7 +41,7 @@ class Wiring(NamedTuple):
                 "sample it with control.c2d"
             )
         A, B, C, D = system.matrices
-        return cls(A, B @ reads, drives @ C, drives @ D @ reads)
+        return cls(A, B @ reads, drives @ C, drives @ D @ reads, system.is_realised)
 
 
 class Controller(Immutable):
@@ -151,12 +155,16 @@ class _ByLabel(NamedTuple):
     references: Labels
 
     def wire(self, plant: Plant) -> Wiring:
-        states, sensors, _ = (axis.labels for axis in plant.axes)
+        states, sensors, inputs = (axis.labels for axis in plant.axes)
         residuals = derived("r", sensors)
-        sources = np.array([*derived("xhat", states), *residuals, *sensors], dtype=object)
+        sources = np.array([*derived("xhat", states), *residuals, *sensors, *inputs], dtype=object)
         reads = np.zeros((len(self.system.inputs), len(sources)))
+        # python-control's default labels say nothing of what a system reads.
+        is_unnamed = self.system.inputs == numbered("u", len(self.system.inputs))
         for row, label in zip(reads, self.system.inputs, strict=True):
             matches = sources == label
+            if matches[: -len(inputs)].any() or label in self.references or is_unnamed:
+                matches[-len(inputs) :] = False
             if label in self.references:
                 # python-control calls its references r[0], which is also a residual's name.
                 if matches.any() and label not in residuals:
@@ -211,7 +219,7 @@ class _OnEstimate(NamedTuple):
 
     def wire(self, plant: Plant) -> Wiring:
         states, sensors, inputs = plant.axes
-        estimate, residual, readings = _sources(plant)
+        estimate, residual, readings, _ = _sources(plant)
         if self.filter_gain is not None:
             M = alignment.matrix(self.filter_gain, "filter_gain", states, sensors)
             estimate = estimate + M @ residual
@@ -263,9 +271,9 @@ _Form: TypeAlias = _ByLabel | _OnReadings | _OnEstimate | _Bare
 
 
 def _sources(plant: Plant) -> list[Array]:
-    """The rows that pick x̂, r and ȳ from all that a controller may read."""
+    """The rows that pick x̂, r, ȳ and the clipped command from all that a controller may read."""
     n, m = plant.nstates, plant.noutputs
-    return np.vsplit(np.eye(n + 2 * m), [n, n + m])
+    return np.vsplit(np.eye(n + 2 * m + plant.ninputs), [n, n + m, n + 2 * m])
 
 
 def _static(D: Array) -> Wiring:

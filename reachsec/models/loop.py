@@ -1,123 +1,253 @@
-"""The loop of plant, observer and controller. Its equations stand here and nowhere else.
+"""The loop of plant, observers and controller. Its equations stand here and nowhere else.
 
-With w for x̂ and the controller's states, e = x - x̂, and attacks δ on the sensors and a on the
-actuators:
-
-    w⁺ = A w + B r + (L r, 0),    e⁺ = F e - L r + v + G a,
-    u = Kw w + Kr r,              r = C e + η + D a + δ.
-
-Everything is in the coordinates of the plant's `Realisation`.
+It is cut where something other than a linear block comes in. These *ports* are the ``residual``,
+which an attacker forges; the ``excess`` that clipping adds to the command; the ``push`` on the
+actuators; and the ``process_noise`` and ``sensor_noise``. Everything is in the coordinates of a
+plant's `Realisation`.
 """
 
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
 import numpy as np
-import scipy.linalg
 
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
+from reachsec.errors import ModelError
 from reachsec.models.control_law import ControlLaw
-from reachsec.models.realisation import Realisation
+from reachsec.numerics.linear_map import CANCELLED, LinearMap, unstacked
 from reachsec.numerics.lyapunov import solve_lyapunov
-from reachsec.numerics.matrices import balance, is_stable, product, psd_factor
+from reachsec.numerics.matrices import balance, is_stable, psd_factor
 from reachsec.numerics.modes import Subspace, split
+from reachsec.numerics.realisation import Realisation
+from reachsec.numerics.recursion import Recursion
 
 
-class ClosedLoop(Immutable):
-    """``s⁺ = A s + B r + (0, v + G a)`` for s = (w, e). With no `law`, s is the error alone.
+class Loop(Immutable):
+    """Each signal, and each state's next value, as a function of the states and the ports.
+
+    Parameters
+    ----------
+    model, L : Realisation, ndarray
+        What the observer takes the plant to be, and its gain.
+    law : ControlLaw or None
+        None leaves out all but the error, or if `apart` all but the plant's state.
+    true : Realisation or "external", optional
+        The plant that runs, if it is not the model. An external one has the port ``output``.
+    copies : sequence of ndarray
+        The gains of further observers, which have the ``estimate 0`` and so on.
+    apart : bool
+        Whether to hold the plant's state and the estimates, and not their differences. Those keep
+        their digits and owe nothing to the controller, but need the plant to be the model.
 
     Attributes
     ----------
-    w, e : slice
-        Where the two parts stand in s. The estimate is the start of w.
-    residual : ndarray
-        The rows that take s to C e.
-    Ks, Kr : ndarray
-        The gains in ``u = Ks s + Kr r``.
+    layout : dict
+        The name and size of each state, in the order in which they are stacked.
+    signals, steps : dict of LinearMap
+        ``honest`` is the residual that the sensors give when nothing is injected.
     """
 
-    def __init__(self, model: Realisation, L: Array, law: ControlLaw | None) -> None:
-        self.model, self.L, self.law = model, L, law
-        (n, m), inputs = L.shape, model.G.shape[1]
-        self._own = np.zeros((0, 0)) if law is None else law.A
-        first = len(self._own)
-        self.w, self.e, self.size = slice(0, first), slice(first, first + n), first + n
-        self.residual = np.pad(model.C, [(0, 0), (first, 0)])
+    def __init__(
+        self,
+        model: Realisation,
+        L: Array,
+        law: ControlLaw | None,
+        *,
+        true: Realisation | Literal["external"] | None = None,
+        copies: Sequence[Array] = (),
+        apart: bool = False,
+        tolerance: float = CANCELLED,
+    ) -> None:
+        self.model, self.L, self.law, self.true, self.copies = model, L, law, true, tuple(copies)
+        self.apart = apart = apart or true is not None
+        self.plant = plant = true if isinstance(true, Realisation) else model
+        (n, m), k, own = L.shape, model.G.shape[1], 0 if law is None else len(law.A)
+        named = functools.partial(LinearMap.variable, tolerance=tolerance)
+
+        estimate, controller = named("estimate", n), named("controller", own)
+        state = named("state", len(plant.F)) if apart else estimate + named("error", n)
+        residual, command = named("residual", m), named("command", k)
+        clipped = command + named("excess", k)
+        applied = clipped + named("push", k)
+        output = named("output", m) if true == "external" else plant.C @ state + plant.D @ applied
+        following = plant.F @ state + plant.G @ applied + named("process_noise", len(plant.F))
+        predicted = model.C @ estimate + model.D @ clipped
+        reading = predicted + residual
+        signals = {
+            "estimate": estimate,
+            "controller": controller,
+            "state": state,
+            "error": _in_model(state, plant, model) - estimate,
+            "command": command,
+            "clipped": clipped,
+            "applied": applied,
+            "output": output,
+            "reading": reading,
+            "honest": output + named("sensor_noise", m) - predicted,
+        }
+
+        def corrected(own: LinearMap, gain: Array) -> LinearMap:
+            innovation = reading - model.C @ own - model.D @ clipped
+            return model.F @ own + model.G @ clipped + gain @ innovation
+
+        steps, decided = {"estimate": corrected(estimate, L)}, LinearMap(k, {})
+        if law is not None:
+            steps["controller"] = law.A @ controller + law.B.substituted(signals)
+            decided = _solved(law.C @ controller + law.D.substituted(signals))
+        if true != "external":
+            steps |= {"state": following} if apart else {"error": following - steps["estimate"]}
+        for index, gain in enumerate(copies):
+            name, error = f"estimate {index}", f"error {index}"
+            copy = signals[name] = named(name, n) if apart else state - named(error, n)
+            signals[error] = signals["error"] + estimate - copy
+            steps |= (
+                {name: corrected(copy, gain)}
+                if apart
+                else {error: following - corrected(copy, gain)}
+            )
         if law is None:
-            self.B, self.Ks, self.Kr = -L, np.zeros((inputs, n)), np.zeros((inputs, m))
-        else:
-            self.B = np.vstack([law.B[:n] + L, law.B[n:], -L])
-            self.Ks, self.Kr = np.pad(law.Kw, [(0, 0), (0, n)]), law.Kr
+            del steps["estimate"]
+        self.signals, self.steps = (
+            {name: one.substituted({"command": decided}) for name, one in some.items()}
+            for some in (signals, steps)
+        )
+        self.layout = {name: step.rows for name, step in self.steps.items()}
+        self.size = sum(self.layout.values())
 
-    def state(self, s: Array) -> Array:
-        """x = x̂ + e, or without a law the error, for s along the first axis."""
-        error = s[self.e]
-        return error if self.law is None else s[: len(error)] + error
+    def changed(self, **changes: Any) -> "Loop":
+        """The loop with other arguments."""
+        names = "model", "L", "law", "true", "copies", "apart"
+        return Loop(**{name: getattr(self, name) for name in names} | changes)
 
-    def input(self, s: Array, r: Array) -> Array:
-        """The controller's u."""
-        return self.Ks[:, self.w] @ s[self.w] + self.Kr @ r
+    def of_row(self, row: Array, weights: Array, of: str) -> LinearMap:
+        """Weights on the plant's state and on the input that it gets, or on their errors."""
+        if of == "error":
+            unknown = self.signals["applied"] - self.signals["clipped"]
+            return self.model.coordinates.rows(row) @ self.signals["error"] + weights @ unknown
+        state = self.plant.coordinates.rows(row) @ self.signals["state"]
+        return state + weights @ self.signals["applied"]
 
-    def reading(self, s: Array, r: Array) -> Array:
-        """ȳ, the reading that the observer and the controller get."""
-        return self.model.C @ s[: len(self.L)] + self.model.D @ self.input(s, r) + r
+    def held(self, state: Array, estimate: Array, others: Mapping[str, Array]) -> Array:
+        """The stacked states. Unless `others` says otherwise, a further estimate is right."""
+        values = {"state": state, "estimate": estimate, **others}
+        if not self.apart:
+            values["error"] = state - estimate
+        for index in range(len(self.copies)):
+            copy = values.setdefault(f"estimate {index}", estimate if self.apart else state)
+            values[f"error {index}"] = copy if self.apart else state - copy
+        shape = estimate.shape[1:]
+        return np.concatenate(
+            [values.get(x, np.zeros((n, *shape))) for x, n in self.layout.items()]
+        )
+
+    def states_in(self, whole: "Loop") -> Array:
+        """The matrix that takes the states of a fuller form of this loop to its own."""
+        return np.vstack([whole.signals[name].over(whole.layout) for name in self.layout])
+
+    def matrix(self, layout: Mapping[str, int], ports: Mapping[str, LinearMap]) -> Array:
+        """The next states, as a matrix on some variables that the ports are functions of."""
+        return np.vstack([step.substituted(ports).over(layout) for step in self.steps.values()])
 
     @cached
-    def A(self) -> Array:
-        """The dynamics while the residual is an input, as it is under attack."""
-        return scipy.linalg.block_diag(self._own, self.model.F)
+    def residual(self) -> LinearMap:
+        """The residual that results when an ``injection`` is added to the readings."""
+        honest = self.signals["honest"]
+        return _solved(honest + LinearMap.variable("injection", honest.rows), "residual")
 
-    @property
+    @cached
     def attack_free(self) -> Array:
-        """The dynamics without an attack, where r = C e + η."""
-        return self.A + self.B @ self.residual
-
-    @property
-    def noise_entry(self) -> Array:
-        """How the plant's independent sources of noise enter `attack_free`."""
-        entry = self.B @ self.model.noise.sensor
-        entry[self.e] += self.model.noise.process
-        return entry
-
-    def advance(self, s: Array, r: Array, push: Array) -> Array:
-        """The next s, for trials as columns and push = v + G a. An overflow in w stays out of e."""
-        following = product(self.B, r)
-        following[self.w] += self._own @ s[self.w]
-        following[self.e] += self.model.F @ s[self.e]
-        following[self.e] += push
-        return following
+        """The dynamics when the residual is what the sensors give."""
+        return self.matrix(self.layout, {"residual": self.residual})
 
     @cached
-    def unsettled(self) -> Subspace | None:
+    def _recursion(self) -> Recursion:
+        return Recursion(self.attack_free)
+
+    def run(self, first: Array, ports: Mapping[str, Array]) -> dict[str, Array]:
+        """The states and ports over a record of all ports but the residual, without clipping."""
+        count, closing = ports["injection"].shape[1], {"residual": self.residual}
+        pushes = np.vstack([x.substituted(closing)(ports, count) for x in self.steps.values()])
+        values = unstacked(self._recursion.run(first, count - 1, pushes.T).T, self.layout) | dict(
+            ports
+        )
+        return values | {"residual": self.residual(values, count)}
+
+    @cached
+    def _noise_entry(self) -> Array:
+        """How the plant's independent sources of noise enter `attack_free`."""
+        process, sensor = self.plant.noise
+        sources = LinearMap.variable("sources", process.shape[1])
+        noise = {"process_noise": process @ sources, "sensor_noise": sensor @ sources}
+        ports = noise | {"residual": self.residual.substituted(noise)}
+        return self.matrix({"sources": sources.rows}, ports)
+
+    @cached
+    def drifting(self) -> Subspace | None:
         """The modes that never settle without an attack, or None if there are none."""
-        if not self._own.size or is_stable(self._own):
+        unknown = np.repeat([name != "error" for name in self.layout], [*self.layout.values()])
+        if is_stable(self.attack_free[np.ix_(unknown, unknown)]):  # the error always settles
             return None
-        A, _, _, scale = balance(self.attack_free, self.noise_entry, np.eye(self.size))
+        A, _, _, scale = balance(self.attack_free, self._noise_entry, np.eye(self.size))
         left, right = split(A)[0]
         return Subspace(left / scale, right * scale[:, None])
 
     @property
     def _settling(self) -> tuple[Array, Array]:
-        """`attack_free` and `noise_entry`, without the modes that never settle."""
-        A, entry = self.attack_free, self.noise_entry
-        if self.unsettled is None:
+        """`attack_free` and the noise's entry, without the modes that never settle."""
+        A, entry = self.attack_free, self._noise_entry
+        if self.drifting is None:
             return A, entry
-        left, right = self.unsettled
+        left, right = self.drifting
         return A - right @ (left @ A), entry - right @ (left @ entry)
 
     @cached
     def running_start(self) -> Array:
-        """A factor of the steady attack-free covariance of s. Unsettled modes are at zero."""
+        """A factor of the states' steady attack-free covariance. Drifting modes are at zero."""
         A, entry = self._settling
         return psd_factor(solve_lyapunov(A, entry @ entry.T))
 
     def of_correction(self, gradient: Array) -> Array:
-        """A gradient in B as one in L: the estimate gains L r, and the error loses it."""
-        return gradient[: len(self.L)] * (self.law is not None) - gradient[self.e]
+        """A gradient in the next states as one in L r, which x̂ gains and the error loses."""
+        parts = unstacked(gradient, self.layout)
+        return np.subtract(parts.get("estimate", 0.0), parts.get("error", 0.0))
 
     def start_gradient(self, gradient: Array) -> Array:
         """A semidefinite gradient in the running start's covariance, as one in L."""
         (A, entry), start = self._settling, self.running_start
-        if self.unsettled is not None:
-            gradient = gradient - self.unsettled.left.T @ (self.unsettled.right.T @ gradient)
-            gradient = gradient - gradient @ self.unsettled.right @ self.unsettled.left
-        moved = A @ (start @ (self.residual @ start).T) + entry @ self.model.noise.sensor.T
+        if self.drifting is not None:
+            gradient = gradient - self.drifting.left.T @ (self.drifting.right.T @ gradient)
+            gradient = gradient - gradient @ self.drifting.right @ self.drifting.left
+        seen = self.residual.over(self.layout) @ start
+        moved = A @ (start @ seen.T) + entry @ self.model.noise.sensor.T
         return self.of_correction(2 * solve_lyapunov(A.T, gradient) @ moved)
+
+
+class Band(NamedTuple):
+    """One number that stays within an interval, as a function of the loop's named signals."""
+
+    name: str
+    signal: LinearMap
+    low: float
+    high: float
+
+
+def _in_model(state: LinearMap, plant: Realisation, model: Realisation) -> LinearMap:
+    """The plant's state in the model's coordinates. It is zero if their sizes differ."""
+    if state.rows != len(model.F):
+        return LinearMap(len(model.F), {})
+    if plant is model or (plant.coordinates.are_given and model.coordinates.are_given):
+        return state
+    return model.coordinates.columns(plant.coordinates.T) @ state
+
+
+def _solved(signal: LinearMap, name: str = "command") -> LinearMap:
+    try:
+        return signal.solved_for(name)
+    except np.linalg.LinAlgError:
+        raise ModelError(
+            "controller and plant form a singular algebraic loop: the controller's direct term "
+            "times the plant's D has the eigenvalue 1, so u has no solution; change that gain, "
+            "or delay the reading by a sample"
+        ) from None

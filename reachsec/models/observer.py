@@ -11,17 +11,17 @@ from reachsec.base.immutable import Immutable, cached
 from reachsec.base.labels import derived
 from reachsec.base.types import EPS, Array, Labels
 from reachsec.errors import InfeasibleError, ModelError, SolverError
-from reachsec.models.diagnosis import LAGS, ResidualDiagnosis
-from reachsec.models.logs import Log, LogLike, read_log
-from reachsec.models.plant import Plant
-from reachsec.models.realisation import Realisation
-from reachsec.models.residuals import ResidualFilter, warn_if_far
+from reachsec.logs.diagnosis import LAGS, ResidualDiagnosis
+from reachsec.logs.filtering import ResidualFilter, warn_if_far
+from reachsec.logs.reading import Log, LogLike
+from reachsec.models.plant import Plant, plant_log
 from reachsec.models.systems import state_space
 from reachsec.models.whitening import Whitening
 from reachsec.numerics.hinf import FrequencyResponse
 from reachsec.numerics.lyapunov import entry_sizes, solve_lyapunov
 from reachsec.numerics.matrices import correlation, format_eigenvalue, instability, orbit, symmetric
 from reachsec.numerics.placement import has_poles, least_observable, place_poles
+from reachsec.numerics.realisation import Realisation
 from reachsec.numerics.riccati import NoiseFactors, error_covariance, kalman_gain
 
 # A mode whose Hautus singular value is below this is hidden from the sensors.
@@ -203,7 +203,7 @@ class LuenbergerObserver(Immutable):
             A column for each of the plant's inputs and outputs, by label, in absolute units if
             the plant has an operating point. A DataFrame's index gives the time.
         """
-        return self._filtered(log)[1].T
+        return filtered(self, log)[1].T
 
     def diagnose(self, log: LogLike) -> ResidualDiagnosis:
         """Return how the residual over an attack-free log differs from the model's, and what to do.
@@ -213,19 +213,11 @@ class LuenbergerObserver(Immutable):
         log : pandas.DataFrame, dict or control.TimeResponseData
             As for `residuals`.
         """
-        table, residuals = self._filtered(log)
+        table, residuals = filtered(self, log)
         expected = self.autocovariance(LAGS + 1).diagonal().T
         return ResidualDiagnosis(
             self.plant.axes.outputs.labels, residuals, table.intervals, expected
         )
-
-    def _filtered(self, log: LogLike) -> tuple[Log, Array]:
-        """The log as it was read, and its residuals with time down the rows."""
-        plant, model = self.plant, self.plant.realisation
-        table = read_log(log, plant.signals, plant.dt)
-        residuals = ResidualFilter(model, self.realised_gain, self.whitening.covariance).run(table)
-        warn_if_far(model, table, residuals, plant.signals)
-        return table, residuals
 
     def autocovariance(self, lags: int) -> Array:
         """Return the attack-free ``E[r(k + j) r(k)']``, as (sensors, sensors, j).
@@ -299,6 +291,17 @@ class LuenbergerObserver(Immutable):
     def __repr__(self) -> str:
         gain = np.array2string(self.gain, precision=4, threshold=12, edgeitems=1, separator=", ")
         return f"<{type(self).__name__}: gain={' '.join(gain.split())}>"
+
+
+def filtered(observer: LuenbergerObserver, log: LogLike) -> tuple[Log, Array]:
+    """The log as it was read, and its residuals with time down the rows."""
+    plant, model, L = observer.plant, observer.plant.realisation, observer.realised_gain
+    table = plant_log(plant, log)
+    residuals = ResidualFilter(model, L, observer.whitening.covariance).run(table)
+    warn_if_far(
+        model, table, residuals, plant.axes.outputs.labels, plant.signals.has_operating_point
+    )
+    return table, residuals
 
 
 def noise_response(model: Realisation, L: Array) -> FrequencyResponse:

@@ -1,5 +1,6 @@
 """The plant and its noise."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import control
@@ -8,17 +9,17 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
 from reachsec.base.alignment import Axis
-from reachsec.base.immutable import Immutable, cached
+from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.labels import numbered
-from reachsec.base.types import Array
+from reachsec.base.types import Array, Interval, Signal
 from reachsec.errors import ModelError
-from reachsec.models.logs import LogLike, read_log
-from reachsec.models.noise_fit import fitted_noise
-from reachsec.models.realisation import Realisation, noise_factors
-from reachsec.models.residuals import warn_if_far
-from reachsec.models.signals import Axes, OperatingPointLike, Signals
+from reachsec.logs.filtering import warn_if_far
+from reachsec.logs.noise_fit import fitted_noise
+from reachsec.logs.reading import Log, LogLike, read_log
+from reachsec.models.signals import INPUT, OUTPUT, Axes, OperatingPointLike, Signals
 from reachsec.models.systems import System, SystemLike, as_system, state_space
 from reachsec.numerics.matrices import correlation, symmetric
+from reachsec.numerics.realisation import Realisation, noise_factors
 from reachsec.numerics.sampling import sampled
 
 # The correlations of a singular joint covariance have eigenvalues this far below zero.
@@ -48,6 +49,9 @@ class Plant(Immutable):
         The values from which the model's signals deviate: ``{label: value}`` for states, outputs
         and inputs, or what `control.find_operating_point` returns. With it, limits, safety
         reports, envelope plots and logs are in absolute units.
+    input_range : dict, optional
+        ``{input: (low, high)}``, with None for an open side, and absolute if there is an operating
+        point. The plant and the observer get the command clipped to it.
 
     Attributes
     ----------
@@ -70,6 +74,7 @@ class Plant(Immutable):
         *,
         cross_covariance: ArrayLike | None = None,
         operating_point: OperatingPointLike | None = None,
+        input_range: Mapping[Signal, Interval] | None = None,
     ) -> None:
         system = _as_plant(sys)
         self.dt = _sample_time(system.dt)
@@ -77,7 +82,7 @@ class Plant(Immutable):
         self.nstates, self.ninputs, self.noutputs = len(self.F), self.G.shape[1], len(self.C)
         self._name = system.name
         self.axes = states, sensors, _ = Axes.of(system)
-        self.signals = Signals(self.axes, self.C, self.D, operating_point)
+        self.signals = Signals(self.axes, self.C, self.D, operating_point, input_range)
         self.process_noise = alignment.covariance(process_noise, "process_noise", states)
         self.sensor_noise = alignment.covariance(sensor_noise, "sensor_noise", sensors)
         self.initial_covariance = (
@@ -106,6 +111,7 @@ class Plant(Immutable):
         dt: float | bool = True,
         cross_covariance: ArrayLike | None = None,
         operating_point: OperatingPointLike | None = None,
+        input_range: Mapping[Signal, Interval] | None = None,
     ) -> Self:
         """Build a plant from its matrices. Its labels are ``x[0]``, ``u[0]``, ``y[0]`` and so on.
 
@@ -114,7 +120,8 @@ class Plant(Immutable):
         F, G, C : array_like
             The matrices of the model, dense or sparse. `G` is None for a plant with no inputs.
             If they are DataFrames, their labels order these and all later arguments.
-        process_noise, sensor_noise, initial_covariance, cross_covariance, operating_point
+        process_noise, sensor_noise, initial_covariance, cross_covariance, operating_point,
+        input_range
             As for `Plant`.
         dt : float or True
             The sample time; True leaves it unspecified.
@@ -136,16 +143,17 @@ class Plant(Immutable):
         )
         axes = Axes.of(system, [axis.spellings[0] for axis in (states, outputs, inputs)])
         plant = cls(
-            state_space(*system),
+            system.as_state_space(),
             alignment.aligned(process_noise, "process_noise", axes.states, axes.states),
             alignment.aligned(sensor_noise, "sensor_noise", axes.outputs, axes.outputs),
             alignment.aligned(initial_covariance, "initial_covariance", axes.states, axes.states),
             **_given(
                 cross_covariance=alignment.aligned(cross_covariance, "cross_covariance", *axes[:2]),
-                operating_point=operating_point,
+                operating_point=_by_own_labels(operating_point, axes),
+                input_range=_by_own_labels(input_range, axes[2:]),
             ),
         )
-        return plant._with(axes=axes)
+        return replaced(plant, axes=axes, signals=replaced(plant.signals, axes=axes))
 
     @classmethod
     def from_continuous(
@@ -157,6 +165,7 @@ class Plant(Immutable):
         *,
         cross_covariance: ArrayLike | None = None,
         operating_point: OperatingPointLike | None = None,
+        input_range: Mapping[Signal, Interval] | None = None,
     ) -> Self:
         """Sample a continuous system with a zero-order hold.
 
@@ -170,7 +179,7 @@ class Plant(Immutable):
             The intensity of the white noise that drives dx/dt. It is sampled exactly.
         sensor_noise : array_like
             The covariance of the noise on each sample of y.
-        cross_covariance, operating_point
+        cross_covariance, operating_point, input_range
             As for `Plant`. The first is that of the sampled noise.
         """
         system = _as_plant(sys)
@@ -182,8 +191,12 @@ class Plant(Immutable):
             F, G, R1 = sampled(A, B, intensity, step)
         if not np.isfinite(R1).all() or not np.isfinite(F).all():
             raise ModelError(f"sys overflows within one sample of dt={dt}; use a shorter dt")
-        discrete = state_space(*system._replace(matrices=[F, G, C, D], dt=_sample_time(dt)))
-        options = _given(cross_covariance=cross_covariance, operating_point=operating_point)
+        discrete = system._replace(matrices=[F, G, C, D], dt=_sample_time(dt)).as_state_space()
+        options = _given(
+            cross_covariance=cross_covariance,
+            operating_point=operating_point,
+            input_range=input_range,
+        )
         return cls(discrete, R1, sensor_noise, **options)
 
     @classmethod
@@ -194,12 +207,13 @@ class Plant(Immutable):
         covariance: ArrayLike,
         *,
         operating_point: OperatingPointLike | None = None,
+        input_range: Mapping[Signal, Interval] | None = None,
     ) -> Self:
         """Build ``x⁺ = F x + G u + L ε``, ``y = C x + D u + ε``, as identification gives it.
 
         Parameters
         ----------
-        sys, operating_point
+        sys, operating_point, input_range
             As for `Plant`.
         gain : array_like
             L, of shape (states, sensors). It is the Kalman gain if it makes F - LC stable.
@@ -210,7 +224,14 @@ class Plant(Immutable):
         L = alignment.matrix(gain, "gain", states, sensors)
         R2 = alignment.covariance(covariance, "covariance", sensors)
         R1, S = symmetric(L @ R2 @ L.T), L @ R2
-        return cls(sys, R1, R2, cross_covariance=S, operating_point=operating_point)
+        return cls(
+            sys,
+            R1,
+            R2,
+            cross_covariance=S,
+            operating_point=operating_point,
+            **_given(input_range=input_range),
+        )
 
     def fit_noise(self, log: LogLike) -> Self:
         """Return this plant with the noise that explains an attack-free log best.
@@ -225,13 +246,19 @@ class Plant(Immutable):
         log : pandas.DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`.
         """
-        table = read_log(log, self.signals, self.dt)
+        table = plant_log(self, log)
         (v, eta), residuals = fitted_noise(
             self.realisation, table, bool(self.cross_covariance.any())
         )
-        warn_if_far(self.realisation, table, residuals, self.signals)
-        return self._with(
-            process_noise=v @ v.T, sensor_noise=eta @ eta.T, cross_covariance=v @ eta.T
+        warn_if_far(
+            self.realisation,
+            table,
+            residuals,
+            self.axes.outputs.labels,
+            self.signals.has_operating_point,
+        )
+        return replaced(
+            self, process_noise=v @ v.T, sensor_noise=eta @ eta.T, cross_covariance=v @ eta.T
         )
 
     @property
@@ -261,6 +288,11 @@ class Plant(Immutable):
         """The operating values that were given, by label, or None."""
         return self.signals.operating_point
 
+    @property
+    def input_range(self) -> dict[str, tuple[float | None, float | None]] | None:
+        """The ranges that were given, by label, or None."""
+        return self.signals.input_range
+
     @cached
     def realisation(self) -> Realisation:
         """The model in the coordinates in which the package computes.
@@ -275,6 +307,12 @@ class Plant(Immutable):
             f"<{type(self).__name__}: nstates={self.nstates}, ninputs={self.ninputs}, "
             f"noutputs={self.noutputs}, dt={self.dt}>"
         )
+
+
+def plant_log(plant: Plant, log: LogLike) -> Log:
+    """A log's inputs and readings, as deviations from the plant's operating point."""
+    levels = np.concatenate([plant.signals.levels(kind, "log") for kind in (INPUT, OUTPUT)])
+    return read_log(log, plant.axes.inputs.labels, plant.axes.outputs.labels, levels, plant.dt)
 
 
 def sample_times(plant: Plant, count: int) -> Array:
@@ -292,6 +330,22 @@ def _as_plant(sys: SystemLike) -> System:
 def _given(**options: Any) -> dict[str, Any]:
     """The options that are not None, since a subclass's constructor need not know the others."""
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _by_own_labels(values: Any, axes: Sequence[Axis]) -> Any:
+    """A mapping whose keys may be aliases, under the labels that they stand for."""
+    if not (isinstance(values, Mapping) or hasattr(values, "iloc")):
+        return values
+    found = [
+        (label, value)
+        for key, value in values.items()
+        for label in {axis.own(key) for axis in axes} - {key} or [key]
+    ]
+    if len(dict(found)) < len(found):
+        raise ModelError(
+            f"a signal is named twice, by its label and by its table's: {values!r:.60}"
+        )
+    return dict(found)
 
 
 def _sample_time(dt: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from reachsec.base import alignment, checks
 from reachsec.base.alignment import Axis
 from reachsec.base.immutable import Immutable
-from reachsec.base.labels import derived, index_of, listing
+from reachsec.base.labels import derived, index_of, indices_of, listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
 from reachsec.models.systems import System
@@ -36,6 +36,7 @@ class Axes(NamedTuple):
                     labels,
                     (*[alias] * bool(alias), *(derived(x, labels) for x in some)),
                     everything,
+                    alias,
                 )
                 for labels, some, alias in zip(own, prefixes, aliases, strict=True)
             )
@@ -55,9 +56,14 @@ class Row(NamedTuple):
 
 
 class Signals(Immutable):
-    """The states, true outputs and inputs of a plant, by label."""
+    """The states, true outputs and inputs of a plant, by label.
 
-    def __init__(self, axes: Axes, C: Array, D: Array, operating_point: Any = None) -> None:
+    `ranges` holds the least and the most of each input, as deviations.
+    """
+
+    def __init__(
+        self, axes: Axes, C: Array, D: Array, operating_point: Any = None, input_range: Any = None
+    ) -> None:
         self.axes, self._C, self._D = axes, C, D
         self.has_operating_point = operating_point is not None
         self._levels = [np.full(len(axis.labels), np.nan) for axis in axes]
@@ -69,6 +75,38 @@ class Signals(Immutable):
                     )
         elif operating_point is not None:
             self._take_equilibrium(operating_point)
+        self._given_ranges, self.ranges = self._as_ranges(
+            {} if input_range is None else input_range
+        )
+
+    def _as_ranges(self, given: Any) -> tuple[Array, Array]:
+        if not isinstance(given, Mapping):
+            raise ModelError(f"input_range must be {{input: (low, high)}}, got {given!r:.60}")
+        inputs = self.axes.inputs
+        ends, deviations = np.tile([-np.inf, np.inf], (2, len(inputs.labels), 1))
+        places = indices_of([*map(inputs.own, given)], inputs.labels, "input_range")
+        for index, (key, pair) in zip(places, given.items(), strict=True):
+            name = f"input_range[{key!r}]"
+            low, high = ends[index] = checks.as_interval(pair, name)
+            (level,) = self.levels(INPUT, name, [index])
+            if low == high:
+                raise ModelError(f"{name} is empty: its low and high are both {low:g}")
+            if not low <= level <= high:
+                advice = "" if self.has_operating_point else "; give the plant an operating_point"
+                raise ModelError(f"{name} excludes the operating point, {level:g}{advice}")
+            deviations[index] = ends[index] - level
+        return ends, deviations
+
+    @property
+    def ranged(self) -> Array:
+        """Whether each input has a range."""
+        return np.count_nonzero(np.isfinite(self.ranges), 1) > 0
+
+    @property
+    def input_range(self) -> dict[str, tuple[float | None, float | None]] | None:
+        """The ranges as they were given, by label."""
+        pairs = zip(self.axes.inputs.labels, self._given_ranges, strict=True)
+        return {x: checks.open_ended(*ends) for x, ends in pairs if np.isfinite(ends).any()} or None
 
     def _take_equilibrium(self, found: Any) -> None:
         if all(hasattr(found, part) for part in ("states", "inputs", "outputs")):
@@ -90,9 +128,9 @@ class Signals(Immutable):
         if by_index and not isinstance(signal, str):
             return [(0, index_of(signal, self.axes.states.labels, name))]
         places = [
-            (kind, axis.labels.index(signal))
+            (kind, axis.labels.index(axis.own(signal)))
             for kind, axis in enumerate(self.axes)
-            if signal in axis.labels
+            if axis.own(signal) in axis.labels
         ]
         if not places:
             known = listing(sum((axis.labels for axis in self.axes), ()))

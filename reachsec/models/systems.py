@@ -7,7 +7,7 @@ import control
 import numpy as np
 import scipy.signal
 
-from reachsec.base import checks, limits
+from reachsec.base import checks, sizes
 from reachsec.base.labels import numbered, unique
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
@@ -28,6 +28,7 @@ class System(NamedTuple):
     inputs: Labels
     outputs: Labels
     states: Labels
+    is_realised: bool = False  # from a transfer function, so that the states are our choice
 
     @classmethod
     def unlabelled(cls, matrices: Sequence[Array], dt: float | bool | None, name: str) -> "System":
@@ -36,11 +37,17 @@ class System(NamedTuple):
         labels = numbered("u", inputs), numbered("y", outputs), numbered("x", states)
         return cls(matrices, dt, name, *labels)
 
+    def as_state_space(self) -> control.StateSpace:
+        """A new python-control system."""
+        return state_space(
+            self.matrices, self.dt, self.name, self.inputs, self.outputs, self.states
+        )
+
 
 def as_system(sys: SystemLike, name: str) -> System:
     """A linear system, in state-space form."""
     if isinstance(sys, control.StateSpace | scipy.signal.StateSpace):
-        limits.check_states(len(sys.A))
+        sizes.check_states(len(sys.A))
         matrices = [checks.as_array(getattr(sys, part), f"{name}.{part}") for part in "ABCD"]
     elif isinstance(sys, control.TransferFunction):
         matrices = realised(sys.num, sys.den, not sys.dt, name)
@@ -56,8 +63,9 @@ def as_system(sys: SystemLike, name: str) -> System:
             f"{name} must be a control.StateSpace or TransferFunction, got {type(sys).__name__}; "
             "build one with control.ss, or control.linearize for a nonlinear model"
         )
+    is_realised = not isinstance(sys, control.StateSpace | scipy.signal.StateSpace)
     if not isinstance(sys, control.InputOutputSystem):
-        return System.unlabelled(matrices, sys.dt or 0, name)
+        return System.unlabelled(matrices, sys.dt or 0, name)._replace(is_realised=is_realised)
     states = getattr(sys, "state_labels", None) or numbered("x", len(matrices[0]))
     labels = tuple(sys.input_labels), tuple(sys.output_labels), tuple(states)
     counts = sys.ninputs, sys.noutputs, len(matrices[0])
@@ -67,7 +75,7 @@ def as_system(sys: SystemLike, name: str) -> System:
                 f"{name} uses a label twice: it needs {count} different {kind} labels, "
                 f"got {list(found)}"
             )
-    return System(matrices, sys.dt, str(sys.name), *labels)
+    return System(matrices, sys.dt, str(sys.name), *labels, is_realised)
 
 
 def state_space(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from reachsec.base import checks, limits
+from reachsec.base import checks, sizes
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
 from reachsec.numerics.modes import without_hidden
@@ -34,7 +34,7 @@ def realised(numerators: Any, denominators: Any, continuous: bool, name: str) ->
         if den.size and (num.any() or D.size == 1):
             rows = readouts.setdefault((j, tuple(den)), np.zeros((len(D), len(den))))
             rows[i] = num[1:] - num[0] * den
-    limits.check_states(sum(len(den) for _, den in readouts))
+    sizes.check_states(sum(len(den) for _, den in readouts))
     blocks = (scipy.linalg.companion([1, *den]) for _, den in readouts)
     A = scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)
     entries = (np.outer(np.eye(len(den))[0], np.eye(D.shape[1])[j]) for j, den in readouts)

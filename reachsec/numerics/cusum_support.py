@@ -2,7 +2,7 @@
 
 The x that pass are those whose sum over any ℓ samples in a row is at most ℓ bias + threshold.
 For weights w ≥ 0, each function returns a bound for every tail ``w[k:]``, and the best x for all
-of w. The bounds come from prices on x, so they hold whatever rounding does to the search.
+of w. The bounds come from multipliers on x, so they hold whatever rounding does to the search.
 """
 
 import itertools
@@ -32,11 +32,14 @@ def of_roots(weights: Array, bias: float, threshold: float) -> tuple[Array, Arra
     slopes = np.empty(len(weights))
     for (i, x, y), (j, next_x, next_y) in itertools.pairwise(_taut(along, bias, threshold)):
         slopes[i:j] = max(next_y - y, RESOLUTION * bias) / (next_x - x)
-    prices = slopes[::-1] ** -0.5
-    # By Cauchy and Schwarz, with sum(price * x) bounded by one window for each rise in price.
-    cost = bias * np.cumsum(prices) + threshold * np.cumsum(np.diff(prices, prepend=0).clip(0))
-    worth = np.cumsum(squares[::-1] / prices) * RESOLUTION
-    return largest * np.sqrt(cost * worth)[::-1], slopes * squares
+    multipliers = slopes[::-1] ** -0.5
+    # By Cauchy and Schwarz, with sum(multiplier * x) bounded by one window for each rise in
+    # multiplier.
+    cost = bias * np.cumsum(multipliers) + threshold * np.cumsum(
+        np.diff(multipliers, prepend=0).clip(0)
+    )
+    weighted = np.cumsum(squares[::-1] / multipliers) * RESOLUTION
+    return largest * np.sqrt(cost * weighted)[::-1], slopes * squares
 
 
 def _taut(along: list[int], bias: float, threshold: float) -> list[tuple[int, int, float]]:

@@ -11,6 +11,7 @@ from reachsec.numerics.matrices import STABILITY_MARGIN, balance
 
 # In balanced units, a coupling below this is the rounding of one that is zero.
 HIDDEN = 1e-11
+SAME_RESPONSE = 1e-9
 # Rounding scatters an eigenvalue that is repeated k times by the k-th root of the first number.
 # No more scatter than the second is put down to it.
 SCATTER, WIDEST_SCATTER = 1e4 * EPS, 1e-3
@@ -23,7 +24,7 @@ class Subspace(NamedTuple):
     right: Array
 
 
-def unsettled(eigenvalues: Array) -> Array:
+def never_settles(eigenvalues: Array) -> Array:
     """Whether each eigenvalue is on or outside the unit circle, or only rounding moved it in."""
     moduli = abs(eigenvalues)
     found = moduli >= 1 - STABILITY_MARGIN
@@ -45,7 +46,9 @@ def split(A: Array) -> tuple[Subspace, Subspace]:
     pairs = np.flatnonzero(T.diagonal(-1))
     values[pairs] += 1j * np.sqrt(abs(T[pairs, pairs + 1] * T[pairs + 1, pairs]))
     values[pairs + 1] = values[pairs].conj()
-    T, U, _, _, count, _, _, failed = scipy.linalg.lapack.dtrsen(unsettled(values), T, U, job="N")
+    T, U, _, _, count, _, _, failed = scipy.linalg.lapack.dtrsen(
+        never_settles(values), T, U, job="N"
+    )
     if failed:
         raise SolverError("the modes that settle are too close to those that do not to tell apart")
     X = np.zeros((count, len(A) - count))
@@ -57,7 +60,9 @@ def split(A: Array) -> tuple[Subspace, Subspace]:
     return Subspace(first.T + X @ rest.T, first), Subspace(rest.T, rest - first @ X)
 
 
-def without_hidden(A: Array, B: Array, C: Array | None = None) -> Subspace | None:
+def without_hidden(
+    A: Array, B: Array, C: Array | None = None, hidden: float = HIDDEN
+) -> Subspace | None:
     """What is left without the unsettled modes that B does not drive or C does not see.
 
     It is None if there are no such modes. A C of None sees everything.
@@ -74,15 +79,43 @@ def without_hidden(A: Array, B: Array, C: Array | None = None) -> Subspace | Non
         return None
     part = moving.left @ A @ moving.right
     drive = moving.left @ _unit_columns(B) / np.linalg.norm(moving.left, 2)
-    kept = _spanned(part, drive)
+    kept = _spanned(part, drive, hidden)
     if C is not None:
         sight = (moving.right @ kept).T @ _unit_columns(sensed.T)
-        kept = kept @ _spanned(kept.T @ part.T @ kept, sight)
+        kept = kept @ _spanned(kept.T @ part.T @ kept, sight, hidden)
     if kept.shape[1] == count:
         return None
     left = np.vstack([settling.left, kept.T @ moving.left])
     right = np.hstack([settling.right, moving.right @ kept])
     return Subspace(left / scale, right * scale[:, None])
+
+
+def minimal_part(A: Array, B: Array, C: Array) -> Subspace:
+    """What B drives and C sees, by Kalman's decomposition. It is everything if nothing is hidden.
+
+    A stable mode is dropped only if the frequency response then stays the same.
+    """
+    kept = without_hidden(A, B, C) or Subspace(np.eye(len(A)), np.eye(len(A)))
+    A, B, C = (
+        kept.left @ A @ kept.right,
+        _unit_columns(kept.left @ B),
+        _unit_columns((C @ kept.right).T).T,
+    )
+    if not A.size:
+        return kept
+    A, B, C, scale = balance(A, B, C)
+    basis = _spanned(A, _unit_columns(B), HIDDEN)
+    basis = basis @ _spanned(basis.T @ A.T @ basis, basis.T @ _unit_columns(C.T), HIDDEN)
+    if basis.shape[1] == len(A):
+        return kept
+    z = np.exp(1j * np.geomspace(1e-4, 3, 30))[:, None, None]
+    whole, part = (
+        C @ T @ np.linalg.solve(z * np.eye(T.shape[1]) - T.T @ A @ T, T.T @ B + 0 * z)
+        for T in (np.eye(len(A)), basis)
+    )
+    if (abs(whole - part) > SAME_RESPONSE * abs(whole)).any():
+        return kept
+    return Subspace(basis.T / scale @ kept.left, kept.right * scale @ basis)
 
 
 def reduced_eigenvalues(A: Array, B: Array, C: Array | None = None) -> Array:
@@ -95,13 +128,13 @@ def _unit_columns(B: Array) -> Array:
     return B / np.maximum(abs(B).max(0, initial=0.0), np.finfo(float).tiny)
 
 
-def _spanned(A: Array, B: Array) -> Array:
+def _spanned(A: Array, B: Array, hidden: float) -> Array:
     """An orthonormal basis of B, A B, A² B and so on, where B's entries are of size 1 or less."""
     basis, block, size = np.zeros((len(A), 0)), B, 1.0
     while block.size and basis.shape[1] < len(A):
         for _ in range(2):
             block = block - basis @ (basis.T @ block)
         vectors, lengths, _ = np.linalg.svd(block, full_matrices=False)
-        new = vectors[:, lengths > HIDDEN * size][:, : len(A) - basis.shape[1]]
+        new = vectors[:, lengths > hidden * size][:, : len(A) - basis.shape[1]]
         basis, block, size = np.hstack([basis, new]), A @ new, float(np.linalg.norm(A, 2))
     return basis

@@ -13,7 +13,7 @@ NODES = np.arange(0, 6, STEP)
 CONTOUR = 0.5 * (np.cosh(NODES) - 1) + 1j * np.sinh(NODES)
 TANGENT = (0.5 * np.sinh(NODES) + 1j * np.cosh(NODES)) * np.where(NODES == 0, STEP / 2, STEP)
 # Quantiles are rounded up by this, which covers the error of the rule.
-OUTWARD = 1e-10
+QUANTILE_MARGIN = 1e-10
 # The upper tail's contour loses digits towards the median, so it is used only below this share.
 UPPER_TAIL = 0.15
 
@@ -67,7 +67,7 @@ def level_exceeded(weights: Array, share: float) -> float:
     # Start from the chi-squared law with the same mean and variance.
     unit = weights.max() * np.sum((weights / weights.max()) ** 2) / np.sum(weights / weights.max())
     x = np.clip(unit * scipy.special.chdtri(weights.sum() / unit, share), low, high)
-    while high > low * (1 + OUTWARD / 10):
+    while high > low * (1 + QUANTILE_MARGIN / 10):
         log_tail, hazard = _log_tail(weights, x, upper)
         step = (log_tail - target) / (hazard * x) * (1 if upper else -1)
         low, high = (x, high) if step > 0 else (low, x)
@@ -76,4 +76,4 @@ def level_exceeded(weights: Array, share: float) -> float:
             break
         if not low < x < high:
             x = np.sqrt(low) * np.sqrt(high)
-    return float(x * (1 + OUTWARD))
+    return float(x * (1 + QUANTILE_MARGIN))

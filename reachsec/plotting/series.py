@@ -27,7 +27,7 @@ PANEL_HEIGHT = 2.3
 LOG_SCALE_RATIO = 20
 
 
-class Signals(NamedTuple):
+class Panel(NamedTuple):
     """One panel of signals, as (signal, time)."""
 
     name: str
@@ -46,7 +46,7 @@ class Statistic(NamedTuple):
 def history(
     time: Array,
     time_label: str,
-    panels: Sequence[Signals],
+    panels: Sequence[Panel],
     statistic: Statistic,
     ax: Any,
     start: float | None = None,
@@ -129,7 +129,7 @@ def diagnosis(
     return finished(axes, drawn)
 
 
-def _signals(ax: Axes, time: Array, panel: Signals) -> list[Any]:
+def _signals(ax: Axes, time: Array, panel: Panel) -> list[Any]:
     lines = ax.plot(time, panel.values.T, linewidth=1)
     if len(lines) <= SIGNALS_IN_A_LEGEND:
         for line, label in zip(lines, panel.labels, strict=True):

@@ -3,63 +3,44 @@
 Sequences are rows by *lag*: row 0 is the sample in question, and row j lies j samples before it.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
-from reachsec.sets.prices import Prices
+from reachsec.sets.windows import WindowMultipliers
 
 # A support that comes as one number is asked for at lengths this factor apart.
 LENGTH_SPACING = 1.02
-# Two supports this close are the same, when a set is probed for its symmetries.
-SAME = 1e-3
-PROBE_SAMPLES = 12
+# Products of gains and corners that are held at once.
+CHUNK_ENTRIES = 2_000_000
 
 
-class Oracle(Immutable):
+class Oracle(NamedTuple):
     """A set of sequences that is known through its support function.
 
-    Parameters
+    Attributes
     ----------
-    support : callable
+    support
         It takes gains, and returns a bound and a sequence that attains it. The bound is one
         number, or has an entry for the first j + 1 rows of the gains.
-    bases : sequence of ndarray
-        Matrices T such that the set may be blind to the signs of T⁻¹ u. The first is the guess.
+    scale
+        It takes a sequence, and returns a factor of at most 1 that puts it in the set.
+    bases
+        Ways to cut u into channels for a search: None for one channel, or T for the entries of
+        T⁻¹ u. If the set `is_symmetric` there is one, and only the channels' lengths matter.
     """
 
-    def __init__(
-        self, support: Callable[[Array], tuple[Array, Array]], bases: Sequence[Array]
-    ) -> None:
-        self.support, self._bases = support, tuple(bases)
-
-    @cached
-    def basis(self) -> Array | None:
-        """The basis along which the set is symmetric, or None if only |u| matters."""
-        rng = np.random.default_rng(0)
-        gains, turned = rng.standard_normal((2, PROBE_SAMPLES, len(self._bases[0])))
-
-        def changes_nothing(other: Array) -> bool:
-            one, two = (float(np.vdot(some, self.support(some)[1])) for some in (gains, other))
-            return abs(one - two) <= SAME * one
-
-        if changes_nothing(turned * (norms(gains) / norms(turned))[:, None]):
-            return None
-        flips = ((gains @ T * np.sign(turned)) @ np.linalg.inv(T) for T in self._bases)
-        found = (T for T, flip in zip(self._bases, flips, strict=True) if changes_nothing(flip))
-        return next(found, self._bases[0])
-
-    @property
-    def is_by_first_basis(self) -> bool:
-        """Whether the set is symmetric along the first of the bases, and is no ball."""
-        return self.basis is self._bases[0]
+    support: Callable[[Array], tuple[Array, Array]]
+    scale: Callable[[Array], float]
+    bases: tuple[Array | None, ...]
+    is_symmetric: bool
 
     def bounds(self, gains: Array, spent: Array) -> Array:
         """A bound for each length, on both sides. `spent` bounds the sum that each row can add."""
-        return np.maximum(self._one_sided(gains, spent), self._one_sided(-gains, spent))
+        bounds = self._one_sided(gains, spent)
+        return bounds if self.is_symmetric else np.maximum(bounds, self._one_sided(-gains, spent))
 
     def _one_sided(self, gains: Array, spent: Array) -> Array:
         whole, count = self.support(gains)[0], len(gains)
@@ -75,43 +56,107 @@ class Oracle(Immutable):
         return bounds
 
 
+class Polytope(NamedTuple):
+    """The convex hull of some corners, as (sample, corner, entry). It need not be centred.
+
+    One sample stands for all. The ends of an interval may be infinite.
+    """
+
+    corners: Array
+
+    @classmethod
+    def interval(cls, low: float, high: float) -> "Polytope":
+        """The numbers from `low` to `high`."""
+        return cls(np.array([[[low], [high]]]))
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it is the same at every sample, and bounded."""
+        return len(self.corners) == 1 and bool(np.isfinite(self.corners).all())
+
+    def by_lag(self, count: int) -> Array:
+        """The corners of the first `count` samples, last first."""
+        return np.broadcast_to(self.corners[:count][::-1], (count, *self.corners.shape[1:]))
+
+    def supports(self, gains: Array) -> Array:
+        """The support along each row of a sequence that ends at its own last sample."""
+        corners = self.by_lag(len(gains))
+        with np.errstate(invalid="ignore"):
+            values = (corners * gains[:, None]).sum(2).max(1)
+        return np.where(gains.any(1), values, 0.0)
+
+    def bounds(self, gains: Array) -> Array:
+        """The support for each length. If the corners change with time, that is a convolution."""
+        count = len(gains)
+        if len(self.corners) == 1:
+            return np.cumsum(self.supports(gains))
+        total, corners = np.zeros(2 * count), self.corners[:count].swapaxes(0, 1)
+        for samples in np.array_split(np.arange(count), 1 + count**2 // CHUNK_ENTRIES):
+            terms = (corners[:, samples] @ gains.T).max(0)
+            total += np.bincount(
+                (samples[:, None] + range(count)).ravel(), terms.ravel(), 2 * count
+            )
+        return total[:count]
+
+    def best(self, gains: Array) -> Array:
+        """The corner that reaches furthest along each row, or 0 where the row is."""
+        corners = np.nan_to_num(self.by_lag(len(gains)), posinf=0.0, neginf=0.0)
+        chosen = (corners * gains[:, None]).sum(2).argmax(1)
+        return corners[np.arange(len(gains)), chosen] * gains.any(1, keepdims=True)
+
+
 class Input(NamedTuple):
     """An input ``factor @ u``, where the sum of |u|² over any w steps is at most ``budgets[w]``.
 
-    There is always a budget for one step. An `oracle` describes a smaller set that holds u too.
+    There is always a budget for one step. An `oracle` or a `polytope` describes a smaller set that
+    holds u too. Only an input whose factor is zero may lie in an unbounded polytope.
     """
 
     factor: Array
     budgets: Mapping[int, float]
     oracle: Oracle | None = None
+    polytope: Polytope | None = None
+
+    @classmethod
+    def within(cls, factor: Array, polytope: Polytope) -> "Input":
+        """The input that lies in a polytope."""
+        squares = np.square(polytope.corners).sum(2)
+        return cls(factor, {1: float(squares[squares < np.inf].max(initial=0.0))}, None, polytope)
 
     @property
-    def is_ball(self) -> bool:
-        """Whether each step has a ball of its own, so that the support is a plain sum."""
+    def is_memoryless(self) -> bool:
+        """Whether each step has a set of its own, so that the support is a plain sum."""
         return self.oracle is None and len(self.budgets) == 1
 
-    def bounds(self, gains: Array) -> Array:
-        """For each length, a bound on the sum of ``gains * u`` over that many rows.
+    @property
+    def is_round(self) -> bool:
+        """Whether only the length of each row of the gains matters."""
+        return self.oracle is None and self.polytope is None
 
-        Without an oracle only the length of each row matters, so one column will do.
-        """
+    def bounds(self, gains: Array) -> Array:
+        """For each length, a bound on the sum of ``gains * u`` over that many rows."""
+        if self.polytope is not None:
+            return self.polytope.bounds(gains)
         weights = norms(gains)
         found = np.min([_by_blocks(weights, *pair) for pair in self.budgets.items()], axis=0)
-        if self.is_ball or not 0 < found[-1] < np.inf:
+        if self.is_memoryless or not 0 < found[-1] < np.inf:
             return found
         if self.oracle is not None:
             return np.minimum(found, self.oracle.bounds(gains, np.sqrt(self.budgets[1]) * weights))
-        return np.minimum(found, Prices(self.budgets, weights).settled().bounds())
+        return np.minimum(found, WindowMultipliers(self.budgets, weights).settled().bounds())
 
     def best(self, gains: Array) -> Array:
         """A sequence in the set that reaches furthest along the gains."""
         if not gains.any():
             return 0 * gains
+        if self.polytope is not None:
+            return self.polytope.best(gains)
         if self.oracle is not None:
             return self.oracle.support(gains)[1]
-        if self.is_ball:
+        if self.is_memoryless:
             return self.steady(gains)
-        return unit_rows(gains) * Prices(self.budgets, norms(gains)).settled().lengths()[:, None]
+        lengths = WindowMultipliers(self.budgets, norms(gains)).settled().lengths()
+        return unit_rows(gains) * lengths[:, None]
 
     def steady(self, gains: Array) -> Array:
         """The sequence along the gains, at the highest level that can be held for good."""

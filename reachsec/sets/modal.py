@@ -1,6 +1,6 @@
-"""The eigenvector basis of a frame, in which one factorisation serves every decay rate.
+"""The eigenvector basis of a contraction, in which one factorisation serves every decay rate.
 
-It makes things fast, and nothing rests on it: what it gives is verified in the frame.
+It makes things fast, and nothing rests on it: what it gives is verified in the contraction.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ MODAL_ERROR = 1e-6
 
 
 class ModalBasis(Immutable):
-    """Modal coordinates ``into @ z`` of a frame. It raises LinAlgError where they are unfit."""
+    """Modal coordinates ``into @ z``. It raises LinAlgError where they are unfit."""
 
     def __init__(self, A: Array, modes: tuple[Array, Array], basis: Array, gap: float) -> None:
         self._eigenvalues, vectors = modes
@@ -35,7 +35,7 @@ class ModalBasis(Immutable):
 
     @cached
     def log_det(self) -> float:
-        """What a log determinant in these coordinates lacks of that in the frame."""
+        """What a log determinant in these coordinates lacks of that in the contraction."""
         return -2 * float(np.linalg.slogdet(self.into)[1])
 
     def seen_by(self, view: Array) -> Array:
@@ -44,12 +44,12 @@ class ModalBasis(Immutable):
 
     @property
     def is_accurate(self) -> bool:
-        """Whether a shape keeps its digits on the way here from the frame and back."""
+        """Whether a shape keeps its digits on the way here from the contraction and back."""
         spread = np.linalg.norm(self.into, axis=1) @ np.linalg.norm(self.out, axis=0)
         return bool(EPS * spread**2 < MODAL_ERROR)
 
     def solve(self, W: Array, log_b: float = 0.0, *, stride: int = 1) -> Array:
-        """X = A^stride X A^stride' / b + W, with W and X in the frame."""
+        """X = A^stride X A^stride' / b + W, with W and X in the contraction."""
         X = Modal(self._eigenvalues, stride).solve(self.into @ times(W, self.into.conj().T), log_b)
         half = np.ascontiguousarray(self.out @ X)
         return symmetric(half.view(float) @ np.ascontiguousarray(self.out).view(float).T)

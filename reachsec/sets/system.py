@@ -1,19 +1,22 @@
 """A linear system whose inputs are bounded, Gaussian, or tied together by a constraint."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from reachsec.base.immutable import Immutable, Memoised, cached
+from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.numerics.matrices import instability
-from reachsec.numerics.modes import Subspace, without_hidden
+from reachsec.numerics.modes import HIDDEN, Subspace, without_hidden
 from reachsec.numerics.recursion import Recursion
-from reachsec.sets.frame import Frame
+from reachsec.sets.contraction import Contraction
 from reachsec.sets.inputs import Input
+
+# The name of the Gaussian noise among the inputs.
+GAUSSIAN = "gaussian"
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -52,20 +55,21 @@ class Dynamics(Immutable):
         return Recursion(self.A.T)
 
 
-class DrivenSystem(Memoised):
+class DrivenSystem(Immutable):
     """``x⁺ = A x + B u``, seen through ``y = output @ x + feedthrough @ u``.
 
-    The entries of u are those of each input in turn, and then the Gaussian noise. A *functional*
-    is a row on the stacked (x, u) of one sample.
+    The entries of u are those of each named input in turn, and then the Gaussian noise.
+    A *functional* is a row on the stacked (x, u) of one sample.
 
     Attributes
     ----------
     output, feedthrough : ndarray or None
         None stands for the whole state, and for zero.
-    constraint : ndarray or None
-        Functionals that are zero at every sample.
-    corrections : tuple of ndarray
-        Gains K that are known to do well in `corrected`.
+    constraints : dict
+        Named functionals that are zero at every sample. One that has the name of an input is a
+        signal less that input's first entry, and so keeps the signal within the input's set.
+    injection_gains : tuple of ndarray
+        Gains K that are known to do well in `with_output_injection`.
     memory : tuple of ndarray
         Factors of the ellipsoids whose sum, with the Gaussian start, holds the first state.
     """
@@ -73,17 +77,17 @@ class DrivenSystem(Memoised):
     def __init__(
         self,
         A: Array,
-        inputs: Sequence[Input],
+        inputs: Mapping[str, Input],
         output: Array | None = None,
         *,
         gaussian: Gaussian | None = None,
         memory: Sequence[Array] = (),
-        constraint: Array | None = None,
-        corrections: Sequence[Array] = (),
+        constraints: Mapping[str, Array] | None = None,
+        injection_gains: Sequence[Array] = (),
     ) -> None:
-        self.dynamics, self.inputs, self.output = Dynamics(A), tuple(inputs), output
+        self.dynamics, self.inputs, self.output = Dynamics(A), dict(inputs), output
         self.gaussian, self.memory = gaussian, tuple(memory)
-        self.constraint, self.corrections = constraint, tuple(corrections)
+        self.constraints, self.injection_gains = dict(constraints or {}), tuple(injection_gains)
         self.feedthrough: Array | None = None
 
     @property
@@ -94,7 +98,7 @@ class DrivenSystem(Memoised):
     @property
     def factors(self) -> list[Array]:
         """The blocks of B."""
-        return [one.factor for one in self.inputs] + (
+        return [one.factor for one in self.inputs.values()] + (
             [self.gaussian.noise] if self.gaussian else []
         )
 
@@ -102,7 +106,7 @@ class DrivenSystem(Memoised):
     def budgets(self) -> list[Mapping[int, float]]:
         """The budgets of each block of u."""
         noise = [{1: self.gaussian.radius**2}] if self.gaussian else []
-        return [*(one.budgets for one in self.inputs), *noise]
+        return [*(one.budgets for one in self.inputs.values()), *noise]
 
     @property
     def radii(self) -> Array:
@@ -118,10 +122,40 @@ class DrivenSystem(Memoised):
         ]
 
     @cached
-    def columns(self) -> list[slice]:
+    def columns(self) -> dict[str, slice]:
         """Where each block stands in u."""
         edges = itertools.accumulate((factor.shape[1] for factor in self.factors), initial=0)
-        return list(itertools.starmap(slice, itertools.pairwise(edges)))
+        spans = itertools.starmap(slice, itertools.pairwise(edges))
+        return dict(zip([*self.inputs, GAUSSIAN], spans, strict=False))
+
+    @property
+    def blocks(self) -> list[tuple[Input, slice]]:
+        """Each bounded input, with its place in u."""
+        return [(one, self.columns[name]) for name, one in self.inputs.items()]
+
+    @cached
+    def constraint(self) -> Array | None:
+        """All constraints in one matrix, or None if there are none."""
+        return np.vstack([*self.constraints.values()]) if self.constraints else None
+
+    def index(self, name: str) -> int:
+        """The place of an input among `factors`, `budgets` and `radii`."""
+        return list(self.inputs).index(name)
+
+    def rows_of(self, names: Container[str]) -> Array:
+        """Whether each row of `constraint` belongs to one of some constraints."""
+        return np.array([name in names for name, rows in self.constraints.items() for _ in rows])
+
+    @property
+    def is_sum(self) -> bool:
+        """Whether each input is free at each sample, so that a support is a plain sum."""
+        return not self.constraints and all(one.is_memoryless for one in self.inputs.values())
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether a functional reaches as far as its negative."""
+        polytopes = (one.polytope for one in self.inputs.values() if one.polytope)
+        return all(np.array_equal(x.corners, -x.corners[:, ::-1]) for x in polytopes)
 
     @property
     def B(self) -> Array:
@@ -146,7 +180,7 @@ class DrivenSystem(Memoised):
     @property
     def windows(self) -> list[int]:
         """The windows over which some input has a budget, shortest first."""
-        return sorted({window for one in self.inputs for window in one.budgets})
+        return sorted({window for one in self.inputs.values() for window in one.budgets})
 
     def functionals(self, directions: Array) -> Array:
         """Directions of y, given as columns, as functionals in rows."""
@@ -158,7 +192,7 @@ class DrivenSystem(Memoised):
     def seen_through(self, functionals: Array) -> "DrivenSystem":
         """The system whose outputs are these functionals."""
         output, feedthrough = np.hsplit(functionals, [len(self.A)])
-        return self._with(output=output, feedthrough=feedthrough)
+        return replaced(self, output=output, feedthrough=feedthrough)
 
     @property
     def _watched(self) -> Array:
@@ -184,7 +218,7 @@ class DrivenSystem(Memoised):
         return _spread(self.A != 0, driven) & self.visible
 
     @cached
-    def frame(self) -> Frame:
+    def contraction(self) -> Contraction:
         """The system in well-scaled coordinates, without states that cannot matter.
 
         The Gaussian noise and the first state count there as further inputs.
@@ -194,18 +228,29 @@ class DrivenSystem(Memoised):
         budgets = self.budgets + [{1: 1.0}] * len(starts)
         A = self.A[np.ix_(live, live)]
         modes = self.dynamics.modes if live.all() else np.linalg.eig(A)
-        return Frame(A, factors + [f[live] for f in starts], budgets, modes, live, self.output)
+        return Contraction(
+            A, factors + [f[live] for f in starts], budgets, modes, live, self.output
+        )
 
     def merged(self) -> "DrivenSystem":
-        """The larger system in which all inputs share one ball, as in the paper's Theorem 1."""
-        level = sum(one.budgets[1] for one in self.inputs)
-        return self._with(inputs=(Input(np.hstack([i.factor for i in self.inputs]), {1: level}),))
+        """The larger system in which all inputs share one ball, as in the paper's Theorem 1.
 
-    def corrected(self, K: Array) -> "DrivenSystem":
+        The ball takes the name of the first input.
+        """
+        level = sum(one.budgets[1] for one in self.inputs.values())
+        return replaced(self, inputs={next(iter(self.inputs)): Input(self.B, {1: level})})
+
+    def with_inputs(self, changes: Mapping[str, Input]) -> "DrivenSystem":
+        """The system with some inputs in other sets. It shares what is known of the dynamics."""
+        return replaced(self, inputs=self.inputs | dict(changes))
+
+    def with_output_injection(self, K: Array) -> "DrivenSystem":
         """The same system, written with K times the constraint taken from each step."""
         assert self.constraint is not None
         H, D = np.hsplit(self.constraint, [len(self.A)])
-        return self._driven_by(self.B - K @ D, dynamics=Dynamics(self.A - K @ H), corrections=())
+        return self._driven_by(
+            self.B - K @ D, dynamics=Dynamics(self.A - K @ H), injection_gains=()
+        )
 
     def unconstrained(self) -> "DrivenSystem":
         """The larger system without the constraint, and without inputs that acted only there."""
@@ -214,16 +259,20 @@ class DrivenSystem(Memoised):
         tied: Array = np.count_nonzero(self.constraint[:, len(self.A) :], 0) > 0
         if self.feedthrough is not None:
             tied &= ~self.feedthrough.any(0)
-        inputs = (
-            Input(one.factor, {1: 0.0}) if tied[span].any() and not one.factor.any() else one
-            for one, span in zip(self.inputs, self.columns, strict=False)
-        )
-        return self._with(inputs=tuple(inputs), constraint=None, corrections=())
+        idle = {
+            name: Input(one.factor, {1: 0.0})
+            for name, one in self.inputs.items()
+            if tied[self.columns[name]].any() and not one.factor.any()
+        }
+        return replaced(self, inputs=self.inputs | idle, constraints={}, injection_gains=())
 
     @cached
     def relaxations(self) -> list["DrivenSystem"]:
         """Systems without a constraint, the reachable set of each of which holds this one's."""
-        return [one.unconstrained() for one in (*map(self.corrected, self.corrections), self)]
+        return [
+            one.unconstrained()
+            for one in (*map(self.with_output_injection, self.injection_gains), self)
+        ]
 
     def restricted(self, keep: Array) -> "DrivenSystem":
         """The system on some of its states."""
@@ -232,36 +281,38 @@ class DrivenSystem(Memoised):
         rows = np.eye(len(keep))[keep]
         return self._projected(Subspace(rows, rows.T))
 
-    def essential(self) -> "DrivenSystem":
+    def essential(self, hidden: float = HIDDEN) -> "DrivenSystem":
         """The system without the unsettled modes that nothing drives, or that nothing sees."""
         system = self.restricted(self.live)
         drives = np.hstack([system.B * system.scales, *system.starts])
-        kept = without_hidden(system.A, drives, system._watched)
+        kept = without_hidden(system.A, drives, system._watched, hidden)
         return system if kept is None else system._projected(kept)
 
     def _projected(self, onto: Subspace) -> "DrivenSystem":
         (left, right), n = onto, len(self.A)
-        constraint = self.constraint
-        if constraint is not None:
-            constraint = np.hstack([constraint[:, :n] @ right, constraint[:, n:]])
+        constraints = {
+            name: np.hstack([rows[:, :n] @ right, rows[:, n:]])
+            for name, rows in self.constraints.items()
+        }
         return self._driven_by(
             left @ self.B,
             start=left @ self.gaussian.start if self.gaussian else None,
             dynamics=Dynamics(left @ self.A @ right),
             output=right if self.output is None else self.output @ right,
-            constraint=constraint,
-            corrections=tuple(left @ K for K in self.corrections),
+            constraints=constraints,
+            injection_gains=tuple(left @ K for K in self.injection_gains),
             memory=tuple(left @ factor for factor in self.memory),
         )
 
     def _driven_by(self, B: Array, start: Array | None = None, **changes: object) -> "DrivenSystem":
-        blocks, gaussian = [B[:, span] for span in self.columns], self.gaussian
+        gaussian = self.gaussian
         if gaussian:
-            gaussian = Gaussian(
-                blocks[-1], gaussian.start if start is None else start, gaussian.radius
-            )
-        inputs = tuple(one._replace(factor=f) for one, f in zip(self.inputs, blocks, strict=False))
-        return self._with(inputs=inputs, gaussian=gaussian, **changes)
+            first = gaussian.start if start is None else start
+            gaussian = Gaussian(B[:, self.columns[GAUSSIAN]], first, gaussian.radius)
+        inputs = {
+            name: one._replace(factor=B[:, self.columns[name]]) for name, one in self.inputs.items()
+        }
+        return replaced(self, inputs=inputs, gaussian=gaussian, **changes)
 
 
 def verified(compute: Callable[[S], T], candidates: Sequence[S]) -> list[T]:
@@ -275,6 +326,14 @@ def verified(compute: Callable[[S], T], candidates: Sequence[S]) -> list[T]:
     if not found:
         raise failures[0]
     return found
+
+
+def trajectory(system: DrivenSystem, inputs: Array, units: Sequence[Array]) -> Array:
+    """The stacked (x, u) at each sample, for inputs with time down the rows."""
+    first = sum(map(np.matmul, system.starts, units), np.zeros(len(system.A)))
+    return np.hstack(
+        [system.dynamics.forward.run(first, len(inputs) - 1, inputs @ system.B.T), inputs]
+    )
 
 
 def _spread(links: Array, seeds: Array) -> Array:

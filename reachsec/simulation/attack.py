@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from reachsec.base import alignment, checks
 from reachsec.base.alignment import Axis, Labelled
 from reachsec.base.immutable import Immutable
-from reachsec.base.types import Array, Signal, Signals
-from reachsec.detectors.base import Detector
+from reachsec.base.types import Array, Signal, SignalKeys
+from reachsec.detectors.detector import Detector
 from reachsec.errors import ModelError
+from reachsec.models.channels import as_actuators, protected_part
 from reachsec.models.control_law import ControlLaw
-from reachsec.models.loop import ClosedLoop
-from reachsec.models.sensors import as_actuators, protected_part
+from reachsec.models.loop import Loop
+from reachsec.models.plant import Plant
 
 
 class AttackStep:
@@ -45,12 +46,15 @@ class AttackStep:
 
     residual: Array
     detector_state: Array
-    _loop_state: Array
+    # The loop's states and ports now, and the projections of ζ on what each side fixes of r.
+    values: dict[str, Array]  #: :meta private:
+    forged: Array  #: :meta private:
+    protected: Array  #: :meta private:
 
     def __init__(
         self,
         detector: Detector,
-        loop: ClosedLoop,
+        loop: Loop,
         attacked: Array,
         actuator_limits: Array,
         trials: int,
@@ -60,25 +64,32 @@ class AttackStep:
         self.actuator_limits, self.index = actuator_limits, 0
         self.memory: dict[str, Any] = {}
         self._loop = loop
-        self._root, self._whitener = detector.whitening.root, detector.whitening.inverse
-        self._protected = protected_part(detector.residual_covariance, attacked)
-        self._forged = self._root - self._protected @ self._root
+        self.protected = protected_part(detector.residual_covariance, attacked)
+        self.forged = detector.whitening.root - self.protected @ detector.whitening.root
+        # Through direct terms, an injection may move the input, and so the residual and reading.
+        closing = {"residual": loop.residual}
+        self._to_residual, self._to_reading = (
+            signal.blocks["injection"]
+            for signal in (loop.residual, loop.signals["reading"].substituted(closing))
+        )
+
+    def _signal(self, name: str) -> Array:
+        return self._loop.signals[name](self.values | {"residual": self.residual}, self.trials)
 
     @property
     def error(self) -> Array:
-        """The estimation error e."""
-        return self._loop.model.coordinates.out(self._loop_state[self._loop.e].copy())
+        """The estimation error e. It has a meaning only if the plant's states are the model's."""
+        return self._loop.model.coordinates.out(self._signal("error"))
 
     @property
     def estimate(self) -> Array:
         """The estimate x̂."""
-        model = self._loop.model
-        return model.coordinates.out(self._loop_state[: len(model.F)].copy())
+        return self._loop.model.coordinates.out(self._signal("estimate"))
 
     @property
     def measurement(self) -> Array:
         """The true sensor reading y, as it is without an injection now."""
-        return self._loop.reading(self._loop_state, self.residual)
+        return self._signal("reading")
 
     def injection_for(self, zeta: ArrayLike) -> Array:
         """Return the injection that shows the detector a chosen normalised residual.
@@ -90,37 +101,48 @@ class AttackStep:
         zeta : array_like
             The wanted ζ, as (sensors,) or (sensors, trials).
         """
-        return self._residual_for(self._broadcast(zeta, "zeta")) - self.residual
+        return forging(self, per_trial(self, zeta, "zeta"))[0]
 
-    def _injection_to_read(self, reading: Array) -> Array:
-        """The injection that makes the attacked readings these, though it may move u at once."""
-        loop, held = self._loop, np.ix_(self.attacked, self.attacked)
-        injection = reading - self.measurement
-        if (direct := loop.model.D @ loop.Kr).any():
-            gain = (np.eye(len(direct)) + direct)[held]
-            injection[self.attacked] = np.linalg.solve(gain, injection[self.attacked])
-        return injection
 
-    def _residual_for(self, zeta: Array) -> Array:
-        if self.attacked.all():
-            return self._root @ zeta
-        return self._forged @ zeta + self._protected @ self.residual
+def forging(step: AttackStep, zeta: Array) -> tuple[Array, Array]:
+    """The injection that shows a ζ, as far as the attacker can, and the residual that it leaves."""
+    residual = step.forged @ zeta
+    if not step.attacked.all():
+        residual += step.protected @ step.residual
+    if isinstance(step._to_residual, float):
+        # Adding δ back would drown the residual in rounding once the error has grown large.
+        return residual - step.residual, residual
+    injection = injection_to_add(step, residual - step.residual, "residual")
+    return injection, step.residual + step._to_residual @ injection
 
-    def _broadcast(self, value: ArrayLike, name: str, axis: Axis | None = None) -> Array:
-        """A value for each sensor, or each entry of `axis`, in each trial."""
-        axis = axis or self.detector.observer.plant.axes.outputs
-        array = checks.as_array(alignment.aligned(value, name, axis, None), name)
-        shape = len(axis.labels), self.trials
-        if array.shape == shape[:1]:
-            array = array[:, None]
-        elif array.ndim == 1 and shape[0] > 1:
-            array = array[:, None, None]  # fits nothing: it could be read along either axis
-        try:
-            return np.broadcast_to(array, shape)
-        except ValueError:
-            raise ModelError(
-                f"{name} must have shape {shape[:1]} or {shape}, got {np.shape(value)}"
-            ) from None
+
+def injection_to_add(step: AttackStep, change: Array, to: str) -> Array:
+    """The injection that changes the attacked entries of the "residual" or of the "reading"."""
+    gain, injection = step._to_residual if to == "residual" else step._to_reading, 0 * change
+    held = step.attacked
+    injection[held] = (
+        change[held]
+        if isinstance(gain, float)
+        else np.linalg.solve(gain[np.ix_(held, held)], change[held])
+    )
+    return injection
+
+
+def per_trial(step: AttackStep, value: ArrayLike, name: str, axis: Axis | None = None) -> Array:
+    """A value for each sensor, or each entry of `axis`, in each trial."""
+    axis = axis or step.detector.observer.plant.axes.outputs
+    array = checks.as_array(alignment.aligned(value, name, axis, None), name)
+    shape = len(axis.labels), step.trials
+    if array.shape == shape[:1]:
+        array = array[:, None]
+    elif array.ndim == 1 and shape[0] > 1:
+        array = array[:, None, None]  # fits nothing: it could be read along either axis
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ModelError(
+            f"{name} must have shape {shape[:1]} or {shape}, got {np.shape(value)}"
+        ) from None
 
 
 class Attack(Immutable, ABC):
@@ -140,14 +162,14 @@ class Attack(Immutable, ABC):
     """
 
     start: int = 0
-    attacked_sensors: Signals | None = None
+    attacked_sensors: SignalKeys | None = None
     attacked_actuators: Mapping[Signal, float] | None = None
 
     def __init__(
         self,
         *,
         start: int = 0,
-        attacked_sensors: Signals | None = None,
+        attacked_sensors: SignalKeys | None = None,
         attacked_actuators: Mapping[Signal, float] | None = None,
     ) -> None:
         self.start = checks.as_count(start, "start", 0)
@@ -188,18 +210,6 @@ class Attack(Immutable, ABC):
             What the attacker knows now.
         """
 
-    def _push(self, step: AttackStep) -> Array:
-        """The attack on the actuators, within their limits."""
-        name, limits = f"{type(self).__name__}.actuate()", step.actuator_limits[:, None]
-        inputs = step.detector.observer.plant.axes.inputs
-        return step._broadcast(self.actuate(step), name, inputs).clip(-limits, limits)
-
-    def _tamper(self, step: AttackStep) -> tuple[Array, Array]:
-        """The injection, and the residual that it leaves."""
-        injection = step._broadcast(self.inject(step), f"{type(self).__name__}.inject()")
-        injection = injection * step.attacked[:, None]
-        return injection, step.residual + injection
-
     def __repr__(self) -> str:
         shown = [
             f"{name}={_shown(value)!r:.60}"
@@ -217,20 +227,30 @@ class ForgingAttack(Attack):
         """The ζ to show, as (sensor, trial)."""
 
     def inject(self, step: AttackStep) -> Array:
-        return step._residual_for(self._zeta(step)) - step.residual
+        return forging(step, self._zeta(step))[0]
 
-    def _tamper(self, step: AttackStep) -> tuple[Array, Array]:
-        if type(self).inject is not ForgingAttack.inject:
-            return super()._tamper(step)
-        # Adding δ back would drown the residual in rounding once the error has grown large.
-        residual = step._residual_for(self._zeta(step))
-        return residual - step.residual, residual
+
+def pushed(attack: Attack, step: AttackStep) -> Array:
+    """The attack on the actuators, within their limits."""
+    name, limits = f"{type(attack).__name__}.actuate()", step.actuator_limits[:, None]
+    inputs = step.detector.observer.plant.axes.inputs
+    return per_trial(step, attack.actuate(step), name, inputs).clip(-limits, limits)
+
+
+def tampered(attack: Attack, step: AttackStep) -> tuple[Array, Array]:
+    """The injection, and the residual that it leaves."""
+    if isinstance(attack, ForgingAttack) and type(attack).inject is ForgingAttack.inject:
+        return forging(step, attack._zeta(step))
+    injection = per_trial(step, attack.inject(step), f"{type(attack).__name__}.inject()")
+    injection, gain = injection * step.attacked[:, None], step._to_residual
+    return injection, step.residual + (injection if isinstance(gain, float) else gain @ injection)
 
 
 class Script(NamedTuple):
-    """A whole run: δ, a, v and η as (signal, time), and how it begins.
+    """A whole run: δ, a, v, η and the ζ that results as (signal, time), and how it begins.
 
-    `prelude` is the ζ that the detector has seen since it was at rest.
+    `prelude` is the ζ that the detector has seen since it was at rest, and `copies` holds the
+    first estimate of each alarm's observer.
     """
 
     attack: Array
@@ -241,13 +261,27 @@ class Script(NamedTuple):
     estimate: Array
     controller_state: Array
     prelude: Array
+    zeta: Array
+    copies: Array
+
+    def times(self, factor: float) -> "Script":
+        """The run with everything scaled."""
+        return Script(*(factor * part for part in self))
+
+
+class Setting(NamedTuple):
+    """What a script was written for."""
+
+    law: ControlLaw
+    true_plant: Plant | None
+    alarms: tuple[Any, ...]
 
 
 class Scenario(Attack):
-    """An attack that comes with its own start, noise and controller."""
+    """An attack that comes with its own start, noise and loop."""
 
-    _script: Script
-    _law: ControlLaw
+    script: Script  #: :meta private:
+    setting: Setting  #: :meta private:
 
 
 def _shown(value: object) -> object:

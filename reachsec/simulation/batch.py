@@ -1,5 +1,6 @@
 """The loop that runs one batch of trials side by side."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,14 +9,18 @@ import numpy as np
 
 from reachsec.base.immutable import locked
 from reachsec.base.types import Array
-from reachsec.detectors.base import Detector
-from reachsec.models.loop import ClosedLoop
+from reachsec.detectors.detector import Detector
+from reachsec.detectors.watch import Watch
+from reachsec.models.loop import Loop
+from reachsec.numerics.linear_map import LinearMap, unstacked
 from reachsec.numerics.matrices import product
-from reachsec.simulation.attack import Attack, AttackStep
+from reachsec.simulation.attack import Attack, AttackStep, pushed, tampered
 from reachsec.simulation.noise import ATTACKER, START, Batch
+from reachsec.simulation.process import Process
 
 # Values of one signal held at a time. Blocks of steps this size stay in cache.
 BLOCK_ENTRIES = 65_536
+EDGE = 1 + 1e-12
 
 Record = dict[str, Array]
 
@@ -46,7 +51,7 @@ class Summary(NamedTuple):
 
 
 class Start(NamedTuple):
-    """The first (w, e), as a mean and a factor of its covariance, and the detector's memory."""
+    """The loop's first states, as a mean and a covariance's factor, and the detector's memory."""
 
     mean: Array
     factor: Array
@@ -61,7 +66,9 @@ class Experiment:
     attack: Attack | None
     attacked: Array
     actuators: Array
-    loop: ClosedLoop
+    loop: Loop
+    process: Process
+    watch: Watch
     steps: int
     record: bool
     start: Start
@@ -69,26 +76,24 @@ class Experiment:
     @property
     def signal_sizes(self) -> dict[str, tuple[int, ...]]:
         """The shape of one sample of one trial, for each signal that is recorded."""
-        n, m = ((size,) for size in self.loop.L.shape)
-        sizes = {
-            "states": n,
-            "errors": n,
-            "residuals": m,
-            "attacks": m,
-            "statistic": (),
-            "alarms": (),
+        plant, n = self.detector.observer.plant, (len(self.process.state_labels),)
+        shapes = {"states": n, "residuals": (plant.noutputs,), "attacks": (plant.noutputs,)}
+        optional = {
+            "errors": self.process.has_error and n,
+            "actuator_attacks": self.actuators.any() and self.actuators.shape,
+            "limit_alarms": self.watch.alarms and (len(self.watch.alarms),),
         }
-        return sizes | ({"actuator_attacks": self.actuators.shape} if self.actuators.any() else {})
+        return shapes | {"statistic": (), "alarms": ()} | {x: y for x, y in optional.items() if y}
 
     def new_record(self, steps: int, trials: int) -> Record:
         """Zeros for every signal, as (time, signal, trial) so that a step is written in one run."""
         return {
-            name: np.zeros((steps, *size, trials), dtype=bool if name == "alarms" else float)
+            name: np.zeros((steps, *size, trials), dtype=bool if name.endswith("alarms") else float)
             for name, size in self.signal_sizes.items()
         }
 
     def first_states(self, batch: Batch) -> Array:
-        """The first (w, e) of each trial."""
+        """The loop's first states in each trial."""
         mean, factor, _ = self.start
         return mean[:, None] + factor @ batch.rng(START).standard_normal(
             (factor.shape[1], batch.trials)
@@ -102,12 +107,12 @@ class Experiment:
     ) -> tuple[Summary, Record]:
         """Run a batch, writing its record `into` given arrays if there are any."""
         plant, trials = self.detector.observer.plant, batch.trials
-        n = plant.nstates
+        n = len(self.process.state_labels)
         length = min(self.steps, max(1, BLOCK_ENTRIES // (trials * max(n, plant.noutputs))))
         record = into or self.new_record(self.steps if self.record else length, trials)
         holds = self.attacked, self.actuators
         step = AttackStep(self.detector, self.loop, *holds, trials, batch.rng(ATTACKER))
-        step._loop_state = self.first_states(batch)
+        step.values = self.process.begun(unstacked(self.first_states(batch), self.loop.layout))
         step.detector_state = np.repeat(self.start.memory, trials, axis=-1)
         summary, done = Summary.empty(n), 0
         # An unstable plant may overflow, and shows that by its inf.
@@ -115,6 +120,8 @@ class Experiment:
             for noise in batch.blocks(self.steps, length):
                 count, offset = len(noise[0]), done if self.record else 0
                 block = {name: values[offset : offset + count] for name, values in record.items()}
+                if "limit_alarms" in block:
+                    block["limit_alarms"][...] = False
                 self._advance(block, noise, done, step)
                 summary, done = summary.joined(self._summary(block, done)), done + count
                 if advance is not None:
@@ -122,31 +129,68 @@ class Experiment:
         return summary, record if self.record else {}
 
     def _advance(self, block: Record, noise: list[Array], done: int, step: AttackStep) -> None:
-        detector, attack, loop = self.detector, self.attack, self.loop
-        model, whitener = loop.model, detector.whitening.inverse
-        into, out, pushes = model.coordinates.into, model.coordinates.out, self.actuators.any()
+        detector, attack, process, trials = self.detector, self.attack, self.process, step.trials
         for j, (v, eta) in enumerate(zip(*noise, strict=True)):
-            s, push = step._loop_state, into(v)
-            r = model.C @ s[loop.e]
-            r += eta
-            if attack is not None:
-                step.index, step.residual = done + j, locked(r)
-                if step.index < attack.start:
-                    attack.observe(step)
-                else:
-                    if pushes:
-                        a = block["actuator_attacks"][j] = attack._push(step)
-                        step.residual, push = locked(r + model.D @ a), push + model.G @ a
-                    block["attacks"][j], r = attack._tamper(step)
+            values, step.index, push = step.values, done + j, None
+            values["sensor_noise"] = eta
+            r = step.residual = locked(self._honest(values, push, step))
+            if attack is not None and step.index < attack.start:
+                attack.observe(step)
+            elif attack is not None:
+                if "actuator_attacks" in block:
+                    push = pushed(attack, step)
+                    step.residual = locked(self._honest(values, push, step))
+                block["attacks"][j], r = tampered(attack, step)
+            values["residual"] = block["residuals"][j] = r
+            self.drive(values, push, trials)
+            if push is not None:
+                block["actuator_attacks"][j] = values["push"]
             step.detector_state, block["statistic"][j], block["alarms"][j] = detector.step(
-                step.detector_state, product(whitener, r)
+                step.detector_state, product(detector.whitening.inverse, r)
             )
-            block["errors"][j], block["states"][j] = out(s[loop.e]), out(loop.state(s))
-            block["residuals"][j], step._loop_state = r, loop.advance(s, r, push)
+            for index, bands in enumerate(self._bands):
+                for signal, low, high in bands:
+                    (level,) = signal(values, trials)
+                    block["limit_alarms"][j, index] |= ~((low <= level) & (level <= high))
+                block["alarms"][j] |= block["limit_alarms"][j, index]
+            block["states"][j] = process.state(values, trials)
+            if process.has_error:
+                block["errors"][j] = process.error(values, trials)
+            step.values = process.following(values, v, step.index)
+
+    def _honest(self, values: Record, push: Array | None, step: AttackStep) -> Array:
+        """The residual without an injection. Any input that it depends on does not depend on it."""
+        if self.process.is_direct:
+            self.drive(values, push, step.trials)
+            self.process.measure(values, step.index)
+        return self.loop.residual(values, step.trials)
+
+    def drive(self, values: Record, push: Array | None, trials: int) -> None:
+        """Fill in the ports on the way from the command to the plant."""
+        if self._ranges is not None:
+            command = self.loop.signals["command"](values, trials)
+            clipped = command.clip(*self._ranges)
+            values["excess"] = clipped - command
+            push = None if push is None else push.clip(*(self._ranges - clipped))
+        if push is not None:
+            values["push"] = push
+
+    @functools.cached_property
+    def _ranges(self) -> Array | None:
+        signals = self.detector.observer.plant.signals
+        return signals.ranges.T[..., None] if signals.ranged.any() else None
+
+    @functools.cached_property
+    def _bands(self) -> list[list[tuple[LinearMap, float, float]]]:
+        """Each alarm's signals, with levels that the rounding of a clip does not pass."""
+        return [
+            [(x.signal.substituted(self.loop.signals), x.low * EDGE, x.high * EDGE) for x in bands]
+            for bands in self.watch.bands
+        ]
 
     def _summary(self, block: Record, done: int) -> Summary:
         start = self.steps if self.attack is None else self.attack.start
-        errors, alarms = block["errors"], block["alarms"]
+        errors, alarms = block.get("errors", block["states"]), block["alarms"]
 
         def peak(values: Array) -> Array:
             return np.maximum(values.max((0, 2)), -values.min((0, 2)))

@@ -5,15 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.base import alignment, checks, limits
+from reachsec.base import alignment, checks, sizes
 from reachsec.base.alignment import Labelled
-from reachsec.base.types import Array, Signal, Signals
+from reachsec.base.types import Array, Signal, SignalKeys
 from reachsec.detectors import quiet
 from reachsec.detectors.attack_free import AttackFreeResidual
-from reachsec.detectors.base import Detector
+from reachsec.detectors.detector import Detector
 from reachsec.detectors.running import run
 from reachsec.errors import ModelError
-from reachsec.simulation.attack import Attack, AttackStep, ForgingAttack
+from reachsec.simulation.attack import Attack, AttackStep, ForgingAttack, per_trial
 
 # The level that stays quiet for this many samples is taken as the one to hold.
 SUSTAINED_STEPS = 1000
@@ -44,7 +44,7 @@ class ZeroAlarmAttack(ForgingAttack):
         direction: ArrayLike | str | None = None,
         *,
         start: int = 0,
-        attacked_sensors: Signals | None = None,
+        attacked_sensors: SignalKeys | None = None,
         attacked_actuators: Mapping[Signal, float] | None = None,
     ) -> None:
         super().__init__(
@@ -79,7 +79,7 @@ class HiddenAttack(ForgingAttack):
         direction: ArrayLike | str | None = None,
         *,
         start: int = 0,
-        attacked_sensors: Signals | None = None,
+        attacked_sensors: SignalKeys | None = None,
         attacked_actuators: Mapping[Signal, float] | None = None,
     ) -> None:
         super().__init__(
@@ -119,8 +119,8 @@ class PlannedAttack(ForgingAttack):
         self._plan, self._pushes = zeta, pushes
 
     def _zeta(self, step: AttackStep) -> Array:
-        return step._broadcast(
-            sample_of(self._plan, step.index - self.start), "the attack's residual"
+        return per_trial(
+            step, sample_of(self._plan, step.index - self.start), "the attack's residual"
         )
 
     def actuate(self, step: AttackStep) -> Array:
@@ -148,7 +148,7 @@ def _heading(step: AttackStep, direction: Labelled | Array | str | None) -> Arra
     sensors, memory = len(step.attacked), step.memory
 
     def unit(zeta: Array) -> Array:
-        own = step._whitener @ step._forged @ zeta
+        own = step.detector.whitening.inverse @ step.forged @ zeta
         return own / np.maximum(np.linalg.norm(own, axis=0), np.finfo(float).tiny)
 
     if "heading" not in memory:
@@ -159,7 +159,7 @@ def _heading(step: AttackStep, direction: Labelled | Array | str | None) -> Arra
             if isinstance(direction, str):
                 direction = alignment.columns(direction, "direction", axis)[0]
             pushed = alignment.vector(direction, "direction", axis) * step.attacked
-            first = np.tile(step._whitener @ pushed[:, None], step.trials)
+            first = np.tile(step.detector.whitening.inverse @ pushed[:, None], step.trials)
         memory["heading"] = unit(first)
     elif direction is None:
         turning = np.flatnonzero(step.rng.random(step.trials) < TURN)
@@ -171,7 +171,7 @@ def _unavoidable(step: AttackStep) -> Array:
     """The part of ζ that the protected sensors fix."""
     if step.attacked.all():
         return np.zeros_like(step.residual)
-    return step._whitener @ step._protected @ step.residual
+    return step.detector.whitening.inverse @ step.protected @ step.residual
 
 
 def _quiet_zeta(step: AttackStep, heading: Array) -> Array:
@@ -199,6 +199,6 @@ def _burst(detector: Detector, size: float) -> int:
             f"size must be above the detector's energy_budget(1), {budget:.6g}, so that the "
             f"alarming steps do alarm; got {size:g}"
         )
-    spike = np.zeros((detector.observer.plant.noutputs, 1, limits.WINDOW))
+    spike = np.zeros((detector.observer.plant.noutputs, 1, sizes.WINDOW))
     spike[0, 0, 0] = np.sqrt(size)
     return max(1, int(run(detector, spike)[1].sum()))

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
-from reachsec.base.types import Array, Signal, Signals
+from reachsec.base.types import Array, Signal, SignalKeys
 from reachsec.errors import ModelError
-from reachsec.simulation.attack import Attack, AttackStep
+from reachsec.simulation.attack import Attack, AttackStep, injection_to_add
 
 
 class BiasAttack(Attack):
@@ -28,7 +28,7 @@ class BiasAttack(Attack):
         bias: ArrayLike,
         *,
         start: int = 0,
-        attacked_sensors: Signals | None = None,
+        attacked_sensors: SignalKeys | None = None,
         attacked_actuators: Mapping[Signal, float] | None = None,
     ) -> None:
         super().__init__(
@@ -62,7 +62,7 @@ class ReplayAttack(Attack):
         start: int,
         length: int | None = None,
         *,
-        attacked_sensors: Signals | None = None,
+        attacked_sensors: SignalKeys | None = None,
         attacked_actuators: Mapping[Signal, float] | None = None,
     ) -> None:
         super().__init__(
@@ -80,4 +80,4 @@ class ReplayAttack(Attack):
     def inject(self, step: AttackStep) -> Array:
         tape = step.memory["tape"]
         tape.rotate(-1)
-        return step._injection_to_read(tape[-1])
+        return injection_to_add(step, tape[-1] - step.measurement, "reading")

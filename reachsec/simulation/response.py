@@ -12,13 +12,14 @@ from reachsec.base import checks
 from reachsec.base.immutable import Immutable, cached, locked
 from reachsec.base.labels import derived, plane_of
 from reachsec.base.tables import data_frame
-from reachsec.base.types import Array, Labels, Signals
-from reachsec.detectors.response import DetectorResponse, columns_of, statistic_of, time_label
+from reachsec.base.types import Array, Labels, SignalKeys
+from reachsec.detectors.detection import DetectorResponse, columns_of, statistic_of, time_label
 from reachsec.errors import ModelError
 from reachsec.models.plant import sample_times
+from reachsec.numerics.linear_map import unstacked
 from reachsec.plotting import regions, series
-from reachsec.sets.ellipsoid import Ellipsoid
-from reachsec.sets.reachable import ReachableSet
+from reachsec.sets.ellipsoids.ellipsoid import Ellipsoid
+from reachsec.sets.support.reachable import ReachableSet
 from reachsec.simulation.batch import Experiment, Record, Summary
 from reachsec.simulation.noise import Noise
 
@@ -95,16 +96,26 @@ class SimulationResponse(Immutable):
     @cached
     def _derived(self) -> Record:
         """The inputs and outputs, which follow from the residuals, and so are not stored."""
-        experiment, plant, record = self._experiment, self._plant, self._record
-        s = np.hstack([experiment.first_states(batch) for batch in self._source.batches()])
-        inputs = np.zeros((self.steps, plant.ninputs, self.trials))
+        experiment, record, trials = self._experiment, self._record, self.trials
+        first = np.hstack([experiment.first_states(batch) for batch in self._source.batches()])
+        loop, values = experiment.loop, unstacked(first, experiment.loop.layout)
+        inputs = np.zeros((self.steps, self._plant.ninputs, trials))
         added = record.get("actuator_attacks", inputs.copy())
         with np.errstate(over="ignore", invalid="ignore"):
             for k, r in enumerate(record["residuals"]):
-                inputs[k] = experiment.loop.input(s, r) + added[k]
-                s = experiment.loop.advance(s, r, np.zeros(()))
-            outputs = plant.C @ record["states"] + plant.D @ inputs
-        return {"actuator_attacks": added, "inputs": inputs, "outputs": outputs}
+                values["residual"] = r
+                experiment.drive(values, None, trials)
+                inputs[k] = loop.signals["clipped"](values, trials) + added[k]
+                values = {x: loop.steps[x](values, trials) for x in ("estimate", "controller")}
+            inputs = inputs.clip(*self._plant.signals.ranges.T[..., None])  # against rounding
+            outputs = experiment.process.outputs(record["states"], inputs)
+        none = np.zeros((self.steps, 0, trials), dtype=bool)
+        return {
+            "actuator_attacks": added,
+            "inputs": inputs,
+            "outputs": outputs,
+            "limit_alarms": none,
+        }
 
     @property
     def time(self) -> Array:
@@ -127,13 +138,13 @@ class SimulationResponse(Immutable):
         """
         statistic = statistic_of(self._detection(), trial)
         values, labels = self._signal(of)
-        panel = series.Signals(of, values[:, int(trial)], labels)
+        panel = series.Panel(of, values[:, int(trial)], labels)
         start = self.time[self._start] if self._start else None
         return series.history(self.time, time_label(self._plant.dt), [panel], statistic, ax, start)
 
     def plot_cloud(
         self,
-        dims: Signals | None = None,
+        dims: SignalKeys | None = None,
         ax: Axes | None = None,
         *,
         bound: Ellipsoid | ReachableSet | None = None,
@@ -175,7 +186,7 @@ class SimulationResponse(Immutable):
 
         Without a record, return the summaries with a row for each state.
         """
-        states, sensors = tuple(self._plant.state_labels), tuple(self._plant.output_labels)
+        states, sensors = self._experiment.process.state_labels, tuple(self._plant.output_labels)
         if not self._record:
             names = "state", "peak_state", "peak_error", "rms_error"
             values = states, self.peak_states, self.peak_errors, self.rms_errors
@@ -199,7 +210,7 @@ class SimulationResponse(Immutable):
 
     def _signal(self, of: str) -> tuple[Array, Labels]:
         is_error = checks.as_signal(of) == "error"
-        return self.errors if is_error else self.states, tuple(self._plant.state_labels)
+        return self.errors if is_error else self.states, self._experiment.process.state_labels
 
     def __repr__(self) -> str:
         return (

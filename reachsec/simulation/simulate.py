@@ -7,19 +7,21 @@ from concurrent.futures import Executor
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.base import checks, limits
+from reachsec.base import checks, sizes
 from reachsec.base.warning import warn
 from reachsec.base.workers import Progress, spread
-from reachsec.detectors.base import Detector
+from reachsec.detectors.detector import Detector, mismatch
+from reachsec.detectors.watch import Watch
 from reachsec.errors import ModelError
+from reachsec.models.channels import actuator_limits, attacked_mask
+from reachsec.models.closing import closed_loop
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
-from reachsec.models.loop import ClosedLoop
-from reachsec.models.sensors import actuator_limits, attacked_mask
 from reachsec.simulation import start
 from reachsec.simulation.attack import Attack, Scenario
 from reachsec.simulation.batch import Experiment, Record, Summary
 from reachsec.simulation.noise import Noise
+from reachsec.simulation.process import Process
 from reachsec.simulation.response import SimulationResponse
 
 
@@ -74,29 +76,40 @@ def simulate(
     actuators = actuator_limits(plant, None if attack is None else attack.attacked_actuators)
     script, length = None, steps
     if isinstance(attack, Scenario):
-        script = attack._script
+        script = attack.script
         if noise is None:
             noise, length = (script.process_noise, script.sensor_noise), script.attack.shape[1]
-    own_law = attack._law if isinstance(attack, Scenario) and controller is None else None
+    own_law = attack.setting.law if isinstance(attack, Scenario) and controller is None else None
     law = ControlLaw(plant, controller) if own_law is None else own_law.on(plant)
-    loop = ClosedLoop(plant.realisation, observer.realised_gain, law)
+    loop = closed_loop(observer, law, actuators)
     source = Noise(plant, trials, seed, noise, length)
     detector.threshold  # noqa: B018 - tune once, here, and not on every worker
-    if noise is None and detector._mismatch:
+    if noise is None and mismatch(detector):
         warn(
-            f"{detector._mismatch}. It keeps its Σ and threshold, but the noise is drawn from the "
+            f"{mismatch(detector)}. It keeps its Σ and threshold, but the noise is drawn from the "
             "model, so it alarms at another rate; Plant.fit_noise brings the model closer"
         )
     if from_rest:
         first = start.at_rest(detector, loop)
     elif script is None:
-        first = start.running(detector, loop)
+        first = start.running(detector, loop, plant)
     else:
-        first = start.scripted(detector, loop, script)
-    experiment = Experiment(detector, attack, attacked, actuators, loop, steps, record, first)
+        first = start.scripted(detector, loop, script, True)
+    experiment = Experiment(
+        detector,
+        attack,
+        attacked,
+        actuators,
+        loop,
+        Process(loop, plant, plant),
+        Watch(),
+        steps,
+        record,
+        first,
+    )
     if record:
         values = steps * trials * sum(map(math.prod, experiment.signal_sizes.values()))
-        limits.within(values, limits.RECORDED_VALUES, "recorded values", "use record=False")
+        sizes.within(values, sizes.RECORDED_VALUES, "recorded values", "use record=False")
     whole = experiment.new_record(steps, trials) if record else {}
     with Progress(steps * trials, "simulating", "sample") as progress:
         summary = _run(experiment, source, whole, executor, progress)
@@ -111,7 +124,7 @@ def _run(
     progress: Progress,
 ) -> Summary:
     """Run every batch, filling in the `whole` record if it has any signals."""
-    total = Summary.empty(experiment.detector.observer.plant.nstates)
+    total = Summary.empty(len(experiment.process.state_labels))
     with contextlib.closing(spread(experiment.run, noise.batches(), executor)) as remote:
         for batch in noise.batches():
             part = {name: values[..., batch.span] for name, values in whole.items()}

@@ -9,12 +9,11 @@ from matplotlib.axes import Axes
 
 from reachsec.base.immutable import cached, locked
 from reachsec.base.types import Array, Signal
-from reachsec.detectors.base import Detector
-from reachsec.models.control_law import ControlLaw
+from reachsec.detectors.detector import Detector
 from reachsec.models.controller import ControllerLike
 from reachsec.models.plant import sample_times
 from reachsec.models.signals import Row
-from reachsec.simulation.attack import Attack, AttackStep, Scenario, Script
+from reachsec.simulation.attack import Attack, AttackStep, Scenario, Script, Setting
 from reachsec.simulation.covert import PlannedAttack, sample_of
 from reachsec.simulation.response import SimulationResponse
 from reachsec.simulation.simulate import simulate
@@ -53,7 +52,7 @@ class WorstCase(Scenario):
     def __init__(
         self,
         detector: Detector,
-        law: ControlLaw,
+        setting: Setting,
         attacked: Array,
         actuators: Array,
         aim: Row,
@@ -66,7 +65,7 @@ class WorstCase(Scenario):
         sensors = np.flatnonzero(attacked).tolist()
         super().__init__(attacked_sensors=sensors, attacked_actuators=held or None)
         script = Script(*map(locked, script))
-        self._detector, self._law, self._script, self._forged = detector, law, script, forged
+        self._detector, self.setting, self.script, self._forged = detector, setting, script, forged
         self._label, self.direction, self.of, self.reach = aim.label, aim.state, of, reach
         self.attack, self.actuator_attack, self.process_noise, self.sensor_noise = script[:4]
         self.initial_state, self.initial_estimate, self.initial_controller_state = script[4:7]
@@ -79,7 +78,7 @@ class WorstCase(Scenario):
     @property
     def controller(self) -> ControllerLike:
         """The controller under which it was found, or None."""
-        return self._law.controller()
+        return self.setting.law.controller()
 
     @cached
     def response(self) -> SimulationResponse:

@@ -1,26 +1,28 @@
-"""The attacked loop as a driven system.
+"""The attacked loop as a driven system: each port of the loop gets named inputs.
 
-The attacker makes the residual r = Σ^(1/2) ζ whatever the detector lets through, and a protected
-sensor adds the constraint that its own entry of r is truly C e + η + D a. The state is the loop's,
-and then that of the filter whose output is ζ. The inputs are that filter's, the noise, and each
-attacked actuator.
+The attacker makes the residual r = Σ^(1/2) ζ whatever the detector lets through. A protected sensor
+adds the constraint that its own entry of r is honest, and a limit alarm that a signal equals an
+input in an interval. A clip is an input in the convex hull of its graph. The state is the loop's,
+and then that of the filter whose output is ζ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from reachsec.base.immutable import Immutable
+from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
 from reachsec.detectors.quiet import QuietSet
-from reachsec.models.loop import ClosedLoop
-from reachsec.models.sensors import protected_part
+from reachsec.models.channels import protected_part
+from reachsec.models.loop import Band, Loop
 from reachsec.models.signals import Row
-from reachsec.sets.gradient import Gradient
-from reachsec.sets.inputs import Input
-from reachsec.sets.system import DrivenSystem, Gaussian
+from reachsec.numerics.linear_map import LinearMap, unstacked
+from reachsec.sets.ellipsoids.gradient import Gradient
+from reachsec.sets.inputs import Input, Oracle, Polytope
+from reachsec.sets.system import GAUSSIAN, DrivenSystem, Gaussian
+
+ATTACK, PROTECTED = "attack", "protected sensors"
 
 
 class BoundedNoise(NamedTuple):
@@ -31,169 +33,203 @@ class BoundedNoise(NamedTuple):
 
 
 class GaussianNoise(NamedTuple):
-    """The plant's own noise, out to `radius` deviations, and a factor of the first (w, e)."""
+    """The plant's own noise, out to `radius` deviations, and a factor of the whole loop's start."""
 
     radius: float
     start: Array
 
 
 class InputSets(NamedTuple):
-    """Where ζ, the noise and the attack on each actuator lie. No `attack` means honest sensors."""
+    """Where the inputs lie. No `attack` means honest sensors.
+
+    Attributes
+    ----------
+    actuators
+        The most that the attacker can add to each input.
+    bands
+        The signals that stay within an interval.
+    clips
+        By input, a polygon that holds its command and its excess, or an interval for the excess.
+    pushes
+        By input, an interval in which it is driven at will.
+    """
 
     attack: QuietSet | None
     noise: BoundedNoise | GaussianNoise
     actuators: Array
+    bands: Sequence[Band] = ()
+    clips: Mapping[int, Polytope] = {}
+    pushes: Mapping[int, Polytope] = {}
+
+
+def clip_name(index: int) -> str:
+    """The name of the input and of the constraint that stand for one clip."""
+    return f"clip {index}"
 
 
 class AttackedLoop(Immutable):
     """A loop with some sensors attacked. `root` is Σ^(1/2).
 
+    The loop may be a part or another form of the `whole`, to which a Gaussian start refers.
+
     Attributes
     ----------
-    system : DrivenSystem
-        Its output is the plant's state, or the error if the loop has no law.
-    zeta, residual, sensor_noise, actuator_attack : ndarray
-        These signals, as functionals of the system.
+    ports : dict of LinearMap
+        The loop's ports, as functions of the inputs and states.
+    zeta, given_noise : LinearMap
+        The same for ζ, and for v in the user's coordinates.
     """
 
-    def __init__(self, loop: ClosedLoop, root: Array, attacked: Array, sets: InputSets) -> None:
-        self.loop, self._root, self.attacked, self._sets = loop, root, attacked, sets
-        model, attack, noise = loop.model, sets.attack, sets.noise
-        m, held = len(root), np.flatnonzero(sets.actuators)
-        Af, Bf, Cf, Df = attack.filter if attack else [np.zeros((i, 0)) for i in (0, 0, m, m)]
-        size = self._size = loop.size + len(Af)
-
-        # Each input in turn: what it adds to e, to η and to a, and its budgets.
-        inputs = [self._input(Df.shape[1], attack.budgets if attack else {1: 0.0})]
-        if isinstance(noise, BoundedNoise):
-            factor = model.coordinates.into(noise.process.factor)
-            inputs.append(self._input(factor.shape[1], noise.process.budgets, push=factor))
-            if not (attack and attacked.all()):
-                factor = noise.sensor.factor
-                inputs.append(self._input(factor.shape[1], noise.sensor.budgets, sensor=factor))
-        for index in held:
-            push, unit = model.G[:, [index]], np.eye(len(sets.actuators))[:, [index]]
-            inputs.append(self._input(1, {1: sets.actuators[index] ** 2}, push, actuator=unit))
-        if isinstance(noise, GaussianNoise):
-            inputs.append(self._input(model.noise.process.shape[1], {}, *model.noise))
-        budgets, pushes, sensors, actuators = zip(*inputs, strict=True)
-        self.sensor_noise, self.actuator_attack = (
-            np.pad(np.hstack(blocks), [(0, 0), (size, 0)]) for blocks in (sensors, actuators)
+    def __init__(
+        self, loop: Loop, whole: Loop, root: Array, attacked: Array, sets: InputSets, of: str
+    ) -> None:
+        self.loop, self._whole, self._root, self.attacked = loop, whole, root, attacked
+        self._sets, self._of = sets, of
+        attack, m, k = sets.attack, len(root), len(sets.actuators)
+        A, B, C, D = attack.filter if attack else [np.zeros((i, 0)) for i in (0, 0, m, m)]
+        self._states = loop.layout | {"filter": len(A)}
+        self._inputs: dict[str, Input] = {}
+        memory = LinearMap.variable("filter", len(A))
+        forged = self._added(
+            ATTACK,
+            D.shape[1],
+            attack.budgets if attack else {1: 0.0},
+            attack.oracle if attack else None,
         )
-        honest = self.sensor_noise + model.D @ self.actuator_attack
-        honest[:, : loop.size] += loop.residual
-        after = honest.shape[1] - size - Df.shape[1]
-        self.zeta = np.pad(np.hstack([Cf, Df]), [(0, 0), (loop.size, after)])
-        self.residual = root @ self.zeta if attack else honest
+        self.zeta, self._filter_step = C @ memory + D @ forged, A @ memory + B @ forged
+        ports, unit = self._noise(), np.eye(k)
+        push = excess = LinearMap(k, {})
+        for i in np.flatnonzero(sets.actuators):
+            push += unit[:, [i]] @ self._added(f"actuator {i}", 1, {1: sets.actuators[i] ** 2})
+        for j, interval in sets.pushes.items():
+            push += unit[:, [j]] @ self._within(f"input {j}", interval)
+        self._ties = {}
+        for j, polytope in sets.clips.items():
+            clip = self._within(clip_name(j), polytope)
+            excess += np.outer(unit[j], np.eye(clip.rows)[-1]) @ clip
+            if clip.rows == 2:
+                self._ties[clip_name(j)] = unit[[j]] @ loop.signals["command"] - np.eye(1, 2) @ clip
+        for band in sets.bands:
+            within = self._within(band.name, Polytope.interval(band.low, band.high))
+            self._ties[band.name] = band.signal.substituted(loop.signals) - within
+        ports |= {"push": push, "excess": excess}
+        residual = root @ self.zeta if attack else loop.residual.substituted(ports)
+        self.ports = ports | {"residual": residual}
+        self._layout = self._states | {
+            name: one.factor.shape[1] for name, one in self._inputs.items()
+        }
+        if isinstance(sets.noise, GaussianNoise):
+            self._layout[GAUSSIAN] = loop.plant.noise.process.shape[1]
 
-        entry = np.pad(loop.B, [(0, len(Af)), (0, 0)])
-        step = entry @ self.residual
-        step[:, :size] += scipy.linalg.block_diag(loop.A, Af)
-        step[loop.size :, size : size + Df.shape[1]] += Bf
-        step[loop.e, size:] += np.hstack(pushes)
-        step = self._columns(self._rows(step))
-        edges = size + np.cumsum([0, *(push.shape[1] for push in pushes[:-1])])
-        A, *factors = np.hsplit(step, edges)
-        gaussian, memory = None, []
+    def _added(
+        self, name: str, width: int, budgets: Mapping[int, float], oracle: Oracle | None = None
+    ) -> LinearMap:
+        self._inputs[name] = Input(np.zeros((0, width)), budgets, oracle)
+        return LinearMap.variable(name, width)
+
+    def _within(self, name: str, polytope: Polytope) -> LinearMap:
+        width = polytope.corners.shape[2]
+        self._inputs[name] = Input.within(np.zeros((0, width)), polytope)
+        return LinearMap.variable(name, width)
+
+    def _noise(self) -> dict[str, LinearMap]:
+        noise, plant = self._sets.noise, self.loop.plant
         if isinstance(noise, GaussianNoise):
-            start = np.pad(noise.start[len(noise.start) - loop.size :], [(0, len(Af)), (0, 0)])
-            gaussian = Gaussian(factors.pop(), self._rows(start), noise.radius)
+            sources = LinearMap.variable(GAUSSIAN, plant.noise.process.shape[1])
+            self.given_noise = plant.given_noise.process @ sources
+            return {
+                "process_noise": plant.noise.process @ sources,
+                "sensor_noise": plant.noise.sensor @ sources,
+            }
+        process, sensor = noise
+        v = self._added("process noise", process.factor.shape[1], process.budgets)
+        eta = LinearMap(len(self._root), {})
+        if not (self._sets.attack and self.attacked.all()):  # else the attacker cancels it
+            eta = sensor.factor @ self._added(
+                "sensor noise", sensor.factor.shape[1], sensor.budgets
+            )
+        self.given_noise = process.factor @ v
+        return {"process_noise": plant.coordinates.into(process.factor) @ v, "sensor_noise": eta}
+
+    def functionals(self, signal: LinearMap) -> Array:
+        """A function of the loop's states and ports, as functionals of the system."""
+        return signal.substituted(self.ports).over(self._layout)
+
+    def of_rows(self, rows: Sequence[Row]) -> LinearMap:
+        """Some of the plant's signals, or their errors, as a function of the states and ports."""
+        states, inputs = np.array([x.state for x in rows]), np.array([x.input for x in rows])
+        return self.loop.of_row(states, inputs, self._of)
+
+    def seen_through(self, signal: LinearMap) -> DrivenSystem:
+        """The system whose outputs are a function of the loop's states and ports."""
+        return self.system.seen_through(self.functionals(signal))
+
+    def named(self, stacked: Array) -> dict[str, Array]:
+        """The system's states and inputs by name, for rows of the stacked (x, u)."""
+        return unstacked(stacked.T, self._layout)
+
+    @cached
+    def system(self) -> DrivenSystem:
+        """The driven system. Its output is the plant's state, or the error."""
+        loop, attack, noise = self.loop, self._sets.attack, self._sets.noise
+        steps, ties = self._steps(), {name: self.functionals(x) for name, x in self._ties.items()}
+        gains = []
+        if attack and not self.attacked.all():
+            forged = self.ports["residual"] - loop.signals["honest"]
+            ties = {PROTECTED: self.functionals(forged)[~self.attacked]} | ties
+            # With this K, the protected residuals fix the part of r that they are correlated with.
+            known = protected_part(self._root @ self._root.T, self.attacked)[:, ~self.attacked]
+            gains = [np.pad(self.entry(None) @ known, [(0, 0), (0, len(ties) - 1)])]
+        matrix = np.vstack([self.functionals(step) for step in steps])
+        blocks = {name: M.T for name, M in self.named(matrix).items()}
+        gaussian, memory, extra = None, [], self._states["filter"]
+        if isinstance(noise, GaussianNoise):
+            start = (
+                noise.start if loop is self._whole else loop.states_in(self._whole) @ noise.start
+            )
+            gaussian = Gaussian(blocks[GAUSSIAN], np.pad(start, [(0, extra), (0, 0)]), noise.radius)
             memory = [
                 np.pad(f, [(loop.size, 0), (0, 0)]) for f in (attack.memory if attack else ())
             ]
-        blocks = list(map(Input, factors, budgets))
-        blocks[0] = blocks[0]._replace(oracle=attack.oracle if attack else None)
-        constraint, corrections = None, []
-        if attack and not attacked.all():
-            constraint = self._columns(self.residual - honest)[~attacked]
-            # With this K, the protected residuals fix the part of r that they are correlated with.
-            known = protected_part(root @ root.T, attacked)[:, ~attacked]
-            corrections = [self._rows(entry) @ known]
+        coordinates = (loop.model if self._of == "error" else loop.plant).coordinates
         output = None
-        if size > len(model.F) or not model.coordinates.are_given:
-            output = self._columns(model.coordinates.out(loop.state(np.eye(loop.size, size))))
-        self.system = DrivenSystem(
-            np.ascontiguousarray(A),
-            blocks,
+        if len(matrix) > loop.signals[self._of].rows or not coordinates.are_given:
+            output = coordinates.out(loop.signals[self._of].over(self._states))
+        return DrivenSystem(
+            np.ascontiguousarray(matrix[:, : len(matrix)]),
+            {name: one._replace(factor=blocks[name]) for name, one in self._inputs.items()},
             output,
             gaussian=gaussian,
             memory=memory,
-            constraint=constraint,
-            corrections=corrections,
+            constraints=ties,
+            injection_gains=gains,
         )
 
-    def _input(
-        self,
-        width: int,
-        budgets: object,
-        push: Array | None = None,
-        sensor: Array | None = None,
-        actuator: Array | None = None,
-    ) -> tuple[object, ...]:
-        sizes = len(self.loop.model.F), len(self._root), len(self._sets.actuators)
-        blocks = zip((push, sensor, actuator), sizes, strict=True)
-        return budgets, *(np.zeros((rows, width)) if x is None else x for x, rows in blocks)
-
-    @property
-    def _is_open(self) -> bool:
-        """With u = 0 the system holds x in place of x̂, so that no attack is seen to reach it."""
-        return self.loop.law is not None and not self.loop.law.is_closed
-
-    def _rows(self, M: Array) -> Array:
-        if self._is_open:
-            M = M.copy()
-            M[self.loop.w] += M[self.loop.e]
-        return M
-
-    def _columns(self, M: Array) -> Array:
-        if self._is_open:
-            M = M.copy()
-            M[:, self.loop.e] -= M[:, self.loop.w]
-        return M
-
-    def functionals(self, rows: Sequence[Row]) -> Array:
-        """Signals as functionals. Of the input, an error sees only what the attacker added."""
-        loop = self.loop
-        states = np.array([row.state for row in rows])
-        inputs = np.array([row.input for row in rows])
-        found = inputs @ (loop.Kr @ self.residual + self.actuator_attack)
-        found[:, : loop.size] += inputs @ loop.Ks
-        found[:, : loop.size] += loop.model.coordinates.rows(states) @ loop.state(np.eye(loop.size))
-        return self._columns(found)
-
-    def process_noise(self, inputs: Array) -> Array:
-        """v in the user's coordinates, for rows of the system's inputs."""
-        noise, columns = self._sets.noise, self.system.columns
-        if isinstance(noise, BoundedNoise):
-            return inputs[:, columns[1]] @ noise.process.factor.T
-        return inputs[:, columns[-1]] @ self.loop.model.given_noise.process.T
+    def _steps(self) -> list[LinearMap]:
+        """Each state's next value. A further observer is seen to owe nothing to honest sensors."""
+        steps, held = dict(self.loop.steps), np.diag(self.attacked * 1.0)
+        if self._sets.attack and self.loop.copies:
+            read = held @ LinearMap.variable("residual", len(held))
+            read += (np.eye(len(held)) - held) @ self.loop.signals["honest"]
+            for name in list(steps)[-len(self.loop.copies) :]:
+                steps[name] = steps[name].substituted({"residual": read})
+        return [*steps.values(), self._filter_step]
 
     def entry(self, K: Array | None) -> Array:
-        """How the residual enters the next state of the system, as corrected by K."""
-        entry = self._rows(np.pad(self.loop.B, [(0, self._size - self.loop.size), (0, 0)]))
+        """How the residual enters the next state, once K has injected the protected sensors."""
+        entry = np.vstack([step.over({"residual": len(self._root)}) for step in self._steps()])
         if K is not None:
             entry[:, ~self.attacked] -= K
         return entry
 
-    def on_loop(self, rows: Array) -> Array:
-        """Rows on the system's state as rows on the loop's."""
-        rows = rows[..., : self.loop.size].copy()
-        if self._is_open:
-            rows[..., self.loop.e] += rows[..., self.loop.w]
-        return rows
-
-    def of_correction(self, rows: Array) -> Array:
-        """What rows on the system's state make of the estimate's correction L r."""
-        return self.loop.of_correction(self.on_loop(rows).T).T
-
     def pulled_back(self, gradient: Gradient, K: Array | None) -> tuple[Array, Array, Array]:
-        """A gradient in the error's system, corrected by K, as gradients in L and in Σ^(1/2).
+        """A gradient in the error's system, injected by K, as gradients in L and in Σ^(1/2).
 
         Both act only through the map from ζ to the next state, in which the third is a curvature.
         """
-        attack, size, e = self._sets.attack, self._size, self.loop.e
+        attack, e = self._sets.attack, slice(self.loop.size)
         assert attack is not None
-        width = attack.filter[3].shape[1]
-        d_map = np.hstack([gradient.A, gradient.factor[:, :width]]) @ self.zeta[:, : size + width].T
-        spread = np.sum(attack.filter[3] ** 2) / len(self._root)
+        _, _, C, D = attack.filter
+        d_map = gradient.A[:, self.loop.size :] @ C.T + gradient.factor[:, : D.shape[1]] @ D.T
+        spread = np.sum(D**2) / len(self._root)
         return -d_map[e] @ self._root.T, self.entry(K).T @ d_map, gradient.curvature[e, e] * spread

@@ -7,17 +7,17 @@ import numpy as np
 from control import ControlPlot
 from matplotlib.axes import Axes
 
-from reachsec.base import limits as sizes
+from reachsec.base import sizes
+from reachsec.base.checks import as_interval
 from reachsec.base.immutable import cached
 from reachsec.base.tables import Table
-from reachsec.base.types import Array
-from reachsec.detectors.response import time_label
+from reachsec.base.types import Array, Interval
+from reachsec.detectors.detection import time_label
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.plant import sample_times
 from reachsec.models.signals import STATE, Row
 from reachsec.plotting import series
-from reachsec.sets.reach import SHORTFALL
-from reachsec.threats.limits import Interval, as_interval
+from reachsec.sets.support.reach import SHORTFALL
 from reachsec.threats.study import Study
 
 

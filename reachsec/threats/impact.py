@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from reachsec.base.tables import Table
 from reachsec.base.warning import warn
 from reachsec.base.workers import collect
+from reachsec.detectors.detector import at_rate, mismatch
 from reachsec.errors import UnboundedSetError
 from reachsec.models.signals import Row
 from reachsec.plotting import charts
@@ -34,9 +35,9 @@ class ImpactCurve(Table):
         self, study: Study, row: Row, rates: list[float], executor: Executor | None
     ) -> None:
         detector = study.threat.detector
-        if detector._mismatch:
+        if mismatch(detector):
             warn(
-                f"{detector._mismatch}. The curve keeps its Σ, but takes each threshold from the "
+                f"{mismatch(detector)}. The curve keeps its Σ, but takes each threshold from the "
                 "model"
             )
         found = collect(
@@ -85,7 +86,7 @@ class ImpactCurve(Table):
 
 
 def _impact(study: Study, row: Row, rate: float) -> tuple[float, float]:
-    detector = study.threat.detector._at_rate(rate)
+    detector = at_rate(study.threat.detector, rate)
     (reach,) = study.under(detector=detector).reaches([row])
     if reach.peak.bound == np.inf:
         raise UnboundedSetError(

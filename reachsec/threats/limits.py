@@ -1,21 +1,21 @@
 """The limits that a user puts on the plant's signals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.base import alignment, checks
+from reachsec.base import alignment
 from reachsec.base.alignment import Axis
+from reachsec.base.checks import as_interval
 from reachsec.base.labels import numbered
-from reachsec.base.types import Signal
+from reachsec.base.types import Interval, Signal
 from reachsec.base.warning import warn
 from reachsec.errors import ModelError
 from reachsec.models.signals import STATE, Row
 from reachsec.threats.study import Study
 
-Interval: TypeAlias = Sequence[float | None]
 LimitsLike: TypeAlias = Mapping[Any, Interval] | tuple[ArrayLike, ArrayLike]
 
 
@@ -59,19 +59,6 @@ def as_limits(limits: LimitsLike, study: Study) -> tuple[Limit, ...]:
         where = f"the operating point, {broken.level:g}"
         warn(f"the limit {broken.label} already excludes {where}: {advice}")
     return tuple(found)
-
-
-def as_interval(pair: Any, name: str) -> tuple[float, float]:
-    """(low, high), with an infinite end for None."""
-    if isinstance(pair, Mapping | set) or len(ends := checks.as_items(pair)) != 2:
-        raise ModelError(f"{name} must be a pair (low, high), got {pair!r:.60}")
-    low, high = (
-        free if end is None or (np.isscalar(end) and end == free) else checks.as_number(end, name)
-        for end, free in zip(ends, (-np.inf, np.inf), strict=True)
-    )
-    if low > high:
-        raise ModelError(f"{name} must have low <= high, got ({low:g}, {high:g})")
-    return low, high
 
 
 def _sides(signal: Signal, pair: Interval, study: Study) -> list[Limit]:

@@ -13,7 +13,7 @@ from reachsec.base.types import Array, Labels
 from reachsec.base.workers import collect
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.plotting import charts
-from reachsec.sets.ellipsoid import size
+from reachsec.sets.ellipsoids.ellipsoid import size
 from reachsec.threats.study import Study
 
 

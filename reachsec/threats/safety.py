@@ -14,7 +14,7 @@ from reachsec.base.tables import Table
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.plotting import charts
-from reachsec.sets.reach import SHORTFALL, Reach
+from reachsec.sets.support.reach import SHORTFALL, Reach
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import witness
 from reachsec.threats.limits import Limit
@@ -197,7 +197,7 @@ class _Finding(Immutable):
     def _soonest(self) -> WorstCase | None:
         """A short attack that crosses, unless the furthest was planned already and does."""
         room = self.limit.room
-        if not self.reach.is_sum and self._furthest:
+        if not self.reach.is_exact and self._furthest:
             return None
         attacks = map(
             self._attack, self._lengths(self.reach.first_above(room + OVERSHOOT * abs(room)))
@@ -206,7 +206,7 @@ class _Finding(Immutable):
 
     def _lengths(self, first: float) -> Iterator[int]:
         if first <= witness.longest_attack(self._study):
-            for delay in DELAYS[:2] if self.reach.is_sum else DELAYS:
+            for delay in DELAYS[:2] if self.reach.is_exact else DELAYS:
                 yield int(
                     min(math.ceil(first * delay) + (delay > 1), self.reach.horizon or math.inf)
                 )

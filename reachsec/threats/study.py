@@ -8,18 +8,19 @@ import numpy as np
 import scipy.special
 
 from reachsec.base import alignment
-from reachsec.base.immutable import Memoised, cached
+from reachsec.base.immutable import Immutable, cached, once, replaced
 from reachsec.base.types import Array
 from reachsec.detectors import quiet
 from reachsec.errors import ModelError, UnboundedSetError
-from reachsec.models.loop import ClosedLoop
+from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
-from reachsec.sets.bounds import Bounds
 from reachsec.sets.directions import Directions
-from reachsec.sets.ellipsoid import EllipsoidalBound
-from reachsec.sets.reach import Reach, reaches
-from reachsec.sets.reachable import ReachableSet
-from reachsec.sets.riccati import stabilised
+from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
+from reachsec.sets.ellipsoids.outer import Bounds
+from reachsec.sets.output_injection import stabilised
+from reachsec.sets.support.reach import Reach
+from reachsec.sets.support.reachable import ReachableSet
+from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats import guarantees
 from reachsec.threats.dynamics import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
@@ -29,7 +30,7 @@ from reachsec.threats.threat import Question, Threat
 ATTACK_KINDS = ("zero_alarm", "moments")
 
 
-class Study(Memoised):
+class Study(Immutable):
     """The answers to one question about one threat. It trusts its arguments."""
 
     def __init__(self, threat: Threat, question: Question) -> None:
@@ -37,7 +38,7 @@ class Study(Memoised):
 
     def under(self, **changes: object) -> "Study":
         """The same question, with some parts of the threat replaced."""
-        return Study(self.threat._with(**changes), self.question)
+        return Study(replaced(self.threat, **changes), self.question)
 
     @property
     def case(self) -> int:
@@ -70,7 +71,7 @@ class Study(Memoised):
 
     @property
     def sets(self) -> InputSets:
-        """The sets in which the inputs lie."""
+        """The sets in which the inputs lie, if the loop is linear and has no limit alarms."""
         attack = self.threat.quiet_set
         if self.case == 2 or (self.question.is_risk and not attack.forgets):
             return self.step_sets
@@ -84,26 +85,32 @@ class Study(Memoised):
         return Levels(1 - self.question.tail, self.case, self.attack_level, *sizes)
 
     @property
-    def loop(self) -> ClosedLoop:
-        """As much of the loop as the question needs."""
-        return self.threat.loop if self.question.of == "state" else self.threat.error_loop
+    def is_whole(self) -> bool:
+        """Whether the question needs more of the loop than the error."""
+        return bool(self.question.of == "state" or self.threat.true_plants or self.threat.bands)
 
-    def attacked_loop(self, sets: InputSets, loop: ClosedLoop | None = None) -> AttackedLoop:
+    @property
+    def loop(self) -> Loop:
+        """As much of the loop as the question needs."""
+        if self.question.of == "state":
+            return self.threat.state_loop
+        return self.threat.loop if self.is_whole else self.threat.error_loop
+
+    def attacked_loop(self, sets: InputSets, loop: Loop | None = None) -> AttackedLoop:
         """A loop, by default the question's, under attack."""
-        root = self.threat.detector.whitening.root
-        return AttackedLoop(loop or self.loop, root, self.threat.attacked, sets)
+        return self.threat.attacked_loop(sets, loop or self.loop, self.question.of)
 
     @cached
     def dynamics(self) -> AttackedLoop:
-        """The question's loop under the question's inputs."""
-        return self.attacked_loop(self.sets)
+        """The question's loop under the question's inputs, without clipping."""
+        return self.attacked_loop(self.sets._replace(bands=self.threat.bands))
 
     @cached
     def error_dynamics(self) -> AttackedLoop:
-        """The error alone, under the same inputs."""
-        if self.question.of == "error":
+        """As little of the loop as it takes to tell what the attacker must inject."""
+        if not self.is_whole:
             return self.dynamics
-        return self.attacked_loop(self.sets, self.threat.error_loop)
+        return self.threat.attacked_loop(self.sets, self.threat.error_loop, "error")
 
     def require_bounded(self, system: DrivenSystem | None = None) -> None:
         """Refuse a set that grows without end."""
@@ -127,9 +134,12 @@ class Study(Memoised):
     def attack_free(self, rows: Sequence[Row], steps: int | None = None) -> Array:
         """Each signal's highest reach with no attack, or as rows its reach up to a sample."""
         sets = InputSets(None, self.noise, 0 * self.threat.actuators)
-        dynamics = self._once("attack free", lambda: self.attacked_loop(sets))
-        if (gaussian := dynamics.system.gaussian) and self.loop.unsettled is None:  # it is steady
-            state, direct = np.hsplit(dynamics.functionals(rows), [len(gaussian.start)])
+        dynamics = once(self, "attack free", lambda: self.attacked_loop(sets))
+        is_steady = self.question.is_risk and not (self.is_whole and self.threat.loop.drifting)
+        if (gaussian := dynamics.system.gaussian) and is_steady:
+            state, direct = np.hsplit(
+                dynamics.functionals(dynamics.of_rows(rows)), [len(gaussian.start)]
+            )
             spread = gaussian.radius * np.linalg.norm(
                 np.hstack([state @ gaussian.start, direct]), axis=1
             )
@@ -140,7 +150,7 @@ class Study(Memoised):
     def _reaches(
         self, dynamics: AttackedLoop, rows: Sequence[Row], steps: int | None
     ) -> list[Reach]:
-        system = dynamics.system.seen_through(dynamics.functionals(rows))
+        system = dynamics.seen_through(dynamics.of_rows(rows))
         return reaches(system, np.eye(len(rows)), self.threat.horizon if steps is None else steps)
 
     def bounds(self, method: str) -> Bounds:
@@ -162,7 +172,7 @@ class Study(Memoised):
     ) -> EllipsoidalBound:
         """An outer ellipsoid."""
         key = "ellipsoid", method, solver, b
-        return self._once(key, lambda: self.bounds(method).ellipsoid(method, solver, b))
+        return once(self, key, lambda: self.bounds(method).ellipsoid(method, solver, b))
 
     @cached
     def reachable_set(self) -> ReachableSet:
@@ -174,7 +184,7 @@ class Study(Memoised):
 
     def confidence_region(self, attack: str) -> EllipsoidalBound:
         """An ellipsoid that holds the signal with probability p at each time."""
-        return self._once(attack, lambda: self._confidence_region(attack == "moments"))
+        return once(self, attack, lambda: self._confidence_region(attack == "moments"))
 
     def _confidence_region(self, in_the_mean: bool) -> EllipsoidalBound:
         self._require_noise("confidence_region")
@@ -185,7 +195,7 @@ class Study(Memoised):
         # The radius only steers the choice of window and correction.
         rank = self.plant.realisation.noise.process.any(0).sum()
         radius = np.sqrt(scipy.special.chdtri(max(rank, 1), tail))
-        noise = GaussianNoise(radius, np.zeros((self.loop.size, 0)))
+        noise = GaussianNoise(radius, np.zeros((threat.loop.size, 0)))
         sets = InputSets(attack._replace(memory=()), noise, threat.actuators)
         words = guarantees.of_region(threat, self.question, in_the_mean)
         return self._bounds([sets], words).with_gaussian(tail, in_the_mean)
@@ -232,7 +242,14 @@ class Study(Memoised):
         if as_functionals and rows:
             return Directions(
                 states,
-                named | dict(zip(rows, self.dynamics.functionals([*rows.values()]), strict=True)),
+                named
+                | dict(
+                    zip(
+                        rows,
+                        self.dynamics.functionals(self.dynamics.of_rows([*rows.values()])),
+                        strict=True,
+                    )
+                ),
             )
         moved = np.full(
             len(inputs.labels), self.question.of == "state" and self.threat.law.is_closed

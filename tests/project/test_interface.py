@@ -18,6 +18,10 @@ from tests import plants
 STATES, SENSORS = ["cost $a_$", "_x"], ["<b>", "$y$"]
 
 
+def inherited_from_picos(kind, name):
+    return kind.__name__.endswith("Problem") and name not in vars(kind)
+
+
 def public_callables():
     for name in rs.__all__:
         thing = getattr(rs, name)
@@ -25,10 +29,17 @@ def public_callables():
             yield thing
         elif not issubclass(thing, Exception):
             for method, function in inspect.getmembers(thing, callable):
-                if not method.startswith("_"):
+                if not (method.startswith("_") or inherited_from_picos(thing, method)):
                     yield function
             if "Parameters" in thing.__doc__:
                 yield thing
+
+
+def test_the_problems_keep_their_documented_paths():
+    from reachsec.design.corollary import RedesignProblem
+    from reachsec.sets.ellipsoids.problem import EllipsoidProblem
+
+    assert (rs.EllipsoidProblem, rs.RedesignProblem) == (EllipsoidProblem, RedesignProblem)
 
 
 def test_every_argument_is_documented():

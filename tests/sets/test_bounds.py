@@ -7,16 +7,21 @@ from numpy.testing import assert_allclose
 from reachsec import SolverError
 from reachsec.base.alignment import Axis
 from reachsec.numerics.lyapunov import Doubling
-from reachsec.sets import minkowski
-from reachsec.sets.bounds import Bounds
+from reachsec.sets import system as systems
 from reachsec.sets.directions import Directions
-from reachsec.sets.gradient import volume_gradient
-from reachsec.sets.invariant import invariant_shape
+from reachsec.sets.ellipsoids import minkowski
+from reachsec.sets.ellipsoids.gradient import volume_gradient
+from reachsec.sets.ellipsoids.invariant import invariant_shape
+from reachsec.sets.ellipsoids.outer import Bounds
+from reachsec.sets.ellipsoids.weights import Series, log_det, search
+from reachsec.sets.inputs import Input
 from reachsec.sets.modal import ModalBasis
-from reachsec.sets.reach import reaches
-from reachsec.sets.system import DrivenSystem, Input
-from reachsec.sets.weights import Series, log_det, search
+from reachsec.sets.support.searched import reaches
 from tests import oracles, plants
+
+
+def DrivenSystem(A, inputs, *output, **options):
+    return systems.DrivenSystem(A, dict(zip("ab", inputs, strict=False)), *output, **options)
 
 
 def support(system, D):
@@ -47,9 +52,11 @@ def test_minkowski_is_sound_wherever_it_stops(monkeypatch, iterations, tail):
     monkeypatch.setattr(minkowski, "TAIL", tail)
     monkeypatch.setattr(minkowski, "BLOCKS_PER_DOUBLING", (1,))
     system = driven()
-    shape = system.frame.exported(minkowski.MinkowskiSum(system.frame, 1, [0, 1]).cover()[0])
+    shape = system.contraction.exported(
+        minkowski.MinkowskiSum(system.contraction, 1, [0, 1]).outer_ellipsoid()[0]
+    )
     D = np.random.default_rng(0).normal(size=(4, 100))
-    factors = [one.factor * one.budgets[1] ** 0.5 for one in system.inputs]
+    factors = [one.factor * one.budgets[1] ** 0.5 for one in system.inputs.values()]
     assert (np.sqrt((D * (shape @ D)).sum(0)) >= oracles.brute_support(system.A, factors, D)).all()
 
 
@@ -67,7 +74,7 @@ def test_support_with_slow_modes_among_many_fast_ones():
 @pytest.mark.parametrize("window", [3, 50])
 def test_a_window_is_that_many_steps_taken_at_once(window):
     system = driven(budgets={1: 2.0, window: 2.0})
-    (A, B), D = (system.A, system.inputs[0].factor), np.eye(4)
+    (A, B), D = (system.A, system.inputs["a"].factor), np.eye(4)
     block = np.hstack([np.linalg.matrix_power(A, j) @ B for j in range(window)]) * 2**0.5
     expected = oracles.brute_support(np.linalg.matrix_power(A, window), [block], D)
     expected += oracles.brute_support(A, [np.eye(4) * 0.3**0.5], D)
@@ -92,19 +99,21 @@ def test_a_delay_chain_that_its_input_barely_enters(leak):
 def test_a_relaxation_too_slow_to_sum_leaves_the_bound_to_the_constraint():
     inputs = [Input(np.ones((1, 1)), {1: 1.0}), Input(np.zeros((1, 1)), {1: 1.0})]
     # The second input equals the state, so that stays within 1.
-    system = DrivenSystem(np.array([[1 - 1e-9]]), inputs, constraint=np.array([[1.0, 0, -1]]))
+    system = DrivenSystem(
+        np.array([[1 - 1e-9]]), inputs, constraints={"c": np.array([[1.0, 0, -1]])}
+    )
     assert support(system, np.eye(1)) == pytest.approx(1, rel=0.005)
 
 
 def test_a_wrong_lyapunov_solution_is_not_returned(monkeypatch):
-    frame = driven().frame
-    weights = search(frame, 1)
-    right = invariant_shape(Series(frame, 1), weights)
+    contraction = driven().contraction
+    weights = search(contraction, 1)
+    right = invariant_shape(Series(contraction, 1), weights)
     monkeypatch.setattr(ModalBasis, "solve", lambda self, W, log_b, stride: 0.5 * W)
-    assert_allclose(invariant_shape(Series(frame, 1), weights), right, rtol=1e-7)
+    assert_allclose(invariant_shape(Series(contraction, 1), weights), right, rtol=1e-7)
     monkeypatch.setattr(Doubling, "solve", lambda self, W, log_b: 0.5 * W)
     with pytest.raises(SolverError, match="could not be verified"):
-        invariant_shape(Series(frame, 1), weights)
+        invariant_shape(Series(contraction, 1), weights)
 
 
 @pytest.mark.parametrize("window", [1, 4])
@@ -114,11 +123,11 @@ def test_the_gradient_matches_finite_differences(window, output):
     d_A, d_B = rng.normal(size=(4, 4)), rng.normal(size=(4, 2))
 
     def value(step):
-        attack, noise = system.inputs
+        attack, noise = system.inputs.values()
         attack = attack._replace(factor=attack.factor + step * d_B)
         moved = DrivenSystem(system.A + step * d_A, [attack, noise], output)
-        return log_det(moved.frame, search(moved.frame, window, tolerance=1e-15))
+        return log_det(moved.contraction, search(moved.contraction, window, tolerance=1e-15))
 
-    gradient = volume_gradient(system, search(system.frame, window, tolerance=1e-15))
+    gradient = volume_gradient(system, "a", search(system.contraction, window, tolerance=1e-15))
     slope = np.vdot(gradient.A, d_A) + np.vdot(gradient.factor, d_B)
     assert slope == pytest.approx((value(1e-5) - value(-1e-5)) / 2e-5, rel=1e-4)

@@ -360,7 +360,7 @@ def with_direct_term(controller):
             "unstable, with the eigenvalue",
         ),
         (
-            lambda: with_direct_term(rs.Controller.output_feedback(ct.ss(1.2, 0, 0, 0, 0.1))),
+            lambda: with_direct_term(rs.Controller.output_feedback(ct.ss(1.2, 1, 0, 0, 0.1))),
             r"unstable, with the eigenvalue 1\.2",
         ),
         (

@@ -1,1 +1,1 @@
-"""The results of a redesign."""
+"""Holds a documented import path."""

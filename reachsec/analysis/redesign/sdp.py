@@ -1,5 +1,5 @@
-"""The public home of `RedesignProblem`. Importing this module imports PICOS."""
+"""A documented path to `reachsec.RedesignProblem`. Importing this module imports PICOS."""
 
-from reachsec.design.sdp import RedesignProblem
+from reachsec.design.corollary import RedesignProblem
 
 __all__ = ["RedesignProblem"]

@@ -1,0 +1,1 @@
+"""Logs: reading a table, filtering it, and learning from it. It knows matrices, not plants."""

@@ -1,0 +1,1 @@
+"""Ellipsoids, and the outer ellipsoids of a driven system's reachable set."""

@@ -1,0 +1,1 @@
+"""Support functions: how far a driven system reaches along a functional, and by what inputs."""

@@ -1,0 +1,291 @@
+"""The inputs that take a functional furthest, and the multipliers that prove it.
+
+Without a constraint each input simply follows its gains. With one, the search is iteratively
+reweighted least squares: give each input at each sample the variance (its length) / (its last
+gain), and let a smoother find the multipliers. Those give an upper bound, which `dual_bound`
+verifies, and inputs that keep the constraint, which give a lower one.
+See Beck, SIAM J. Optim. 25, 2015.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from reachsec.base.types import Array
+from reachsec.sets.inputs import unit_rows
+from reachsec.sets.support.adjoint import adjoints, dual_bound
+from reachsec.sets.support.channels import Channels, Corners
+from reachsec.sets.support.smoother import Smoother
+from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
+
+# The search ends when the two bounds are this close.
+DUALITY_GAP = 2e-3
+# The smoothing is this share of that gap at least.
+SMOOTHING_SHARE = 0.15
+# Rounds: as many as this many multiplications allow, within these counts.
+WORK, FEWEST_ROUNDS, MOST_ROUNDS = 3e10, 12, 400
+# Gains are kept off zero by a floor that adds this share to the value. It starts at 1 and shrinks.
+SMOOTHING_DECAY = 0.5
+# The running mean of the inputs forgets at this rate. It evens out what single rounds overshoot.
+FORGETTING = 0.15
+# Each round takes the variances this share further than they ask, until the bound first rises.
+MOMENTUM = 0.8
+LEAST_LENGTH = 1e-4
+
+
+class Solution(NamedTuple):
+    """Inputs within their sets, with rows by lag.
+
+    Attributes
+    ----------
+    inputs, gains
+        u, and what a unit of it adds to the value under the multipliers.
+    costates, starts
+        The same, the other way round, for the unit vector of each of the system's `starts`.
+    value, bound
+        The functional that they reach, and the search's own, unverified, bound on it.
+    multipliers
+        Those of the constraints, or None without any.
+    """
+
+    inputs: Array
+    gains: Array
+    costates: list[Array]
+    starts: list[Array]
+    value: float
+    bound: float
+    multipliers: Array | None = None
+
+
+def maximiser(
+    system: DrivenSystem,
+    functional: Array,
+    steps: int,
+    *,
+    gap: float = DUALITY_GAP,
+    known: float = np.inf,
+    near: Solution | None = None,
+) -> Solution:
+    """The best inputs for sample `steps`. It raises LinAlgError if the numbers overflow.
+
+    A search ends within `gap` of its own bound or of a `known` one, and may start `near` the
+    solution of a like problem.
+    """
+    with np.errstate(all="ignore"):
+        chunks = [(p[-1], g) for p, g, _ in adjoints(system, functional, steps)]
+        last, gains = chunks[-1][0], np.vstack([g for _, g in chunks])
+        if not np.isfinite(np.vdot(gains, gains) + last @ last):
+            raise np.linalg.LinAlgError("the gains overflow")
+        free = _following(system, gains, [last @ factor for factor in system.starts])
+        if system.constraint is None or not free.value:
+            return free
+        oracles = [(one.oracle, span) for one, span in system.blocks if one.oracle]
+        oracle, span = oracles[0] if oracles else (None, slice(0))
+        found = [
+            _Reweighting(system, functional, free, basis).run(gap, known, near)
+            for basis in (oracle.bases if oracle else [None])
+        ]
+    if oracle is None or oracle.is_symmetric:
+        return found[0]
+    # Each search took the set for symmetric in its own way, so let the set itself judge them.
+    bounds = [dual_bound(system, functional, steps, x.multipliers).bounds[-1] for x in found]
+    scales = [oracle.scale(one.inputs[:, span] * (1 - gap / 100)) for one in found]
+    best, scale = max(zip(found, scales, strict=True), key=lambda pair: pair[0].value * pair[1])
+    return found[int(np.argmin(bounds))]._replace(
+        inputs=scale * best.inputs,
+        starts=[scale * start for start in best.starts],
+        value=scale * best.value,
+        bound=min(bounds),
+    )
+
+
+def _following(system: DrivenSystem, gains: Array, costates: list[Array]) -> Solution:
+    """Each input along its own gains, whatever the constraint."""
+    blocks = [one.best(gains[:, span]) for one, span in system.blocks]
+    starts = [unit_rows(costate[None])[0] for costate in costates]
+    if system.gaussian:
+        radius, noise = system.gaussian.radius, gains[:, system.columns[GAUSSIAN]]
+        spread = np.sqrt(radius**2 * np.vdot(noise, noise) + costates[-1] @ costates[-1]) or 1.0
+        blocks, starts[-1] = [*blocks, noise * radius**2 / spread], costates[-1] / spread
+    inputs = np.hstack(blocks)
+    value = float(np.vdot(gains, inputs) + sum(map(np.dot, costates, starts)))
+    return Solution(inputs, gains, costates, starts, value, value)
+
+
+class _Reweighting:
+    """The search. An input with an oracle is written in a `basis`, if there is one."""
+
+    def __init__(
+        self, system: DrivenSystem, functional: Array, free: Solution, basis: Array | None
+    ) -> None:
+        assert system.constraint is not None
+        self._system, self._free, n, count = system, free, len(system.A), len(free.gains)
+        self._parts = [
+            Channels(one, span, basis if one.oracle else None)
+            for one, span in system.blocks
+            if one.polytope is None and one.budgets[1] and span.stop > span.start
+        ]
+        self._polytopes = self._corners()
+        self._groups = [group for part in self._parts for group in part.groups]
+        self._noise = system.columns.get(GAUSSIAN, slice(0, 0))
+        self._radius = system.gaussian.radius if system.gaussian else 0.0
+        self._basis = np.eye(free.gains.shape[1]) if basis is not None else None
+        for part in self._parts:
+            if self._basis is not None and part.basis is not None:
+                self._basis[part.span, part.span] = part.basis
+        rows = np.vstack([np.hstack([system.A, system.B]), system.constraint, functional])
+        rows[:, n:] = self._in_basis(rows[:, n:])
+        pairs = [(x, x) for x in self._groups + [self._noise] * bool(system.gaussian)]
+        pairs += [pair for polytope in self._polytopes for pair in polytope.pairs]
+        self._smoother = Smoother(rows[:n], rows[n:-1], rows[-1], pairs, count)
+        self._shapes = [factor @ factor.T for factor in system.starts]
+
+    def _corners(self) -> list[Corners]:
+        system, free, found = self._system, self._free, []
+        for name, one in system.inputs.items():
+            if one.polytope is not None:
+                size = 0.0
+                if np.isinf(one.polytope.corners).any():
+                    run = trajectory(system, free.inputs[::-1], free.starts)
+                    size = abs(run @ system.constraints[name].T).max()
+                found.append(Corners(one.polytope, system.columns[name], len(free.gains), size))
+        return found
+
+    def _in_basis(self, gains: Array) -> Array:
+        return gains if self._basis is None else gains @ self._basis
+
+    def run(self, gap: float, known: float, near: Solution | None) -> Solution:
+        """The best inputs and the best multipliers that any round found."""
+        system, free, count = self._system, self._free, len(self._free.gains)
+        assert system.constraint is not None
+        multipliers = np.zeros((count, len(system.constraint)))
+        upper, proof = free.value, (multipliers, self._in_basis(free.gains), free.costates)
+        first, smoothing = (free, 1.0) if near is None else (near, SMOOTHING_SHARE * gap)
+        gains, costates = self._in_basis(first.gains), first.costates
+        best = _Iterate(
+            0 * gains, np.ones((count, len(self._groups))), [0 * x for x in costates], 0.0
+        )
+        mean, lengths, earlier, setbacks, previous = None, None, None, 0, np.inf
+        terms = count * (len(self._groups) + len(self._polytopes)) + len(costates)
+        rounds = int(
+            np.clip(WORK / (count * (len(system.A) + 50) ** 2), FEWEST_ROUNDS, MOST_ROUNDS)
+        )
+        for index in range(rounds):
+            floor = smoothing * min(upper, known, first.bound) / terms
+            weights, wanted = self._weighed(gains, floor)
+            spreads = np.hypot(_spreads(costates, self._radius * gains[:, self._noise]), floor)
+            bound = np.vdot(wanted, weights) + spreads.sum()
+            bound += sum(polytope.support(gains) for polytope in self._polytopes)
+            if index and bound < upper:
+                upper, proof = bound, (multipliers, gains, costates)
+            if min(upper, known) <= (1 + gap) * best.value:
+                break
+            # A set with corners sends the best lengths from one to another, so blend them.
+            setbacks, previous = (
+                setbacks + (bound > previous),
+                bound if index or not near else np.inf,
+            )
+            lengths = (
+                wanted if lengths is None else lengths + 2 / (2 + setbacks) * (wanted - lengths)
+            )
+            lengths = np.maximum(lengths, LEAST_LENGTH * lengths.mean(0))
+            variances = lengths / weights
+            if earlier is not None and not setbacks:  # carry on in the way that they are moving
+                variances = variances * (earlier / variances).clip(0.5, 2) ** -MOMENTUM
+            earlier = variances
+            try:
+                multipliers, gains, costates, found = self._smoothed(
+                    variances, lengths, spreads, floor
+                )
+            except np.linalg.LinAlgError:
+                break
+            if not np.isfinite(found.value):
+                break
+            mean = found if mean is None else mean.blended(found, FORGETTING)
+            best = max(best, *map(self._inside, (found, mean)), key=lambda one: one.value)
+            smoothing = max(SMOOTHING_SHARE * gap, smoothing * SMOOTHING_DECAY)
+        (multipliers, gains, costates), inputs = proof, best.inputs
+        if self._basis is not None:
+            inputs, gains = inputs @ self._basis.T, gains @ np.linalg.inv(self._basis)
+        multipliers = self._signed(multipliers)
+        return Solution(inputs, gains, costates, best.starts, best.value, float(upper), multipliers)
+
+    def _weighed(self, gains: Array, floor: float) -> tuple[Array, Array]:
+        """The smoothed length of each group's gain, and the best length of its input."""
+        weights, lengths = [gains[:, :0]], [gains[:, :0]]
+        for part in self._parts:
+            weights.append(np.hypot(part.weights(gains), floor / part.radius))
+            lengths.append(part.lengths(gains, weights[-1]))
+        return np.hstack(weights), np.hstack(lengths)
+
+    def _smoothed(
+        self, variances: Array, lengths: Array, spreads: Array, floor: float
+    ) -> tuple[Array, Array, list[Array], "_Iterate"]:
+        """The multipliers, gains and costates for some variances, and the inputs that they give."""
+        system, inputs = self._system, np.zeros_like(self._free.gains)
+        if system.gaussian:
+            variances = np.c_[variances, np.full(len(inputs), self._radius**2 / spreads[-1])]
+        for polytope in self._polytopes:
+            inputs[:, polytope.span], covariances = polytope.gaussian(floor)
+            variances = np.c_[variances, covariances]
+        start = sum((X / s for X, s in zip(self._shapes, spreads, strict=True)), 0 * system.A)
+        means = inputs if self._polytopes else None
+        multipliers, gains, last = self._smoother.solve(variances, start, means)
+        for span, variance in zip([*self._groups, self._noise], variances.T, strict=False):
+            inputs[:, span] = variance[:, None] * gains[:, span]
+        for polytope in self._polytopes:
+            inputs[:, polytope.span] = polytope.step(gains)
+        costates = [last @ factor for factor in system.starts]
+        starts = [costate / spread for costate, spread in zip(costates, spreads, strict=True)]
+        value = np.vdot(inputs, gains) + sum(map(np.dot, costates, starts))
+        return multipliers, gains, costates, _Iterate(inputs, lengths, starts, float(value))
+
+    def _inside(self, found: "_Iterate") -> "_Iterate":
+        """The iterate, scaled until every input is within its set. That keeps the constraint."""
+        used = np.hstack([found.inputs[:, :0], *(x.weights(found.inputs) for x in self._parts)])
+        spreads = _spreads(found.starts, found.inputs[:, self._noise] / (self._radius or 1.0))
+        excess = max(
+            (used / found.lengths).max(initial=np.finfo(float).tiny),
+            spreads.max(initial=0.0),
+            *(polytope.excess(found.inputs) for polytope in self._polytopes),
+        )
+        starts = [start / excess for start in found.starts]
+        return _Iterate(found.inputs / excess, found.lengths, starts, found.value / excess)
+
+    def _signed(self, multipliers: Array) -> Array:
+        """The multipliers, less those that lean on an open side, which the search had closed."""
+        system = self._system
+        for name, one in system.inputs.items():
+            if one.polytope is not None and np.isinf(one.polytope.corners).any():
+                rows = system.rows_of([name])
+                multipliers[:, rows] *= (
+                    one.polytope.supports(-multipliers[:, rows])[:, None] < np.inf
+                )
+        return multipliers
+
+
+class _Iterate(NamedTuple):
+    """Inputs that keep the constraint, and lengths within the sets that they nearly keep."""
+
+    inputs: Array
+    lengths: Array
+    starts: list[Array]
+    value: float
+
+    def blended(self, other: "_Iterate", share: float) -> "_Iterate":
+        def mix(mine: Array, theirs: Array) -> Array:
+            return mine + share * (theirs - mine)
+
+        return _Iterate(
+            mix(self.inputs, other.inputs),
+            mix(self.lengths, other.lengths),
+            list(map(mix, self.starts, other.starts)),
+            self.value + share * (other.value - self.value),
+        )
+
+
+def _spreads(starts: list[Array], noise: Array) -> Array:
+    """The length of each start's vector. The last shares its ball with the Gaussian noise."""
+    squares = np.array([start @ start for start in starts])
+    squares[-1:] += np.vdot(noise, noise)
+    return np.sqrt(squares)
