@@ -38,7 +38,26 @@ def paper_observer(units=(1.0, 1.0)):
     return LuenbergerObserver(plant, L * s)
 
 
+_TUNED = {}
+
+
 def make_detector(kind, observer, rate=0.02):
+    """A detector of a kind. Tuning is slow and seeded, so tests of one observer share it."""
+    key = kind, rate, repr(observer.plant.axes), observer.plant.dt, repr(observer.plant.input_range)
+    plant = observer.plant
+    parts = plant.F, plant.G, plant.C, plant.D, plant.process_noise, plant.sensor_noise
+    key += (
+        repr(plant.operating_point),
+        *(x.tobytes() for x in (*parts, plant.cross_covariance, observer.gain)),
+    )
+    if kind not in ("cusum", "sensor_cusum", "mewma"):
+        return new_detector(kind, observer, rate)
+    if key not in _TUNED:
+        _TUNED[key] = new_detector(kind, observer, rate)
+    return _TUNED[key]
+
+
+def new_detector(kind, observer, rate=0.02):
     if kind == "cusum":
         return CusumDetector(observer, rate, bias=1.4 * observer.plant.noutputs)
     if kind == "sensor_cusum":

@@ -341,7 +341,7 @@ class HiddenAttackAnalysis(Immutable):
             As for `safety`.
         costs : dict or array_like, optional
             The cost of protecting each attacked sensor by label, or of each sensor in order.
-            By default each costs 1.
+            By default each costs 1, and one that cannot be protected costs inf.
         executor : concurrent.futures.Executor, optional
             Where to analyse the sets of sensors.
 

@@ -19,9 +19,12 @@ JOBS_IN_FLIGHT = 256
 
 
 class Progress:
-    """A progress bar that appears only once a run has proved to be long."""
+    """A progress bar that appears only once a run has proved to be long.
 
-    def __init__(self, total: int, description: str, unit: str = "job") -> None:
+    Without a `total`, it is a count.
+    """
+
+    def __init__(self, total: int | None, description: str, unit: str = "job") -> None:
         self._total, self._description, self._unit = total, description, unit
         self._done = 0
         self._start = time.monotonic()
@@ -30,13 +33,14 @@ class Progress:
     def advance(self, amount: int = 1, total: int | None = None) -> None:
         """Count more work as done, and take in a better estimate of the `total`."""
         self._done += amount
-        self._total = max(self._done, self._total if total is None else total)
+        if self._total is not None:
+            self._total = max(self._done, self._total if total is None else total)
         if sys.stderr is None:  # as under pythonw
             return
         if self._bar is not None:
             self._bar.total = self._total
             self._bar.update(amount)
-        elif self._done < self._total and time.monotonic() - self._start >= QUIET_SECONDS:
+        elif self._done != self._total and time.monotonic() - self._start >= QUIET_SECONDS:
             from tqdm import tqdm
 
             self._bar = tqdm(
@@ -45,7 +49,7 @@ class Progress:
                 initial=self._done,
                 leave=False,
                 unit=self._unit,
-                unit_scale=self._total > 1000,
+                unit_scale=(self._total or 0) > 1000,
             )
 
     def __enter__(self) -> "Progress":
@@ -53,7 +57,9 @@ class Progress:
 
     def __exit__(self, failure: object, *_: object) -> None:
         if self._bar is not None:
-            if failure is None:  # a search may end before the work that it allowed for
+            if (
+                failure is None and self._total
+            ):  # a search may end before the work that it allowed for
                 self._bar.total = self._done
                 self._bar.refresh()
             self._bar.close()

@@ -37,10 +37,16 @@ class SteadyState:
         if not (np.isfinite(self.P).all() and self._solver.is_stable):
             raise np.linalg.LinAlgError("the observer is unstable")
         self.covariance = symmetric(model.C @ self.P @ model.C.T + sensor @ sensor.T)
-        self.root = square_root(self.covariance)[0]
+        self.root, self._inverse = square_root(self.covariance)
 
-    def through_root(self, d_root: Array) -> Array:
-        """A gradient in Σ^(1/2) as one in Σ. The root's derivative solves root X + X root = dΣ."""
+    def through_root(self, d_root: Array, is_isotropic: bool) -> Array:
+        """A gradient in Σ^(1/2) as one in Σ. The root's derivative solves root X + X root = dΣ.
+
+        For an isotropic set any root will do, and this does not rest on the root's symmetry, which
+        rounding spoils where the sensors' units differ widely.
+        """
+        if is_isotropic:
+            return symmetric(d_root @ self._inverse) / 2
         U, values, _ = np.linalg.svd(self.root)
         return symmetric(U @ (U.T @ d_root @ U / (values + values[:, None])) @ U.T)
 

@@ -7,16 +7,18 @@ demand so far. If that is not enough, it is grown as far as it stays so, which m
 
 import contextlib
 import functools
-from collections.abc import Sequence
+import heapq
+import itertools
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress, spread
-from reachsec.errors import InfeasibleError, SolverError, UnboundedSetError
+from reachsec.errors import InfeasibleError, SolverError
 from reachsec.threats.limits import Limit
 from reachsec.threats.safety import NOT_PROVEN, SAFE, UNSAFE, SafetyReport, first_failure
 from reachsec.threats.study import Study
@@ -24,8 +26,6 @@ from reachsec.threats.study import Study
 Sensors = frozenset[int]
 # Sets that are analysed side by side while one is grown.
 GROUPS = 4
-# Costs are scaled to this, and each sensor adds the second number, so that ties go to fewer.
-COST_SCALE, TIE_BREAK = 1e6, 1e-3
 
 
 class Choice(NamedTuple):
@@ -46,8 +46,8 @@ def cheapest_sensors(
     study: Study, limits: Sequence[Limit], costs: Array, executor: Executor | None
 ) -> Choice:
     """Search among the attacked sensors."""
-    everything = frozenset(np.flatnonzero(study.threat.attacked).tolist())
-    with Progress(1, "choosing sensors", "set") as progress:
+    everything = frozenset(np.flatnonzero(study.threat.attacked & (costs < np.inf)).tolist())
+    with Progress(None, "choosing sensors", "set") as progress:
         search = _Subsets(study, limits, executor, progress)
         if not search.are_enough([everything])[0]:
             raise InfeasibleError(_cause(protecting(study, everything), limits))
@@ -60,10 +60,8 @@ def cheapest_sensors(
     shown = [
         everything - sensors for sensors, verdict in search.verdicts.items() if verdict == UNSAFE
     ]
-    floor = costs[list(_cheapest(shown, costs))].sum()
-    return Choice(
-        sorted(chosen), bool(costs[list(chosen)].sum() <= floor * (1 + 1e-9)), len(search.verdicts)
-    )
+    is_proved = _total(chosen, costs) <= _total(_cheapest(shown, costs), costs)
+    return Choice(sorted(chosen), is_proved, len(search.verdicts))
 
 
 class _Subsets:
@@ -89,7 +87,7 @@ class _Subsets:
         with contextlib.closing(spread(self._job, new, self._executor)) as verdicts:
             for sensors, verdict in zip(new, verdicts, strict=True):
                 self.verdicts[sensors], known[sensors] = verdict, verdict == SAFE
-                self._progress.advance(total=len(self.verdicts) + GROUPS)
+                self._progress.advance()
         return [bool(known[sensors]) for sensors in sets]
 
     def grown(self, sensors: Sensors, rest: list[int]) -> Sensors:
@@ -113,33 +111,48 @@ class _Subsets:
 def _verdict(study: Study, limits: Sequence[Limit], sensors: Sensors) -> str:
     try:
         return first_failure(protecting(study, sensors), limits)
-    except UnboundedSetError:
-        return UNSAFE
     except SolverError:
         return NOT_PROVEN
 
 
+def _total(sensors: Iterable[int], costs: Array) -> Fraction:
+    """The exact cost, in which a large one does not hide a small one."""
+    return sum((Fraction(costs[i]) for i in sensors), Fraction())
+
+
 def _cheapest(demands: list[Sensors], costs: Array) -> Sensors:
-    """The cheapest set with a sensor from each demand."""
-    if not demands:
-        return frozenset()
-    rows = np.array([np.isin(np.arange(len(costs)), list(demand)) for demand in demands])
-    found = scipy.optimize.milp(
-        costs * COST_SCALE / (costs.max() or 1.0) + TIE_BREAK,
-        constraints=scipy.optimize.LinearConstraint(rows.astype(float), lb=1),
-        integrality=np.ones(len(costs)),
-        bounds=scipy.optimize.Bounds(0, 1),
-        options={"mip_rel_gap": 0},
-    )
-    if not found.success:
-        raise SolverError(f"the cheapest set of sensors was not found: {found.message}")
-    return frozenset(np.flatnonzero(found.x > 0.5).tolist())
+    """The cheapest set with a sensor from each demand, by best-first branch and bound.
+
+    Of those that cost the same, it is one with the fewest sensors.
+    """
+    order = itertools.count()
+    queue = [(Fraction(), 0, next(order), Sensors(), demands)]
+    while True:
+        *_, chosen, unmet = heapq.heappop(queue)
+        if not unmet:
+            return chosen
+        branches = sorted(unmet[np.argmin([len(one) for one in unmet])], key=lambda i: costs[i])
+        for index, sensor in enumerate(branches):
+            left = [one.difference(branches[:index]) for one in unmet if sensor not in one]
+            if all(left):
+                needed, taken = [*chosen, sensor], set[int]()
+                for demand in sorted(left, key=len):  # demands that share no sensor each need one
+                    if taken.isdisjoint(demand):
+                        needed.append(min(demand, key=lambda i: costs[i]))
+                        taken |= demand
+                key = _total(needed, costs), len(needed), -next(order)
+                heapq.heappush(queue, (*key, chosen | {sensor}, left))
 
 
 def _cause(protected: Study, limits: Sequence[Limit]) -> str:
     report = SafetyReport(protected, limits)
     worst = int(np.argmin(report.margins))
     cause = "the noise alone is the cause; widen the limit or accept more risk"
+    if protected.threat.attacked.any():
+        return (
+            f"no choice of sensors is safe: with all that have a finite cost protected, "
+            f"{report.labels[worst]} still has the reach {report.reaches[worst]:.6g}"
+        )
     actuators = protected.threat.actuators
     if actuators.any() and SafetyReport(protected.under(actuators=0 * actuators), limits):
         cause = "an attacked actuator is the cause; protect it, or add a sensor that exposes it"

@@ -4,6 +4,7 @@ The barrier's Hessian is exact, and BFGS learns the objective's. Every iterate i
 observer, and a stage counts only once its gain keeps gamma at every frequency.
 """
 
+import contextlib
 from collections import deque
 
 import numpy as np
@@ -54,7 +55,9 @@ def refine(objective: Objective, reference: LuenbergerObserver, gamma: float, L:
         gaps = gaps[gaps <= max(GAPS[2], PROMISED_SHARE * descent.promise())]
     # A weaker barrier than the tolerance needs would only make the steps hug the limit.
     gaps = np.maximum(gaps, tolerance)
-    with Progress(len(gaps), "refining the gain", "stage") as progress:
+    # Where the objective has no curvature left, the last gain that was verified is the answer.
+    singular = contextlib.suppress(np.linalg.LinAlgError)
+    with Progress(len(gaps), "refining the gain", "stage") as progress, singular:
         for stage, gap in enumerate(gaps):
             if gap < GAPS[0] and objective.sharpen(gap):
                 descent.point = objective(descent.point.L) or descent.point

@@ -24,6 +24,7 @@ from reachsec.sets.output_injection import stabilising_gain
 from reachsec.sets.support.adjoint import adjoints, dual_bound
 from reachsec.sets.support.reach import SHORTFALL
 from reachsec.sets.support.reweighting import DUALITY_GAP, Solution, maximiser
+from reachsec.sets.support.searched import longest_search
 from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 from reachsec.threats.dynamics import AttackedLoop, GaussianNoise, InputSets
 from reachsec.threats.limits import Limit
@@ -58,12 +59,14 @@ class RoomObjective(Objective):
         self._rows = [x.row for x in tightest.values()]
         self._rooms = [x.room for x in tightest.values()]
         self._threat, self._sets, self._rounding = study.threat, study.sets, 0.03
-        most = int(WORK / study.loop.size**2)
+        is_isotropic = self._sets.attack is not None and self._sets.attack.is_isotropic
+        self._symmetry = "norm" if is_isotropic else self._threat.detector.quiet_symmetry
+        most = min(int(WORK / study.loop.size**2), longest_search(study.dynamics.system))
         reaches = study.reaches(self._rows)
         self._lengths = [
-            (one.horizon or min(one.length(SHORTFALL / 10, most), most))
-            if one.is_exact
-            else one.peak.sample or most
+            min(most, one.horizon or one.length(SHORTFALL / 10, most))
+            if one.is_exact or one.peak.sample is None
+            else one.peak.sample or one.horizon or one.length(SHORTFALL, most)
             for one in reaches
         ]
         # A search for multipliers stops short, by a share that differs from one gain to the next.
@@ -105,7 +108,7 @@ class RoomObjective(Objective):
                     functional,
                     found,
                     steady,
-                    self._threat.detector.quiet_symmetry,
+                    self._symmetry,
                 )
                 gradient = slopes.gain + steady.through_covariance(slopes.covariance)[0]
                 if slopes.start.any():
@@ -130,7 +133,7 @@ class RoomObjective(Objective):
         attack, noise = self._sets.attack, self._sets.noise
         if isinstance(noise, GaussianNoise):
             noise = noise._replace(start=loop.running_start)
-        if attack and attack.oracle and self._threat.detector.quiet_symmetry != "norm":
+        if attack and attack.oracle and self._symmetry != "norm":
             # The set may depend on Σ.
             held = at_threshold(self._threat.detector, self._threat.detector.threshold)
             detector = replaced(held, whitening=Whitening(steady.covariance))
@@ -164,7 +167,7 @@ def _slopes(
     if symmetry == "sensors":  # r scales with each σ alone
         covariance = np.diag((costates * residuals).sum(0) / (2 * steady.covariance.diagonal()))
     else:
-        covariance = steady.through_root(costates.T @ zeta)
+        covariance = steady.through_root(costates.T @ zeta, symmetry == "norm")
     start = np.zeros((loop.size, loop.size))
     if gaussian := system.gaussian:
         noise = found.gains[:, system.columns[GAUSSIAN]]

@@ -65,7 +65,8 @@ def redesigned(study: Study, gamma: float, request: Request, rivals: Sequence[St
     else:
         # With every sensor attacked, no gain leaves the error less room than none at all.
         zero = search.offer(np.zeros_like(search.reference.gain))
-        if not (zero and study.threat.attacked.all() and isinstance(request.goal, LeastVolume)):
+        is_best = study.threat.attacked.all() and isinstance(request.goal, LeastVolume)
+        if not (zero and (is_best or not any(search.found[zero]))):
             search.refine_from(list(search.starts(rivals)))
         if not search.found:
             search.offer(search.reference.realised_gain)

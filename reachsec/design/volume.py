@@ -26,6 +26,9 @@ class VolumeObjective(Objective):
         super().__init__(study.plant.realisation)
         self._attacked, self._horizon = study.threat.attacked, study.threat.horizon
         self._sets = study.step_sets if merged else study.sets
+        self._is_isotropic = bool(
+            self._sets.attack and self._sets.attack._replace(oracle=None).is_isotropic
+        )
         self._window, self._merged = window, merged
         self.knows_curvature = bool(self._attacked.all())
         self._weights: Weights | None = None
@@ -52,7 +55,9 @@ class VolumeObjective(Objective):
             return None
         value, gradient = self._volume(system)
         d_L, d_root, curvature = loop.pulled_back(gradient, self._correction)
-        through, adjoint = steady.through_covariance(steady.through_root(d_root))
+        through, adjoint = steady.through_covariance(
+            steady.through_root(d_root, self._is_isotropic)
+        )
         if self._attacked.all():  # then a larger Σ never helps, and the adjoint is semidefinite
             curvature = curvature + 2 * adjoint
         scale = 2 * len(steady.L)

@@ -362,13 +362,14 @@ class Detector(Immutable, ABC):
 
     @property
     def sys(self) -> control.StateSpace:
-        """The observer and normalisation, from (u, ȳ) to ζ."""
+        """The observer and normalisation, from (u, ȳ) as deviations to ζ."""
         return iosystems.normalised(self.observer, self.whitening)
 
     @property
     def alarm_sys(self) -> control.NonlinearIOSystem:
         """The observer and the whole test, from (u, ȳ) to ``statistic`` and ``alarm`` (0 or 1).
 
+        Its inputs are deviations from the operating point, so subtract that from absolute ones.
         Its states are x̂ and the detector's memory less `initial_state`, so zero is rest.
         """
         return iosystems.alarming(self.sys, self)

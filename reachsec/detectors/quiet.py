@@ -42,6 +42,16 @@ class QuietSet(NamedTuple):
     memory: tuple[Array, ...] = ()
     forgets: bool = True
 
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether turning every ζ alike is sure to leave the set as it is."""
+        if self.oracle is not None and not (
+            self.oracle.is_symmetric and self.oracle.bases[0] is None
+        ):
+            return False
+        identity = np.eye(len(self.filter[3]))
+        return all(not M.size or np.array_equal(M, M[0, 0] * identity) for M in self.filter)
+
     def zeta(self, inputs: Array, units: Sequence[Array]) -> Array:
         """ζ for some inputs, both as (entry, time), after a `prelude` for the same unit vectors."""
         A, B, C, D = self.filter

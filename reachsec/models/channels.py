@@ -56,20 +56,37 @@ def actuator_limits(plant: Plant, attacked_actuators: Any) -> Array:
 
 
 def protection_costs(plant: Plant, attacked: Array, costs: Any) -> Array:
-    """The cost of protecting each sensor. A mapping need only name the attacked ones."""
+    """The cost of protecting each sensor. A mapping need only name the attacked ones.
+
+    A sensor that cannot be protected costs inf.
+    """
     sensors = plant.axes.outputs
     if isinstance(costs, Mapping):
         named, values = _indices(costs, sensors, "costs"), np.zeros(plant.noutputs)
         if missing := [sensors.labels[i] for i in np.flatnonzero(attacked) if i not in named]:
             raise ModelError(f"costs has no entry for the attacked sensors {listing(missing)}")
-        values[named] = checks.as_vector(list(costs.values()), "costs", len(named))
-    else:
-        values = (
-            np.ones(plant.noutputs) if costs is None else alignment.vector(costs, "costs", sensors)
-        )
+        costs = dict(zip(sensors.labels, values, strict=True)) | {
+            sensors.labels[i]: cost for i, cost in zip(named, costs.values(), strict=True)
+        }
+    values = (
+        np.ones(plant.noutputs)
+        if costs is None
+        else alignment.vector(_capped(costs), "costs", sensors)
+    )
+    values = np.where(values == checks.LARGEST, np.inf, values)
     if values.min() < 0:
         raise ModelError(f"costs must not be negative, got {values.min():g}")
     return values
+
+
+def _capped(costs: Any) -> Any:
+    """The costs with the largest number that passes our checks in place of inf."""
+    if isinstance(costs, Mapping):
+        return {key: _capped(cost) for key, cost in costs.items()}
+    try:
+        return np.minimum(costs, checks.LARGEST)
+    except (TypeError, ValueError):
+        return costs  # which the check refuses
 
 
 def _protected_precision(covariance: Array, attacked: Array) -> Array:

@@ -41,13 +41,12 @@ class ControlLaw(Immutable):
             self._given = controller if isinstance(controller, Controller) else -D[:, :n]
         else:
             A, B, C, D = (np.zeros((i, j)) for i in (0, k) for j in (0, n + 2 * m + k))
-        own = Coordinates(A)
-        A, B, C = own.A, own.columns(B), own.rows(C)
         left, right = minimal_part(A, B, C)
         if not is_ours:  # a state of the user's own that grows is a fault, seen or not
             _refuse_hidden_growth(A, B, left @ A @ right)
-        self.A, self.C = left @ A @ right, C @ right
-        self.states = Subspace(left @ own.inverse, own.T @ right)
+        own = Coordinates(left @ A @ right)
+        self.A, self.C = own.A, own.rows(C @ right)
+        self.states = Subspace(own.inverse @ left, right @ own.T)
 
         def on_signals(M: Array) -> LinearMap:
             blocks = np.hsplit(M, [n, n + m, n + 2 * m])
@@ -55,7 +54,7 @@ class ControlLaw(Immutable):
             names = "estimate", "residual", "reading", "clipped"
             return LinearMap(len(M), dict(zip(names, blocks, strict=True)), CANCELLED)
 
-        self.B, self.D = on_signals(left @ B), on_signals(D)
+        self.B, self.D = on_signals(own.columns(left @ B)), on_signals(D)
 
     def on(self, plant: Plant) -> "ControlLaw":
         """The same controller on a plant, which may be another."""

@@ -14,7 +14,7 @@ from reachsec.base.types import Array, Labels
 from reachsec.base.warning import warn
 from reachsec.errors import ModelError
 from reachsec.models.plant import Plant
-from reachsec.models.systems import SYSTEMS, System, SystemLike, as_system
+from reachsec.models.systems import SYSTEMS, System, SystemLike, agree, as_system
 
 ControllerLike: TypeAlias = "Controller | ArrayLike | SystemLike | None"
 
@@ -34,11 +34,10 @@ class Wiring(NamedTuple):
     @classmethod
     def of(cls, system: System, reads: Array, drives: Array, dt: float | bool) -> "Wiring":
         """A system whose inputs are picked by `reads`, and whose outputs enter by `drives`."""
-        unspecified = system.dt is True or dt is True
-        if system.states and not (system.dt and (unspecified or np.isclose(system.dt, dt, atol=0))):
+        if system.states and not agree(system.dt, dt):
             raise ModelError(
                 f"controller must be discrete with the plant's dt={dt}, got dt={system.dt}; "
-                "sample it with control.c2d"
+                + ("sample it with control.c2d" if system.dt == 0 else "design it for that rate")
             )
         A, B, C, D = system.matrices
         return cls(A, B @ reads, drives @ C, drives @ D @ reads, system.is_realised)
@@ -54,8 +53,9 @@ class Controller(Immutable):
     sys : control.StateSpace or control.TransferFunction
         Its inputs are named after the plant's outputs, for the readings, or after the outputs of
         ``observer.sys``, for the estimate (``xhat_speed`` or ``xhat[0]``) and the residual
-        (``r_encoder`` or ``r[0]``). Its outputs are named after the plant's inputs; any that it
-        leaves out stay at the operating point.
+        (``r_encoder`` or ``r[0]``). An input that is named after one of the plant's inputs reads
+        the clipped command, as anti-windup does. Its outputs are named after the plant's inputs;
+        any that it leaves out stay at the operating point.
     references : str or sequence of str
         The inputs of `sys` that stay at the operating point, such as set points. ``"xd"``
         stands for all of ``xd[0]``, ``xd[1]`` and so on.
@@ -184,6 +184,19 @@ class _ByLabel(NamedTuple):
                     f"controller: the input {label!r} is unknown; name it in references if it "
                     f"stays at the operating point, or use one of {listing(sources[::-1].tolist())}"
                 )
+        first, *others = self.system.inputs or ("",)
+        if (
+            first == "r[0]"
+            and first in residuals
+            and not self.references
+            and set(others) - {*residuals}
+        ):
+            warn(
+                "controller: the input 'r[0]' is wired to the observer's residual, but "
+                "python-control "
+                'gives that name to a set point; if it is one, pass references="r", and if not, '
+                "list it after the controller's other inputs"
+            )
         outputs = self.system.outputs
         if outputs != numbered("y", len(outputs)):
             indices_of(outputs, plant.axes.inputs.labels, "the controller's outputs")

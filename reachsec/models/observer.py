@@ -254,7 +254,7 @@ class LuenbergerObserver(Immutable):
 
     @property
     def sys(self) -> control.StateSpace:
-        """The observer from (u, ȳ) to (x̂, r). Its inputs carry the plant's labels."""
+        """The observer from (u, ȳ) to (x̂, r), all as deviations, with the plant's labels."""
         plant, L = self.plant, self.gain
         n, m = L.shape
         estimates = self._named("xhat")
@@ -270,7 +270,7 @@ class LuenbergerObserver(Immutable):
 
     @property
     def error_sys(self) -> control.StateSpace:
-        """The error dynamics from (η, v, δ) to (e, r)."""
+        """The error dynamics from (η, v, δ) to (e, r), all of which are deviations."""
         plant, L = self.plant, self.gain
         n, m = L.shape
         errors = self._named("e")

@@ -263,7 +263,7 @@ class Plant(Immutable):
 
     @property
     def sys(self) -> control.StateSpace:
-        """The noise-free plant from u to y, as a new `control.StateSpace`."""
+        """The noise-free plant from u to y, as deviations and without any clipping."""
         states, outputs, inputs = (axis.labels for axis in self.axes)
         matrices = [self.F, self.G, self.C, self.D]
         return state_space(matrices, self.dt, self._name, inputs, outputs, states)

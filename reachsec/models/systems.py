@@ -44,6 +44,11 @@ class System(NamedTuple):
         )
 
 
+def agree(dt: float | bool | None, other: float | bool) -> bool:
+    """Whether a system can run at a plant's sample time. None and True leave it open."""
+    return dt is None or bool(dt and (dt is True or other is True or np.isclose(dt, other, atol=0)))
+
+
 def as_system(sys: SystemLike, name: str) -> System:
     """A linear system, in state-space form."""
     if isinstance(sys, control.StateSpace | scipy.signal.StateSpace):

@@ -11,7 +11,9 @@ from reachsec.numerics.matrices import STABILITY_MARGIN, balance
 
 # In balanced units, a coupling below this is the rounding of one that is zero.
 HIDDEN = 1e-11
-SAME_RESPONSE = 1e-9
+# Two responses are the same to these shares, from this angle up. The first is for a mode on the
+# unit circle, near which rounding alone moves the response.
+SAME_RESPONSE, SLOWEST_CHECKED = (1e-5, 1e-8), 1e-4
 # Rounding scatters an eigenvalue that is repeated k times by the k-th root of the first number.
 # No more scatter than the second is put down to it.
 SCATTER, WIDEST_SCATTER = 1e4 * EPS, 1e-3
@@ -93,29 +95,32 @@ def without_hidden(
 def minimal_part(A: Array, B: Array, C: Array) -> Subspace:
     """What B drives and C sees, by Kalman's decomposition. It is everything if nothing is hidden.
 
-    A stable mode is dropped only if the frequency response then stays the same.
+    Modes are dropped only if the frequency response then stays the same.
     """
-    kept = without_hidden(A, B, C) or Subspace(np.eye(len(A)), np.eye(len(A)))
-    A, B, C = (
-        kept.left @ A @ kept.right,
-        _unit_columns(kept.left @ B),
-        _unit_columns((C @ kept.right).T).T,
-    )
-    if not A.size:
-        return kept
-    A, B, C, scale = balance(A, B, C)
+    kept = Subspace(np.eye(len(A)), np.eye(len(A)))
+    z = np.exp(1j * np.geomspace(SLOWEST_CHECKED, 3, 30))[:, None, None]
+
+    def part(onto: Subspace) -> tuple[Array, Array, Array]:
+        return onto.left @ A @ onto.right, onto.left @ B, C @ onto.right
+
+    def response(A: Array, B: Array, C: Array) -> Array:
+        return C @ np.linalg.solve(z * np.eye(len(A)) - A, B + 0 * z)
+
+    for reduction, tolerance in zip((without_hidden, _staircase), SAME_RESPONSE, strict=True):
+        if len(kept.left) and (step := reduction(*part(kept))) is not None:
+            less = Subspace(step.left @ kept.left, kept.right @ step.right)
+            before, after = response(*part(kept)), response(*part(less))
+            if (abs(before - after) <= tolerance * abs(before) + EPS * abs(C) @ abs(B)).all():
+                kept = less
+    return kept
+
+
+def _staircase(A: Array, B: Array, C: Array) -> Subspace | None:
+    """What is left without any mode that B does not drive or C does not see, if there is one."""
+    A, B, C, scale = balance(A, _unit_columns(B), _unit_columns(C.T).T)
     basis = _spanned(A, _unit_columns(B), HIDDEN)
     basis = basis @ _spanned(basis.T @ A.T @ basis, basis.T @ _unit_columns(C.T), HIDDEN)
-    if basis.shape[1] == len(A):
-        return kept
-    z = np.exp(1j * np.geomspace(1e-4, 3, 30))[:, None, None]
-    whole, part = (
-        C @ T @ np.linalg.solve(z * np.eye(T.shape[1]) - T.T @ A @ T, T.T @ B + 0 * z)
-        for T in (np.eye(len(A)), basis)
-    )
-    if (abs(whole - part) > SAME_RESPONSE * abs(whole)).any():
-        return kept
-    return Subspace(basis.T / scale @ kept.left, kept.right * scale @ basis)
+    return Subspace(basis.T / scale, basis * scale[:, None]) if basis.shape[1] < len(A) else None
 
 
 def reduced_eigenvalues(A: Array, B: Array, C: Array | None = None) -> Array:

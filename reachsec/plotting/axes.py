@@ -8,6 +8,7 @@ import numpy as np
 from control import ControlPlot
 from matplotlib.axes import Axes
 from matplotlib.text import Text
+from matplotlib.transforms import IdentityTransform
 
 from reachsec.errors import ModelError
 
@@ -84,12 +85,16 @@ def legend(ax: Axes, **options: Any) -> None:
     if (old := ax.get_legend()) is not None:  # it may have entries that no artist carries
         if not ours:
             return
-        keys = getattr(old, "legend_handles", None) or old.legendHandles  # type: ignore[attr-defined]
+        keys = getattr(old, "legend_handles" if hasattr(old, "legend_handles") else "legendHandles")
+        own = [artist.get_label() for artist in ours]
         shown = [
             (key, text.get_text())
             for key, text in zip(keys, old.get_texts(), strict=True)
-            if not hasattr(text, _LISTED)
+            if not hasattr(text, _LISTED) and text.get_text() not in own
         ]
+        # Matplotlib has no public way to ask where a legend is.
+        options["loc"], anchor = vars(old)["_loc_real"], vars(old)["_bbox_to_anchor"]
+        options |= {"bbox_to_anchor": anchor, "bbox_transform": IdentityTransform()}
         theirs = [x for x in shown if x[1] not in [label for _, label in theirs]] + theirs
         options["title"] = old.get_title().get_text() or None
     if ours or theirs:

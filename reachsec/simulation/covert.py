@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks, sizes
 from reachsec.base.alignment import Labelled
+from reachsec.base.immutable import once
 from reachsec.base.types import Array, Signal, SignalKeys
 from reachsec.detectors import quiet
 from reachsec.detectors.attack_free import AttackFreeResidual
@@ -174,17 +175,19 @@ def _unavoidable(step: AttackStep) -> Array:
     return step.detector.whitening.inverse @ step.protected @ step.residual
 
 
+def _sustained_level(detector: Detector) -> float:
+    """The best |ζ| along each axis and the diagonal, as a detector need not treat them alike."""
+    m = detector.observer.plant.noutputs
+    axes = np.c_[np.eye(m), np.full(m, m**-0.5)][:, :, None]
+    most = np.sqrt(quiet.step_budget(detector)) * SAFE_SIDE
+    held = np.tile(most * axes, SUSTAINED_STEPS if detector.start(1).size else 1)
+    return most * quiet.largest_quiet_scale(detector, held).max()
+
+
 def _quiet_zeta(step: AttackStep, heading: Array) -> Array:
     """The sustainable level along the heading, cut back wherever it would alarm now."""
     detector = step.detector
-    if "level" not in step.memory:
-        # Along each axis and the diagonal, since a detector need not treat directions alike.
-        m = len(heading)
-        axes = np.c_[np.eye(m), np.full(m, m**-0.5)][:, :, None]
-        most = np.sqrt(quiet.step_budget(detector)) * SAFE_SIDE
-        held = np.tile(most * axes, SUSTAINED_STEPS if step.detector_state.size else 1)
-        step.memory["level"] = most * quiet.largest_quiet_scale(detector, held).max()
-    push = step.memory["level"] * heading
+    push = once(detector, "sustained level", lambda: _sustained_level(detector)) * heading
     room = quiet.largest_quiet_step(
         detector, step.detector_state, _unavoidable(step), push, ROOM_BITS
     )

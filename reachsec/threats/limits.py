@@ -58,6 +58,7 @@ def as_limits(limits: LimitsLike, study: Study) -> tuple[Limit, ...]:
             advice = "if it was meant as absolute, give the plant an operating_point"
         where = f"the operating point, {broken.level:g}"
         warn(f"the limit {broken.label} already excludes {where}: {advice}")
+    study.warn_if_uncontrolled([limit.row for limit in found])
     return tuple(found)
 
 

@@ -50,6 +50,10 @@ class SafetyReport(Table):
         self._study = study
         self._findings = tuple(_Finding(study, *pair) for pair in _reaches(study, limits))
         bounds = np.array([one.bound for one in self._findings])
+        if not study.question.is_risk and any(
+            one.bound == math.inf and one.limit.row.state.any() for one in self._findings
+        ):
+            study.require_bounded()
         self.labels = tuple(x.label for x in limits)
         self.limits = np.array([x.value for x in limits])
         self.reaches, self.margins = self._absolute(bounds), [x.room for x in limits] - bounds
@@ -159,8 +163,6 @@ def first_failure(study: Study, limits: Sequence[Limit]) -> str:
 def _reaches(study: Study, limits: Sequence[Limit]) -> list[tuple[Limit, Reach]]:
     """Each limit with its signal's reach, which both sides share."""
     rows = {id(limit.row): limit.row for limit in limits}
-    if not study.question.is_risk and any(row.state.any() for row in rows.values()):
-        study.require_bounded()
     found = dict(zip(rows, study.reaches(list(rows.values())), strict=True))
     return [(limit, found[id(limit.row)]) for limit in limits]
 
@@ -214,5 +216,6 @@ class _Finding(Immutable):
     def _attack(self, steps: int) -> WorstCase | None:
         steps, limit = min(steps, witness.longest_attack(self._study)), self.limit
         with contextlib.suppress(SolverError):
-            return witness.worst_case(self._study, limit.row, self.reach, steps, limit.sign)
+            found = witness.worst_case(self._study, limit.row, self.reach, steps, limit.sign)
+            return found if found.reach <= self.bound else None  # or rounding made its replay
         return None

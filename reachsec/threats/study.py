@@ -10,10 +10,12 @@ import scipy.special
 from reachsec.base import alignment
 from reachsec.base.immutable import Immutable, cached, once, replaced
 from reachsec.base.types import Array
+from reachsec.base.warning import warn
 from reachsec.detectors import quiet
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
+from reachsec.numerics.modes import HIDDEN
 from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
 from reachsec.sets.ellipsoids.outer import Bounds
@@ -28,6 +30,8 @@ from reachsec.threats.levels import Levels, case_of, probable_set
 from reachsec.threats.threat import Question, Threat
 
 ATTACK_KINDS = ("zero_alarm", "moments")
+# A coupling this weak, beside the terms that give it, may be the rounding of typed digits.
+TOO_CLOSE = 1e-6
 
 
 class Study(Immutable):
@@ -129,7 +133,26 @@ class Study(Immutable):
 
     def reaches(self, rows: Sequence[Row], steps: int | None = None) -> list[Reach]:
         """How far the attack takes each signal, within some steps or else the horizon."""
-        return self._reaches(self.dynamics, rows, steps)
+        found = self._reaches(self.dynamics, rows, steps)
+        for row, reach in zip(rows, found, strict=True):
+            if reach.horizon is None and not reach.settles:
+                self._warn_if_too_close(row)
+        return found
+
+    def _warn_if_too_close(self, row: Row) -> None:
+        """Say so if a signal is unbounded only through a coupling that may be meant as none."""
+        coarse = self.attacked_loop(self.sets, self.loop.changed(tolerance=TOO_CLOSE))
+        exact, rounded = (
+            stabilised(one.seen_through(one.of_rows([row])).essential(hidden)).instability
+            for one, hidden in ((self.attacked_loop(self.sets), HIDDEN), (coarse, TOO_CLOSE))
+        )
+        if exact and not rounded:
+            warn(
+                f"the reach of {row.label or 'a signal'} is infinite only because it sees {exact} "
+                f"through terms that cancel to within {TOO_CLOSE:g}, which is too close to "
+                "call; if "
+                "they are meant to cancel, give the gains all their digits, or else pass a horizon="
+            )
 
     def attack_free(self, rows: Sequence[Row], steps: int | None = None) -> Array:
         """Each signal's highest reach with no attack, or as rows its reach up to a sample."""
@@ -227,7 +250,21 @@ class Study(Immutable):
 
     def signal(self, signal: Any) -> Row:
         """As `aim`, but a whole number is the index of a state."""
-        return (self.row if isinstance(signal, Integral) else self.aim)(signal, "signal")
+        row = (self.row if isinstance(signal, Integral) else self.aim)(signal, "signal")
+        self.warn_if_uncontrolled([row])
+        return row
+
+    def warn_if_uncontrolled(self, rows: Sequence[Row]) -> None:
+        """Warn that an answer about the plant is empty, if no attack has a way to reach it."""
+        threat = self.threat
+        is_cut_off = self.question.of == "state" and not (
+            threat.law.is_closed or threat.actuators.any()
+        )
+        if is_cut_off and any(row.state.any() for row in rows):
+            warn(
+                "the analysis has no controller, so no attack on the sensors can reach the plant, "
+                'and this is the reach of the noise alone; pass controller=, or of="error"'
+            )
 
     def _directions(self, as_functionals: bool) -> Directions:
         """The outputs and inputs by label, as rows on the state or as functionals."""

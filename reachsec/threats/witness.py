@@ -17,6 +17,8 @@ from reachsec.threats.study import Study
 
 # An attack up to this long is planned against the budget of every window, with none skipped.
 DENSE_STEPS = 300
+# Past this many steps, an attack is cut to the length in which its reach settles.
+LONG_ATTACK = 100_000
 
 
 def longest_attack(study: Study) -> int:
@@ -31,16 +33,18 @@ def default_steps(study: Study, reach: Reach, shortfall: float = SHORTFALL) -> i
     is_series = reach.settles and reach.is_exact and not reach.system.starts
     if is_series or reach.peak.sample is None:
         return reach.length(shortfall, longest_attack(study))
+    if reach.peak.sample > LONG_ATTACK and not reach.system.instability:  # the rest adds nothing
+        return min(reach.peak.sample, reach.settling(shortfall, reach.peak.sample))
     return reach.peak.sample
 
 
 def furthest(study: Study, row: Row, steps: int | None) -> WorstCase:
     """The worst case of a given length, or of the best."""
     sizes.within(steps or 0, longest_attack(study), "steps of a worst case", "pass fewer steps")
-    if steps is None and not study.question.is_risk and row.state.any():
-        study.require_bounded()
     (reach,) = study.reaches([row], steps)
     if reach.horizon is None and not reach.settles:
+        if not study.question.is_risk and row.state.any():
+            study.require_bounded()
         raise UnboundedSetError(
             "a longer attack always reaches further, as the signal sees "
             f"{reach.system.instability}; pass steps=, or give the analysis a horizon="

@@ -12,7 +12,7 @@ def tuning():
     rates = 1e-6, 1e-8
     yield "coloured residual", "1e-2", *(f"{rate:g} / that" for rate in rates), "error at 1e-8"
     for kind in "cusum", "mewma", "sensor_cusum":
-        tuned = functools.partial(plants.make_detector, kind, plants.paper_observer())
+        tuned = functools.partial(plants.new_detector, kind, plants.paper_observer())
         unit, _ = seconds(functools.partial(tuned, 1e-2))
         found = [seconds(functools.partial(tuned, rate), 1) for rate in rates]
         yield (

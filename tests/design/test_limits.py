@@ -79,22 +79,23 @@ def test_a_design_for_several_limits_is_a_local_optimum(seed, radius, horizon):
             design.gamma - oracles.noise_norm(analysis.plant, x[1:].reshape(3, 2), 200),
         ]
 
+    def least_from(gain):
+        found = scipy.optimize.minimize(
+            lambda x: x[0],
+            np.r_[ratios(gain).max(), gain.ravel()],
+            jac=lambda x: np.eye(7)[0],
+            method="SLSQP",
+            bounds=[(0, 2), *((x - 0.02, x + 0.02) for x in gain.ravel())],
+            constraints={"type": "ineq", "fun": room},
+            options={"maxiter": 60, "eps": 1e-6, "ftol": 1e-5},
+        )
+        assert found.success
+        assert min(room(found.x)) > -1e-4
+        return found.x[0]
+
     best = design.report.ratios.max()
-    start = np.r_[best, design.gain.ravel()]
-    near = [(0, 2), *((x - 0.02, x + 0.02) for x in design.gain.ravel())]
-    found = scipy.optimize.minimize(
-        lambda x: x[0],
-        start,
-        method="SLSQP",
-        bounds=near,
-        constraints={"type": "ineq", "fun": room},
-        options={"maxiter": 8, "eps": 1e-5},
-    )
     assert best < 1
-    nearby = [start + share * (found.x - start) for share in (0.1, 0.3, 1)]
-    assert all(
-        ratios(x[1:]).max() >= best * (1 - 1e-3) for x in [start, *nearby] if room(x)[-1] >= 0
-    )
+    assert least_from(design.gain) >= best * (1 - 1e-3)
 
 
 @pytest.mark.parametrize("kind", plants.BUILT_IN)
@@ -188,7 +189,7 @@ def test_twenty_sensors_take_few_analyses():
     protecting, limits = many_sensors(20)
     choice = protecting([]).choose_sensors(limits(0.5), risk=1e-3)
     assert 3 <= len(choice.sensors) <= 5
-    assert choice.analysed < 0.01 * 2**20
+    assert choice.analysed < 400
 
 
 def test_a_hopeless_choice_names_its_cause(detector):

@@ -80,6 +80,12 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted(reachsec.__all__)
 
 
+def program(path):
+    text = path.read_text(encoding="utf-8")
+    return text if path.suffix == ".py" else BLOCKS.findall(text)
+
+
+@pytest.mark.filterwarnings("ignore:the analysis has no controller")
 @pytest.mark.parametrize("pattern", ["examples/*.py", "**/*.md"])
 @pytest.mark.parametrize("version", releases.COMMITS)
 def test_a_releases_programs_run_unchanged(version, pattern, tmp_path, monkeypatch):
@@ -89,6 +95,9 @@ def test_a_releases_programs_run_unchanged(version, pattern, tmp_path, monkeypat
     programs = sorted(tmp_path.glob(pattern))
     assert len(programs) >= 5
     for path in programs:
+        today = ROOT / path.relative_to(tmp_path)
+        if today.exists() and program(today) == program(path):
+            continue  # the tests above run it
         if path.suffix == ".py":
             runpy.run_path(str(path), run_name="__main__")
         else:
