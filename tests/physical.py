@@ -251,3 +251,10 @@ def solved(problem):
             return problem.solve(
                 cp.CLARABEL, static_regularization_constant=1e-6, equilibrate_enable=False
             )
+
+
+def reach(analysis, label, side=1, risk=1e-6):
+    """The package's bound on how far a signal deviates to one side."""
+    level = (analysis.plant.operating_point or {}).get(label, 0)
+    ends = (None, level + 1e9) if side > 0 else (level - 1e9, None)
+    return side * (analysis.safety({label: ends}, risk=risk).reaches[0] - level)

@@ -10,6 +10,7 @@ from reachsec.errors import ReachsecError
 from reachsec.numerics.lyapunov import Doubling
 from reachsec.numerics.matrices import square_root, symmetric
 from reachsec.numerics.realisation import Realisation
+from reachsec.numerics.riccati import residual_covariance
 
 
 class Point(NamedTuple):
@@ -36,7 +37,7 @@ class SteadyState:
         self.P = self._solver.solve(self._drive @ self._drive.T)
         if not (np.isfinite(self.P).all() and self._solver.is_stable):
             raise np.linalg.LinAlgError("the observer is unstable")
-        self.covariance = symmetric(model.C @ self.P @ model.C.T + sensor @ sensor.T)
+        self.covariance = residual_covariance(model.C, self.P, model.noise)
         self.root, self._inverse = square_root(self.covariance)
 
     def through_root(self, d_root: Array, is_isotropic: bool) -> Array:

@@ -44,7 +44,7 @@ def require_length(count: int, rate: float, confidence: float | None, burst: flo
             f" with confidence={confidence:g}" if confidence else ""
         )
         raise ModelError(
-            f"log is too short: it has {count} complete samples, but {asked} takes at least "
+            f"log is too short: it has {count} samples with a reading, but {asked} takes at least "
             f"{needed}; log for longer, or use Plant.fit_noise and the model's own threshold"
         )
 

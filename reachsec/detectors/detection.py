@@ -12,6 +12,7 @@ from reachsec.base.immutable import Immutable
 from reachsec.base.tables import data_frame
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
+from reachsec.logs.stamps import drawable
 from reachsec.plotting import series
 
 
@@ -53,11 +54,7 @@ class DetectorResponse(Immutable):
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         """
-        time, name = self.time, time_label(self.dt)
-        if not isinstance(time, np.ndarray):
-            time, name = (
-                (time, "time") if time.dtype.kind == "M" else (time.total_seconds(), "seconds")
-            )
+        time, name = drawable(self.time, self.dt)
         return series.history(time, name, [], statistic_of(self, trial), ax)
 
     def to_pandas(self) -> Any:

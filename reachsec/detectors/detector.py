@@ -16,17 +16,16 @@ from reachsec.base.warning import warn
 from reachsec.detectors import calibration, iosystems, splitting, tuning
 from reachsec.detectors.attack_free import AttackFreeResidual
 from reachsec.detectors.detection import DetectorResponse
+from reachsec.detectors.partial_rows import completed, second_moments
 from reachsec.detectors.running import run
 from reachsec.errors import ModelError
-from reachsec.logs.reading import LogLike
+from reachsec.logs.reading import LogLike, empty_rows
 from reachsec.models.observer import LuenbergerObserver, filtered
 from reachsec.models.plant import sample_times
 from reachsec.models.whitening import Whitening
 
 # Rates below this cannot be told from zero in the formulas that use them.
 LEAST_RATE = 1e-300
-# `monitor` warns if it has to pass over more than this share of a log.
-MOSTLY_KNOWN = 0.25
 
 
 class Detector(Immutable, ABC):
@@ -300,23 +299,19 @@ class Detector(Immutable, ABC):
     def monitor(self, log: LogLike) -> DetectorResponse:
         """Run the observer and the detector over a log, and keep its time stamps.
 
-        A row with a missing reading is passed over: its statistic is NaN, and it does not alarm.
+        A row with some of its readings is tested on those, at the same false alarm rate. One with
+        none is passed over: its statistic is NaN, and it does not alarm. A glitch does alarm.
 
         Parameters
         ----------
-        log : pandas.DataFrame, dict or control.TimeResponseData
+        log : DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`.
         """
         table, residuals = filtered(self.observer, log)
-        known = np.isnan(residuals).sum(1) == 0
-        statistic, alarms = np.full(len(known), np.nan), np.zeros(len(known), dtype=bool)
-        if np.mean(~known) > MOSTLY_KNOWN:
-            warn(
-                f"{np.mean(~known):.0%} of the log's rows lack a reading, and the detector passes "
-                "over them"
-            )
-        if known.any():
-            zeta = self.whitening.inverse @ (residuals if known.all() else residuals[known]).T
+        known = ~empty_rows(residuals) if np.isnan(residuals).any() else slice(None)
+        statistic, alarms = np.full(len(residuals), np.nan), np.zeros(len(residuals), dtype=bool)
+        if (read := residuals[known]).size:
+            zeta = completed(read, self.whitening, self.quiet_symmetry == "norm")
             statistic[known], alarms[known] = (part[0] for part in run(self, zeta[:, None]))
         dt = self.observer.plant.dt
         return DetectorResponse(table.stamps, locked(statistic), locked(alarms), self.threshold, dt)
@@ -330,12 +325,15 @@ class Detector(Immutable, ABC):
     ) -> Self:
         """Return this detector with Σ and the threshold taken from an attack-free log.
 
+        Use other rows than the model was fitted to, on which it would look too good. Glitches and
+        stuck or interpolated readings are left out, with a warning.
+
         Its `false_alarm_rate` is then the one on the real plant. `simulate` keeps the calibration
         and a redesign cannot, and both say so in a warning.
 
         Parameters
         ----------
-        log : pandas.DataFrame, dict or control.TimeResponseData
+        log : DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`.
         false_alarm_rate : float, optional
             The share of the log's samples that alarm; by default this detector's own rate.
@@ -346,17 +344,17 @@ class Detector(Immutable, ABC):
         rate = self.false_alarm_rate if false_alarm_rate is None else false_alarm_rate
         rate = checks.as_share(rate, "false_alarm_rate")
         confidence = None if confidence is None else checks.as_share(confidence, "confidence")
-        residuals = filtered(self.observer, log)[1]
-        residuals = residuals[~np.isnan(residuals).any(1)].T
-        count = residuals.shape[1]
+        residuals = filtered(self.observer, log, for_a_fit=True)[1]
+        residuals = residuals[~empty_rows(residuals)]
+        count = len(residuals)
         calibration.require_length(count, rate, confidence)
+        moments = second_moments(residuals, self.observer.residual_covariance)
         remedy = "a reading in it never varies, or repeats another"
-        whitening = Whitening(
-            residuals @ residuals.T / count, "the log's residual covariance", remedy
-        )
+        whitening = Whitening(moments, "the log's residual covariance", remedy)
+        zeta = completed(residuals, whitening, self.quiet_symmetry == "norm")
         twin = replaced(self, whitening=whitening, _calibration=f"on a log of {count} samples")
         threshold = calibration.calibrated_threshold(
-            functools.partial(at_threshold, twin), whitening.inverse @ residuals, rate, confidence
+            functools.partial(at_threshold, twin), zeta, rate, confidence
         )
         return replaced(twin, _given_rate=rate, _given_threshold=threshold)
 

@@ -1,155 +1,215 @@
-"""The observer's residual over a log, through its start and its gaps.
+"""The one filter for logs: Kalman's, exact for any pattern of gaps.
 
-While the estimate carries an extra error of covariance Δ, the observer is the Kalman filter of its
-own innovation form, which removes that error as fast as the readings allow. Its residual is then
-scaled back to Σ, so that a detector sees nothing unusual. Once Δ is gone, the gain is L again.
+An observer is the steady Kalman filter of its own innovation form. After a gap its estimate carries
+an extra error, of covariance P, and the time-varying filter removes that as fast as the readings
+allow. Once P is gone, the gain is L again. See Durbin and Koopman, Time Series Analysis by State
+Space Methods, section 4.10.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
-from reachsec.base.labels import listing
-from reachsec.base.types import Array, Labels
-from reachsec.base.warning import warn
+from reachsec.base.immutable import Immutable, cached
+from reachsec.base.types import Array
+from reachsec.errors import SolverError
+from reachsec.logs.gaps import Record, patterns, recorded
 from reachsec.logs.reading import Log
 from reachsec.numerics.lyapunov import solve_lyapunov
-from reachsec.numerics.matrices import correlation, is_stable
-from reachsec.numerics.realisation import Realisation
+from reachsec.numerics.matrices import correlation
 from reachsec.numerics.recursion import Recursion
+from reachsec.numerics.scan import Gains, linear_scan, riccati_scan
 
-# Δ is gone when it will add less than this to |ζ|², over all samples to come.
-SETTLED = 1e-3
-# An unknown estimate may add this much.
-UNKNOWN = 1e11
+# An unknown estimate may add this many times what the first residuals show, within these limits.
+UNKNOWN, LEAST_UNKNOWN, MOST_UNKNOWN = 1e3, 1e4, 1e11
 # The log starts at the operating point unless its first residuals deny that at this level.
 START_LEVEL = 0.01
-# After a longer gap the estimate counts as unknown.
-LONGEST_GAP = 2000
-CHUNK_ENTRIES = 400_000
-# Readings are far from the model if an offset is this many times their own spread.
-RESIDUAL_OFFSET, READING_OFFSET, FEWEST_SAMPLES = 2.0, 6.0, 100
+# States that are held at once, and entries of their covariances.
+STEADY_ENTRIES, VARYING_ENTRIES = 400_000, 1_000_000
+# A change to the steady filter pays for itself over this many entries of covariances.
+WORTH_A_SWITCH = 30_000
 
 
-class ResidualFilter:
-    """Runs an observer over logs. The gain L is in the plant's realisation."""
+class Span(NamedTuple):
+    """Some samples, with their gains, which are None if the filter is steady."""
 
-    def __init__(self, model: Realisation, L: Array, covariance: Array) -> None:
-        self._model, self._L, self._covariance = model, L, covariance
-        self._A, self._precision = model.F - L @ model.C, np.linalg.inv(covariance)
-        self._steady = Recursion(self._A)
-        self._gramian = solve_lyapunov(self._A.T, model.C.T @ self._precision @ model.C)
-        scale, K = correlation(self._gramian)
-        scale = np.where(scale > 0, scale, np.inf)
-        self._spread = np.linalg.inv(K + 1e-6 * np.eye(len(K))) / scale / scale[:, None]
+    rows: slice
+    gains: Gains | None
 
-    def run(self, log: Log) -> Array:
-        """The residuals, with time down the rows and NaN where a reading is missing."""
-        model, count = self._model, len(log.readings)
-        seen = log.readings - log.inputs @ model.D.T
-        upsets = np.append(np.flatnonzero(np.isnan(seen).any(1) | (log.intervals > 1)), count)
-        length = max(1024, CHUNK_ENTRIES // len(self._A))
-        first = min(upsets[0], length)
-        estimate = np.zeros(len(self._A))
-        extra = (
-            self._spread * UNKNOWN * (not self._starts_at_rest(log.inputs[:first], seen[:first]))
-        )
-        inputs = (
-            np.atleast_2d(np.cov(log.inputs.T, bias=True))
-            if log.intervals.max() > 1 and model.G.size
-            else None
-        )
-        residuals, k = np.empty_like(seen), 0
-        while k < count:
-            end = min(upsets[np.searchsorted(upsets, k)], k + length)
-            if end > k and np.vdot(extra, self._gramian) < SETTLED:
-                residuals[k:end], estimate = self._settled(estimate, log.inputs[k:end], seen[k:end])
-                extra, k = 0 * extra, end
-                continue
-            residuals[k], estimate, extra = self._unsettled(estimate, extra, log.inputs[k], seen[k])
-            if log.intervals[k] > 1:
-                estimate, extra = self._across(
-                    estimate, extra, log.inputs[k : k + 2], log.intervals[k], inputs
-                )
-            k += 1
-        return residuals
 
-    def _settled(self, estimate: Array, inputs: Array, seen: Array) -> tuple[Array, Array]:
-        estimates = self._steady.run(
-            estimate, len(seen), inputs @ self._model.G.T + seen @ self._L.T
-        )
-        return seen - estimates[:-1] @ self._model.C.T, estimates[-1]
+class Filter(Immutable):
+    """The filter for ``x⁺ = F x + G u + L ε`` and ``y = C x + D u + ε``, with ε's `covariance`.
 
-    def _starts_at_rest(self, inputs: Array, seen: Array) -> bool:
-        """Whether an error in the first estimate would explain no more than chance does."""
-        if len(seen) < min(FEWEST_SAMPLES, 2 * len(self._A)):
-            return False
-        zero = np.zeros(len(self._A))
-        pushes = (self._settled(zero, inputs, seen)[0] @ self._precision @ self._model.C)[::-1]
-        score = Recursion(self._A.T).run(zero, len(seen), pushes)[-1]
-        return bool(score @ self._spread @ score < scipy.special.chdtri(len(zero), START_LEVEL))
+    P counts as gone when it would add less than `settled` to |ζ|², over all samples to come.
+    """
 
-    def _unsettled(
-        self, estimate: Array, extra: Array, u: Array, seen: Array
-    ) -> tuple[Array, Array, Array]:
-        F, C, L, covariance = self._model.F, self._model.C, self._L, self._covariance
-        residual, gain = seen - C @ estimate, np.zeros_like(L)
-        known = ~np.isnan(residual)
-        block, estimate = np.ix_(known, known), F @ estimate + self._model.G @ u
-        if known.any():
-            cross = extra @ C.T
-            total = (covariance + C @ cross)[block]
-            gain[:, known] = np.linalg.solve(total, (L @ covariance + F @ cross)[:, known].T).T
-            estimate += gain[:, known] @ residual[known]
-            white = np.linalg.solve(np.linalg.cholesky(total), residual[known])
-            residual[known] = np.linalg.cholesky(covariance[block]) @ white
-        closed = F - gain @ C
+    def __init__(
+        self,
+        F: Array,
+        G: Array,
+        C: Array,
+        D: Array,
+        L: Array,
+        covariance: Array,
+        settled: float = 1e-3,
+    ) -> None:
+        self.F, self.G, self.C, self.D, self.L, self.covariance = F, G, C, D, L, covariance
+        self.A, self.whitener = F - L @ C, np.linalg.inv(np.linalg.cholesky(covariance))
+        self._settled = settled
+
+    @cached
+    def _recursion(self) -> Recursion:
+        return Recursion(self.A)
+
+    @cached
+    def _decay(self) -> float:
+        return float(abs(np.linalg.eigvals(self.A)).max())
+
+    @cached
+    def gramian(self) -> Array:
+        """The information that all samples to come hold on the state."""
+        seen = self.whitener @ self.C
+        return solve_lyapunov(self.A.T, seen.T @ seen)
+
+    def readings(self, record: Record) -> Array:
+        """The readings less D u, without those that a missing input enters."""
+        if not self.D.any():
+            return record.readings
+        seen = record.readings - record.inputs @ self.D.T
         return (
-            residual,
-            estimate,
-            closed @ extra @ closed.T + (L - gain) @ covariance @ (L - gain).T,
+            seen
+            if record.variances is None
+            else np.where(record.variances @ abs(self.D.T) > 0, np.nan, seen)
         )
 
-    def _across(
-        self, estimate: Array, extra: Array, ends: Array, interval: int, inputs: Array | None
-    ) -> tuple[Array, Array]:
-        """Predict over rows that were dropped, whose inputs are known only by their spread."""
-        F, G = self._model.F, self._model.G
-        added = self._L @ self._covariance @ self._L.T
-        if inputs is not None:  # the input's error may keep its sign throughout
-            added = added + 2 * interval * G @ inputs @ G.T
+    def spans(self, record: Record, seen: Array, run: slice, P: Array) -> Iterator[Span]:
+        """The gains over one run of a record, which owe nothing to the values in it."""
+        n, missing = len(P), np.isnan(seen[run])
+        upsets = np.flatnonzero(missing) // seen.shape[1]
+        if record.variances is not None:
+            upsets = np.union1d(upsets, np.flatnonzero(record.variances[run].any(1)))
+        upsets, k, patience = np.append(run.start + upsets, run.stop), run.start, 1.0
+        while k < run.stop:
+            ahead = upsets[np.searchsorted(upsets, k) :]
+            size = np.vdot(P, self.gramian) if P.any() else 0.0
+            if size < self._settled and ahead[0] > k:
+                stop = min(ahead[0], k + max(1024, STEADY_ENTRIES // n))
+                yield Span(slice(k, stop), None)
+                P, k, patience = 0 * P, stop, 1.0
+                continue
+            # Go on to the first long stretch without gaps, and into it until P should be gone.
+            wait = int(
+                patience
+                * (
+                    n
+                    + np.log(self._settled / 10) / (2 * np.log(np.clip(self._decay, 0.1, 1 - 1e-7)))
+                )
+            )
+            marks = np.r_[k, ahead]
+            last = marks[np.argmax(np.r_[np.diff(marks) > wait + WORTH_A_SWITCH / n**2, True])]
+            stop = min(last + 1 + wait, k + max(64, VARYING_ENTRIES // n**2), run.stop)
+            gains = self._gains(
+                record, ~missing[k - run.start : stop - run.start], slice(k, stop), P
+            )
+            yield Span(slice(k, stop), gains)
+            P, k, patience = gains.P[-1], stop, 2 * patience if last == k else 1.0
+
+    def _gains(self, record: Record, known: Array, rows: slice, P: Array) -> Gains:
+        entry = np.vstack([np.eye(len(self.C)), self.L])
+        variances = None if record.variances is None else record.variances[rows]
         with np.errstate(all="ignore"):
-            for share in np.arange(1, min(interval, LONGEST_GAP)) / interval:
-                estimate = F @ estimate + G @ (ends[0] + share * (ends[1] - ends[0]))
-                extra = F @ extra @ F.T + added
-            if interval > LONGEST_GAP or not np.vdot(extra, self._gramian) < UNKNOWN:
-                return np.zeros_like(estimate), UNKNOWN * self._spread
-        return estimate, extra
+            gains = riccati_scan(
+                np.vstack([self.C, self.F]),
+                entry @ self.covariance @ entry.T,
+                known,
+                P,
+                self.G,
+                variances,
+            )
+        if not np.isfinite(gains.P[-1]).all():
+            raise SolverError(
+                "the estimate is lost in a gap of the log, as the readings that are left do not "
+                "see "
+                "an unstable mode; split the log there"
+            )
+        return gains
 
+    def closed(self, gains: Gains) -> Array:
+        """F - K C at each step."""
+        return self.F - (gains.K.reshape(-1, len(self.C)) @ self.C).reshape(-1, *self.F.shape)
 
-def warn_if_far(
-    model: Realisation, log: Log, residuals: Array, sensors: Labels, placed: bool
-) -> None:
-    """Warn of readings that sit far from the model."""
-    if len(residuals) < FEWEST_SAMPLES:
-        return
-    some = slice(None, None, 1 + len(residuals) // 20_000)
-    if np.isnan(residuals[some]).all(0).any():
-        some = slice(None)
-    low, middle, high = np.nanquantile(residuals[some], [0.16, 0.5, 0.84], axis=0)
-    far = abs(middle) > RESIDUAL_OFFSET * (high - low) / 2
-    if not placed:  # an observer with a high gain follows even a large offset
-        offset = np.nanmean(log.readings[some], 0)
-        if is_stable(model.F):
-            gain = model.C @ np.linalg.solve(np.eye(len(model.F)) - model.F, model.G) + model.D
-            offset -= gain @ log.inputs[some].mean(0)
-        far |= abs(offset) > READING_OFFSET * np.nanstd(log.readings[some], 0)
-    if far.any():
-        advice = (
-            "check its operating_point"
-            if placed
-            else "if they are absolute, pass the plant an operating_point"
+    def estimates(self, span: Span, inputs: Array, seen: Array, first: Array) -> Array:
+        """The estimate at each sample of a span, and after it."""
+        (rows, gains), pushes = span, inputs[span.rows] @ self.G.T
+        if gains is None:
+            return self._recursion.run(first, len(pushes), pushes + seen[rows] @ self.L.T)
+        pushes += np.einsum("kij,kj->ki", gains.K, np.where(np.isnan(seen[rows]), 0, seen[rows]))
+        return linear_scan(self.closed(gains), pushes[..., None], first[:, None])[..., 0]
+
+    def whitened(self, span: Span, errors: Array) -> Array:
+        """A span's prediction errors with unit covariance, and 0 for those that are missing."""
+        if span.gains is None:
+            return errors @ self.whitener.T
+        return np.einsum("kij,kj->ki", span.gains.whitener, np.where(np.isnan(errors), 0, errors))
+
+    def run(self, record: Record, from_rest: bool = False) -> Iterator[tuple[Span, Array, Array]]:
+        """Each span with its estimates and prediction errors, as they come in time.
+
+        Unless it is to be `from_rest`, a run that does not start at the operating point starts
+        from an unknown state.
+        """
+        seen = self.readings(record)
+        for run in record.runs:
+            if (
+                len(self.C)
+                and np.isnan(seen[run.start]).all()
+                and np.isnan(seen[run]).all()
+                and not from_rest
+            ):
+                continue
+            estimate = np.zeros(len(self.F))
+            P = 0 * self.F if from_rest else self._first_covariance(record.inputs[run], seen[run])
+            for span in self.spans(record, seen, run, P):
+                estimates = self.estimates(span, record.inputs, seen, estimate)
+                estimate = estimates[-1]
+                yield span, estimates[:-1], seen[span.rows] - estimates[:-1] @ self.C.T
+
+    def _first_covariance(self, inputs: Array, seen: Array) -> Array:
+        """Zero if an error in the first estimate would explain no more than chance does."""
+        n, zero = len(self.F), np.zeros(len(self.F))
+        head = seen[: max(1024, min(STEADY_ENTRIES // n, int(20 / (1 - self._decay))))]
+        scale, K = correlation(self.gramian)
+        scale = np.where(scale > 0, scale, np.inf)
+        spread = np.linalg.inv(K + 1e-6 * np.eye(n)) / scale / scale[:, None]
+        clean = int(np.argmax(np.r_[np.isnan(head).any(1), True]))
+        if clean >= min(100, 2 * n):
+            estimates = self.estimates(Span(slice(clean), None), inputs, seen, zero)[:-1]
+            pushes = (
+                (seen[:clean] - estimates @ self.C.T) @ self.whitener.T @ self.whitener @ self.C
+            )
+            score = Recursion(self.A.T).run(zero, clean, pushes[::-1])[-1]
+            if score @ spread @ score < scipy.special.chdtri(n, START_LEVEL):
+                return 0 * spread
+        first = (
+            np.nan_to_num(seen[np.argmin(np.isnan(seen).all(1)) :][: 2 * n + 2]) @ self.whitener.T
         )
-        warn(
-            f"the readings of {listing(np.array(sensors)[far].tolist())} are far from the model; "
-            f"{advice}"
-        )
+        return spread * np.clip(UNKNOWN * np.square(first).sum(), LEAST_UNKNOWN, MOST_UNKNOWN)
+
+    def residuals(self, record: Record) -> Array:
+        """The prediction errors, scaled back to the covariance where P adds to them."""
+        found = np.full(record.readings.shape, np.nan)
+        for span, _, errors in self.run(record):
+            if span.gains is not None:
+                white = self.whitened(span, errors)
+                for known, rows in patterns(~np.isnan(errors)):
+                    root = np.linalg.cholesky(self.covariance[np.ix_(known, known)])
+                    errors[np.ix_(rows, known)] = white[rows][:, known] @ root.T
+            found[span.rows] = errors
+        return found
+
+    def record(self, log: Log) -> Record:
+        """The record of a log, for this plant."""
+        has_gaps = log.samples[-1] >= len(log.samples) or np.isnan(log.readings).any()
+        return recorded(log, abs(np.linalg.eigvals(self.F)).max() if has_gaps else 1.0)

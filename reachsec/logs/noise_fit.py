@@ -1,29 +1,53 @@
-"""The noise that explains a log best, by Whittle's form of the likelihood.
+"""The noise that explains a log best, by maximum likelihood."""
 
-The residual of any stable observer holds all that the readings do, and its spectrum is linear in
-the noise's covariance. So one periodogram serves the whole search.
-"""
-
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 
 from reachsec.base.types import Array
 from reachsec.errors import ModelError, SolverError
-from reachsec.logs.filtering import ResidualFilter
-from reachsec.logs.reading import Log
-from reachsec.numerics.hinf import FrequencyResponse
-from reachsec.numerics.matrices import is_definite, symmetric
+from reachsec.logs.filtering import Filter
+from reachsec.logs.gaps import Record
+from reachsec.logs.likelihood import Likelihood
+from reachsec.logs.reading import Log, empty_rows
+from reachsec.logs.screening import screened
+from reachsec.numerics.lyapunov import solve_lyapunov
+from reachsec.numerics.matrices import is_definite
 from reachsec.numerics.realisation import Realisation
-from reachsec.numerics.riccati import NoiseFactors, error_covariance, kalman_gain
+from reachsec.numerics.riccati import (
+    NoiseFactors,
+    error_covariance,
+    kalman_gain,
+    residual_covariance,
+)
 
-# The periodogram is averaged over bands: this many of even width, and as many in log frequency.
-BANDS = 250
 # What a log cannot tell stays near the first guess, which counts as this many samples.
 PRIOR_SAMPLES = 0.3
 SAMPLES_PER_SENSOR = 50
+# The search ends when a step gains less than this in the deviance.
+ENOUGH, MOST_STEPS = 1e-4, 400
+# The logs of the factors by which the first guess of the ratio of the two noises may be off.
+RATIOS = range(-12, 13, 3)
+# The deviance per sample that stands for noise without a Kalman filter.
+HOPELESS = 1e10
+
+Misfit = Callable[[Array], tuple[float, Array]]
+
+
+def kalman_filter(model: Realisation, factor: Array, settled: float = 1e-6) -> Filter | None:
+    """The filter for noise (v, η) with a factor in the user's coordinates, if it has one."""
+    n = len(model.F)
+    noise = NoiseFactors(model.coordinates.into(factor[:n]), factor[n:])
+    if (L := kalman_gain(model.F, model.C, noise)) is None:
+        return None
+    covariance = residual_covariance(model.C, error_covariance(model.F, model.C, L, noise), noise)
+    return (
+        Filter(model.F, model.G, model.C, model.D, L, covariance, settled)
+        if is_definite(covariance)
+        else None
+    )
 
 
 def fitted_noise(model: Realisation, log: Log, correlated: bool) -> tuple[NoiseFactors, Array]:
@@ -31,109 +55,134 @@ def fitted_noise(model: Realisation, log: Log, correlated: bool) -> tuple[NoiseF
 
     The noise keeps its rank, and unless v and η are `correlated`, the directions that it enters.
     """
-    (m, n), noise = model.C.shape, model.given_noise
-    complete = int((~np.isnan(log.readings).any(1)).sum())
-    if complete < (needed := SAMPLES_PER_SENSOR * m + 2 * n):
+    (m, n), factor = model.C.shape, np.vstack(model.given_noise)
+    if (first := kalman_filter(model, factor)) is None:
         raise ModelError(
-            f"log has {complete} complete samples, but fitting the noise takes {needed}"
+            "fit_noise starts from the plant's own noise, which has no Kalman gain; give every "
+            "state and sensor some noise"
         )
-    for whole in False, True, True:
-        spectrum = _Spectrum(model, noise, log)
-        factor = np.vstack(noise)
-        if not whole:  # first the sizes of the two, since a guess may be far off
-            sizes = spectrum.fitted_sizes(factor, n)
-            factor = factor * np.repeat(sizes, [n, m])[:, None]
-        elif correlated:
+    require_readings(log, SAMPLES_PER_SENSOR * m + 2 * n, "fitting the noise")
+    # First the sizes of the two, since a guess may be far off and would hide a glitch.
+    factor = _NoiseFit(model, first.record(screened(log, None))).resized(factor)
+    record = first.record(log := screened(log, kalman_filter(model, factor) or first))
+    require_readings(log, SAMPLES_PER_SENSOR * m + 2 * n, "fitting the noise")
+    fit = _NoiseFit(model, record)
+    for _ in range(2):
+        if correlated:
             units = np.linalg.norm(factor, axis=1)
             start = factor / np.where(units > 0, units, 1)[:, None]
-            factor = spectrum.fitted(np.diag(units), start, np.ones_like(start))
+            factor = fit.reshaped(np.diag(units), start, np.ones_like(start))
         else:
-            process = np.asarray(noise.process.any(0))
-            factor = spectrum.fitted(factor, np.eye(len(process)), process == process[:, None])
-        noise = NoiseFactors(factor[:n], factor[n:])
-    return noise, spectrum.residuals
+            process = np.asarray(factor[:n].any(0))
+            factor = fit.reshaped(factor, np.eye(len(process)), process == process[:, None])
+    best = kalman_filter(model, factor) or first
+    return NoiseFactors(factor[:n], factor[n:]), best.residuals(record)[record.rows]
 
 
-class _Spectrum:
-    """The periodogram of a Kalman residual, and that residual's response to (v, η)."""
+def require_readings(log: Log, needed: int, purpose: str) -> None:
+    """Refuse a log in which a sensor has too few readings, or never varies."""
+    for label, y in zip(log.sensors, log.readings.T, strict=True):
+        if (count := np.count_nonzero(~np.isnan(y))) < needed:
+            raise ModelError(f"log has {count} samples of {label!r}, but {purpose} takes {needed}")
+        if np.nanmin(y) == np.nanmax(y):
+            raise ModelError(f"log: the reading {label!r} never varies, so it shows no noise")
 
-    def __init__(self, model: Realisation, given: NoiseFactors, log: Log) -> None:
-        (m, n), noise = model.C.shape, given._replace(process=model.coordinates.into(given.process))
-        L = kalman_gain(model.F, model.C, noise)
-        if L is None:
-            raise ModelError(
-                "fit_noise starts from the plant's own noise, which has no Kalman gain; give every "
-                "state and sensor some noise"
-            )
-        P = error_covariance(model.F, model.C, L, noise)
-        covariance = symmetric(model.C @ P @ model.C.T + noise.sensor @ noise.sensor.T)
-        self.residuals = ResidualFilter(model, L, covariance).run(log)
-        known = np.isnan(self.residuals).sum(1) == 0
-        # An offset is not taken out: the detector sees it too, so it counts as slow noise.
-        filled = np.where(known[:, None], self.residuals, 0)
-        if not is_definite(measured := filled.T @ filled / known.sum()):
-            raise ModelError("log has a reading that never varies, or that repeats another")
-        whitener = np.linalg.inv(np.linalg.cholesky(measured))
-        lines = np.fft.rfft(filled @ whitener.T, axis=0) / np.sqrt(known.sum())
-        edges = np.r_[np.linspace(0, len(lines), BANDS), np.geomspace(1, len(lines), BANDS)]
-        edges = np.unique(edges.round().astype(int))
-        self._shares, self._samples = np.diff(edges) / len(lines), known.sum()
-        bands = np.split(lines, edges[1:-1])
-        self._power = np.array([band.T @ band.conj() / len(band) for band in bands])
-        entry = np.hstack([model.coordinates.into(np.eye(n)), -L])
-        response = FrequencyResponse(model.F - L @ model.C, entry, model.C, np.eye(m, n + m, n))
-        self._response = whitener @ response((edges[:-1] + edges[1:] - 1) * np.pi / len(filled))
 
-    def _misfit(self, factor: Array) -> tuple[float, Array]:
-        """The negative log likelihood per sample, and its gradient in the noise's factor."""
-        root = self._response @ factor
-        spectrum = root @ root.conj().swapaxes(1, 2) + 1e-12 * np.eye(root.shape[1])
-        inverse = np.linalg.inv(spectrum)
-        ratio = inverse @ self._power
-        value = self._shares @ (
-            np.linalg.slogdet(spectrum)[1] + np.trace(ratio, axis1=1, axis2=2).real
-        )
-        slope = self._shares[:, None, None] * (inverse - ratio @ inverse) @ root
-        return float(value), 2 * np.tensordot(self._response.conj(), slope, ((0, 1), (0, 1))).real
+class _NoiseFit:
+    """The searches, on one record."""
 
-    def fitted_sizes(self, factor: Array, states: int) -> Array:
-        """What to multiply the process and the sensor noise's factors by."""
-        counts = states, len(factor) - states
+    def __init__(self, model: Realisation, record: Record) -> None:
+        self._model, self._record = model, record
+        self._samples = np.count_nonzero(~empty_rows(record.readings))
+
+    def misfit(self, factor: Array) -> tuple[float, Array]:
+        """The deviance per sample, and its gradient in the noise's factor."""
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, SolverError):
+            if (own := kalman_filter(self._model, factor)) is not None:
+                found = Likelihood(own, self._record)
+                slopes, n = found.slopes(), len(own.F)
+                # The start's covariance is the steady one, which the noise moves too.
+                drive = np.hstack([np.eye(n), -own.L])
+                slope = slopes.noise + drive.T @ solve_lyapunov(own.A.T, slopes.start) @ drive
+                into = scipy.linalg.block_diag(
+                    self._model.coordinates.into(np.eye(n)), np.eye(len(own.C))
+                )
+                if np.isfinite(found.deviance):
+                    return (
+                        found.deviance / self._samples,
+                        2 * into.T @ slope @ into @ factor / self._samples,
+                    )
+        return HOPELESS, 0 * factor
+
+    def resized(self, factor: Array) -> Array:
+        """The factor with the best sizes of the process and of the sensor noise."""
+        m, n = self._model.C.shape
 
         def misfit(logs: Array) -> tuple[float, Array]:
-            scaled = factor * np.repeat(np.exp(logs), counts)[:, None]
-            value, slope = self._misfit(scaled)
+            scaled = factor * np.repeat(np.exp(logs), [n, m])[:, None]
+            value, slope = self.misfit(scaled)
             pull = PRIOR_SAMPLES / self._samples * (logs[0] - logs[1])
-            sums = np.add.reduceat((slope * scaled).sum(1), [0, states])
+            sums = np.add.reduceat((slope * scaled).sum(1), [0, n])
             return value + pull * (logs[0] - logs[1]), sums + 2 * pull * np.array([1, -1])
 
-        level = -np.log(np.mean(abs(self._response @ factor) ** 2) * factor.shape[1]) / 2
-        return np.exp(_least(misfit, np.full(2, level), [(level - 30, level + 30)] * 2))
+        def levelled(ratio: float) -> tuple[float, Array]:
+            """The best sizes with a given log ratio, which have a closed form."""
+            logs = np.array([ratio, -ratio]) / 2
+            with contextlib.suppress(np.linalg.LinAlgError, SolverError):
+                if own := kalman_filter(
+                    self._model, factor * np.repeat(np.exp(logs), [n, m])[:, None]
+                ):
+                    found, count = (
+                        Likelihood(own, self._record),
+                        np.isfinite(self._record.readings).sum(),
+                    )
+                    squares = np.square(found.white).sum()
+                    level = np.log(squares / count + 1e-60)
+                    return (
+                        found.deviance - squares + count * level + PRIOR_SAMPLES * ratio** 2,
+                        logs + level / 2,
+                    )
+            return np.inf, logs
 
-    def fitted(self, basis: Array, start: Array, free: Array) -> Array:
+        # The likelihood is flat where either noise is negligible, so no search finds its way out.
+        logs = self._least(misfit, min(map(levelled, RATIOS), key=lambda pair: pair[0])[1])
+        return factor * np.repeat(np.exp(logs), [n, m])[:, None]
+
+    def reshaped(self, basis: Array, start: Array, free: Array) -> Array:
         """The best factor ``basis @ M``, where M leaves `start` only in its `free` entries."""
 
         def misfit(x: Array) -> tuple[float, Array]:
             change = x.reshape(start.shape) * free
-            value, slope = self._misfit(basis @ (start + change))
+            value, slope = self.misfit(basis @ (start + change))
             # The pull fades far from the guess, so that it decides only what the log leaves open.
             weight, size = PRIOR_SAMPLES / self._samples, 1 + np.vdot(change, change)
             slope = (basis.T @ slope + 2 * weight * change / size) * free
             return value + weight * np.log(size), slope.ravel()
 
-        change = _least(misfit, np.zeros(start.size), None).reshape(start.shape)
-        return basis @ (start + change * free)
+        return basis @ (
+            start + self._least(misfit, np.zeros(start.size)).reshape(start.shape) * free
+        )
 
+    def _least(self, misfit: Misfit, start: Array) -> Array:
+        # The first step of the search has length 1, which could take a factor to zero.
+        scale, offset = 0.3, misfit(start)[0]
+        if offset == HOPELESS:
+            raise SolverError("the likelihood of the log is not finite; check the model's units")
 
-def _least(
-    misfit: Callable[[Array], tuple[float, Array]],
-    start: Array,
-    bounds: list[tuple[float, float]] | None,
-) -> Array:
-    options = {"maxiter": 2000, "ftol": 1e-12, "gtol": 1e-7, "maxcor": 30}
-    found = scipy.optimize.minimize(
-        misfit, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
-    if not np.isfinite(found.fun):
-        raise SolverError("the likelihood of the log is not finite; check the model's units")
-    return found.x
+        def scaled(x: Array) -> tuple[float, Array]:
+            value, slope = misfit(start + scale * x)
+            return min(value - offset, 1e3), scale * slope
+
+        options = {
+            "maxiter": MOST_STEPS,
+            "ftol": ENOUGH / self._samples,
+            "gtol": 1e-7,
+            "maxcor": 30,
+        }
+        return (
+            start
+            + scale
+            * scipy.optimize.minimize(
+                scaled, 0 * start, jac=True, method="L-BFGS-B", options=options
+            ).x
+        )

@@ -7,14 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
-from reachsec.base.immutable import Immutable, cached
+from reachsec.base.immutable import Immutable, cached, once
 from reachsec.base.labels import derived
 from reachsec.base.types import EPS, Array, Labels
 from reachsec.errors import InfeasibleError, ModelError, SolverError
 from reachsec.logs.diagnosis import LAGS, ResidualDiagnosis
-from reachsec.logs.filtering import ResidualFilter, warn_if_far
+from reachsec.logs.filtering import Filter
+from reachsec.logs.model_fit import warn_if_far
+from reachsec.logs.noise_fit import require_readings
 from reachsec.logs.reading import Log, LogLike
+from reachsec.logs.screening import screened, warn_if_frozen
 from reachsec.models.plant import Plant, plant_log
+from reachsec.models.signals import OUTPUT
 from reachsec.models.systems import state_space
 from reachsec.models.whitening import Whitening
 from reachsec.numerics.hinf import FrequencyResponse
@@ -22,7 +26,12 @@ from reachsec.numerics.lyapunov import entry_sizes, solve_lyapunov
 from reachsec.numerics.matrices import correlation, format_eigenvalue, instability, orbit, symmetric
 from reachsec.numerics.placement import has_poles, least_observable, place_poles
 from reachsec.numerics.realisation import Realisation
-from reachsec.numerics.riccati import NoiseFactors, error_covariance, kalman_gain
+from reachsec.numerics.riccati import (
+    NoiseFactors,
+    error_covariance,
+    kalman_gain,
+    residual_covariance,
+)
 
 # A mode whose Hautus singular value is below this is hidden from the sensors.
 UNOBSERVABLE = 1e-7
@@ -159,7 +168,7 @@ class LuenbergerObserver(Immutable):
     def residual_covariance(self) -> Array:
         """Σ = C P C' + R₂, the steady attack-free covariance of the residual."""
         C, P = self.plant.realisation.C, self.realised_covariance
-        covariance = symmetric(C @ P @ C.T) + self.plant.sensor_noise
+        covariance = residual_covariance(C, P, self.plant.realisation.noise)
         # To first order, rounding in P's equation reaches Σ through the observability Gramian.
         seen = C / np.sqrt(np.maximum(abs(covariance.diagonal()), np.finfo(float).tiny))[:, None]
         with np.errstate(all="ignore"):
@@ -199,25 +208,27 @@ class LuenbergerObserver(Immutable):
 
         Parameters
         ----------
-        log : pandas.DataFrame, dict or control.TimeResponseData
+        log : DataFrame, dict or control.TimeResponseData
             A column for each of the plant's inputs and outputs, by label, in absolute units if
-            the plant has an operating point. A DataFrame's index gives the time.
+            the plant has an operating point. A pandas or polars table may hold the time as its
+            index or in a column. The result has its rows in order of time, without repeats.
         """
         return filtered(self, log)[1].T
 
     def diagnose(self, log: LogLike) -> ResidualDiagnosis:
-        """Return how the residual over an attack-free log differs from the model's, and what to do.
+        """Return how an attack-free log differs from the model, or from its noise, and what to do.
 
         Parameters
         ----------
-        log : pandas.DataFrame, dict or control.TimeResponseData
+        log : DataFrame, dict or control.TimeResponseData
             As for `residuals`.
         """
-        table, residuals = filtered(self, log)
-        expected = self.autocovariance(LAGS + 1).diagonal().T
-        return ResidualDiagnosis(
-            self.plant.axes.outputs.labels, residuals, table.intervals, expected
+        table, levels = (
+            filtered(self, log, for_a_fit=True)[0],
+            self.plant.signals.levels(OUTPUT, "log"),
         )
+        expected = self.autocovariance(LAGS + 1).diagonal().T
+        return ResidualDiagnosis(observer_filter(self), table, levels, expected)
 
     def autocovariance(self, lags: int) -> Array:
         """Return the attack-free ``E[r(k + j) r(k)']``, as (sensors, sensors, j).
@@ -293,14 +304,30 @@ class LuenbergerObserver(Immutable):
         return f"<{type(self).__name__}: gain={' '.join(gain.split())}>"
 
 
-def filtered(observer: LuenbergerObserver, log: LogLike) -> tuple[Log, Array]:
-    """The log as it was read, and its residuals with time down the rows."""
-    plant, model, L = observer.plant, observer.plant.realisation, observer.realised_gain
-    table = plant_log(plant, log)
-    residuals = ResidualFilter(model, L, observer.whitening.covariance).run(table)
-    warn_if_far(
-        model, table, residuals, plant.axes.outputs.labels, plant.signals.has_operating_point
+def observer_filter(observer: LuenbergerObserver) -> Filter:
+    """The filter that is this observer wherever a log has no gaps."""
+    model, L = observer.plant.realisation, observer.realised_gain
+    return once(
+        observer,
+        "filter",
+        lambda: Filter(model.F, model.G, model.C, model.D, L, observer.whitening.covariance),
     )
+
+
+def filtered(
+    observer: LuenbergerObserver, log: LogLike, for_a_fit: bool = False
+) -> tuple[Log, Array]:
+    """The log as read, or screened `for_a_fit`, and its residuals with time down the rows."""
+    plant, model = observer.plant, observer_filter(observer)
+    table = plant_log(plant, log)
+    if for_a_fit:
+        require_readings(table, 2, "a fit")
+        table = screened(table, model)
+    else:
+        warn_if_frozen(table)
+    record = model.record(table)
+    residuals = model.residuals(record)[record.rows]
+    warn_if_far(plant.realisation, table, residuals, plant.signals.has_operating_point)
     return table, residuals
 
 

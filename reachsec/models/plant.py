@@ -7,16 +7,17 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.base import alignment, checks
+from reachsec.base import alignment, checks, sizes
 from reachsec.base.alignment import Axis
 from reachsec.base.immutable import Immutable, cached, replaced
-from reachsec.base.labels import numbered
-from reachsec.base.types import Array, Interval, Signal
+from reachsec.base.labels import index_of, numbered, unique
+from reachsec.base.types import Array, Interval, Labels, Signal
 from reachsec.errors import ModelError
-from reachsec.logs.filtering import warn_if_far
+from reachsec.logs.identification import identified
+from reachsec.logs.model_fit import warn_if_far
 from reachsec.logs.noise_fit import fitted_noise
 from reachsec.logs.reading import Log, LogLike, read_log
-from reachsec.models.signals import INPUT, OUTPUT, Axes, OperatingPointLike, Signals
+from reachsec.models.signals import INPUT, OUTPUT, Axes, OperatingPointLike, Signals, given_ranges
 from reachsec.models.systems import System, SystemLike, as_system, state_space
 from reachsec.numerics.matrices import correlation, symmetric
 from reachsec.numerics.realisation import Realisation, noise_factors
@@ -233,30 +234,102 @@ class Plant(Immutable):
             **_given(input_range=input_range),
         )
 
+    @classmethod
+    def identify(
+        cls,
+        log: LogLike,
+        inputs: str | Sequence[str] | None,
+        outputs: str | Sequence[str],
+        order: int | None = None,
+        *,
+        dt: float | bool | None = None,
+        operating_point: Mapping[str, float] | None = None,
+        input_range: Mapping[Signal, Interval] | None = None,
+    ) -> Self:
+        """Build the innovation form that explains an attack-free log best.
+
+        The log may have gaps and glitches, and may come from a closed loop if its set points moved.
+        The states have no physical meaning, so put limits on the outputs. D is zero.
+
+        Parameters
+        ----------
+        log : DataFrame, dict or control.TimeResponseData
+            As for `LuenbergerObserver.residuals`.
+        inputs, outputs : str or sequence of str
+            The labels of the columns. There may be no inputs.
+        order : int, optional
+            The number of states, with those that hold dead time. By default it is the one that
+            predicts the last quarter of the log best.
+        dt : float, optional
+            The sample time; by default the log's, or unspecified if it holds no time.
+        operating_point : dict, optional
+            ``{label: value}`` for inputs and outputs. Those that it leaves out are the log's means.
+        input_range : dict, optional
+            As for `Plant`.
+
+        Raises
+        ------
+        ModelError
+            If the inputs never move, or only feedback moves them. The message says what to log.
+        """
+        names = (
+            _as_labels(() if inputs is None else inputs, "inputs"),
+            _as_labels(outputs, "outputs"),
+        )
+        (k, m), labels = map(len, names), names[0] + names[1]
+        if not m:
+            raise ModelError("outputs must name at least one column")
+        sizes.within(
+            k + m,
+            sizes.IDENTIFIED_SIGNALS,
+            "inputs and outputs to identify",
+            "identify parts of the plant",
+        )
+        if order is not None:
+            order = checks.as_count(order, "order")
+            sizes.within(
+                order, sizes.IDENTIFIED_STATES, "order", "sample more slowly, or leave out order="
+            )
+        table = read_log(log, *names, None if dt is None else _sample_time(dt))
+        point = np.full(k + m, np.nan)
+        if not (operating_point is None or hasattr(operating_point, "items")):
+            raise ModelError(
+                f"operating_point must be {{label: value}}, got {operating_point!r:.60}"
+            )
+        for label, value in {}.items() if operating_point is None else operating_point.items():
+            point[index_of(label, labels, "operating_point")] = checks.as_number(
+                value, f"operating_point[{label!r}]"
+            )
+        model, levels = identified(
+            table._replace(ranges=given_ranges(input_range, Axis(names[0]))), order, point
+        )
+        states = unique(labels + numbered("x", len(model.F)))[k + m :]
+        sys = state_space([model.F, model.G, model.C, model.D], table.dt, "plant", *names, states)
+        at = dict(zip(labels + states, [*levels, *np.zeros(len(states))], strict=True))
+        return cls.from_innovations(
+            sys, model.L, model.covariance, operating_point=at, input_range=input_range
+        )
+
     def fit_noise(self, log: LogLike) -> Self:
         """Return this plant with the noise that explains an attack-free log best.
 
-        It maximises the likelihood, starting from the present noise, and keeps that noise's rank.
+        It maximises the exact likelihood, starting from the present noise, and keeps that noise's
+        rank. Glitches and stuck or interpolated readings are left out, with a warning.
+
         A log fixes only what the sensors see: Σ and the Kalman gain. How much of it is noise on
         the sensors and how much is real motion may be left open, and is then kept near the first
         guess. The noise's part of a bound on the true state rests on that guess.
 
         Parameters
         ----------
-        log : pandas.DataFrame, dict or control.TimeResponseData
+        log : DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`.
         """
         table = plant_log(self, log)
         (v, eta), residuals = fitted_noise(
             self.realisation, table, bool(self.cross_covariance.any())
         )
-        warn_if_far(
-            self.realisation,
-            table,
-            residuals,
-            self.axes.outputs.labels,
-            self.signals.has_operating_point,
-        )
+        warn_if_far(self.realisation, table, residuals, self.signals.has_operating_point)
         return replaced(
             self, process_noise=v @ v.T, sensor_noise=eta @ eta.T, cross_covariance=v @ eta.T
         )
@@ -309,15 +382,34 @@ class Plant(Immutable):
         )
 
 
-def plant_log(plant: Plant, log: LogLike) -> Log:
-    """A log's inputs and readings, as deviations from the plant's operating point."""
-    levels = np.concatenate([plant.signals.levels(kind, "log") for kind in (INPUT, OUTPUT)])
-    return read_log(log, plant.axes.inputs.labels, plant.axes.outputs.labels, levels, plant.dt)
+def plant_log(plant: Plant, log: LogLike, sensors: Array | slice = slice(None)) -> Log:
+    """A log's inputs and readings, or some of those, as deviations from the operating point."""
+    signals, (_, outputs, inputs) = plant.signals, plant.axes
+    aliases = {
+        x: alias
+        for axis in (inputs, outputs)
+        for x, alias in zip(axis.labels, axis.aliases, strict=False)
+    }
+    read = tuple(np.array(outputs.labels, dtype=object)[sensors])
+    table = read_log(log, inputs.labels, read, plant.dt, aliases)
+    table = table.about(np.r_[signals.levels(INPUT, "log"), signals.levels(OUTPUT, "log", sensors)])
+    return table._replace(ranges=signals.ranges) if signals.ranged.any() else table
 
 
 def sample_times(plant: Plant, count: int) -> Array:
     """The times of the first samples, one unit apart if the sample time is unspecified."""
     return np.arange(count) * float(plant.dt)
+
+
+def _as_labels(labels: Any, name: str) -> Labels:
+    found = checks.as_items(labels)
+    if not all(isinstance(x, str) and x and "." not in x for x in found) or len(set(found)) < len(
+        found
+    ):
+        raise ModelError(
+            f"{name} must be different labels of columns, as text without a dot, got {labels!r:.60}"
+        )
+    return found
 
 
 def _as_plant(sys: SystemLike) -> System:

@@ -55,6 +55,21 @@ class Row(NamedTuple):
         return Row(self.label, -self.state, -self.input)
 
 
+def given_ranges(input_range: Any, inputs: Axis) -> Array:
+    """The low and the high of each input, which are infinite where they are open."""
+    ends = np.tile([-np.inf, np.inf], (len(inputs.labels), 1))
+    if input_range is None:
+        return ends
+    if not isinstance(input_range, Mapping):
+        raise ModelError(f"input_range must be {{input: (low, high)}}, got {input_range!r:.60}")
+    places = indices_of([*map(inputs.own, input_range)], inputs.labels, "input_range")
+    for index, (key, pair) in zip(places, input_range.items(), strict=True):
+        low, high = ends[index] = checks.as_interval(pair, f"input_range[{key!r}]")
+        if low == high:
+            raise ModelError(f"input_range[{key!r}] is empty: its low and high are both {low:g}")
+    return ends
+
+
 class Signals(Immutable):
     """The states, true outputs and inputs of a plant, by label.
 
@@ -75,27 +90,16 @@ class Signals(Immutable):
                     )
         elif operating_point is not None:
             self._take_equilibrium(operating_point)
-        self._given_ranges, self.ranges = self._as_ranges(
-            {} if input_range is None else input_range
-        )
-
-    def _as_ranges(self, given: Any) -> tuple[Array, Array]:
-        if not isinstance(given, Mapping):
-            raise ModelError(f"input_range must be {{input: (low, high)}}, got {given!r:.60}")
-        inputs = self.axes.inputs
-        ends, deviations = np.tile([-np.inf, np.inf], (2, len(inputs.labels), 1))
-        places = indices_of([*map(inputs.own, given)], inputs.labels, "input_range")
-        for index, (key, pair) in zip(places, given.items(), strict=True):
-            name = f"input_range[{key!r}]"
-            low, high = ends[index] = checks.as_interval(pair, name)
+        self._given_ranges = given_ranges(input_range, axes.inputs)
+        ranges = self._given_ranges.copy()
+        for index in np.flatnonzero(np.isfinite(ranges).any(1)).tolist():
+            name = f"input_range[{axes.inputs.labels[index]!r}]"
             (level,) = self.levels(INPUT, name, [index])
-            if low == high:
-                raise ModelError(f"{name} is empty: its low and high are both {low:g}")
-            if not low <= level <= high:
+            if not ranges[index, 0] <= level <= ranges[index, 1]:
                 advice = "" if self.has_operating_point else "; give the plant an operating_point"
                 raise ModelError(f"{name} excludes the operating point, {level:g}{advice}")
-            deviations[index] = ends[index] - level
-        return ends, deviations
+            ranges[index] -= level
+        self.ranges = ranges
 
     @property
     def ranged(self) -> Array:

@@ -34,11 +34,15 @@ def error_covariance(F: Array, C: Array, L: Array, noise: NoiseFactors) -> Array
     return solve_lyapunov(F - L @ C, drive @ drive.T)
 
 
+def residual_covariance(C: Array, P: Array, noise: NoiseFactors) -> Array:
+    """Σ = C P C' + R₂, for an error of covariance P."""
+    return symmetric(C @ P @ C.T + noise.sensor @ noise.sensor.T)
+
+
 def predictor_gain(F: Array, C: Array, P: Array, noise: NoiseFactors) -> Array:
     """L = (F P C' + S) Σ⁻¹, which makes the next error least when this one has covariance P."""
-    seen = C @ P
-    covariance = seen @ C.T + noise.sensor @ noise.sensor.T
-    return np.linalg.solve(covariance, seen @ F.T + noise.sensor @ noise.process.T).T
+    cross = C @ P @ F.T + noise.sensor @ noise.process.T
+    return np.linalg.solve(residual_covariance(C, P, noise), cross).T
 
 
 def kalman_gain(F: Array, C: Array, noise: NoiseFactors) -> Array | None:

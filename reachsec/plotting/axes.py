@@ -15,6 +15,14 @@ from reachsec.errors import ModelError
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 ALARM, SAFE, UNSURE, NEUTRAL = "#c62828", "#2e7d32", "#ef8f00", "#555555"
 REACH = "#1f77b4"
+ABOVE: dict[str, Any] = {
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+    "ncols": 5,
+    "frameon": False,
+    "borderpad": 0,
+    "columnspacing": 1,
+}
 # Marks artists that belong in the legend even if their label starts with an underscore.
 _LISTED = "_reachsec_listed"
 

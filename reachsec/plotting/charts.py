@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 
 from reachsec.base.types import Array
 from reachsec.plotting.axes import (
+    ABOVE,
     ALARM,
     LITERAL,
     NEUTRAL,
@@ -72,7 +73,7 @@ def before_and_after(
             listed(drawn[0], name)
     bars.append(listed(axes.axvline(100, color="black", linewidth=1.5), "limit"))
     name_axes(axes, SHARE_OF_ROOM, "")
-    legend(axes, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderpad=0)
+    legend(axes, **ABOVE)
     return finished([axes], [bars])
 
 
@@ -127,15 +128,7 @@ def margins(
     line = listed(axes.axvline(100, color="black", linewidth=1.5), "limit")
     axes.set_xlim(0, 1.22 * longest)
     name_axes(axes, SHARE_OF_ROOM, "")
-    legend(
-        axes,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=5,
-        frameon=False,
-        borderpad=0,
-        columnspacing=1,
-    )
+    legend(axes, **ABOVE)
     return finished([axes], [[*bars, line]])
 
 

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from reachsec.base.types import Array
 from reachsec.plotting.axes import (
+    ABOVE,
     ALARM,
     NEUTRAL,
     REACH,
@@ -22,7 +23,7 @@ from reachsec.plotting.axes import (
 )
 
 SIGNALS_IN_A_LEGEND = 8
-PANEL_HEIGHT = 2.3
+PANEL_HEIGHT, MOST_PANELS = 2.3, 4
 # Alarms this far above the threshold would flatten everything else on a linear scale.
 LOG_SCALE_RATIO = 20
 
@@ -56,19 +57,23 @@ def history(
     drawn = [_signals(one, time, panel) for one, panel in zip(axes, panels, strict=False)]
     drawn.append(_statistic(axes[-1], time, statistic))
     name_axes(axes[-1], time_label, "statistic")
-    if ax is None and time.dtype.kind == "M":
-        dates = axes[-1].xaxis
-        dates.set_major_formatter(
-            matplotlib.dates.ConciseDateFormatter(
-                dates.get_major_locator(), getattr(time, "tz", None)
-            )
-        )
+    if ax is None:
+        concise_dates(axes[-1], time)
     for one in axes:
         if start is not None:
             marker = one.axvline(start, color=NEUTRAL, linestyle=":")
             listed(marker, "attack starts" if one is axes[-1] else None)
-        legend(one, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderpad=0)
+        legend(one, **ABOVE)
     return finished(axes, drawn)
+
+
+def concise_dates(ax: Axes, time: Any) -> None:
+    """Label an axis of dates briefly, in their own time zone."""
+    if time.dtype.kind in "MO":
+        zone = getattr(time[0], "tzinfo", None)
+        ax.xaxis.set_major_formatter(
+            matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), zone)
+        )
 
 
 def envelope(
@@ -102,15 +107,36 @@ def envelope(
             )
     axes.margins(x=0)
     name_axes(axes, x_label, y_label)
-    legend(axes, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderpad=0)
+    legend(axes, **ABOVE)
     return finished([axes], [lines])
 
 
 def diagnosis(
-    names: Sequence[str], scores: Array, measured: Array, expected: Array, ax: Any
+    names: Sequence[str],
+    time: Any,
+    time_label: str,
+    overlays: Array,
+    scores: Array,
+    measured: Array,
+    expected: Array,
+    ax: Any,
 ) -> ControlPlot:
-    """Draw each signal's tail above its autocorrelation, with the model's dashed."""
-    axes = tails, lags = stacked_axes(ax, 2, 1 + 2 * PANEL_HEIGHT, share=False)
+    """Draw the log under the model, as (sensor, time, 2), and each tail and autocorrelation."""
+    shown = 0 if np.size(np.array(ax, dtype=object)) == 2 else min(len(names), MOST_PANELS)
+    axes = stacked_axes(ax, shown + 2, 1 + PANEL_HEIGHT * (shown + 2), share=False)
+    (tails, lags), above = axes[-2:], []
+    for one, name, (logged, modelled) in zip(
+        axes[:shown], names, overlays.swapaxes(1, 2), strict=False
+    ):
+        known = ~np.isnan(logged)
+        lines = one.plot(time[known], logged[known], color=NEUTRAL, linewidth=0.7, alpha=0.6)
+        one.set_ylim(one.get_ylim())  # an unstable model would flatten the log
+        lines += one.plot(time, modelled, color=REACH, linewidth=1.2)
+        above.append([listed(lines[0], "log"), listed(lines[1], "model, from the inputs alone")])
+        name_axes(one, time_label, name)
+        concise_dates(one, time)
+    if shown:
+        legend(axes[0], **ABOVE)
     drawn: list[list[Any]] = [[], []]
     for name, values, own, model in zip(names, scores, measured, expected, strict=True):
         sizes = np.sort(abs(values[~np.isnan(values)]))[::-1]
@@ -126,7 +152,7 @@ def diagnosis(
     name_axes(tails, "residual, in the model's standard deviations", "share of samples beyond")
     name_axes(lags, "lag in samples", "autocorrelation")
     legend(tails)
-    return finished(axes, drawn)
+    return finished(axes, above + drawn)
 
 
 def _signals(ax: Axes, time: Array, panel: Panel) -> list[Any]:

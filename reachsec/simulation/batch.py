@@ -22,7 +22,7 @@ from reachsec.simulation.process import Process
 BLOCK_ENTRIES = 65_536
 EDGE = 1 + 1e-12
 
-Record = dict[str, Array]
+Histories = dict[str, Array]
 
 
 class Summary(NamedTuple):
@@ -85,7 +85,7 @@ class Experiment:
         }
         return shapes | {"statistic": (), "alarms": ()} | {x: y for x, y in optional.items() if y}
 
-    def new_record(self, steps: int, trials: int) -> Record:
+    def new_record(self, steps: int, trials: int) -> Histories:
         """Zeros for every signal, as (time, signal, trial) so that a step is written in one run."""
         return {
             name: np.zeros((steps, *size, trials), dtype=bool if name.endswith("alarms") else float)
@@ -102,9 +102,9 @@ class Experiment:
     def run(
         self,
         batch: Batch,
-        into: Record | None = None,
+        into: Histories | None = None,
         advance: Callable[[int], None] | None = None,
-    ) -> tuple[Summary, Record]:
+    ) -> tuple[Summary, Histories]:
         """Run a batch, writing its record `into` given arrays if there are any."""
         plant, trials = self.detector.observer.plant, batch.trials
         n = len(self.process.state_labels)
@@ -128,7 +128,7 @@ class Experiment:
                     advance(count * trials)
         return summary, record if self.record else {}
 
-    def _advance(self, block: Record, noise: list[Array], done: int, step: AttackStep) -> None:
+    def _advance(self, block: Histories, noise: list[Array], done: int, step: AttackStep) -> None:
         detector, attack, process, trials = self.detector, self.attack, self.process, step.trials
         for j, (v, eta) in enumerate(zip(*noise, strict=True)):
             values, step.index, push = step.values, done + j, None
@@ -158,14 +158,14 @@ class Experiment:
                 block["errors"][j] = process.error(values, trials)
             step.values = process.following(values, v, step.index)
 
-    def _honest(self, values: Record, push: Array | None, step: AttackStep) -> Array:
+    def _honest(self, values: Histories, push: Array | None, step: AttackStep) -> Array:
         """The residual without an injection. Any input that it depends on does not depend on it."""
         if self.process.is_direct:
             self.drive(values, push, step.trials)
             self.process.measure(values, step.index)
         return self.loop.residual(values, step.trials)
 
-    def drive(self, values: Record, push: Array | None, trials: int) -> None:
+    def drive(self, values: Histories, push: Array | None, trials: int) -> None:
         """Fill in the ports on the way from the command to the plant."""
         if self._ranges is not None:
             command = self.loop.signals["command"](values, trials)
@@ -188,7 +188,7 @@ class Experiment:
             for bands in self.watch.bands
         ]
 
-    def _summary(self, block: Record, done: int) -> Summary:
+    def _summary(self, block: Histories, done: int) -> Summary:
         start = self.steps if self.attack is None else self.attack.start
         errors, alarms = block.get("errors", block["states"]), block["alarms"]
 

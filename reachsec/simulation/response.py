@@ -20,7 +20,7 @@ from reachsec.numerics.linear_map import unstacked
 from reachsec.plotting import regions, series
 from reachsec.sets.ellipsoids.ellipsoid import Ellipsoid
 from reachsec.sets.support.reachable import ReachableSet
-from reachsec.simulation.batch import Experiment, Record, Summary
+from reachsec.simulation.batch import Experiment, Histories, Summary
 from reachsec.simulation.noise import Noise
 
 # A larger cloud is thinned to this many points, and its outermost ones are always drawn.
@@ -72,7 +72,7 @@ class SimulationResponse(Immutable):
     alarms = _recorded("alarms", "Whether each sample alarms, as (trial, time).")
 
     def __init__(
-        self, experiment: Experiment, trials: int, summary: Summary, record: Record, noise: Noise
+        self, experiment: Experiment, trials: int, summary: Summary, record: Histories, noise: Noise
     ) -> None:
         detector, steps = experiment.detector, experiment.steps
         start = None if experiment.attack is None else experiment.attack.start
@@ -88,13 +88,13 @@ class SimulationResponse(Immutable):
         self.rms_errors = np.sqrt(summary.squared_errors / (steps * trials))
 
     @cached
-    def _noise(self) -> Record:
+    def _noise(self) -> Histories:
         return dict(
             zip(("process_noise", "sensor_noise"), self._source.whole(self.steps), strict=True)
         )
 
     @cached
-    def _derived(self) -> Record:
+    def _derived(self) -> Histories:
         """The inputs and outputs, which follow from the residuals, and so are not stored."""
         experiment, record, trials = self._experiment, self._record, self.trials
         first = np.hstack([experiment.first_states(batch) for batch in self._source.batches()])

@@ -19,7 +19,7 @@ from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
 from reachsec.simulation import start
 from reachsec.simulation.attack import Attack, Scenario
-from reachsec.simulation.batch import Experiment, Record, Summary
+from reachsec.simulation.batch import Experiment, Histories, Summary
 from reachsec.simulation.noise import Noise
 from reachsec.simulation.process import Process
 from reachsec.simulation.response import SimulationResponse
@@ -119,7 +119,7 @@ def simulate(
 def _run(
     experiment: Experiment,
     noise: Noise,
-    whole: Record,
+    whole: Histories,
     executor: Executor | None,
     progress: Progress,
 ) -> Summary:

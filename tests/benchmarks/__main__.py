@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from tests import plants
-from tests.benchmarks import bounds, design, logs, simulation, verdicts
+from tests.benchmarks import bounds, design, logs, regressions, simulation, verdicts
 
 TABLES = {
     "safety": verdicts.safety,
@@ -16,6 +16,11 @@ TABLES = {
     "tight_memory": verdicts.tight_memory,
     "tuning": logs.tuning,
     "monitor": logs.monitoring,
+    "gaps": logs.gaps,
+    "identify": logs.identification,
+    "long_logs": logs.long_logs,
+    "regressions": regressions.calls,
+    "design_regressions": regressions.designs,
     "bounds": bounds.large_plants,
     "state": bounds.state_bounds,
     "scaling": bounds.scaling,

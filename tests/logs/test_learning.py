@@ -1,22 +1,17 @@
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
 
 import reachsec as rs
 from tests import plants
-from tests.logs.generated import board, logged
+from tests.logs.generated import board, halves, logged
 
 WRONG = rs.LuenbergerObserver.kalman(board(1e-3, 1.0))
 
 
-def halves(name):
-    log = pd.read_csv(plants.LOGS / f"{name}.csv", index_col="t")
-    return log.iloc[: len(log) // 2], log.iloc[len(log) // 2 :]
-
-
 @pytest.mark.usefixtures("_logs")
+@pytest.mark.filterwarnings("ignore:.*has glitches")
 @pytest.mark.parametrize("rate", [0.01, 0.05])
 @pytest.mark.parametrize("name", ["offset_free", "prbs", "lqg"])
 def test_calibration_holds_on_the_other_half_of_a_real_log(name, rate):
@@ -71,7 +66,7 @@ def test_fit_noise_recovers_the_residual_covariance(guess):
 def test_diagnosis_names_each_fault():
     observer, log = rs.LuenbergerObserver.kalman(board()), logged(board(), 4000)
     assert observer.diagnose(log).advice == ("agrees with the model",) * 2
-    glitches = 4.0 * (np.arange(4000) % 200 == 7)
+    glitches = 1.6 * (np.arange(4000) % 50 == 7)
     found = observer.diagnose(log.assign(T1=log["T1"] + 0.7, T2=log["T2"] + glitches))
     assert "operating_point" in found.advice[0]
     assert "heavy tails" in found.advice[1]

@@ -1,6 +1,7 @@
 import control as ct
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
@@ -45,6 +46,48 @@ def test_every_form_gives_the_clean_result_on_its_own_stamps(form):
     response.plot().figure.canvas.draw()
 
 
+DATES = pd.date_range("2026-03-02 06:00", periods=ROWS, freq="500ms")
+PLAIN = LOG.reset_index(drop=True)
+DATED = PLAIN.assign(when=DATES)
+TABLES = {
+    "polars": pl.from_pandas(DATED),
+    "polars with a zone": pl.from_pandas(PLAIN.assign(when=DATES.tz_localize("Asia/Tokyo"))),
+    "arrow": DATED.convert_dtypes(dtype_backend="pyarrow"),
+    "arrow index": DATED.convert_dtypes(dtype_backend="pyarrow").set_index("when"),
+    "periods": LOG.set_axis(DATES.to_period("500ms")),
+    "text": PLAIN.assign(when=DATES.strftime("%Y-%m-%dT%H:%M:%S.%f")),
+    "text index": LOG.set_axis(SECONDS.astype(str)),
+    "unix": PLAIN.assign(time=1.7e9 + SECONDS),
+    "seconds": PLAIN.assign(t=SECONDS),
+    "mapping": {**PLAIN.to_dict("list"), "at": DATES.to_numpy()},
+    "case and blanks": LOG.rename(columns={"T1": " t1"}),
+    "newest first": DATED.iloc[::-1],
+    "repeated": pd.concat([DATED, DATED.iloc[50:90]]),
+    "empty rows": DATED.reindex(range(ROWS + 3)),
+    "late": LOG.set_axis(SECONDS + 0.15 * (SECONDS == 50)),
+}
+
+
+@pytest.mark.parametrize("form", TABLES)
+def test_every_table_gives_the_clean_result(form):
+    detector = rs.ChiSquaredDetector(OBSERVER, 0.01)
+    response = detector.monitor(TABLES[form])
+    assert_allclose(response.statistic, detector.monitor(LOG).statistic)
+    assert len(set(response.to_pandas()["time"])) == ROWS
+    response.plot().figure.canvas.draw()
+
+
+def test_a_missing_input_hardly_matters():
+    log = LOG.copy()
+    log.iloc[5, 1] = np.nan
+    assert_allclose(OBSERVER.residuals(log), OBSERVER.residuals(LOG), atol=0.15)
+
+
+def test_plain_numbers_in_another_unit_get_a_warning():
+    with pytest.warns(UserWarning, match="every 500.*dt=0.5.*another unit"):
+        assert_allclose(OBSERVER.residuals(PLAIN.assign(t=1000 * SECONDS)), OBSERVER.residuals(LOG))
+
+
 def test_mappings_and_time_responses():
     inputs, outputs = (LOG[names].T.to_numpy() for names in (["Q2", "Q1"], ["T2", "T1"]))
     response = ct.TimeResponseData(
@@ -66,7 +109,7 @@ def test_no_alarms_come_from_the_start_or_from_gaps(gain):
         log = log.drop(log.index[170:215])
         response, residuals = detector.monitor(log), observer.residuals(log)
         assert (np.isnan(residuals) == log[["T1", "T2"]].isna().T).all(axis=None)
-        assert not response.alarms[np.isnan(residuals).any(0)].any()
+        assert not response.alarms[np.isnan(residuals).all(0)].any()
         after.append(response.alarms[np.r_[0:8, 90:98, 125:133, 170:178]])
     assert np.mean(after) < 0.02
 
@@ -81,20 +124,23 @@ def changed(row, column, value):
     ("log", "message"),
     [
         (LOG.drop(columns="T2"), "no column 'T2'.*'Q1', 'Q2', 'T1', 'T2'"),
-        (LOG.rename(columns={"T1": " t1"}), "no column 'T1'.*rename ' t1'"),
+        (LOG.rename(columns={"T1": " t1"}).assign(t1=0), "two columns.*' t1', 't1'"),
         (pd.concat([LOG, LOG["T1"]], axis=1), "two columns labelled 'T1'"),
         (changed(7, 2, "54,7"), "'T1' holds '54,7' in row 7"),
         (changed(9, 3, "Bad"), "'T2' holds 'Bad' in row 9"),
         (changed(9, 3, np.inf), "'T2' holds inf in row 9"),
-        (changed(5, 1, np.nan), "input 'Q2' is missing in row 5"),
-        (LOG.iloc[[0, 1, 2, 2, 3]], "repeats in row 3"),
-        (LOG.iloc[[0, 1, 3, 2]], "backwards in row 3"),
-        (LOG.iloc[::2], "every 1 .*dt=0.5"),
-        (LOG.set_axis(SECONDS * 1.1), "every 0.55 .*dt=0.5"),
-        (LOG.set_axis(SECONDS + 0.2 * (SECONDS > 50)), "0.7 in row 101"),
-        (LOG.set_axis(SECONDS.astype(str)), "index must hold"),
+        (LOG.assign(Q2=np.nan), "input 'Q2' has no value"),
+        (LOG.set_axis(np.r_[0, SECONDS[:-1]]), "rows 0 and 1 differ.*same time"),
+        (DATED.assign(t=SECONDS), "could be the time, 'when', 't'"),
+        (PLAIN.assign(when=DATES.strftime("%d/%m/%Y %H:%M")), "'02/03/2026 06:00' in row 0"),
+        (DATED.iloc[::2], "every 1.*dt=0.5"),
+        (LOG.set_axis(1_700_000_000 + np.arange(ROWS)), "every 1.*dt=0.5"),
+        (LOG.set_axis(pd.Index([None, *range(1, ROWS)], dtype="Int64")), "missing in row 0"),
+        (LOG.iloc[::2], "every 1.*dt=0.5"),
+        (LOG.set_axis(SECONDS * 1.1), "every 0.55.*dt=0.5"),
+        (LOG.set_axis(SECONDS + 0.24 * (SECONDS == 50)), "row 100.*no clear place"),
         (LOG.iloc[:0], "rows"),
-        (LOG.to_numpy(), "must be a DataFrame"),
+        (LOG.to_numpy(), "must be a pandas or polars DataFrame"),
     ],
 )
 def test_bad_logs(log, message):
