@@ -9,6 +9,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from reachsec.analysis.front import HiddenAttackAnalysis
+from reachsec.design.alarm_design import AlarmDesign
 from reachsec.design.gain_design import GainDesign, Tradeoff
 from reachsec.design.sensor_choice import SensorChoice
 from reachsec.detectors.chi_squared import ChiSquaredDetector
@@ -16,6 +17,7 @@ from reachsec.detectors.contract import check_detector
 from reachsec.detectors.cusum import CusumDetector
 from reachsec.detectors.detection import DetectorResponse
 from reachsec.detectors.detector import Detector
+from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.detectors.mewma import MewmaDetector
 from reachsec.detectors.sensor_cusum import SensorCusumDetector
 from reachsec.detectors.windowed import WindowedChiSquaredDetector
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "AlarmDesign",
     "Attack",
     "AttackStep",
     "BiasAttack",
@@ -69,6 +72,7 @@ __all__ = [
     "ImpactCurve",
     "InfeasibleError",
     "Levels",
+    "LimitAlarm",
     "LuenbergerObserver",
     "MewmaDetector",
     "ModelError",

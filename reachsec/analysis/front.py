@@ -1,7 +1,7 @@
 """`HiddenAttackAnalysis`: it checks its arguments, and hands the work on."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,17 +13,23 @@ from reachsec.base.immutable import Immutable, once, replaced
 from reachsec.base.types import Signal, SignalKeys
 from reachsec.base.warning import warn
 from reachsec.design import gains, protection
+from reachsec.design.alarm_design import AlarmDesign
+from reachsec.design.alarm_levels import model_rate, narrowest, widest, with_alarm
 from reachsec.design.gain_design import GainDesign, Tradeoff
 from reachsec.design.goals import LeastVolume, MostRoom
+from reachsec.design.ranges import widest_ranges
 from reachsec.design.search import Request, least_gamma_observer
 from reachsec.design.sensor_choice import SensorChoice
 from reachsec.detectors.detector import Detector
+from reachsec.detectors.limit_alarm import LimitAlarm
+from reachsec.detectors.watch import as_alarms
 from reachsec.errors import ModelError, SolverError, UnboundedSetError
 from reachsec.models.channels import actuator_limits, attacked_mask, protection_costs
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
+from reachsec.models.true_plant import true_plants
 from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
 from reachsec.sets.ellipsoids.outer import LMI_METHODS, METHODS
 from reachsec.sets.support.reachable import ReachableSet
@@ -32,10 +38,11 @@ from reachsec.threats import ranking, witness
 from reachsec.threats.envelope import Envelope
 from reachsec.threats.impact import ImpactCurve
 from reachsec.threats.levels import NOISE_SETS, Levels, as_risk, as_tail
-from reachsec.threats.limits import LimitsLike, as_limits
+from reachsec.threats.limits import Limit, LimitsLike, as_limits
 from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import ATTACK_KINDS, Study
 from reachsec.threats.threat import Question, Threat
+from reachsec.threats.vetting import vet
 
 if TYPE_CHECKING:
     from reachsec.design.corollary import RedesignProblem
@@ -74,6 +81,11 @@ class HiddenAttackAnalysis(Immutable):
     attacked_actuators : dict, optional
         ``{input: limit}``: the attacker adds up to that much to what the plant gets. For an
         attack on actuators alone, pass ``attacked_sensors=[]`` too.
+    true_plant : Plant or sequence of them, optional
+        What runs in the loop while the observer keeps its model. Its inputs and outputs are matched
+        by label, and its states may differ. With several, a result is the worst over them.
+    alarms : LimitAlarm or sequence of them
+        Limit alarms, which a hidden attack must not raise either.
     """
 
     def __init__(
@@ -87,6 +99,8 @@ class HiddenAttackAnalysis(Immutable):
         controller: ControllerLike = None,
         horizon: int | None = None,
         attacked_actuators: Mapping[Signal, float] | None = None,
+        true_plant: Plant | Sequence[Plant] | None = None,
+        alarms: LimitAlarm | Sequence[LimitAlarm] = (),
     ) -> None:
         plant = checks.as_instance(detector, "detector", Detector).observer.plant
         sensors = plant.axes.outputs
@@ -112,9 +126,10 @@ class HiddenAttackAnalysis(Immutable):
             horizon,
             checks.as_choice(noise_set, "noise_set", NOISE_SETS),
             float(np.trace(spread) + mean @ mean),
+            true_plants(plant, true_plant),
+            as_alarms(alarms),
         )
-        if controller is not None:
-            self._threat.loop  # noqa: B018 - a loop that cannot run is refused now
+        vet(self._threat)
 
     @property
     def detector(self) -> Detector:
@@ -139,7 +154,7 @@ class HiddenAttackAnalysis(Immutable):
         p : float, optional
             The chance for one step's inputs.
         """
-        return self._study(p).levels
+        return self._study(p, "state").levels
 
     def ellipsoid(
         self,
@@ -364,6 +379,60 @@ class HiddenAttackAnalysis(Immutable):
             SafetyReport(guarded, asked),
         )
 
+    def design_alarm(
+        self, limits: LimitsLike, *, risk: float, false_alarm_rate: float | None = None
+    ) -> AlarmDesign[Self]:
+        """Return a limit alarm on an estimate that the attacker cannot touch, and its verdict.
+
+        Its observer runs the model on the commands, and is corrected by protected sensors alone.
+
+        Parameters
+        ----------
+        limits, risk
+            As for `safety`.
+        false_alarm_rate : float, optional
+            Ask for the narrowest two-sided levels that keep to this rate, whatever the verdict. By
+            default they are the widest that make the limits safe, on the sides that need one.
+
+        Raises
+        ------
+        InfeasibleError
+            If the noise or an attacked actuator leaves no room. The message says which.
+        """
+        study = guarded = self._study(None, "state", as_risk(risk))
+        asked, alarm = as_limits(limits, study), None
+        before = report = SafetyReport(study, asked)
+        if false_alarm_rate is not None:
+            alarm = narrowest(study, asked, checks.as_share(false_alarm_rate, "false_alarm_rate"))
+            report = SafetyReport(guarded := with_alarm(study, alarm), asked)
+        elif not before.safe:
+            guarded, report = widest(study, asked, before)
+            alarm = guarded.threat.alarms[-1]
+        rate = model_rate(study, alarm) if alarm else 0.0
+        return AlarmDesign(alarm, rate, self._for(guarded), report, before, asked)
+
+    def design_ranges(
+        self, limits: LimitsLike, *, risk: float
+    ) -> dict[str, tuple[float | None, float | None]]:
+        """Return the widest ranges within which no input at all crosses a limit.
+
+        They are even about the operating point, but for any range that the plant has, and their
+        product is greatest. Pass them as ``input_range``. A warning says so if they would clip
+        the attack-free loop.
+
+        Parameters
+        ----------
+        limits, risk
+            As for `safety`.
+
+        Raises
+        ------
+        InfeasibleError
+            If the noise alone crosses a limit.
+        """
+        study = self._study(None, "state", as_risk(risk))
+        return widest_ranges(study, as_limits(limits, study, by_sensors=False))
+
     def impact_curve(
         self,
         signal: Signal | ArrayLike,
@@ -405,6 +474,9 @@ class HiddenAttackAnalysis(Immutable):
         than the current one if that keeps gamma, or than the design for volume. A warning says
         so if gamma is loose enough for L = 0.
 
+        The search and the ellipsoids are for the linear model, without ranges, alarms or true
+        plants. The reports of a design for limits are for the real loop.
+
         Parameters
         ----------
         gamma : float
@@ -425,7 +497,7 @@ class HiddenAttackAnalysis(Immutable):
         InfeasibleError
             If no observer keeps gamma. The message gives the least feasible one.
         """
-        gamma, study = checks.as_positive(gamma, "gamma"), self._study(p)
+        gamma, study = checks.as_positive(gamma, "gamma"), self._on_the_model(p, limits is None)
         method = checks.as_choice(method, "method", LMI_METHODS)
         request = Request(
             LeastVolume(method), checks.as_flag(refine, "refine"), method, _as_solver(solver)
@@ -437,9 +509,8 @@ class HiddenAttackAnalysis(Immutable):
             (design,) = once(self, key, lambda: self._designs(study, [gamma], request))
         elif request.refine:
             asked = self._study(p, "state", risk)
-            goal = MostRoom(as_limits(limits, asked))
-            study = gains.judged_by_the_model(study)
-            design = self._for_limits(study, asked.question, goal, gamma, request)
+            given, study = as_limits(limits, asked), gains.judged_by_the_model(study)
+            design = self._for_limits(study, asked.question, given, gamma, request)
         else:
             raise ModelError("refine=False stops at the SDP for the volume, which takes no limits")
         _warn_of_zero_gain((design,))
@@ -459,7 +530,7 @@ class HiddenAttackAnalysis(Immutable):
         """
         from reachsec.design.corollary import RedesignProblem
 
-        gamma, study = checks.as_positive(gamma, "gamma"), self._study(p)
+        gamma, study = checks.as_positive(gamma, "gamma"), self._on_the_model(p)
         checks.as_choice(method, "method", LMI_METHODS)
         if study.threat.attacked.all():
             study.require_bounded()
@@ -482,7 +553,10 @@ class HiddenAttackAnalysis(Immutable):
         """
         levels = checks.as_numbers(gammas, "gammas", checks.as_positive)
         found = self._designs(
-            gains.judged_by_the_model(self._study(p)), levels, Request(LeastVolume("lmi")), executor
+            gains.judged_by_the_model(self._on_the_model(p)),
+            levels,
+            Request(LeastVolume("lmi")),
+            executor,
         )
         _warn_of_zero_gain(found)
         return Tradeoff(found)
@@ -493,27 +567,62 @@ class HiddenAttackAnalysis(Immutable):
         found = gains.least_volumes(study, gammas, request, executor)
         previous = _bound_if_any(study, request)
         return tuple(
-            GainDesign(self._for(best), gamma, best.ellipsoid(request.method), previous)
+            GainDesign(self._for(self._real(best)), gamma, best.ellipsoid(request.method), previous)
             for gamma, best in zip(gammas, found, strict=True)
         )
 
     def _for_limits(
-        self, of_error: Study, question: Question, goal: MostRoom, gamma: float, request: Request
+        self,
+        of_error: Study,
+        question: Question,
+        limits: Sequence[Limit],
+        gamma: float,
+        request: Request,
     ) -> GainDesign[Self]:
-        study, before = Study(of_error.threat, question), None
-        best = gains.most_room(study, of_error, gamma, goal, request)
+        linear, before = Study(of_error.threat, question), None
+        goal = MostRoom(
+            limits if self._threat.linear is self._threat else tuple(x.on(linear) for x in limits)
+        )
+        best = self._real(gains.most_room(linear, of_error, gamma, goal, request))
+        vet(best.threat)
+        report, current = SafetyReport(best, limits), self._real(linear)
         with contextlib.suppress(SolverError):
-            before = SafetyReport(study, goal.limits)
+            before = SafetyReport(current, limits)
+            if self.observer.hinf_norm <= gamma and before.ratios.max() < report.ratios.max():
+                best, report = current, before
         return GainDesign(
             self._for(best),
             gamma,
-            _bound_if_any(Study(best.threat, of_error.question), request),  # type: ignore[arg-type]
+            _bound_if_any(Study(best.threat.linear, of_error.question), request),  # type: ignore[arg-type]
             _bound_if_any(of_error, request),
-            SafetyReport(best, goal.limits),
+            report,
             before,
         )
 
-    def _study(self, p: float | None, of: str = "error", risk: float | None = None) -> Study:
+    def _on_the_model(self, p: float | None, warns: bool = True) -> Study:
+        """The study of the error in the linear model, on which gains are designed."""
+        if warns and self._threat.true_plants:
+            warn(
+                "the design for volume and its ellipsoids are for the model, and leave out "
+                "true_plant; ask the design's analysis, or pass limits= for a report on the "
+                "real loop"
+            )
+        return self._study(p, threat=self._threat.linear)
+
+    def _real(self, study: Study) -> Study:
+        """A study of the linear model, as one of this analysis's loop."""
+        if self._threat.linear is self._threat:
+            return study
+        question = study.question._replace(of="state")
+        return Study(replaced(self._threat, detector=study.threat.detector), question)
+
+    def _study(
+        self,
+        p: float | None,
+        of: str = "error",
+        risk: float | None = None,
+        threat: Threat | None = None,
+    ) -> Study:
         if risk is None:
             tail = self.detector.false_alarm_rate if p is None else as_tail(p)
         elif p is None:
@@ -524,6 +633,8 @@ class HiddenAttackAnalysis(Immutable):
                 "and p the chance that one step's inputs lie in their sets"
             )
         question = Question(checks.as_signal(of), tail, risk is not None)
+        if threat not in (None, self._threat):
+            return once(self, ("linear", question), lambda: Study(self._threat.linear, question))
         return once(self, question, lambda: Study(self._threat, question))
 
     def _as_steps(self, steps: int | None, least: int) -> int | None:
@@ -549,6 +660,15 @@ class HiddenAttackAnalysis(Immutable):
             f"noise_set={threat.noise_set!r}",
             f"{'closed' if threat.law.is_closed else 'open'} loop",
             *[f"horizon={threat.horizon}"] * bool(threat.horizon),
+            *(
+                f"{count} {noun}{'s' * (count > 1)}"
+                for noun, count in (
+                    ("input range", int(self.plant.signals.ranged.sum())),
+                    ("true plant", len(threat.true_plants)),
+                    ("limit alarm", len(threat.alarms)),
+                )
+                if count
+            ),
         ]
         return f"<{type(self).__name__}: {', '.join(parts)}>"
 

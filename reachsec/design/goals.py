@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from reachsec.design.objective import Objective
@@ -51,7 +52,7 @@ class LeastVolume(NamedTuple):
 class MostRoom(NamedTuple):
     """The largest ratio of reach to room over some limits."""
 
-    limits: tuple[Limit, ...]
+    limits: Sequence[Limit]
 
     def score(self, study: Study) -> tuple[float, ...]:
         """That ratio."""

@@ -41,11 +41,11 @@ def require_excitation(log: Log) -> None:
     inputs[record.rows] = np.where(np.isnan(log.inputs), np.nan, record.inputs[record.rows])
     if log.ranges is not None:  # a clip is no excitation
         inputs[(inputs <= log.ranges[:, 0]) | (inputs >= log.ranges[:, 1])] = np.nan
-    signals = np.column_stack([inputs, record.readings, np.ones(len(inputs))])
+    signals = np.column_stack([inputs, record.readings])
     for lags in range(
         min(MOST_LAGS, len(signals) // (2 * ROWS_PER_REGRESSOR * (k + m + 1))), 0, -1
     ):
-        gram, count = lagged_gram(signals, lags)
+        gram, _, count = lagged_gram(signals, lags)
         if count >= ROWS_PER_REGRESSOR * len(gram):
             if (weights := _feedback(signals, gram, k)) is not None:
                 raise ModelError(
@@ -60,15 +60,15 @@ def _feedback(signals: Array, gram: Array, k: int) -> Array | None:
     """Each input's part in a combination that the readings explain, if there is one."""
     width = signals.shape[1]
     rows = np.eye(len(gram)).reshape(-1, width, len(gram))
-    own = np.vstack([*rows[1:, :k], rows[0, -1:]])
-    everything = np.vstack([own, *rows[:, k:-1]])
+    own = np.vstack([*rows[1:, :k]])
+    everything = np.vstack([own, *rows[:, k:]])
     surprise = regression(gram, rows[0, :k], own)[1]
     coefficients, left = regression(gram, rows[0, :k], everything)
     shares, combinations = scipy.linalg.eigh(left, surprise)
     for share, weights in zip(shares, combinations.T, strict=True):
         taps = (weights @ (rows[0, :k] - coefficients @ everything)).reshape(-1, width)
         errors = np.sum([np.convolve(*x, "valid") for x in zip(signals.T, taps.T, strict=True)], 0)
-        errors = abs(errors[~np.isnan(errors)])
+        errors = abs(errors[~np.isnan(errors)] - np.nanmean(errors))
         has_steps = errors.max() > max(
             STEP * np.quantile(errors, 0.9), LARGE / np.sqrt(len(errors))
         )

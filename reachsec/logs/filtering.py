@@ -64,7 +64,8 @@ class Filter(Immutable):
         return Recursion(self.A)
 
     @cached
-    def _decay(self) -> float:
+    def decay(self) -> float:
+        """The spectral radius of the steady predictor."""
         return float(abs(np.linalg.eigvals(self.A)).max())
 
     @cached
@@ -104,7 +105,7 @@ class Filter(Immutable):
                 patience
                 * (
                     n
-                    + np.log(self._settled / 10) / (2 * np.log(np.clip(self._decay, 0.1, 1 - 1e-7)))
+                    + np.log(self._settled / 10) / (2 * np.log(np.clip(self.decay, 0.1, 1 - 1e-7)))
                 )
             )
             marks = np.r_[k, ahead]
@@ -179,7 +180,7 @@ class Filter(Immutable):
     def _first_covariance(self, inputs: Array, seen: Array) -> Array:
         """Zero if an error in the first estimate would explain no more than chance does."""
         n, zero = len(self.F), np.zeros(len(self.F))
-        head = seen[: max(1024, min(STEADY_ENTRIES // n, int(20 / (1 - self._decay))))]
+        head = seen[: max(1024, min(STEADY_ENTRIES // n, int(20 / (1 - self.decay))))]
         scale, K = correlation(self.gramian)
         scale = np.where(scale > 0, scale, np.inf)
         spread = np.linalg.inv(K + 1e-6 * np.eye(n)) / scale / scale[:, None]
@@ -213,3 +214,19 @@ class Filter(Immutable):
         """The record of a log, for this plant."""
         has_gaps = log.samples[-1] >= len(log.samples) or np.isnan(log.readings).any()
         return recorded(log, abs(np.linalg.eigvals(self.F)).max() if has_gaps else 1.0)
+
+
+def fixed_gain_estimates(F: Array, G: Array, C: Array, D: Array, L: Array, record: Record) -> Array:
+    """The estimates of an observer that starts at rest and keeps its gain, which may be zero."""
+    seen, n = record.readings - record.inputs @ D.T, len(F)
+    pushes = record.inputs @ G.T + np.nan_to_num(seen) @ L.T
+    found = np.empty((len(seen), n))
+    for run in record.runs:
+        estimate = np.zeros(n)
+        for first in range(run.start, run.stop, length := max(64, VARYING_ENTRIES // n**2)):
+            rows = slice(first, min(first + length, run.stop))
+            missing = np.isnan(seen[rows])
+            closed = F - (L * ~missing[:, None]) @ C if missing.any() else F - L @ C
+            states = linear_scan(closed, pushes[rows, :, None], estimate[:, None])[..., 0]
+            found[rows], estimate = states[:-1], states[-1]
+    return found

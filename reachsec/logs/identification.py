@@ -21,9 +21,8 @@ from reachsec.logs.subspace import Autoregression
 from reachsec.numerics.matrices import dominant, in_words
 
 HELD_OUT = 0.25
-# A state must gain this much deviance on the held-out rows for each sensor, and the search ends
-# after this many that do not, or at this order.
-STATE_COST, FUTILE_ORDERS, HIGHEST_CHOSEN = 1.0, 2, 12
+# The search ends after this many states that gain nothing, or at this order.
+FUTILE_ORDERS, HIGHEST_CHOSEN = 2, 12
 # The gain in deviance at which refining stops: while choosing, and for the model that is returned.
 ROUGH, FINE = 1.0, 0.05
 # A superfluous state crawls on for long, and gains nothing on the held-out rows.
@@ -145,12 +144,6 @@ def _with_delays(model: Filter, delays: Array) -> Filter:
     return Filter(F, G, C, model.D, L, model.covariance)
 
 
-def _with_inputs(model: Filter, count: int) -> Filter:
-    """The model with its last inputs left out, or with more that do nothing yet."""
-    G, D = (np.pad(M, [(0, 0), (0, count)])[:, :count] for M in (model.G, model.D))
-    return Filter(model.F, G, model.C, D, model.L, model.covariance, 1e-6)
-
-
 def _starts(regressed: Autoregression, order: int) -> list[Filter]:
     found = []
     for lags in dict.fromkeys(
@@ -188,30 +181,28 @@ def _of_order(
 
 
 def _best_order(record: Record, delays: Array, progress: Progress) -> Candidate:
-    """The model that predicts the last rows best, when it is fitted to the others."""
+    """The model that predicts the log best, when it is fitted without the last rows.
+
+    Those are too few to decide alone, so the others count too, less Schwarz's charge.
+    """
     late, (k, m) = _delayed(record, delays), (record.inputs.shape[1], record.readings.shape[1])
     read = np.flatnonzero(~empty_rows(late.readings))
     split = read[int((1 - HELD_OUT) * len(read))]
     regressed, found = Autoregression(late.head(split), 2), list[Candidate]()
-    # The log's mean is not quite an equilibrium. A constant input takes up that offset, for which
-    # a spurious integrator would else be worth its cost.
-    late = late._replace(
-        inputs=np.pad(late.inputs, [(0, 0), (0, 1)], constant_values=1),
-        variances=None if late.variances is None else np.pad(late.variances, [(0, 0), (0, 1)]),
-    )
+    # The log's mean is not quite an equilibrium, and a spurious integrator would take up the rest.
+    y, u = np.split(regressed.equilibrium(), [m])
+    late = late._replace(inputs=late.inputs - u, readings=late.readings - y)
     for order in range(1, min(HIGHEST_CHOSEN, regressed.lags - 1) + 1):
         if found and (
             _samples_needed(order, k, m) > len(read)
             or order > len(min(found, key=lambda x: x.cost).model.F) + FUTILE_ORDERS
         ):
             break
-        starts = [_with_inputs(one, k + 1) for one in _starts(regressed, order)]
-        fit = _fitted(starts, late.head(split), progress, CHOOSING_STEPS)
+        fit = _fitted(_starts(regressed, order), late.head(split), progress, CHOOSING_STEPS)
         if whole := evaluated(fit and fit.model, late):
-            cost = whole.likelihood.terms[split:].sum() + STATE_COST * m * (
-                order + 2 * delays.sum()
-            )
-            found.append(Candidate(_with_inputs(whole.model, k), delays, cost))
+            charge = np.log(len(read)) * (order * (k + 2 * m) + delays.sum())
+            cost = whole.likelihood.terms[regressed.lags :].sum() + charge
+            found.append(Candidate(whole.model, delays, cost))
     if not found:
         raise SolverError("no model has a stable predictor on this log; pass an order=")
     return min(found, key=lambda one: one.cost)

@@ -20,6 +20,7 @@ from reachsec.numerics.scan import linear_scan
 
 MOST_STEPS = 100
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-5, 1e-12, 1e3
+NEVER_FORGETS, FORGETFUL = 1.0, 10.0
 CHUNK_ENTRIES = 1_000_000
 
 
@@ -42,8 +43,12 @@ def evaluated(model: Filter | None, record: Record) -> Fit | None:
 def refined(
     fit: Fit, record: Record, enough: float, progress: Progress, steps: int = MOST_STEPS
 ) -> Fit:
-    """Take steps until two in a row gain less than `enough` in the deviance."""
-    damping, idle = FIRST_DAMPING, 0
+    """Take steps until two in a row gain less than `enough` in the deviance.
+
+    The likelihood often peaks at a predictor that never forgets, and so fails on other rows. Steps
+    that end there are taken back.
+    """
+    damping, idle, forgetful = FIRST_DAMPING, 0, fit
     for _ in range(steps):
         gradient, (units, fisher) = _gradient(fit), correlation(_information(fit, record))
         units, trial = np.where(units > 0, units, np.inf), None
@@ -64,10 +69,16 @@ def refined(
             trial = further
         idle = idle + 1 if fit.likelihood.deviance - trial.likelihood.deviance < enough else 0
         fit, damping = trial, max(damping / 10, LEAST_DAMPING)
+        forgetful = fit if _memories(fit) > FORGETFUL else forgetful
         progress.advance()
         if idle == 2:
             break
-    return fit
+    return fit if _memories(fit) > NEVER_FORGETS else forgetful
+
+
+def _memories(fit: Fit) -> float:
+    """The length of the record, in time constants of the predictor."""
+    return len(fit.likelihood.terms) * (1 - fit.model.decay)
 
 
 def _moved(model: Filter, step: Array) -> Filter | None:

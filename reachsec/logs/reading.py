@@ -96,7 +96,7 @@ def read_log(
         stamps, (samples, dt) = clock.stamps, placed(clock, rows, dt)
     u, y = np.hsplit(values, [len(inputs)])
     for column in np.flatnonzero(np.isnan(u).all(0))[:1]:
-        raise ModelError(f"log: the input {inputs[column]!r} has no value at all")
+        raise ModelError(f"log: the column {inputs[column]!r} has no value at all")
     return Log(u, y, labels, stamps, rows, samples, dt)
 
 

@@ -44,6 +44,15 @@ def screened(log: Log, model: Filter | None) -> Log:
     return clean._replace(readings=np.where(glitches, np.nan, clean.readings))
 
 
+def without_glitches(log: Log) -> Log:
+    """The log with NaN for readings that stand out and inputs that are absurd, and a warning."""
+    values, k = np.hstack([log.inputs, log.readings]), log.inputs.shape[1]
+    flags = np.column_stack([_outliers(x)[1 if i < k else 0] for i, x in enumerate(values.T)])
+    _report(log, log.labels, flags, "has glitches", "The fit leaves those out")
+    inputs, readings = np.hsplit(np.where(flags, np.nan, values), [k])
+    return log._replace(inputs=inputs, readings=readings)
+
+
 def warn_if_frozen(log: Log) -> None:
     """Warn of a sensor that is stuck or interpolated, where the readings are kept all the same."""
     frozen = np.zeros(log.readings.shape, dtype=bool, order="F")

@@ -22,16 +22,17 @@ CHUNK_ENTRIES = 1_000_000
 DEAD = 3.0
 
 
-def lagged_gram(signals: Array, lags: int) -> tuple[Array, int]:
-    """The sum of squares of (z now, z before, ..., z `lags` ago), and the count of full rows."""
+def lagged_gram(signals: Array, lags: int) -> tuple[Array, Array, int]:
+    """The squares of (z now, ..., z `lags` ago) about their mean, that, and the count of rows."""
     windows = np.lib.stride_tricks.sliding_window_view(signals, lags + 1, axis=0)[:, :, ::-1]
     size = (lags + 1) * signals.shape[1]
-    gram, count = np.zeros((size, size)), 0
+    gram, sums, count = np.zeros((size, size)), np.zeros(size), 0
     for chunk in np.array_split(windows, 1 + windows.size // CHUNK_ENTRIES):
         rows = chunk.swapaxes(1, 2).reshape(-1, size)
         rows = rows[~np.isnan(rows.sum(1))]
-        gram, count = gram + rows.T @ rows, count + len(rows)
-    return gram + RIDGE * np.diag(gram.diagonal() + 1), count
+        gram, sums, count = gram + rows.T @ rows, sums + rows.sum(0), count + len(rows)
+    mean = sums / max(count, 1)
+    return gram + RIDGE * np.diag(gram.diagonal() + 1) - np.outer(sums, mean), mean, count
 
 
 def regression(gram: Array, targets: Array, regressors: Array) -> tuple[Array, Array]:
@@ -52,7 +53,7 @@ class Autoregression:
         signals[[run.start for run in record.runs[1:]]] = np.nan
         lags = min(MOST_LAGS, MOST_REGRESSORS // width, count // (SAMPLES_PER_REGRESSOR * width))
         self.lags = max(lags, fewest_lags)
-        self._gram, self._count = lagged_gram(signals, self.lags)
+        self._gram, self._mean, self._count = lagged_gram(signals, self.lags)
         self._rows = np.eye(len(self._gram)).reshape(self.lags + 1, width, -1)
 
     def _past(self, lags: int, first: int = 1) -> Array:
@@ -67,6 +68,14 @@ class Autoregression:
         left = self._gram[: self._m, : self._m] - np.cumsum(parts.swapaxes(1, 2) @ parts, axis=0)
         cost = self._count * np.linalg.slogdet(left)[1] + 2 * self._m * width * np.arange(self.lags)
         return 1 + int(cost.argmin())
+
+    def equilibrium(self) -> Array:
+        """The readings and inputs nearest to zero at which the regression is at rest."""
+        now, past = self._rows[0, : self._m], self._past(self.best_lags)
+        taps = now - regression(self._gram, now, past)[0] @ past
+        steady = taps.reshape(self._m, self.lags + 1, -1).sum(1)
+        # Without inputs, a drift has no equilibrium, and the log's own spread is far enough.
+        return np.linalg.lstsq(steady, taps @ self._mean, rcond=None)[0].clip(-1, 1)
 
     def dead_times(self) -> tuple[Array, bool]:
         """The samples by which each input is late, and whether any input is seen to act at all."""

@@ -1,7 +1,6 @@
 """Closing the loop around an observer, and refusing one that is unstable or ill-posed."""
 
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 import scipy.optimize
@@ -21,7 +20,7 @@ def closed_loop(
     observer: LuenbergerObserver,
     law: ControlLaw,
     actuators: Array,
-    true: Realisation | Literal["external"] | None = None,
+    true: Realisation | None = None,
     copies: Sequence[Array] = (),
 ) -> Loop:
     """The whole loop. `actuators` holds the limit on what an attacker adds to each input."""
@@ -36,7 +35,7 @@ def closed_loop(
                 "Controller.output_feedback(sys) as u = -sys(ȳ), and any other system gives u "
                 "itself"
             )
-        bare = loop.changed(copies=()) if isinstance(true, Realisation) else None
+        bare = loop.changed(copies=()) if true else None
         if bare and (mode := _unstable_mode(bare.attack_free, bare.plant)):
             raise ModelError(
                 f"true_plant is not stabilised by the controller: their loop has {mode}, even "

@@ -56,6 +56,11 @@ class ControlLaw(Immutable):
 
         self.B, self.D = on_signals(own.columns(left @ B)), on_signals(D)
 
+    @property
+    def drives(self) -> Array:
+        """Whether the command to each input is other than zero."""
+        return np.count_nonzero(np.hstack([self.C, *map(self.D.block, self.D.blocks)]), 1) > 0
+
     def on(self, plant: Plant) -> "ControlLaw":
         """The same controller on a plant, which may be another."""
         return self if plant is self._plant else ControlLaw(plant, self.controller())

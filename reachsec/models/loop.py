@@ -8,7 +8,7 @@ plant's `Realisation`.
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from reachsec.models.control_law import ControlLaw
 from reachsec.numerics.linear_map import CANCELLED, LinearMap, unstacked
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import balance, is_stable, psd_factor
-from reachsec.numerics.modes import Subspace, split
+from reachsec.numerics.modes import Subspace, split, without_hidden
 from reachsec.numerics.realisation import Realisation
 from reachsec.numerics.recursion import Recursion
 
@@ -33,8 +33,8 @@ class Loop(Immutable):
         What the observer takes the plant to be, and its gain.
     law : ControlLaw or None
         None leaves out all but the error, or if `apart` all but the plant's state.
-    true : Realisation or "external", optional
-        The plant that runs, if it is not the model. An external one has the port ``output``.
+    true : Realisation, optional
+        The plant that runs, if it is not the model.
     copies : sequence of ndarray
         The gains of further observers, which have the ``estimate 0`` and so on.
     apart : bool
@@ -55,14 +55,14 @@ class Loop(Immutable):
         L: Array,
         law: ControlLaw | None,
         *,
-        true: Realisation | Literal["external"] | None = None,
+        true: Realisation | None = None,
         copies: Sequence[Array] = (),
         apart: bool = False,
         tolerance: float = CANCELLED,
     ) -> None:
         self.model, self.L, self.law, self.true, self.copies = model, L, law, true, tuple(copies)
         self.apart = apart = apart or true is not None
-        self.plant = plant = true if isinstance(true, Realisation) else model
+        self.plant = plant = true or model
         (n, m), k, own = L.shape, model.G.shape[1], 0 if law is None else len(law.A)
         named = functools.partial(LinearMap.variable, tolerance=tolerance)
 
@@ -71,7 +71,7 @@ class Loop(Immutable):
         residual, command = named("residual", m), named("command", k)
         clipped = command + named("excess", k)
         applied = clipped + named("push", k)
-        output = named("output", m) if true == "external" else plant.C @ state + plant.D @ applied
+        output = plant.C @ state + plant.D @ applied
         following = plant.F @ state + plant.G @ applied + named("process_noise", len(plant.F))
         predicted = model.C @ estimate + model.D @ clipped
         reading = predicted + residual
@@ -96,8 +96,7 @@ class Loop(Immutable):
         if law is not None:
             steps["controller"] = law.A @ controller + law.B.substituted(signals)
             decided = _solved(law.C @ controller + law.D.substituted(signals))
-        if true != "external":
-            steps |= {"state": following} if apart else {"error": following - steps["estimate"]}
+        steps |= {"state": following} if apart else {"error": following - steps["estimate"]}
         for index, gain in enumerate(copies):
             name, error = f"estimate {index}", f"error {index}"
             copy = signals[name] = named(name, n) if apart else state - named(error, n)
@@ -165,14 +164,64 @@ class Loop(Immutable):
     def _recursion(self) -> Recursion:
         return Recursion(self.attack_free)
 
-    def run(self, first: Array, ports: Mapping[str, Array]) -> dict[str, Array]:
-        """The states and ports over a record of all ports but the residual, without clipping."""
-        count, closing = ports["injection"].shape[1], {"residual": self.residual}
-        pushes = np.vstack([x.substituted(closing)(ports, count) for x in self.steps.values()])
-        values = unstacked(self._recursion.run(first, count - 1, pushes.T).T, self.layout) | dict(
-            ports
+    def run(
+        self,
+        first: Array,
+        ports: Mapping[str, Array],
+        ranges: Array | None = None,
+        forged: Array | None = None,
+    ) -> dict[str, Array]:
+        """The states and ports over a record of the noise, the push and the ``injection``.
+
+        With `ranges` it clips. The sensors that are `forged` show the residual ``wanted`` instead.
+        """
+        count, residual, dynamics = ports["injection"].shape[1], self.residual, self._recursion
+        if forged is not None:
+            held, honest = np.diag(forged * 1.0), self.signals["honest"]
+            shown = held @ LinearMap.variable("wanted", len(held)) + np.diag(~forged * 1.0) @ honest
+            residual = _solved(shown, "residual")
+            dynamics = Recursion(self.matrix(self.layout, {"residual": residual}))
+        steps = [step.substituted({"residual": residual}) for step in self.steps.values()]
+        if ranges is not None:
+            command = self.signals["command"].substituted({"residual": residual})
+            ports = dict(ports) | self._clipping(first, ports, steps, command, ranges)
+        else:
+            pushes = np.vstack([step(ports, count) for step in steps])
+            ports = unstacked(dynamics.run(first, count - 1, pushes.T).T, self.layout) | dict(ports)
+        values = dict(ports) | {"residual": residual(ports, count)}
+        if forged is not None:
+            added = values["residual"] - self.signals["honest"](values, count)
+            values["injection"] = added * forged[:, None]
+        return values
+
+    def _clipping(
+        self,
+        first: Array,
+        ports: Mapping[str, Array],
+        steps: list[LinearMap],
+        command: LinearMap,
+        ranges: Array,
+    ) -> dict[str, Array]:
+        """The states, the excess and the push that is left, a sample at a time."""
+        k, count, n = *ports["push"].shape, self.size
+        layout, known = self.layout | {"excess": k, "push": k}, {**ports, "push": 0 * ports["push"]}
+        A = np.vstack([step.over(layout) for step in steps])
+        rows, (low, high) = command.over(layout), ranges.T
+        outside, offsets = (
+            np.vstack([step(known, count) for step in steps]).T,
+            command(known, count).T,
         )
-        return values | {"residual": self.residual(values, count)}
+        record, is_pushed = np.zeros((count + 1, n + 2 * k)), ports["push"].any()
+        record[0, :n], record[:-1, n + k :] = first, ports["push"].T
+        for now, following, offset, added in zip(
+            record, record[1:], offsets, outside, strict=False
+        ):
+            push = now[n + k :] if is_pushed else None
+            now[n : n + k], push = clip(rows @ now + offset, push, low, high)
+            if push is not None:
+                now[n + k :] = push
+            following[:n] = A @ now + added
+        return unstacked(record[:-1].T, layout)
 
     @cached
     def _noise_entry(self) -> Array:
@@ -202,6 +251,21 @@ class Loop(Immutable):
         left, right = self.drifting
         return A - right @ (left @ A), entry - right @ (left @ entry)
 
+    def spread(self, signal: LinearMap) -> Array:
+        """A factor of a signal's covariance in the running start, without an attack."""
+        signal = signal.substituted(self.signals).substituted({"residual": self.residual})
+        direct = signal.over({"sensor_noise": len(self.plant.C)}) @ self.plant.noise.sensor
+        return np.hstack([signal.over(self.layout) @ self.running_start, direct])
+
+    def sees_drift(self, signal: LinearMap) -> bool:
+        """Whether noise makes a signal drift without an attack."""
+        if self.drifting is None:
+            return False
+        signal = signal.substituted(self.signals).substituted({"residual": self.residual})
+        A, rows = self.attack_free, signal.over(self.layout)
+        kept = without_hidden(A, self._noise_entry, rows)
+        return kept is None or not is_stable(kept.left @ A @ kept.right)
+
     @cached
     def running_start(self) -> Array:
         """A factor of the states' steady attack-free covariance. Drifting modes are at zero."""
@@ -222,6 +286,12 @@ class Loop(Immutable):
         seen = self.residual.over(self.layout) @ start
         moved = A @ (start @ seen.T) + entry @ self.model.noise.sensor.T
         return self.of_correction(2 * solve_lyapunov(A.T, gradient) @ moved)
+
+
+def clip(command: Array, push: Array | None, low: Array, high: Array) -> tuple[Array, Array | None]:
+    """The excess that takes a command into its range, and as much of a push as stays there."""
+    clipped = np.minimum(np.maximum(command, low), high)
+    return clipped - command, None if push is None else push.clip(low - clipped, high - clipped)
 
 
 class Band(NamedTuple):

@@ -11,7 +11,7 @@ from reachsec.base import alignment, checks, sizes
 from reachsec.base.alignment import Axis
 from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.labels import index_of, numbered, unique
-from reachsec.base.types import Array, Interval, Labels, Signal
+from reachsec.base.types import Array, Interval, Labels
 from reachsec.errors import ModelError
 from reachsec.logs.identification import identified
 from reachsec.logs.model_fit import warn_if_far
@@ -75,7 +75,7 @@ class Plant(Immutable):
         *,
         cross_covariance: ArrayLike | None = None,
         operating_point: OperatingPointLike | None = None,
-        input_range: Mapping[Signal, Interval] | None = None,
+        input_range: Mapping[Any, Interval] | None = None,
     ) -> None:
         system = _as_plant(sys)
         self.dt = _sample_time(system.dt)
@@ -112,7 +112,7 @@ class Plant(Immutable):
         dt: float | bool = True,
         cross_covariance: ArrayLike | None = None,
         operating_point: OperatingPointLike | None = None,
-        input_range: Mapping[Signal, Interval] | None = None,
+        input_range: Mapping[Any, Interval] | None = None,
     ) -> Self:
         """Build a plant from its matrices. Its labels are ``x[0]``, ``u[0]``, ``y[0]`` and so on.
 
@@ -166,7 +166,7 @@ class Plant(Immutable):
         *,
         cross_covariance: ArrayLike | None = None,
         operating_point: OperatingPointLike | None = None,
-        input_range: Mapping[Signal, Interval] | None = None,
+        input_range: Mapping[Any, Interval] | None = None,
     ) -> Self:
         """Sample a continuous system with a zero-order hold.
 
@@ -208,7 +208,7 @@ class Plant(Immutable):
         covariance: ArrayLike,
         *,
         operating_point: OperatingPointLike | None = None,
-        input_range: Mapping[Signal, Interval] | None = None,
+        input_range: Mapping[Any, Interval] | None = None,
     ) -> Self:
         """Build ``x⁺ = F x + G u + L ε``, ``y = C x + D u + ε``, as identification gives it.
 
@@ -244,7 +244,7 @@ class Plant(Immutable):
         *,
         dt: float | bool | None = None,
         operating_point: Mapping[str, float] | None = None,
-        input_range: Mapping[Signal, Interval] | None = None,
+        input_range: Mapping[Any, Interval] | None = None,
     ) -> Self:
         """Build the innovation form that explains an attack-free log best.
 
@@ -259,7 +259,7 @@ class Plant(Immutable):
             The labels of the columns. There may be no inputs.
         order : int, optional
             The number of states, with those that hold dead time. By default it is the one that
-            predicts the last quarter of the log best.
+            predicts the log best when its last quarter is held out of the fit.
         dt : float, optional
             The sample time; by default the log's, or unspecified if it holds no time.
         operating_point : dict, optional

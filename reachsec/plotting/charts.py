@@ -56,9 +56,14 @@ def impact(
 
 
 def before_and_after(
-    names: Sequence[str], before: Array | None, after: Array, label: str, ax: Any
+    names: Sequence[str],
+    before: Array | None,
+    after: Array,
+    label: str,
+    ax: Any,
+    levels: Array | None = None,
 ) -> ControlPlot:
-    """Draw two shares of the room to each limit."""
+    """Draw two shares of the room to each limit, and those at which an alarm has `levels`."""
     axes, rows, bars = _rows(names, ax), np.arange(len(names)), list[Any]()
     for shares, offset, colour, name in (
         (before, -0.18, NEUTRAL, "before"),
@@ -67,10 +72,17 @@ def before_and_after(
         if shares is not None:
             bars += (
                 drawn := axes.barh(
-                    rows + offset, 100 * shares, height=0.34, color=colour, alpha=0.8
+                    rows + offset,
+                    np.minimum(100 * shares, WIDEST_SHARE),
+                    height=0.34,
+                    color=colour,
+                    alpha=0.8,
                 )
             )
             listed(drawn[0], name)
+    if levels is not None and np.isfinite(levels).any():
+        (marks,) = axes.plot(100 * levels, rows + 0.18, "D", color=ALARM, markeredgecolor="white")
+        bars.append(listed(marks, "alarm's level"))
     bars.append(listed(axes.axvline(100, color="black", linewidth=1.5), "limit"))
     name_axes(axes, SHARE_OF_ROOM, "")
     legend(axes, **ABOVE)

@@ -79,24 +79,24 @@ def concise_dates(ax: Axes, time: Any) -> None:
 def envelope(
     time: Array,
     level: float,
-    reach: Array,
+    reach: tuple[Array, Array],
     attack_free: Array,
     limits: Sequence[float],
     x_label: str,
     y_label: str,
     ax: Any,
 ) -> ControlPlot:
-    """Draw two bands around a level, and the limits with the time at which each is passed."""
+    """Draw two bands about a level, and the limits with the time at which each is passed."""
     (axes,) = stacked_axes(ax)
-    lines = axes.plot(time, level + reach, time, level - reach, color=REACH, linewidth=1.5)
-    bands = (reach, REACH, 0.18, "under attack"), (attack_free, NEUTRAL, 0.45, "attack-free")
-    for spread, colour, alpha, name in bands:
-        edge = np.r_[time, time[::-1]], level + np.r_[spread, -spread[::-1]]
+    lines = axes.plot(time, level + reach[0], time, level - reach[1], color=REACH, linewidth=1.5)
+    bands = (reach, REACH, 0.18, "under attack"), ((attack_free,) * 2, NEUTRAL, 0.45, "attack-free")
+    for (above, below), colour, alpha, name in bands:
+        edge = np.r_[time, time[::-1]], level + np.r_[above, -below[::-1]]
         listed(axes.fill(*edge, color=colour, alpha=alpha, linewidth=0)[0], name)
     for index, limit in enumerate(limits):
         lines.append(axes.axhline(limit, color=ALARM, linestyle="--", linewidth=1.2))
         listed(lines[-1], None if index else "limit")
-        if (crossed := reach > abs(limit - level)).any():
+        if (crossed := reach[int(limit < level)] > abs(limit - level)).any():
             when = time[np.argmax(crossed)]
             lines += axes.plot(when, limit, "o", color=ALARM, markersize=5)
             # Inside the band, unless the plot ends there.

@@ -1,5 +1,6 @@
 """A linear system whose inputs are bounded, Gaussian, or tied together by a constraint."""
 
+import functools
 import itertools
 from collections.abc import Callable, Container, Mapping, Sequence
 from typing import NamedTuple, TypeVar
@@ -155,7 +156,7 @@ class DrivenSystem(Immutable):
     def is_centred(self) -> bool:
         """Whether a functional reaches as far as its negative."""
         polytopes = (one.polytope for one in self.inputs.values() if one.polytope)
-        return all(np.array_equal(x.corners, -x.corners[:, ::-1]) for x in polytopes)
+        return all(np.array_equal(np.sort(x.corners, 1), np.sort(-x.corners, 1)) for x in polytopes)
 
     @property
     def B(self) -> Array:
@@ -243,6 +244,22 @@ class DrivenSystem(Immutable):
     def with_inputs(self, changes: Mapping[str, Input]) -> "DrivenSystem":
         """The system with some inputs in other sets. It shares what is known of the dynamics."""
         return replaced(self, inputs=self.inputs | dict(changes))
+
+    def with_spare_noise(self) -> "DrivenSystem":
+        """The system with one more output, which is a Gaussian source of its own if it has any."""
+        assert self.output is not None
+        assert self.feedthrough is not None
+        output, direct = (np.pad(M, [(0, 1), (0, 0)]) for M in (self.output, self.feedthrough))
+        if self.gaussian is None:
+            return replaced(self, output=output, feedthrough=direct)
+        wider = functools.partial(np.pad, pad_width=[(0, 0), (0, 1)])
+        return replaced(
+            self,
+            output=output,
+            feedthrough=np.column_stack([direct, np.eye(len(direct))[-1]]),
+            gaussian=self.gaussian._replace(noise=wider(self.gaussian.noise)),
+            constraints={name: wider(rows) for name, rows in self.constraints.items()},
+        )
 
     def with_output_injection(self, K: Array) -> "DrivenSystem":
         """The same system, written with K times the constraint taken from each step."""

@@ -12,11 +12,13 @@ from reachsec.base.alignment import Axis, Labelled
 from reachsec.base.immutable import Immutable
 from reachsec.base.types import Array, Signal, SignalKeys
 from reachsec.detectors.detector import Detector
+from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.errors import ModelError
 from reachsec.models.channels import as_actuators, protected_part
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.loop import Loop
 from reachsec.models.plant import Plant
+from reachsec.models.true_plant import NO_ERROR
 
 
 class AttackStep:
@@ -48,6 +50,7 @@ class AttackStep:
     detector_state: Array
     # The loop's states and ports now, and the projections of ζ on what each side fixes of r.
     values: dict[str, Array]  #: :meta private:
+    has_error: bool  #: :meta private:
     forged: Array  #: :meta private:
     protected: Array  #: :meta private:
 
@@ -78,7 +81,9 @@ class AttackStep:
 
     @property
     def error(self) -> Array:
-        """The estimation error e. It has a meaning only if the plant's states are the model's."""
+        """The estimation error e, if the plant's states are the model's."""
+        if not self.has_error:
+            raise ModelError(NO_ERROR)
         return self._loop.model.coordinates.out(self._signal("error"))
 
     @property
@@ -272,9 +277,9 @@ class Script(NamedTuple):
 class Setting(NamedTuple):
     """What a script was written for."""
 
-    law: ControlLaw
+    law: ControlLaw | None
     true_plant: Plant | None
-    alarms: tuple[Any, ...]
+    alarms: tuple[LimitAlarm, ...]
 
 
 class Scenario(Attack):

@@ -11,7 +11,7 @@ from reachsec.base.immutable import locked
 from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.watch import Watch
-from reachsec.models.loop import Loop
+from reachsec.models.loop import Loop, clip
 from reachsec.numerics.linear_map import LinearMap, unstacked
 from reachsec.numerics.matrices import product
 from reachsec.simulation.attack import Attack, AttackStep, pushed, tampered
@@ -79,11 +79,13 @@ class Experiment:
         plant, n = self.detector.observer.plant, (len(self.process.state_labels),)
         shapes = {"states": n, "residuals": (plant.noutputs,), "attacks": (plant.noutputs,)}
         optional = {
-            "errors": self.process.has_error and n,
-            "actuator_attacks": self.actuators.any() and self.actuators.shape,
-            "limit_alarms": self.watch.alarms and (len(self.watch.alarms),),
+            "errors": n[0] * self.process.has_error,
+            "actuator_attacks": len(self.actuators) * bool(self.actuators.any()),
+            "limit_alarms": len(self.watch.alarms),
         }
-        return shapes | {"statistic": (), "alarms": ()} | {x: y for x, y in optional.items() if y}
+        return (
+            shapes | {"statistic": (), "alarms": ()} | {x: (y,) for x, y in optional.items() if y}
+        )
 
     def new_record(self, steps: int, trials: int) -> Histories:
         """Zeros for every signal, as (time, signal, trial) so that a step is written in one run."""
@@ -112,11 +114,14 @@ class Experiment:
         record = into or self.new_record(self.steps if self.record else length, trials)
         holds = self.attacked, self.actuators
         step = AttackStep(self.detector, self.loop, *holds, trials, batch.rng(ATTACKER))
-        step.values = self.process.begun(unstacked(self.first_states(batch), self.loop.layout))
+        step.values, step.has_error = (
+            unstacked(self.first_states(batch), self.loop.layout),
+            self.process.has_error,
+        )
         step.detector_state = np.repeat(self.start.memory, trials, axis=-1)
         summary, done = Summary.empty(n), 0
         # An unstable plant may overflow, and shows that by its inf.
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             for noise in batch.blocks(self.steps, length):
                 count, offset = len(noise[0]), done if self.record else 0
                 block = {name: values[offset : offset + count] for name, values in record.items()}
@@ -132,14 +137,13 @@ class Experiment:
         detector, attack, process, trials = self.detector, self.attack, self.process, step.trials
         for j, (v, eta) in enumerate(zip(*noise, strict=True)):
             values, step.index, push = step.values, done + j, None
-            values["sensor_noise"] = eta
-            r = step.residual = locked(self._honest(values, push, step))
+            r = step.residual = locked(self._honest(values, eta, push, step))
             if attack is not None and step.index < attack.start:
                 attack.observe(step)
             elif attack is not None:
                 if "actuator_attacks" in block:
                     push = pushed(attack, step)
-                    step.residual = locked(self._honest(values, push, step))
+                    step.residual = locked(self._honest(values, eta, push, step))
                 block["attacks"][j], r = tampered(attack, step)
             values["residual"] = block["residuals"][j] = r
             self.drive(values, push, trials)
@@ -158,20 +162,18 @@ class Experiment:
                 block["errors"][j] = process.error(values, trials)
             step.values = process.following(values, v, step.index)
 
-    def _honest(self, values: Histories, push: Array | None, step: AttackStep) -> Array:
+    def _honest(self, values: Histories, eta: Array, push: Array | None, step: AttackStep) -> Array:
         """The residual without an injection. Any input that it depends on does not depend on it."""
         if self.process.is_direct:
             self.drive(values, push, step.trials)
-            self.process.measure(values, step.index)
+        values["sensor_noise"] = self.process.sensor_noise(values, eta, step.index)
         return self.loop.residual(values, step.trials)
 
     def drive(self, values: Histories, push: Array | None, trials: int) -> None:
         """Fill in the ports on the way from the command to the plant."""
         if self._ranges is not None:
             command = self.loop.signals["command"](values, trials)
-            clipped = command.clip(*self._ranges)
-            values["excess"] = clipped - command
-            push = None if push is None else push.clip(*(self._ranges - clipped))
+            values["excess"], push = clip(command, push, *self._ranges)
         if push is not None:
             values["push"] = push
 

@@ -1,9 +1,10 @@
 """The plant that runs in a simulation, when it is linear and so a part of the loop."""
 
 from reachsec.base.immutable import Immutable
-from reachsec.base.types import Array, Labels
+from reachsec.base.types import Array
 from reachsec.models.loop import Loop
 from reachsec.models.plant import Plant
+from reachsec.models.true_plant import shares_states
 
 Values = dict[str, Array]
 
@@ -19,24 +20,20 @@ class Process(Immutable):
         The names of the states that run.
     has_error : bool
         Whether those are the model's.
-    is_direct : bool
-        Whether the residual may depend on the input at the same sample.
     """
 
-    def __init__(
-        self, loop: Loop, plant: Plant, model: Plant, state_labels: Labels | None = None
-    ) -> None:
-        self.loop, self.plant = loop, plant
-        self.state_labels = plant.axes.states.labels if state_labels is None else state_labels
-        self.has_error = self.state_labels == model.axes.states.labels
-        self.is_direct = bool({"excess", "push", "output"} & set(loop.residual.blocks))
+    def __init__(self, loop: Loop, plant: Plant, model: Plant) -> None:
+        self.loop, self.plant, self.state_labels = loop, plant, plant.axes.states.labels
+        self.has_error = shares_states(plant, model)
 
-    def begun(self, values: Values) -> Values:
-        """The first states, given the loop's."""
-        return values
+    @property
+    def is_direct(self) -> bool:
+        """Whether the residual may depend on the input at the same sample."""
+        return "excess" in self.loop.residual.blocks or "push" in self.loop.residual.blocks
 
-    def measure(self, values: Values, index: int) -> None:
-        """Fill in what the loop needs to know of the plant at a sample."""
+    def sensor_noise(self, values: Values, noise: Array, index: int) -> Array:
+        """What the readings have beyond the loop's output."""
+        return noise
 
     def state(self, values: Values, trials: int) -> Array:
         """x in the user's coordinates."""

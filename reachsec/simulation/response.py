@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 
 from reachsec.base import checks
 from reachsec.base.immutable import Immutable, cached, locked
-from reachsec.base.labels import derived, plane_of
+from reachsec.base.labels import derived, numbered, plane_of
 from reachsec.base.tables import data_frame
 from reachsec.base.types import Array, Labels, SignalKeys
 from reachsec.detectors.detection import DetectorResponse, columns_of, statistic_of, time_label
 from reachsec.errors import ModelError
 from reachsec.models.plant import sample_times
+from reachsec.models.true_plant import NO_ERROR
 from reachsec.numerics.linear_map import unstacked
 from reachsec.plotting import regions, series
 from reachsec.sets.ellipsoids.ellipsoid import Ellipsoid
@@ -32,7 +33,9 @@ def _recorded(name: str, doc: str) -> Any:
     def signal(self: "SimulationResponse") -> Array:
         if not self._record:
             raise ModelError(f"{name} was not recorded; simulate with record=True")
-        source = self._record
+        if name == "errors":
+            self._require_error()
+        source = {"limit_alarms": np.zeros((self.steps, 0, self.trials), dtype=bool)} | self._record
         if name not in source:
             source = self._noise if name.endswith("noise") else self._derived
         return locked(np.moveaxis(source[name], 0, -1))
@@ -51,10 +54,8 @@ class SimulationResponse(Immutable):
         The share of all samples that alarm.
     attack_alarm_rate : float or None
         That share from the start of the attack on; None if there was no attack.
-    peak_errors, peak_states : ndarray
-        The largest magnitude of each entry of e and of x.
-    rms_errors : ndarray
-        The root mean square of each entry of e.
+    peak_states : ndarray
+        The largest magnitude of each entry of x.
     """
 
     states = _recorded("states", "The plant's state x, as (signal, trial, time).")
@@ -69,7 +70,10 @@ class SimulationResponse(Immutable):
     process_noise = _recorded("process_noise", "The noise v, as (signal, trial, time).")
     sensor_noise = _recorded("sensor_noise", "The noise η, as (signal, trial, time).")
     statistic = _recorded("statistic", "The detector's statistic, as (trial, time).")
-    alarms = _recorded("alarms", "Whether each sample alarms, as (trial, time).")
+    alarms = _recorded("alarms", "Whether the detector or a limit alarm is on, as (trial, time).")
+    limit_alarms = _recorded(
+        "limit_alarms", "Whether each limit alarm is on, as (alarm, trial, time)."
+    )
 
     def __init__(
         self, experiment: Experiment, trials: int, summary: Summary, record: Histories, noise: Noise
@@ -84,8 +88,23 @@ class SimulationResponse(Immutable):
         self.attack_alarm_rate = (
             None if start is None else summary.alarms_under_attack / ((steps - start) * trials)
         )
-        self.peak_errors, self.peak_states = summary.peak_errors, summary.peak_states
-        self.rms_errors = np.sqrt(summary.squared_errors / (steps * trials))
+        self.peak_states, self._summary = summary.peak_states, summary
+
+    def _require_error(self) -> None:
+        if not self._experiment.process.has_error:
+            raise ModelError(NO_ERROR)
+
+    @property
+    def peak_errors(self) -> Array:
+        """The largest magnitude of each entry of e."""
+        self._require_error()
+        return locked(self._summary.peak_errors)
+
+    @property
+    def rms_errors(self) -> Array:
+        """The root mean square of each entry of e."""
+        self._require_error()
+        return locked(np.sqrt(self._summary.squared_errors / (self.steps * self.trials)))
 
     @cached
     def _noise(self) -> Histories:
@@ -101,7 +120,7 @@ class SimulationResponse(Immutable):
         loop, values = experiment.loop, unstacked(first, experiment.loop.layout)
         inputs = np.zeros((self.steps, self._plant.ninputs, trials))
         added = record.get("actuator_attacks", inputs.copy())
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             for k, r in enumerate(record["residuals"]):
                 values["residual"] = r
                 experiment.drive(values, None, trials)
@@ -109,12 +128,10 @@ class SimulationResponse(Immutable):
                 values = {x: loop.steps[x](values, trials) for x in ("estimate", "controller")}
             inputs = inputs.clip(*self._plant.signals.ranges.T[..., None])  # against rounding
             outputs = experiment.process.outputs(record["states"], inputs)
-        none = np.zeros((self.steps, 0, trials), dtype=bool)
         return {
             "actuator_attacks": added,
             "inputs": inputs,
             "outputs": outputs,
-            "limit_alarms": none,
         }
 
     @property
@@ -123,7 +140,7 @@ class SimulationResponse(Immutable):
         return locked(sample_times(self._plant, self.steps))
 
     def plot(
-        self, trial: int = 0, ax: Sequence[Axes] | None = None, *, of: str = "error"
+        self, trial: int = 0, ax: Sequence[Axes] | None = None, *, of: str | None = None
     ) -> ControlPlot:
         """Draw one trial: its errors, above the statistic with its threshold and alarms.
 
@@ -134,8 +151,10 @@ class SimulationResponse(Immutable):
         ax : pair of matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         of : {"error", "state"}
-            Which signal to draw in the upper panel.
+            Which signal to draw in the upper panel: by default the error, if it has a meaning.
         """
+        if of is None:
+            of = "error" if self._experiment.process.has_error else "state"
         statistic = statistic_of(self._detection(), trial)
         values, labels = self._signal(of)
         panel = series.Panel(of, values[:, int(trial)], labels)
@@ -187,14 +206,16 @@ class SimulationResponse(Immutable):
         Without a record, return the summaries with a row for each state.
         """
         states, sensors = self._experiment.process.state_labels, tuple(self._plant.output_labels)
+        has_error = self._experiment.process.has_error
         if not self._record:
-            names = "state", "peak_state", "peak_error", "rms_error"
-            values = states, self.peak_states, self.peak_errors, self.rms_errors
-            return data_frame(zip(names, values, strict=True))
+            summary: list[tuple[str, Any]] = [("state", states), ("peak_state", self.peak_states)]
+            if has_error:
+                summary += ("peak_error", self.peak_errors), ("rms_error", self.rms_errors)
+            return data_frame(summary)
         columns = columns_of(self._detection())
         for labels, signal in (
             (states, self.states),
-            (derived("e", states), self.errors),
+            *([(derived("e", states), self.errors)] if has_error else []),
             (derived("r", sensors), self.residuals),
             (derived("delta", sensors), self.attacks),
         ):
@@ -202,6 +223,10 @@ class SimulationResponse(Immutable):
         if "actuator_attacks" in self._record:
             labels = derived("a", tuple(self._plant.input_labels))
             columns += zip(labels, self.actuator_attacks.reshape(len(labels), -1), strict=True)
+        if count := len(self.limit_alarms):
+            columns += zip(
+                numbered("limit_alarm", count), self.limit_alarms.reshape(count, -1), strict=True
+            )
         return data_frame(columns)
 
     def _detection(self) -> DetectorResponse:

@@ -39,7 +39,9 @@ def running(detector: Detector, loop: Loop, plant: Plant) -> Start:
     return rest._replace(factor=loop.held(np.c_[state, 0 * error], np.c_[state, -error], {}))
 
 
-def scripted(detector: Detector, loop: Loop, script: Script, own_alarms: bool) -> Start:
+def scripted(
+    detector: Detector, loop: Loop, script: Script, own_states: bool = True, own_alarms: bool = True
+) -> Start:
     """The start that goes with a worst case. What it does not know is as likely as can be."""
     _, factor, memory = at_rest(detector, loop)
     n, into = len(loop.L), loop.model.coordinates.into
@@ -48,7 +50,7 @@ def scripted(detector: Detector, loop: Loop, script: Script, own_alarms: bool) -
             f"the worst case is for a plant with {len(script.estimate)} states, not {n}"
         )
     known = {"estimate": into(script.estimate)}
-    if len(script.state) == len(loop.plant.F):
+    if own_states:
         known["state"] = loop.plant.coordinates.into(script.state)
     assert loop.law is not None
     known["controller"] = np.zeros(len(loop.law.A))

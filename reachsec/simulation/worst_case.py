@@ -78,7 +78,7 @@ class WorstCase(Scenario):
     @property
     def controller(self) -> ControllerLike:
         """The controller under which it was found, or None."""
-        return self.setting.law.controller()
+        return self.setting.law and self.setting.law.controller()
 
     @cached
     def response(self) -> SimulationResponse:

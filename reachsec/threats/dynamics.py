@@ -84,7 +84,7 @@ class AttackedLoop(Immutable):
         self, loop: Loop, whole: Loop, root: Array, attacked: Array, sets: InputSets, of: str
     ) -> None:
         self.loop, self._whole, self._root, self.attacked = loop, whole, root, attacked
-        self._sets, self._of = sets, of
+        self.sets, self._of = sets, of
         attack, m, k = sets.attack, len(root), len(sets.actuators)
         A, B, C, D = attack.filter if attack else [np.zeros((i, 0)) for i in (0, 0, m, m)]
         self._states = loop.layout | {"filter": len(A)}
@@ -133,7 +133,7 @@ class AttackedLoop(Immutable):
         return LinearMap.variable(name, width)
 
     def _noise(self) -> dict[str, LinearMap]:
-        noise, plant = self._sets.noise, self.loop.plant
+        noise, plant = self.sets.noise, self.loop.plant
         if isinstance(noise, GaussianNoise):
             sources = LinearMap.variable(GAUSSIAN, plant.noise.process.shape[1])
             self.given_noise = plant.given_noise.process @ sources
@@ -144,7 +144,7 @@ class AttackedLoop(Immutable):
         process, sensor = noise
         v = self._added("process noise", process.factor.shape[1], process.budgets)
         eta = LinearMap(len(self._root), {})
-        if not (self._sets.attack and self.attacked.all()):  # else the attacker cancels it
+        if not (self.sets.attack and self.attacked.all()):  # else the attacker cancels it
             eta = sensor.factor @ self._added(
                 "sensor noise", sensor.factor.shape[1], sensor.budgets
             )
@@ -171,7 +171,7 @@ class AttackedLoop(Immutable):
     @cached
     def system(self) -> DrivenSystem:
         """The driven system. Its output is the plant's state, or the error."""
-        loop, attack, noise = self.loop, self._sets.attack, self._sets.noise
+        loop, attack, noise = self.loop, self.sets.attack, self.sets.noise
         steps, ties = self._steps(), {name: self.functionals(x) for name, x in self._ties.items()}
         gains = []
         if attack and not self.attacked.all():
@@ -208,7 +208,7 @@ class AttackedLoop(Immutable):
     def _steps(self) -> list[LinearMap]:
         """Each state's next value. A further observer is seen to owe nothing to honest sensors."""
         steps, held = dict(self.loop.steps), np.diag(self.attacked * 1.0)
-        if self._sets.attack and self.loop.copies:
+        if self.sets.attack and self.loop.copies:
             read = held @ LinearMap.variable("residual", len(held))
             read += (np.eye(len(held)) - held) @ self.loop.signals["honest"]
             for name in list(steps)[-len(self.loop.copies) :]:
@@ -227,7 +227,7 @@ class AttackedLoop(Immutable):
 
         Both act only through the map from ζ to the next state, in which the third is a curvature.
         """
-        attack, e = self._sets.attack, slice(self.loop.size)
+        attack, e = self.sets.attack, slice(self.loop.size)
         assert attack is not None
         _, _, C, D = attack.filter
         d_map = gradient.A[:, self.loop.size :] @ C.T + gradient.factor[:, : D.shape[1]] @ D.T

@@ -22,7 +22,7 @@ from reachsec.threats.study import Study
 
 
 class Envelope(Table):
-    """The result of `HiddenAttackAnalysis.envelope`. Its arrays are deviations, to either side.
+    """The result of `HiddenAttackAnalysis.envelope`. Its arrays are sizes of deviations.
 
     Attributes
     ----------
@@ -31,7 +31,9 @@ class Envelope(Table):
     time : ndarray
         The time of each sample since the attack began.
     reach : ndarray
-        A bound on the signal at each of them.
+        A bound on the signal at each of them, to either side, and on every true plant.
+    above, below : ndarray
+        The same for each side. They differ under uneven ranges or alarms.
     guarantee : str
         What that bound promises.
     """
@@ -40,23 +42,26 @@ class Envelope(Table):
 
     def __init__(self, study: Study, row: Row, steps: int | None) -> None:
         sizes.within(steps or 0, sizes.HORIZON, "steps of an envelope", "pass fewer steps")
-        (reach,) = study.reaches([row], steps)
+        sides = [one.both_sides(one.translated(row), steps) for one in study.variants]
         if steps is None and (steps := study.threat.horizon) is None:
-            if not reach.settles:
+            for reach in (one for pair in sides for one in pair if not one.settles):
                 raise UnboundedSetError(
-                    f"the reach of {row.label or 'this signal'} never settles, as it sees "
-                    f"{reach.system.instability}; pass steps=, or give the analysis a horizon="
+                    f"the reach of {row.label or 'this signal'} never settles, as "
+                    f"{reach.obstacle}; pass steps=, or give the analysis a horizon="
                 )
-            steps = reach.length(SHORTFALL, sizes.HORIZON)
+            steps = max(one.length(SHORTFALL, sizes.HORIZON) for pair in sides for one in pair)
             sizes.within(steps, sizes.HORIZON, "steps for the reach to settle", "pass steps=")
         self._study, self._row, self.signal = study, row, row.label or "signal"
-        self.time, self.reach = sample_times(study.plant, steps + 1), reach.curve(steps)
+        curves = np.max([[one.curve(steps) for one in pair] for pair in sides], axis=0)
+        self.above, self.below, self.reach = curves[0], curves[-1], curves.max(0)
+        self.time = sample_times(study.plant, steps + 1)
         self.guarantee = study.guarantee
 
     @cached
     def attack_free(self) -> Array:
-        """The reach with no attack. It counts runs with false alarms too, unlike `reach`."""
-        return self._study.attack_free([self._row], len(self.time) - 1)[0]
+        """The linear loop's reach with no attack. Unlike `reach`, it counts runs that alarm."""
+        steps, variants = len(self.time) - 1, self._study.variants
+        return np.max([x.attack_free([x.translated(self._row)], steps)[0] for x in variants], 0)
 
     def plot(
         self, ax: Axes | None = None, *, limits: Interval | Mapping[Any, Interval] | None = None
@@ -89,7 +94,7 @@ class Envelope(Table):
         times = f"{time_label(self._study.plant.dt)} since the attack began"
         finite = [end for end in ends if np.isfinite(end)]
         return series.envelope(
-            self.time, level, self.reach, self.attack_free, finite, times, name, ax
+            self.time, level, (self.above, self.below), self.attack_free, finite, times, name, ax
         )
 
     def _level(self) -> float:
@@ -109,4 +114,7 @@ class Envelope(Table):
         return f"How far {what} can deviate, at {basis}"
 
     def _columns(self) -> dict[str, Any]:
-        return {"time": self.time, "reach": self.reach, "attack_free": self.attack_free}
+        sides = (
+            {} if self._study.threat.is_symmetric else {"above": self.above, "below": self.below}
+        )
+        return {"time": self.time, "reach": self.reach, **sides, "attack_free": self.attack_free}

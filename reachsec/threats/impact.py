@@ -87,10 +87,10 @@ class ImpactCurve(Table):
 
 def _impact(study: Study, row: Row, rate: float) -> tuple[float, float]:
     detector = at_rate(study.threat.detector, rate)
-    (reach,) = study.under(detector=detector).reaches([row])
-    if reach.peak.bound == np.inf:
+    variants = study.under(detector=detector).variants
+    found = (reach for one in variants for reach in one.both_sides(one.translated(row)))
+    if (reach := max(found, key=lambda one: one.peak.bound)).peak.bound == np.inf:
         raise UnboundedSetError(
-            f"the reach is infinite at every rate, as the signal sees {reach.system.instability}; "
-            "give the analysis a horizon="
+            f"the signal's reach is infinite, as {reach.obstacle}; give the analysis a horizon="
         )
     return detector.threshold, reach.peak.bound

@@ -33,9 +33,18 @@ class Limit(NamedTuple):
         """How far the signal may deviate towards the limit."""
         return self.sign * (self.value - self.level)
 
+    def on(self, study: Study) -> "Limit":
+        """The same limit, on another of the threat's plants."""
+        is_absolute = self.row.label and study.question.of == "state"
+        level = study.plant.signals.level(self.row.label, "limits") if is_absolute else self.level
+        return self._replace(row=study.translated(self.row), level=level)
 
-def as_limits(limits: LimitsLike, study: Study) -> tuple[Limit, ...]:
-    """One `Limit` for each finite side. Both sides of a signal share their row."""
+
+def as_limits(limits: LimitsLike, study: Study, by_sensors: bool = True) -> tuple[Limit, ...]:
+    """One `Limit` for each finite side. Both sides of a signal share their row.
+
+    If the attack is `by_sensors`, it warns of a loop that gives them no way to the plant.
+    """
     if isinstance(limits, Mapping):
         found = [one for signal, pair in limits.items() for one in _sides(signal, pair, study)]
     elif isinstance(limits, tuple | list) and len(limits) == 2:
@@ -58,7 +67,7 @@ def as_limits(limits: LimitsLike, study: Study) -> tuple[Limit, ...]:
             advice = "if it was meant as absolute, give the plant an operating_point"
         where = f"the operating point, {broken.level:g}"
         warn(f"the limit {broken.label} already excludes {where}: {advice}")
-    study.warn_if_uncontrolled([limit.row for limit in found])
+    study.warn_if_uncontrolled([limit.row for limit in found] if by_sensors else [])
     return tuple(found)
 
 
@@ -82,6 +91,6 @@ def _polytope(rows: Any, bounds: Any, study: Study) -> list[Limit]:
     if study.question.of == "state":
         levels = H[:, used] @ signals.levels(STATE, "limits", used)
     return [
-        Limit(f"H[{i}] x <= {h[i]:g}", signals.combination(H[i], ""), 1.0, h[i], levels[i])
+        Limit(f"H[{i}] x <= {h[i]:g}", study.combination(H[i]), 1.0, h[i], levels[i])
         for i in range(len(H))
     ]

@@ -14,7 +14,7 @@ from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.sets.inputs import Input
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.reweighting import Solution
-from reachsec.sets.system import DrivenSystem, trajectory
+from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 from reachsec.simulation import start
 from reachsec.simulation.attack import Script, Setting
 from reachsec.simulation.worst_case import WorstCase
@@ -26,15 +26,16 @@ INSIDE = 1 - 1e-6
 REPLAY_ROUNDING = 1000 * EPS
 # An attack is refused if rounding in its replay could take up this share of the threshold.
 LARGEST_BLUR = 0.5
-MOST_REPLAYS = 12
+MOST_REPLAYS = 20
 
 
 class Replay(NamedTuple):
-    """A script as it really ran, the signal at its end, and by what factor it would be silent."""
+    """A script as it ran: the signal at its end, the factor that silences it, and its commands."""
 
     script: Script
     reach: float
     scale: float
+    commands: Array
 
 
 def scripted(study: Study, system: DrivenSystem, solution: Solution, sign: float) -> Script:
@@ -51,13 +52,15 @@ def scripted(study: Study, system: DrivenSystem, solution: Solution, sign: float
             study, system.inputs[ATTACK], inputs[ATTACK], gains, starts[remembered]
         )
     own = stabilised(dynamics.system)
+    if own.gaussian and system.gaussian:  # a bound may keep some of the risk back
+        inputs[GAUSSIAN] *= own.gaussian.radius / system.gaussian.radius
     values = dynamics.named(trajectory(own, np.hstack([inputs[x] for x in own.columns]), starts))
     zeta = quiet_set.zeta(values[ATTACK], starts[remembered])
     ports = {name: port(values, count) for name, port in dynamics.ports.items()}
     injection = ports["residual"] - dynamics.loop.signals["honest"](values | ports, count)
     first = np.zeros((loop.size, 1))
-    if system.gaussian:
-        first = system.gaussian.radius * loop.running_start @ starts[-1][:, None]
+    if own.gaussian:
+        first = own.gaussian.radius * loop.running_start @ starts[-1][:, None]
     begun = {
         name: signal(unstacked(first, loop.layout), 1) for name, signal in loop.signals.items()
     }
@@ -128,21 +131,27 @@ def silent_replay(study: Study, aim: Row, script: Script) -> Replay:
         found = _replayed(study, aim, script)
         if found.scale == 1:
             return found
-        script = script.times(found.scale * (1 - (1 - INSIDE) * 3**attempt))
+        script = script.times(found.scale * max(0.5, 1 - (1 - INSIDE) * 3**attempt))
     raise SolverError("no attack was found that raises no alarm when it is replayed")
 
 
 def _replayed(study: Study, aim: Row, script: Script) -> Replay:
     threat, count = study.threat, script.attack.shape[1]
     loop, detector = threat.loop if study.is_whole else threat.error_loop, threat.detector
-    first = start.scripted(detector, threat.loop, script, True).mean
+    first = loop.states_in(threat.loop) @ start.scripted(detector, threat.loop, script).mean
+    ranges = threat.ranges if study.is_whole and np.isfinite(threat.ranges).any() else None
     ports = {
         "injection": script.attack,
         "push": script.actuator_attack,
         "process_noise": loop.plant.coordinates.into(script.process_noise),
         "sensor_noise": script.sensor_noise,
     }
-    values = loop.run(loop.states_in(threat.loop) @ first, ports)
+    if ranges is not None:  # clipping may change what the attacker must inject
+        wanted = {"wanted": detector.whitening.root @ script.zeta}
+        forged = loop.run(first, ports | wanted, ranges, threat.attacked)
+        ports |= {name: forged[name] for name in ("injection", "push")}
+        script = script._replace(attack=ports["injection"], actuator_attack=ports["push"])
+    values = loop.run(first, ports) if ranges is None else forged
     zeta = detector.whitening.inverse @ values["residual"]
     last = {name: record[:, -1:] for name, record in values.items()}
     reach = loop.of_row(aim.state[None], aim.input[None], study.question.of)(last, 1).item()
@@ -155,13 +164,14 @@ def _replayed(study: Study, aim: Row, script: Script) -> Replay:
     for band in itertools.chain(*threat.watch.bands):
         signal = band.signal.substituted(loop.signals)(values, count)
         scale = min(scale, 1 / max(1.0, signal.max() / band.high, signal.min() / band.low))
-    return Replay(script._replace(zeta=zeta), reach, float(scale))
+    commands = loop.signals["command"](values, count)
+    return Replay(script._replace(zeta=zeta), reach, float(scale), commands)
 
 
 def as_worst_case(study: Study, aim: Row, found: Replay, at_rest: Script) -> WorstCase:
     """The public form of a replay. `at_rest` is the attack for a detector without a prelude."""
     threat = study.threat
-    setting = Setting(threat.law, threat.plant if threat.true_plants else None, threat.watch.alarms)
+    setting = Setting(threat.law, threat.plant if threat.true_plants else None, threat.alarms)
     holds, forged = (threat.attacked, threat.actuators), (at_rest.zeta, at_rest.actuator_attack)
     return WorstCase(
         threat.detector, setting, *holds, aim, study.question.of, found.reach, found.script, forged

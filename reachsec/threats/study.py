@@ -15,23 +15,31 @@ from reachsec.detectors import quiet
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
+from reachsec.models.true_plant import NO_ERROR, shares_states
 from reachsec.numerics.modes import HIDDEN
 from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
 from reachsec.sets.ellipsoids.outer import Bounds
+from reachsec.sets.inputs import Polytope
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.reach import Reach
 from reachsec.sets.support.reachable import ReachableSet
 from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats import guarantees
+from reachsec.threats.caps import EstimateErrors, is_closed, most_of_inputs
 from reachsec.threats.dynamics import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
 from reachsec.threats.levels import Levels, case_of, probable_set
+from reachsec.threats.saturation import Saturation
 from reachsec.threats.threat import Question, Threat
 
 ATTACK_KINDS = ("zero_alarm", "moments")
 # A coupling this weak, beside the terms that give it, may be the rounding of typed digits.
 TOO_CLOSE = 1e-6
+NO_SET = (
+    "no set can be proved for this loop with its clipping; close both sides of every input_range, "
+    "or ask safety with a horizon="
+)
 
 
 class Study(Immutable):
@@ -39,6 +47,26 @@ class Study(Immutable):
 
     def __init__(self, threat: Threat, question: Question) -> None:
         self.threat, self.question, self.plant = threat, question, threat.plant
+        if question.of == "error" and not all(
+            shares_states(x, threat.model) for x in threat.true_plants
+        ):
+            raise ModelError(NO_ERROR)
+
+    @property
+    def variants(self) -> list["Study"]:
+        """A study for each true plant. With several, only these have answers."""
+        if len(self.threat.variants) == 1:
+            return [self]
+        return once(
+            self, "variants", lambda: [Study(x, self.question) for x in self.threat.variants]
+        )
+
+    @property
+    def linear(self) -> "Study":
+        """The same question, of the model by itself."""
+        if (threat := self.threat.linear) is self.threat:
+            return self
+        return once(self, "linear", lambda: Study(threat, self.question))
 
     def under(self, **changes: object) -> "Study":
         """The same question, with some parts of the threat replaced."""
@@ -110,6 +138,27 @@ class Study(Immutable):
         return self.attacked_loop(self.sets._replace(bands=self.threat.bands))
 
     @cached
+    def saturation(self) -> Saturation | None:
+        """The loop with its clips, if they can affect the answer."""
+        if not (self.is_whole and self.threat.clipped.any()):
+            return None
+        return Saturation(self.threat, self.loop, self.dynamics.sets, self.question.of)
+
+    def enclosures(self, steps: int | None) -> list[AttackedLoop]:
+        """Linear systems, each of which holds all that the loop can do up to a sample."""
+        if self.saturation is None:
+            return [self.dynamics]
+        hull, alone = self.saturation.hull(steps), self.saturation.alone()
+        if hull and not hull.sets.clips:
+            return [hull]
+        return [one for one in (hull, alone if alone and is_closed(alone.system) else None) if one]
+
+    @cached
+    def estimate_errors(self) -> EstimateErrors:
+        """The errors of the alarms' observers."""
+        return EstimateErrors(self.threat, self.sets)
+
+    @cached
     def error_dynamics(self) -> AttackedLoop:
         """As little of the loop as it takes to tell what the attacker must inject."""
         if not self.is_whole:
@@ -133,11 +182,33 @@ class Study(Immutable):
 
     def reaches(self, rows: Sequence[Row], steps: int | None = None) -> list[Reach]:
         """How far the attack takes each signal, within some steps or else the horizon."""
-        found = self._reaches(self.dynamics, rows, steps)
-        for row, reach in zip(rows, found, strict=True):
-            if reach.horizon is None and not reach.settles:
+        threat, steps = self.threat, self.threat.horizon if steps is None else steps
+        found = (
+            self.saturation.reaches(rows, steps)
+            if self.saturation
+            else self._reaches(self.dynamics, rows, steps)
+        )
+        for index, row in enumerate(rows):
+            if self.question.of == "state" and not found[index].is_exact:
+                most = most_of_inputs(row, threat.ranges)
+                if threat.alarms and not threat.true_plants:
+                    most = min(most, self.estimate_errors.most(row, steps))
+                found[index] = found[index].capped([], most) if most < np.inf else found[index]
+            if found[index].horizon is None and not found[index].settles and not self.saturation:
                 self._warn_if_too_close(row)
         return found
+
+    def both_sides(self, row: Row, steps: int | None = None) -> list[Reach]:
+        """A signal's reach upwards, and if that may differ, downwards."""
+        return self.reaches([row] if self.threat.is_symmetric else [row, row.negated()], steps)
+
+    def translated(self, row: Row) -> Row:
+        """A signal of another of the threat's plants, as one of this study's."""
+        if row.label:
+            return self.row(row.label, "limits")
+        if len(row.state) != self.plant.nstates:
+            raise ModelError("weights on the states need a true plant with the model's; use labels")
+        return row
 
     def _warn_if_too_close(self, row: Row) -> None:
         """Say so if a signal is unbounded only through a coupling that may be meant as none."""
@@ -155,9 +226,10 @@ class Study(Immutable):
             )
 
     def attack_free(self, rows: Sequence[Row], steps: int | None = None) -> Array:
-        """Each signal's highest reach with no attack, or as rows its reach up to a sample."""
+        """Each signal's highest reach in the linear loop with no attack, or up to each sample."""
         sets = InputSets(None, self.noise, 0 * self.threat.actuators)
-        dynamics = once(self, "attack free", lambda: self.attacked_loop(sets))
+        loop = self.loop if self.question.of == "state" else self.threat.error_loop
+        dynamics = once(self, "attack free", lambda: self.attacked_loop(sets, loop))
         is_steady = self.question.is_risk and not (self.is_whole and self.threat.loop.drifting)
         if (gaussian := dynamics.system.gaussian) and is_steady:
             state, direct = np.hsplit(
@@ -184,11 +256,37 @@ class Study(Immutable):
         return self._bounds([sets, self.step_sets] if filtered else [sets], self.guarantee)
 
     def _bounds(self, choices: list[InputSets], guarantee: str) -> Bounds:
-        systems = [self.attacked_loop(sets).system for sets in choices]
+        self._require_one_plant()
+        loop = self.loop if self.question.of == "state" else self.threat.error_loop
+        systems = [self.attacked_loop(sets, loop).system for sets in choices]
+        if self.saturation and (self.question.of == "state" or self.threat.true_plants):
+            systems = self._clipped_systems(self.saturation, choices)
         if self.question.of == "state" and not self.threat.law.is_closed:
             systems = [system.restricted(system.visible) for system in systems]
         self.require_bounded(systems[-1])
-        return Bounds(systems, self._directions(False), guarantee, self.threat.horizon)
+        return Bounds(systems, self._directions(None), guarantee, self.threat.horizon)
+
+    def _clipped_systems(
+        self, saturation: Saturation, choices: list[InputSets]
+    ) -> list[DrivenSystem]:
+        """The plant alone, and the loop with what clipping can add as one more input."""
+        found, noise, alone = [], choices[0].noise, saturation.alone()
+        if alone and is_closed(alone.system):
+            found.append(self.attacked_loop(alone.sets._replace(noise=noise), alone.loop).system)
+        if isinstance(noise, BoundedNoise) and (hull := saturation.hull(self.threat.horizon)):
+            excesses = {j: one.corners[..., 1] for j, one in hull.sets.clips.items()}
+            clips = {j: Polytope.interval(x.min(), x.max()) for j, x in excesses.items()}
+            found += [self.attacked_loop(sets._replace(clips=clips)).system for sets in choices]
+        if not found:
+            raise UnboundedSetError(NO_SET)
+        return found
+
+    def _require_one_plant(self) -> None:
+        if len(self.variants) > 1:
+            raise ModelError(
+                "a set is for one true plant, but true_plant has several; build an analysis for "
+                "each, or use safety or envelope, which take the worst"
+            )
 
     def ellipsoid(
         self, method: str = "lmi", solver: str | None = None, b: float | None = None
@@ -200,10 +298,13 @@ class Study(Immutable):
     @cached
     def reachable_set(self) -> ReachableSet:
         """The reachable set, or the tightest outer bound on it."""
-        self.require_bounded()
-        exact = bool(self.sets.attack and self.sets.attack.exact and self.threat.attacked.all())
-        system, horizon = self.dynamics.system, self.threat.horizon
-        return ReachableSet(system, self._directions(True), exact, self.guarantee, horizon)
+        self._require_one_plant()
+        if not (enclosures := self.enclosures(horizon := self.threat.horizon)):
+            raise UnboundedSetError(NO_SET)
+        dynamics = enclosures[0]
+        self.require_bounded(system := dynamics.system)
+        exact = bool(dynamics.sets.attack and dynamics.sets.attack.exact and not system.constraints)
+        return ReachableSet(system, self._directions(dynamics), exact, self.guarantee, horizon)
 
     def confidence_region(self, attack: str) -> EllipsoidalBound:
         """An ellipsoid that holds the signal with probability p at each time."""
@@ -246,6 +347,14 @@ class Study(Immutable):
         weights = alignment.vector(direction, name, self.plant.axes.states)
         if not weights.any():
             raise ModelError(f"{name} must not be zero")
+        return self.combination(weights)
+
+    def combination(self, weights: Array) -> Row:
+        """A weighted sum of the states."""
+        if not all(shares_states(one, self.plant) for one in self.threat.true_plants):
+            raise ModelError(
+                "weights on the states need true plants with the same states; use labels"
+            )
         return self.plant.signals.combination(weights, "")
 
     def signal(self, signal: Any) -> Row:
@@ -266,8 +375,8 @@ class Study(Immutable):
                 'and this is the reach of the noise alone; pass controller=, or of="error"'
             )
 
-    def _directions(self, as_functionals: bool) -> Directions:
-        """The outputs and inputs by label, as rows on the state or as functionals."""
+    def _directions(self, dynamics: AttackedLoop | None) -> Directions:
+        """The outputs and inputs by label, as rows on the state or as functionals of a system."""
         states, outputs, inputs = self.plant.axes
         named: dict[str, Array | str] = {}
         rows = {}
@@ -276,18 +385,9 @@ class Study(Immutable):
                 rows[label] = self.row(label, "d")
             except ModelError as refusal:
                 named[label] = str(refusal)
-        if as_functionals and rows:
-            return Directions(
-                states,
-                named
-                | dict(
-                    zip(
-                        rows,
-                        self.dynamics.functionals(self.dynamics.of_rows([*rows.values()])),
-                        strict=True,
-                    )
-                ),
-            )
+        if dynamics and rows:
+            functionals = dynamics.functionals(dynamics.of_rows([*rows.values()]))
+            return Directions(states, named | dict(zip(rows, functionals, strict=True)))
         moved = np.full(
             len(inputs.labels), self.question.of == "state" and self.threat.law.is_closed
         )

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachsec.base.immutable import Immutable, cached, replaced
+from reachsec.base.immutable import Immutable, cached, once, replaced
 from reachsec.base.types import Array
 from reachsec.detectors import quiet
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.watch import Watch
+from reachsec.detectors.limit_alarm import LimitAlarm
+from reachsec.detectors.watch import Watch, watching
 from reachsec.models.closing import closed_loop
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.loop import Band, Loop
@@ -34,7 +35,8 @@ class Threat(Immutable):
     noise_set: str
     second_moment: float
     true_plants: tuple[Plant, ...] = ()
-    watch: Watch = Watch()  # noqa: RUF009 - it is a tuple
+    alarms: tuple[LimitAlarm, ...] = ()
+    has_ranges: bool = True
 
     @property
     def model(self) -> Plant:
@@ -52,6 +54,36 @@ class Threat(Immutable):
         if len(self.true_plants) < 2:
             return [self]
         return [replaced(self, true_plants=(plant,)) for plant in self.true_plants]
+
+    @property
+    def linear(self) -> "Threat":
+        """The threat to the model by itself: no true plant, no ranges and no limit alarms."""
+        if not (self.true_plants or self.alarms or np.isfinite(self.ranges).any()):
+            return self
+        return once(
+            self, "linear", lambda: replaced(self, true_plants=(), alarms=(), has_ranges=False)
+        )
+
+    @property
+    def ranges(self) -> Array:
+        """The low and the high of each input, as deviations."""
+        return np.where(self.has_ranges, self.model.signals.ranges, [-np.inf, np.inf])
+
+    @property
+    def clipped(self) -> Array:
+        """Whether each input has a range, and a command to be clipped to it."""
+        return np.isfinite(self.ranges).any(1) & self.law.drives
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether every range and alarm has the operating point in its middle."""
+        ends = [*self.ranges, *((band.low, band.high) for band in self.bands)]
+        return all(low == -high for low, high in ends)
+
+    @cached
+    def watch(self) -> Watch:
+        """What the limit alarms add to the loop."""
+        return watching(self.alarms, self.detector.observer)
 
     @cached
     def quiet_set(self) -> quiet.QuietSet:
@@ -86,10 +118,10 @@ class Threat(Immutable):
     @property
     def bands(self) -> list[Band]:
         """The alarms' bands, and the ranges that attacked actuators cannot leave."""
-        signals, unit = self.model.signals, np.eye(self.model.ninputs)
+        unit = np.eye(self.model.ninputs)
         return [band for bands in self.watch.bands for band in bands] + [
-            Band(f"range {i}", LinearMap(1, {"applied": unit[[i]]}), *signals.ranges[i])
-            for i in np.flatnonzero(signals.ranged & (self.actuators > 0))
+            Band(f"range {i}", LinearMap(1, {"applied": unit[[i]]}), *self.ranges[i])
+            for i in np.flatnonzero(np.isfinite(self.ranges).any(1) & (self.actuators > 0))
         ]
 
     def attacked_loop(self, sets: InputSets, loop: Loop, of: str) -> AttackedLoop:

@@ -247,6 +247,7 @@ def test_ranking_and_tradeoff_run_on_a_process_pool():
 
 
 @pytest.mark.parametrize("pole", [1.0, 1.2])
+@pytest.mark.filterwarnings("ignore:the analysis has no controller")
 def test_an_unstable_plant_has_no_bound(pole):
     analysis = analyse(np.diag([pole, 0.5]), [1, 1], 1, 1, [0.8, 0])
     assert analysis.levels().noise > 0

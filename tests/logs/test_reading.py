@@ -129,7 +129,7 @@ def changed(row, column, value):
         (changed(7, 2, "54,7"), "'T1' holds '54,7' in row 7"),
         (changed(9, 3, "Bad"), "'T2' holds 'Bad' in row 9"),
         (changed(9, 3, np.inf), "'T2' holds inf in row 9"),
-        (LOG.assign(Q2=np.nan), "input 'Q2' has no value"),
+        (LOG.assign(Q2=np.nan), "'Q2' has no value"),
         (LOG.set_axis(np.r_[0, SECONDS[:-1]]), "rows 0 and 1 differ.*same time"),
         (DATED.assign(t=SECONDS), "could be the time, 'when', 't'"),
         (PLAIN.assign(when=DATES.strftime("%d/%m/%Y %H:%M")), "'02/03/2026 06:00' in row 0"),

@@ -126,6 +126,7 @@ def test_permuting_labels_changes_no_result(seed):
     assert_allclose(labelled_results(seed), labelled_results(0), rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:the analysis has no controller")
 def test_a_label_for_two_different_signals_is_refused():
     def analysis(gain):
         return rs.HiddenAttackAnalysis(

@@ -257,6 +257,7 @@ def test_a_long_horizon_is_the_endless_bound(analysis):
 
 
 @pytest.mark.parametrize("rotated", [False, True])
+@pytest.mark.filterwarnings("ignore:.*too close to call")
 def test_a_signal_that_does_not_see_the_unstable_mode_is_bounded(rotated):
     U = scipy.linalg.expm([[0, 0.6 * rotated], [-0.6 * rotated, 0]])
     both = rs.Plant.from_matrices(U @ np.diag([0.5, 1.5]) @ U.T, None, U.T, 1, 1)
@@ -399,6 +400,7 @@ def with_direct_term(controller):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the analysis has no controller")
 def test_errors_name_their_cause(call, message):
     with pytest.raises(rs.ReachsecError, match=message):
         call()

@@ -1,6 +1,7 @@
 """How far one functional reaches: at each sample, at its highest, and how soon past a level."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,8 @@ class Reach(Immutable):
     quick bound, which a `SearchedReach` tightens.
     """
 
+    longest = math.inf  # the latest sample that has a solution
+
     def __init__(self, functionals: Functionals, index: int, horizon: int | None) -> None:
         self._functionals, self._index, self.horizon = functionals, index, horizon
         self.system, self.functional = functionals.system, functionals.rows[index]
@@ -63,6 +66,19 @@ class Reach(Immutable):
     def settles(self) -> bool:
         """Whether there is no horizon, and yet a bound."""
         return self.horizon is None and not self.system.instability
+
+    @property
+    def obstacle(self) -> str:
+        """Words for why a reach does not settle."""
+        return f"it sees {self.system.instability}"
+
+    def up_to(self, steps: int) -> "Reach":
+        """The reach that holds the solution for a sample."""
+        return self
+
+    def capped(self, caps: Sequence["Reach"], most: float = math.inf) -> "Reach":
+        """The same reach, with other reaches and a number that bound it. A sum needs none."""
+        return self
 
     @property
     def stages(self) -> Stages:

@@ -19,7 +19,7 @@ from reachsec.sets.support.searched import reaches
 from reachsec.sets.support.tail import rounding_shares
 from reachsec.sets.system import DrivenSystem
 
-# Tangents around half of the outline, as the set is symmetric. The even rounds also find
+# Tangents around half of the outline, each with its opposite. The even rounds also find
 # coordinates in which it is roughly round; the later ones cut off the largest corners.
 EVEN_ROUNDS = (8, 8, 150)
 CUTTING_ROUNDS = (60, 60)
@@ -107,15 +107,17 @@ class ReachableSet(Immutable):
         """
         plane = plane_of(dims, self.labels)
         axes = np.eye(len(self.labels))[:, plane]
-        along_axes = self._reaches(axes)
-        extents = np.array([one.peak.bound for one in along_axes])
-        if len(plane) == 1 or not extents.all():
-            return np.outer(extents, [1, -1, 1])
+        sides = [1] if self._system.is_centred else [1, -1]
+        along_axes = self._reaches(np.kron(sides, axes))
+        ends = np.reshape([one.peak.bound for one in along_axes], (len(sides), -1))
+        if len(plane) == 1 or not (extents := ends.max(0)).all():
+            return np.c_[ends[0], -ends[-1], ends[0]]
 
         def tangents(normals: Array, searched: bool = False) -> Array:
-            found = self._reaches(axes @ np.linalg.solve(transform.T, normals))
+            found = self._reaches(axes @ np.linalg.solve(transform.T, np.kron(sides, normals)))
             reach = np.array([one.peak.bound if searched else one.rough for one in found])
-            return normals / np.maximum(reach, SLIVER * reach.max())
+            reach = np.tile(np.maximum(reach, SLIVER * reach.max()), 2 // len(sides))
+            return np.hstack([normals, -normals]) / reach
 
         transform, corners = np.diag(extents), np.eye(2)
         for count in EVEN_ROUNDS:
@@ -168,8 +170,8 @@ class ReachableSet(Immutable):
 
 
 def _corners(polar: Array) -> Array:
-    """The corners, anticlockwise, of the polygon where |p' x| ≤ 1 for every column p."""
-    points = np.hstack([polar, -polar]).T
+    """The corners, anticlockwise, of the polygon where p' x ≤ 1 for every column p."""
+    points = polar.T
     points = points[scipy.spatial.ConvexHull(points).vertices]
     following = np.roll(points, -1, axis=0)
     sides = following - points

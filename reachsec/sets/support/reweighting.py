@@ -1,9 +1,10 @@
 """The inputs that take a functional furthest, and the multipliers that prove it.
 
-Without a constraint each input simply follows its gains. With one, the search is iteratively
-reweighted least squares: give each input at each sample the variance (its length) / (its last
-gain), and let a smoother find the multipliers. Those give an upper bound, which `dual_bound`
-verifies, and inputs that keep the constraint, which give a lower one.
+Without a constraint each input simply follows its gains. With one, each round makes every input a
+Gaussian, and lets a smoother find the multipliers. Those give an upper bound, which `dual_bound`
+verifies, and inputs that keep the constraint, which give a lower one. Polytopes and narrow balls
+take interior-point steps. Other sets take the variance (length) / (last gain), which is iteratively
+reweighted least squares.
 See Beck, SIAM J. Optim. 25, 2015.
 """
 
@@ -14,7 +15,8 @@ import numpy as np
 from reachsec.base.types import Array
 from reachsec.sets.inputs import unit_rows
 from reachsec.sets.support.adjoint import adjoints, dual_bound
-from reachsec.sets.support.channels import Channels, Corners
+from reachsec.sets.support.channels import Channels
+from reachsec.sets.support.interior import Ball, Corners, Interior
 from reachsec.sets.support.smoother import Smoother
 from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 
@@ -24,13 +26,16 @@ DUALITY_GAP = 2e-3
 SMOOTHING_SHARE = 0.15
 # Rounds: as many as this many multiplications allow, within these counts.
 WORK, FEWEST_ROUNDS, MOST_ROUNDS = 3e10, 12, 400
-# Gains are kept off zero by a floor that adds this share to the value. It starts at 1 and shrinks.
-SMOOTHING_DECAY = 0.5
+# Gains are kept off zero by a floor that adds this share to the value. It starts at 1 and shrinks,
+# which it may do faster where it is only a barrier's weight.
+SMOOTHING_DECAY, BARRIER_DECAY = 0.5, 0.3
 # The running mean of the inputs forgets at this rate. It evens out what single rounds overshoot.
 FORGETTING = 0.15
 # Each round takes the variances this share further than they ask, until the bound first rises.
 MOMENTUM = 0.8
 LEAST_LENGTH = 1e-4
+# A ball with at most this many entries takes interior-point steps, which cost their square.
+NARROW_BALL = 4
 
 
 class Solution(NamedTuple):
@@ -120,12 +125,18 @@ class _Reweighting:
     ) -> None:
         assert system.constraint is not None
         self._system, self._free, n, count = system, free, len(system.A), len(free.gains)
-        self._parts = [
-            Channels(one, span, basis if one.oracle else None)
-            for one, span in system.blocks
-            if one.polytope is None and one.budgets[1] and span.stop > span.start
+        moving = [
+            (x, span)
+            for x, span in system.blocks
+            if not x.polytope and x.budgets[1] and x.factor.shape[1]
         ]
-        self._polytopes = self._corners()
+        self._parts: list[Channels] = []
+        self._interior: list[Interior] = [*self._corners()]
+        for one, span in moving:
+            if one.is_memoryless and one.factor.shape[1] <= NARROW_BALL:
+                self._interior.append(Ball(np.sqrt(one.budgets[1]), span, count))
+            else:
+                self._parts.append(Channels(one, span, basis if one.oracle else None))
         self._groups = [group for part in self._parts for group in part.groups]
         self._noise = system.columns.get(GAUSSIAN, slice(0, 0))
         self._radius = system.gaussian.radius if system.gaussian else 0.0
@@ -136,7 +147,7 @@ class _Reweighting:
         rows = np.vstack([np.hstack([system.A, system.B]), system.constraint, functional])
         rows[:, n:] = self._in_basis(rows[:, n:])
         pairs = [(x, x) for x in self._groups + [self._noise] * bool(system.gaussian)]
-        pairs += [pair for polytope in self._polytopes for pair in polytope.pairs]
+        pairs += [pair for part in self._interior for pair in part.pairs]
         self._smoother = Smoother(rows[:n], rows[n:-1], rows[-1], pairs, count)
         self._shapes = [factor @ factor.T for factor in system.starts]
 
@@ -166,16 +177,17 @@ class _Reweighting:
             0 * gains, np.ones((count, len(self._groups))), [0 * x for x in costates], 0.0
         )
         mean, lengths, earlier, setbacks, previous = None, None, None, 0, np.inf
-        terms = count * (len(self._groups) + len(self._polytopes)) + len(costates)
+        terms = count * (len(self._groups) + len(self._interior)) + len(costates)
         rounds = int(
             np.clip(WORK / (count * (len(system.A) + 50) ** 2), FEWEST_ROUNDS, MOST_ROUNDS)
         )
+        decay = SMOOTHING_DECAY if self._parts else BARRIER_DECAY
         for index in range(rounds):
             floor = smoothing * min(upper, known, first.bound) / terms
             weights, wanted = self._weighed(gains, floor)
             spreads = np.hypot(_spreads(costates, self._radius * gains[:, self._noise]), floor)
             bound = np.vdot(wanted, weights) + spreads.sum()
-            bound += sum(polytope.support(gains) for polytope in self._polytopes)
+            bound += sum(part.support(gains) for part in self._interior)
             if index and bound < upper:
                 upper, proof = bound, (multipliers, gains, costates)
             if min(upper, known) <= (1 + gap) * best.value:
@@ -203,7 +215,7 @@ class _Reweighting:
                 break
             mean = found if mean is None else mean.blended(found, FORGETTING)
             best = max(best, *map(self._inside, (found, mean)), key=lambda one: one.value)
-            smoothing = max(SMOOTHING_SHARE * gap, smoothing * SMOOTHING_DECAY)
+            smoothing = max(SMOOTHING_SHARE * gap, smoothing * decay)
         (multipliers, gains, costates), inputs = proof, best.inputs
         if self._basis is not None:
             inputs, gains = inputs @ self._basis.T, gains @ np.linalg.inv(self._basis)
@@ -225,16 +237,16 @@ class _Reweighting:
         system, inputs = self._system, np.zeros_like(self._free.gains)
         if system.gaussian:
             variances = np.c_[variances, np.full(len(inputs), self._radius**2 / spreads[-1])]
-        for polytope in self._polytopes:
-            inputs[:, polytope.span], covariances = polytope.gaussian(floor)
+        for part in self._interior:
+            inputs[:, part.span], covariances = part.gaussian(floor)
             variances = np.c_[variances, covariances]
         start = sum((X / s for X, s in zip(self._shapes, spreads, strict=True)), 0 * system.A)
-        means = inputs if self._polytopes else None
+        means = inputs if self._interior else None
         multipliers, gains, last = self._smoother.solve(variances, start, means)
         for span, variance in zip([*self._groups, self._noise], variances.T, strict=False):
             inputs[:, span] = variance[:, None] * gains[:, span]
-        for polytope in self._polytopes:
-            inputs[:, polytope.span] = polytope.step(gains)
+        for part in self._interior:
+            inputs[:, part.span] = part.step(gains)
         costates = [last @ factor for factor in system.starts]
         starts = [costate / spread for costate, spread in zip(costates, spreads, strict=True)]
         value = np.vdot(inputs, gains) + sum(map(np.dot, costates, starts))
@@ -247,7 +259,7 @@ class _Reweighting:
         excess = max(
             (used / found.lengths).max(initial=np.finfo(float).tiny),
             spreads.max(initial=0.0),
-            *(polytope.excess(found.inputs) for polytope in self._polytopes),
+            *(part.excess(found.inputs) for part in self._interior),
         )
         starts = [start / excess for start in found.starts]
         return _Iterate(found.inputs / excess, found.lengths, starts, found.value / excess)

@@ -96,8 +96,7 @@ class SearchedReach(Reach):
         has_polytopes = any(one.polytope for one in self.system.inputs.values())
         self._share = POLYTOPE_SHARE if has_polytopes else 1.0
 
-    def capped(self, caps: Sequence[Reach], most: float = math.inf) -> "SearchedReach":
-        """The same reach, with more that is known of it."""
+    def capped(self, caps: Sequence[Reach], most: float = math.inf) -> Reach:
         return replaced(self, caps=(*self.caps, *caps), most=min(self.most, most))
 
     @property
@@ -116,11 +115,11 @@ class SearchedReach(Reach):
 
     @property
     def settles(self) -> bool:
-        return bool(self._settling)
+        return bool(self._settling) or (self.horizon is None and self.most < math.inf)
 
     @property
     def ceiling(self) -> float:
-        found = verified(lambda one: one.ceiling, self._settling) if self.settles else []
+        found = verified(lambda one: one.ceiling, self._settling) if self._settling else []
         return min([self.most, *found])
 
     def rough_curve(self, steps: int) -> Array:
@@ -133,6 +132,8 @@ class SearchedReach(Reach):
         return once(self, ("curve", steps), least)
 
     def settling(self, shortfall: float, most: int) -> int:
+        if not self._settling:
+            return min(FIRST_SEARCH, most)
         return min(verified(lambda one: one.settling(shortfall, most), self._settling))
 
     @property
