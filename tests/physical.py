@@ -161,6 +161,7 @@ def cone_program(
     risk=None,
     levels=None,
     ball=False,
+    bands=None,
 ):
     """The true reach at one sample, as an unsolved problem. `levels` are those of the analysis."""
     plant, count = detector.observer.plant, steps + 1
@@ -208,6 +209,8 @@ def cone_program(
         constraints.append(np.diag(1 / scale) @ (s[:, 1:] - following[:, :-1]) == 0)
     constraints.append(np.linalg.inv(root(detector.residual_covariance)) @ output("r") == zeta)
     constraints += _quiet(detector, zeta, risk is not None)
+    for name, (low, high) in (bands or {}).items():
+        constraints += [output(name)[0] / -low >= -1, output(name)[0] / high <= 1]
     return cp.Problem(cp.Maximize(weights @ output(signal)[:, -1]), constraints)
 
 

@@ -132,15 +132,17 @@ class Case(NamedTuple):
 
     def start(self):
         A, B = self.linear()
-        return physical.root(scipy.linalg.solve_discrete_lyapunov(A, B @ B.T))
+        return np.linalg.qr(np.hstack([np.linalg.matrix_power(A, k) @ B for k in range(900)]).T)[
+            1
+        ].T
 
     @property
     def range(self):
         ends = (self.model.input_range or {}).get("u[0]", (None, None))
         return [far if end is None else end for end, far in zip(ends, (-1e4, 1e4), strict=True)]
 
-    def patterns(self, steps, sign, risk, ways=(0, -1, 1)):
-        """The reach of the first true output, for every pattern of clipping. 0 is no clipping."""
+    def patterns(self, steps, sign, risk):
+        """The reach of the first true output, for every pattern of clipping, first for none."""
         (low, high), count, n, m = self.range, steps + 1, self.true.nstates, self.model.noutputs
         slope, offset, least, most = (cp.Parameter(count) for _ in range(4))
         first, g, push = cp.Variable(self.cuts[-1]), cp.Variable((n + m, count)), cp.Variable(count)
@@ -172,7 +174,7 @@ class Case(NamedTuple):
             constraints += [signals[label] <= above] * (above is not None)
         problem = cp.Problem(cp.Maximize(sign * self.true.C[0] @ s[:n, -1]), constraints)
         table = {0: (1, 0, low, high), -1: (0, low, -1e4, low), 1: (0, high, high, 1e4)}
-        for pattern in itertools.product(ways, repeat=count):
+        for pattern in itertools.product(table, repeat=count):
             slope.value, offset.value, least.value, most.value = np.transpose(
                 [table[x] for x in pattern]
             )

@@ -140,7 +140,7 @@ class SimulationResponse(Immutable):
         return locked(sample_times(self._plant, self.steps))
 
     def plot(
-        self, trial: int = 0, ax: Sequence[Axes] | None = None, *, of: str | None = None
+        self, trial: int = 0, ax: Sequence[Axes] | None = None, *, of: str = "error"
     ) -> ControlPlot:
         """Draw one trial: its errors, above the statistic with its threshold and alarms.
 
@@ -151,10 +151,10 @@ class SimulationResponse(Immutable):
         ax : pair of matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         of : {"error", "state"}
-            Which signal to draw in the upper panel: by default the error, if it has a meaning.
+            Which signal to draw in the upper panel. Where the error has no meaning, it is the
+            state.
         """
-        if of is None:
-            of = "error" if self._experiment.process.has_error else "state"
+        of = checks.as_signal(of) if self._experiment.process.has_error else "state"
         statistic = statistic_of(self._detection(), trial)
         values, labels = self._signal(of)
         panel = series.Panel(of, values[:, int(trial)], labels)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from tests import plants
-from tests.benchmarks import bounds, design, logs, regressions, simulation, verdicts
+from tests.benchmarks import bounds, design, logs, real_plants, regressions, simulation, verdicts
 
 TABLES = {
     "safety": verdicts.safety,
@@ -21,6 +21,12 @@ TABLES = {
     "long_logs": logs.long_logs,
     "regressions": regressions.calls,
     "design_regressions": regressions.designs,
+    "ranges": real_plants.ranges,
+    "range_gaps": real_plants.gaps,
+    "true_plants": real_plants.true_plants,
+    "alarms": real_plants.alarms,
+    "alarm_designs": real_plants.alarm_designs,
+    "small_loops": real_plants.small_loops,
     "bounds": bounds.large_plants,
     "state": bounds.state_bounds,
     "scaling": bounds.scaling,
@@ -36,7 +42,7 @@ TABLES = {
 def main(names):
     if unknown := set(names) - set(TABLES):
         sys.exit(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
-    warnings.filterwarnings("ignore", "gamma=.*admits L = 0")
+    warnings.filterwarnings("ignore", "gamma=.*admits L = 0|without any attack")
     source = "published" if plants.PUBLISHED.is_dir() else "generated"
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, ", end="")
     print(f"NumPy {np.__version__}, SciPy {scipy.__version__}, {source} plants")

@@ -46,12 +46,12 @@ def test_the_ovens_reach_under_an_alarm(levels, horizon, true, expected):
 
 @pytest.mark.filterwarnings("ignore:without any attack")
 @pytest.mark.parametrize("kind", plants.BUILT_IN)
-@given(st.integers(0, 10**6), st.sampled_from([-1, 1]), st.integers(-3, 3))
+@given(st.integers(0, 10**6), st.sampled_from([-1, 1]), st.integers(-6, 6))
 @settings(max_examples=2)
 def test_bound_and_attack_meet_the_cone_program(kind, seed, sign, power):
     features = ["", "protected true", "actuator unstable", "protected actuator"][seed % 4]
-    case = drawn_case(seed, "alarms " + features, kind, 10.0**power)
-    (truth,), analysis = case.patterns(15, sign, 1e-3, ways=[0]), case.analysis(15)
+    plain, case = (drawn_case(seed, "alarms " + features, kind, x) for x in (1.0, 10.0**power))
+    truth, analysis = 10.0**power * next(plain.patterns(15, sign, 1e-3)), case.analysis(15)
     envelope = analysis.envelope("y[0]", risk=1e-3)
     assert (
         truth * (1 - 1e-5) <= (envelope.above if sign > 0 else envelope.below)[-1] <= 1.01 * truth

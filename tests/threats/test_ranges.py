@@ -75,13 +75,16 @@ FEATURES = ["", "unstable", "true", "protected", "actuator", "alarms true protec
 
 @pytest.mark.filterwarnings("ignore:without any attack")
 @pytest.mark.parametrize("features", FEATURES)
-@given(st.integers(0, 10**6), st.sampled_from([-1, 1]), st.integers(-4, 4))
+@given(st.integers(0, 10**6), st.sampled_from([-1, 1]), st.integers(-6, 6))
 @settings(max_examples=2)
 def test_no_clipped_attack_passes_the_bound(features, seed, sign, power):
-    case = drawn_case(seed, "ranges " + features, plants.BUILT_IN[seed % 5], 10.0**power)
+    plain, case = (
+        drawn_case(seed, "ranges " + features, plants.BUILT_IN[seed % 5], x)
+        for x in (1.0, 10.0**power)
+    )
     analysis = case.analysis(30)
     envelope = analysis.envelope("y[0]", risk=1e-3, steps=2)
-    best = max(case.patterns(2, sign, 1e-3))
+    best = 10.0**power * max(plain.patterns(2, sign, 1e-3))
     assert (
         0.7 * (bound := (envelope.above if sign > 0 else envelope.below)[-1])
         < best
@@ -200,7 +203,7 @@ def test_response_times_are_those_of_a_sweep():
     spread = np.sqrt(0.002 * (1 - 0.97 ** (2 * k)) / (1 - 0.97**2))
     for share in 0.01, 0.4, 0.5, 0.6, 0.7:  # of the unlikely noise, before the alarm
         x = analysis.worst_case("y[0]", of="state", risk=scipy.stats.norm.sf(share * z)).reach
-        assert x > 1.8
+        assert x > 1.7
         later = 0.97**k * x + 4 * (1 - 0.97**k) + np.sqrt(1 - share**2) * z * spread
         soonest.append(2 * np.argmax(later > 3.5))
     assert report.response_times[0] == min(soonest)

@@ -1,7 +1,7 @@
 """An input in a search by interior-point steps, each of which is a Gaussian for the smoother.
 
 The steps are primal-dual, and each sample chooses their length for itself. See Wright, Primal-Dual
-Interior-Point Methods, 1997, and for balls Nesterov and Todd, SIAM J. Optim. 8, 1998.
+Interior-Point Methods, 1997.
 """
 
 import functools
@@ -18,8 +18,8 @@ from reachsec.sets.support.channels import entries
 FAR = 100.0
 # In one round, a corner's weight or slack falls by at most this factor.
 LARGEST_CHANGE = 4.0
-# A step in a ball goes at most this share of the way to its edge.
-TO_THE_EDGE = 0.9
+# An input in a ball moves this share of the way to its aim, which keeps it off the edge.
+BLEND = 0.8
 
 
 class Interior(ABC):
@@ -47,49 +47,34 @@ class Interior(ABC):
 
 
 class Ball(Interior):
-    """An input in a ball: (1, u / radius) lies in the second-order cone, and so does its dual."""
+    """An input in a ball, by Newton's step for its smoothed support with u as a variable too.
 
-    def __init__(self, radius: float, span: slice, count: int) -> None:
+    From u = 0 that is a step of reweighting. See Chan, Golub and Mulet, SIAM J. Sci. Comput. 20,
+    1999.
+    """
+
+    def __init__(self, radius: float, span: slice, gains: Array) -> None:
         super().__init__(span)
-        self._radius, self._signs = radius, np.r_[1, -np.ones(span.stop - span.start)]
-        self._x, self._z = np.tile(np.eye(1, len(self._signs)), (count, 1)), np.zeros(0)
+        self._radius, self._gains = radius, radius * gains[:, span]
+        self._unit = np.zeros_like(self._gains)
 
     def support(self, gains: Array) -> float:
         return float(self._radius * norms(gains[:, self.span]).sum())
 
-    def _product(self, one: Array, other: Array) -> Array:
-        return ((one * other) @ self._signs)[:, None]
-
     def gaussian(self, barrier: float) -> tuple[Array, Array]:
-        x = self._x
-        z = self._z = self._z if self._z.size else barrier * x
-        x_size, z_size = (np.sqrt(self._product(v, v)) for v in (x, z))
-        w = x / x_size + self._signs * z / z_size
-        w /= np.sqrt(self._product(w, w))
-        self._target, scale = barrier * self._signs * z / z_size**2 - x, x_size / z_size
-        corner = 2 * w[:, :1] ** 2 - 1
-        self._corner, self._edge = scale * corner, 2 * w[:, :1] * w[:, 1:] / corner
-        shape = np.eye(w.shape[1] - 1) - (2 * w[:, 1:] / corner)[:, :, None] * w[:, None, 1:]
-        self._covariance = scale[..., None] * shape
-        self._mean = x[:, 1:] + self._target[:, 1:] - self._edge * self._target[:, :1]
-        self._mean += np.einsum("kij,kj->ki", self._covariance, z[:, 1:])
+        lengths = np.hypot(norms(self._gains), barrier)[:, None]
+        heading = self._gains / lengths
+        bend = self._unit[:, :, None] * heading[:, None]
+        bend = (bend + bend.swapaxes(1, 2)) / 2
+        self._mean = np.einsum("kij,kj->ki", bend, heading)
+        self._covariance = (np.eye(heading.shape[1]) - bend) / lengths[..., None]
         return self._radius * self._mean, self._radius**2 * self._covariance[:, *self._upper]
 
     def step(self, gains: Array) -> Array:
-        own = self._radius * gains[:, self.span]
-        aim, turn = (
-            self._mean + np.einsum("kij,kj->ki", self._covariance, own),
-            -own - self._z[:, 1:],
-        )
-        rise = self._target[:, :1] / self._corner - (self._edge * turn).sum(1, keepdims=True)
-        self._x = self._moved(self._x, np.hstack([0 * rise, aim - self._x[:, 1:]]))
-        self._z = self._moved(self._z, np.hstack([rise, turn]))
+        self._gains = self._radius * gains[:, self.span]
+        aim = self._mean + np.einsum("kij,kj->ki", self._covariance, self._gains)
+        self._unit += BLEND * (aim / np.maximum(1, norms(aim))[:, None] - self._unit)
         return self._radius * aim
-
-    def _moved(self, v: Array, step: Array) -> Array:
-        a, b, c = self._product(step, step), self._product(v, step), self._product(v, v)
-        nearness = (np.sqrt(np.maximum(b * b - a * c, 0)) - b) / c  # one over the way to the edge
-        return v + step / np.maximum(1, nearness / TO_THE_EDGE)
 
     def excess(self, inputs: Array) -> float:
         return float(norms(inputs[:, self.span]).max() / self._radius)

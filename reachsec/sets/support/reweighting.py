@@ -134,7 +134,7 @@ class _Reweighting:
         self._interior: list[Interior] = [*self._corners()]
         for one, span in moving:
             if one.is_memoryless and one.factor.shape[1] <= NARROW_BALL:
-                self._interior.append(Ball(np.sqrt(one.budgets[1]), span, count))
+                self._interior.append(Ball(np.sqrt(one.budgets[1]), span, free.gains))
             else:
                 self._parts.append(Channels(one, span, basis if one.oracle else None))
         self._groups = [group for part in self._parts for group in part.groups]
