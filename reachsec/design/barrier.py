@@ -11,7 +11,7 @@ singular values meet, which the norm does not.
 
 import numpy as np
 
-from reachsec.base.types import EPS, Array
+from reachsec.base.types import Array
 from reachsec.models.observer import LuenbergerObserver, noise_response
 
 # Grid steps are this share of the distance to the nearest pole of Φ, and at most the second.
@@ -25,9 +25,9 @@ class Derivatives:
     """The barrier's `gradient` at one gain, and its Hessian, which is `convex` less `concave`."""
 
     def __init__(self, Phi: Array, T: Array) -> None:
-        vectors, values, _ = np.linalg.svd(T)
-        scaled = _adjoint(vectors) / np.sqrt(np.maximum(values**2 - 1, EPS))[:, :, None]
+        scaled = np.linalg.inv(_slack_root(T))
         self._T, self._Phi = scaled @ T, np.ascontiguousarray(np.moveaxis(scaled @ Phi, 2, 0))
+        self._adjoint = np.ascontiguousarray(_adjoint(self._T))
         # Only real parts are needed, and these are real products of the pairs (real, imaginary).
         self._pairs = self._Phi.view(float).reshape(len(self._Phi), -1)
         self.gradient = -self._pulled_back(self._T)
@@ -43,7 +43,7 @@ class Derivatives:
         rows = steps.swapaxes(-1, -2)
         moved = (rows.reshape(-1, len(self._pairs)) @ self._pairs).view(complex)
         moved = np.moveaxis(moved.reshape(*rows.shape[:-1], *self._T.shape[:2]), -3, -1)
-        half = moved @ _adjoint(self._T)
+        half = np.ascontiguousarray(moved) @ self._adjoint
         return self._pulled_back((half + _adjoint(half)) @ self._T)
 
     def concave(self, step: Array) -> Array:
@@ -91,8 +91,10 @@ class Barrier:
 
     def value(self, L: Array) -> float:
         """The barrier, which is infinite where the limit is broken on the grid."""
-        slack = np.linalg.svd(self._at(L), compute_uv=False) ** 2 - 1
-        return float(-np.log(slack).sum()) if slack.min() > 0 else np.inf
+        try:
+            return float(-2 * np.log(_slack_root(self._at(L)).diagonal(0, 1, 2).real).sum())
+        except np.linalg.LinAlgError:
+            return np.inf
 
     def derivatives(self, L: Array) -> Derivatives:
         """The derivatives at a gain that keeps the limit on the grid."""
@@ -110,6 +112,11 @@ class Barrier:
             angles = edges[peak : peak + 2].mean() + (edges[last] - edges[first]) * REFINEMENT
             self._add(np.unique(np.clip(angles, 0, np.pi)))
         return not broken.any()
+
+
+def _slack_root(T: Array) -> Array:
+    """Cholesky's factor of T T* - I. It raises LinAlgError where the limit is broken."""
+    return np.linalg.cholesky(T @ _adjoint(T) - np.eye(T.shape[1]))
 
 
 def _adjoint(stack: Array) -> Array:

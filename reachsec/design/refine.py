@@ -6,6 +6,7 @@ observer, and a stage counts only once its gain keeps gamma at every frequency.
 
 import contextlib
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,49 +28,56 @@ PROMISED_SHARE = 0.3
 # The method ends when it expects to gain less than the objective's precision. A large gain stops
 # at this, since its last digits cost most of the time.
 SETTLED_IF_LARGE, FEW_ENTRIES = 2e-4, 100
+# With many sensors, most singular values are far from the limit, so a barrier costs a third of its
+# gap at most, while each step costs the cube of their number.
+SETTLED_IF_MANY, MANY_SENSORS = 2e-3, 16
 MEMORY = 20
 # A stage ends when a full step would gain less than this share of its gap, or of that precision.
-CENTRED, CENTRED_SHARE = 3e-3, 0.02
+CENTRED, CENTRED_SHARE = 0.02, 0.1
 # At a kink a full step always promises more, so a stage also ends when this many steps together
 # have gained less than so many times that.
 STALLED_STEPS, STALLED = 10, 3
+# A guessed curvature is believed once this many steps have gained little, or it promises this
+# share.
+DOUBTED_STEPS, NOTHING = 2, 1e-3
 MAX_STEPS = 150
 MAX_GRID_REFINEMENTS = 12
-MAX_HALVINGS = 30
+MAX_HALVINGS, MAX_EVALUATIONS = 30, 10
 # A step that gains this share of what its slope promises is stretched, up to so many times.
 STRAIGHT, LONGEST_STEP = 0.75, 81
 
 
-def refine(objective: Objective, reference: LuenbergerObserver, gamma: float, L: Array) -> Array:
-    """A local minimum of the objective among the gains that keep gamma, from one that does."""
+def refine(
+    objective: Objective, reference: LuenbergerObserver, gamma: float, starts: Sequence[Array]
+) -> Array:
+    """A local minimum of the objective among the gains that keep gamma, from some that do.
+
+    Starts mostly meet within the first stage, so only the best goes on from there.
+    """
     barrier = Barrier(reference, gamma * (1 - GAMMA_MARGIN))
     objective.sharpen(GAPS[0])
-    start = objective(L)
-    if start is None or barrier.value(L) == np.inf:
-        return L
-    is_large = L.size > FEW_ENTRIES
+    is_large = starts[0].size > FEW_ENTRIES
     tolerance = max(objective.precision, SETTLED_IF_LARGE * is_large)
-    descent, verified = _Descent(objective, barrier, start, tolerance), L
+    if starts[0].shape[1] >= MANY_SENSORS:
+        tolerance = max(tolerance, SETTLED_IF_MANY)
+    points = (objective(L) for L in starts if barrier.value(L) < np.inf)
+    if not (racing := [_Descent(objective, barrier, x, tolerance) for x in points if x]):
+        return starts[0]
     gaps = GAPS
     if is_large and objective.knows_curvature:
-        gaps = gaps[gaps <= max(GAPS[2], PROMISED_SHARE * descent.promise())]
+        gaps = gaps[gaps <= max(GAPS[2], PROMISED_SHARE * racing[0].promise())]
     # A weaker barrier than the tolerance needs would only make the steps hug the limit.
-    gaps = np.maximum(gaps, tolerance)
-    # Where the objective has no curvature left, the last gain that was verified is the answer.
-    singular = contextlib.suppress(np.linalg.LinAlgError)
-    with Progress(len(gaps), "refining the gain", "stage") as progress, singular:
+    gaps = np.unique(np.where(gaps < 2 * tolerance, tolerance, gaps))[::-1]
+    with Progress(len(gaps), "refining the gain", "stage") as progress:
         for stage, gap in enumerate(gaps):
-            if gap < GAPS[0] and objective.sharpen(gap):
-                descent.point = objective(descent.point.L) or descent.point
-            before = descent.point.value
-            if not descent.settle(gap, gamma * (1 - GAMMA_MARGIN / 2), verified):
-                break
-            verified = descent.point.L
+            is_new = gap < GAPS[0] and objective.sharpen(gap)
+            gained = [one.staged(gap, gamma * (1 - GAMMA_MARGIN / 2), is_new) for one in racing]
+            racing = [min(racing, key=lambda one: one.verified.value)]
             progress.advance()
             # Each stage gains about GAP_FACTOR of what the one before it did.
-            if stage and gap <= GAPS[2] and (before - descent.point.value) * GAP_FACTOR < tolerance:
+            if stage and gap <= GAPS[2] and max(gained) * GAP_FACTOR < tolerance:
                 break
-    return verified
+    return racing[0].verified.L
 
 
 class _Descent:
@@ -79,7 +87,8 @@ class _Descent:
         self, objective: Objective, barrier: Barrier, point: Point, tolerance: float
     ) -> None:
         self._objective, self._barrier, self.point = objective, barrier, point
-        self._weight, self._tolerance = 0.0, tolerance
+        self._weight, self._tolerance, self.verified, self._is_stuck = 0.0, tolerance, point, False
+        self._scale = 1.0
         self._memory: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
 
     def promise(self) -> float:
@@ -87,6 +96,17 @@ class _Descent:
         point, barrier = self.point, self._barrier.derivatives(self.point.L)
         step = newton_step(Curvature(point, ()), barrier, 0.0, point.gradient)
         return -float(np.vdot(step, point.gradient))
+
+    def staged(self, gap: float, gamma: float, is_new: bool) -> float:
+        """Go through one stage of an objective that may be new, and return what that gained."""
+        if is_new:
+            self.point = self.verified = self._objective(self.verified.L) or self.verified
+        before, was_stuck, self._is_stuck = self.verified.value, self._is_stuck, True
+        # Where the objective has no curvature left, the last gain that was verified is the answer.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if not was_stuck and self.settle(gap, gamma, self.verified.L):
+                self.verified, self._is_stuck = self.point, False
+        return before - self.verified.value
 
     def settle(self, gap: float, gamma: float, verified: Array) -> bool:
         """Centre until the gain keeps gamma between the grid's points too, if that can be done."""
@@ -129,9 +149,14 @@ class _Descent:
                 return
             barrier = self._barrier.derivatives(self.point.L)
             gradient = self.point.gradient + weight * barrier.gradient
-            step = newton_step(Curvature(self.point, self._memory), barrier, stiffness, gradient)
+            guess = self.point._replace(curvature=self._scale * self.point.curvature)
+            step = newton_step(Curvature(guess, self._memory), barrier, stiffness, gradient)
             decrease = -float(np.vdot(step, gradient))
-            if decrease < enough and stiffness == weight:
+            # A curvature that is only a guess may promise far too little, so see what steps gain.
+            is_trusted = self._objective.knows_curvature or (
+                len(merits) > DOUBTED_STEPS and merits[-1 - DOUBTED_STEPS] - merits[-1] < enough
+            )
+            if decrease < (enough if is_trusted else NOTHING * enough) and stiffness == weight:
                 return
             point = self._line_search(step, decrease, merits[-1])
             if point is not None:
@@ -156,7 +181,9 @@ class _Descent:
             if point and gained >= 1e-4 * length * decrease:
                 break
             evaluations += gained > -np.inf
-            if evaluations > MAX_HALVINGS // 3:
+            if evaluations > MAX_EVALUATIONS or (
+                evaluations and length * decrease < CENTRED_SHARE * self._tolerance
+            ):
                 return None
             length /= 2
         else:
@@ -167,6 +194,8 @@ class _Descent:
             if not (further and more > gained):
                 break
             point, gained, length = further, more, 3 * length
+        if not self._objective.knows_curvature:  # a guess that is far too stiff is softened
+            self._scale = min(1.0, self._scale * (2 if evaluations else 3 / max(length, 3)))
         return point
 
     def _tried(self, step: Array, merit: float) -> tuple[Point | None, float]:

@@ -23,7 +23,7 @@ from reachsec.sets.inputs import norms
 from reachsec.sets.output_injection import stabilising_gain
 from reachsec.sets.support.adjoint import adjoints, dual_bound
 from reachsec.sets.support.reach import SHORTFALL
-from reachsec.sets.support.reweighting import DUALITY_GAP, Solution, maximiser
+from reachsec.sets.support.reweighting import Solution, maximiser
 from reachsec.sets.support.searched import longest_search
 from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 from reachsec.threats.dynamics import AttackedLoop, GaussianNoise, InputSets
@@ -32,6 +32,8 @@ from reachsec.threats.study import Study
 
 # The maximum over the limits is rounded off over this much of the log ratio, at least.
 LEAST_ROUNDING = 2e-5
+# Searches close their gap to the first, or to the second if the detector has memory.
+SEARCH_GAP, SLOW_GAP = 1e-4, 1e-3
 # An endless attack is cut off after this many multiplications for each limit.
 WORK = 3e9
 # A gain below this share of the mean counts as that in the curvature, which is only a guess.
@@ -71,7 +73,11 @@ class RoomObjective(Objective):
         ]
         # A search for multipliers stops short, by a share that differs from one gain to the next.
         is_searched = any(one.system.constraint is not None for one in reaches)
-        self.precision = DUALITY_GAP / 10 if is_searched else LEAST_ROUNDING
+        self.precision = 2 * SEARCH_GAP if is_searched else 5 * LEAST_ROUNDING
+        self._solutions: dict[int, Solution] = {}
+
+        is_quick = all(x.is_memoryless for x in study.dynamics.system.inputs.values())
+        self._gap = SEARCH_GAP if is_quick else SLOW_GAP
 
     def sharpen(self, gap: float) -> bool:
         """Round the maximum off less."""
@@ -97,7 +103,10 @@ class RoomObjective(Objective):
         for row, functional, steps, room in signals:
             if system.starts and system.constraint is None:
                 steps = int(dual_bound(system, functional, steps).bounds.argmax())
-            found = maximiser(system, functional, steps)
+            near = self._solutions.get(id(row))  # the last gain's multipliers start this search
+            found = maximiser(system, functional, steps, gap=self._gap, near=near)
+            if found.multipliers is not None and found.value > 0:
+                self._solutions[id(row)] = found
             if found.bound > 0:
                 slopes = _slopes(
                     loop,

@@ -131,7 +131,11 @@ class _Candidates:
             )
             if part is not None:
                 gains.append(part @ np.eye(len(trusted))[trusted])
-        if self._plant.nstates <= SMALL_STATES and isinstance(self._goal, LeastVolume):
+        if (
+            self._plant.nstates <= SMALL_STATES
+            and isinstance(self._goal, LeastVolume)
+            and not protected.any()
+        ):
             from reachsec.design.corollary import sdp_gain
 
             with contextlib.suppress(ReachsecError):
@@ -153,21 +157,22 @@ class _Candidates:
         objective = self._goal.objective(self._study)
         values = {point.value: point.L for point in map(objective, starts) if point}
         count = STARTS_IF_SMALL if self._plant.nstates <= SMALL_STATES else 1
-        ends = [self._refined(objective, values[value]) for value in sorted(values)[:count]]
-        points = [point for point in map(objective, ends) if point]
-        if not points:
+        if not values:
             return
-        L, tuned = min(points, key=lambda point: point.value).L, self._study
+        L, tuned = (
+            self._refined(objective, [values[x] for x in sorted(values)[:count]]),
+            self._study,
+        )
         for _ in range(RETUNINGS):
             previous, retuned = tuned, self.offer(L)
             if retuned is None or self._same_problem(previous, retuned):
                 return
             tuned = retuned
-            L = self._refined(self._goal.objective(tuned), L)
+            L = self._refined(self._goal.objective(tuned), [L])
         self.offer(L)
 
-    def _refined(self, objective: Objective, L: Array) -> Array:
-        return refine(objective, self.reference, self._gamma, L)
+    def _refined(self, objective: Objective, starts: list[Array]) -> Array:
+        return refine(objective, self.reference, self._gamma, starts)
 
     def _same_problem(self, one: Study, other: Study) -> bool:
         moved = abs(one.threat.detector.threshold / other.threat.detector.threshold - 1)

@@ -13,8 +13,10 @@ from reachsec.sets.system import DrivenSystem
 from reachsec.threats.dynamics import ATTACK, AttackedLoop
 from reachsec.threats.study import Study
 
-# The gradient is right only at the best weights and correction, so they are sought to rounding.
-WEIGHT_TOLERANCE, CORRECTION_TOLERANCE, RATE_TOLERANCE = 1e-14, 1e-11, 1e-6
+# The gradient is right only at the best weights and correction, so they are sought closely.
+WEIGHT_TOLERANCE, CORRECTION_TOLERANCE, RATE_TOLERANCE = 1e-14, 1e-10, 1e-6
+# With protected sensors each gain takes a Riccati search, so the last digits are not sought.
+SEARCHED_PRECISION = 2e-5
 # From this many states on, the weights are sought only once for each stage of the search.
 HELD_STATES = 40
 
@@ -31,6 +33,8 @@ class VolumeObjective(Objective):
         )
         self._window, self._merged = window, merged
         self.knows_curvature = bool(self._attacked.all())
+        if not self.knows_curvature:
+            self.precision = SEARCHED_PRECISION
         self._weights: Weights | None = None
         self._correction: Array | None = None
         self._log_b: float | None = None

@@ -27,7 +27,9 @@ class LinearMap:
     def __init__(self, rows: int, blocks: Mapping[str, Block], tolerance: float = 0.0) -> None:
         self.rows, self.tolerance = rows, tolerance
         self.blocks = {
-            name: M for name, M in blocks.items() if (M if isinstance(M, float) else M.any())
+            name: M
+            for name, M in blocks.items()
+            if (M if isinstance(M, float) else np.count_nonzero(M))
         }
 
     @classmethod
@@ -36,6 +38,8 @@ class LinearMap:
         return cls(size, {name: 1.0} if size else {}, tolerance)
 
     def __add__(self, other: "LinearMap") -> "LinearMap":
+        if not other.blocks and other.tolerance <= self.tolerance:
+            return self
         blocks, tolerance = dict(self.blocks), max(self.tolerance, other.tolerance)
         for name, M in other.blocks.items():
             if name not in blocks:
@@ -114,4 +118,5 @@ def unstacked(stacked: Array, layout: Mapping[str, int]) -> dict[str, Array]:
 
 
 def _flushed(M: Array, floor: Array) -> Array:
-    return np.where(abs(M) < floor, 0.0, M)
+    M[abs(M) < floor] = 0
+    return M

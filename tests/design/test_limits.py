@@ -107,7 +107,10 @@ def test_the_gradient_matches_finite_differences(kind, sensors, risk):
     study = rs.HiddenAttackAnalysis(
         detector, controller=controller, attacked_sensors=sensors, horizon=12
     )._study(None, "state", risk)
-    objective = RoomObjective(study, as_limits({"y[0]": (-9, 9)}, study))
+
+    def objective(L):  # a new one each time, as a search that starts warm stops at another point
+        return RoomObjective(study, as_limits({"y[0]": (-9, 9)}, study))(L)
+
     L, step = 0.8 * detector.observer.gain, 2e-3 * np.random.default_rng(0).normal(size=(3, 2))
     change = (objective(L + step).value - objective(L - step).value) / 2
     slope = objective(L).gradient

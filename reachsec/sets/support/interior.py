@@ -53,10 +53,10 @@ class Ball(Interior):
     1999.
     """
 
-    def __init__(self, radius: float, span: slice, gains: Array) -> None:
+    def __init__(self, radius: float, span: slice, gains: Array, inputs: Array | None) -> None:
         super().__init__(span)
         self._radius, self._gains = radius, radius * gains[:, span]
-        self._unit = np.zeros_like(self._gains)
+        self._unit = 0 * self._gains if inputs is None else BLEND * inputs[:, span] / radius
 
     def support(self, gains: Array) -> float:
         return float(self._radius * norms(gains[:, self.span]).sum())

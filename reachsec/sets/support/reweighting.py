@@ -24,6 +24,8 @@ from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 DUALITY_GAP = 2e-3
 # The smoothing is this share of that gap at least.
 SMOOTHING_SHARE = 0.15
+# From the solution of a like problem, it starts at this many gaps.
+WARM_SMOOTHING = 10.0
 # Rounds: as many as this many multiplications allow, within these counts.
 WORK, FEWEST_ROUNDS, MOST_ROUNDS = 3e10, 12, 400
 # Gains are kept off zero by a floor that adds this share to the value. It starts at 1 and shrinks,
@@ -81,13 +83,16 @@ def maximiser(
         last, gains = chunks[-1][0], np.vstack([g for _, g in chunks])
         if not np.isfinite(np.vdot(gains, gains) + last @ last):
             raise np.linalg.LinAlgError("the gains overflow")
-        free = _following(system, gains, [last @ factor for factor in system.starts])
+        if near is None or system.constraint is None:
+            free = _following(system, gains, [last @ factor for factor in system.starts])
+        else:
+            free = near._replace(value=np.inf)
         if system.constraint is None or not free.value:
             return free
         oracles = [(one.oracle, span) for one, span in system.blocks if one.oracle]
         oracle, span = oracles[0] if oracles else (None, slice(0))
         found = [
-            _Reweighting(system, functional, free, basis).run(gap, known, near)
+            _Reweighting(system, functional, free, basis).run(gap, known)
             for basis in (oracle.bases if oracle else [None])
         ]
     if oracle is None or oracle.is_symmetric:
@@ -118,7 +123,10 @@ def _following(system: DrivenSystem, gains: Array, costates: list[Array]) -> Sol
 
 
 class _Reweighting:
-    """The search. An input with an oracle is written in a `basis`, if there is one."""
+    """The search, from the `free` solution or a like problem's.
+
+    An input with an oracle is written in a `basis`, if there is one.
+    """
 
     def __init__(
         self, system: DrivenSystem, functional: Array, free: Solution, basis: Array | None
@@ -134,7 +142,14 @@ class _Reweighting:
         self._interior: list[Interior] = [*self._corners()]
         for one, span in moving:
             if one.is_memoryless and one.factor.shape[1] <= NARROW_BALL:
-                self._interior.append(Ball(np.sqrt(one.budgets[1]), span, free.gains))
+                self._interior.append(
+                    Ball(
+                        np.sqrt(one.budgets[1]),
+                        span,
+                        free.gains,
+                        free.inputs if free.multipliers is not None else None,
+                    )
+                )
             else:
                 self._parts.append(Channels(one, span, basis if one.oracle else None))
         self._groups = [group for part in self._parts for group in part.groups]
@@ -165,14 +180,15 @@ class _Reweighting:
     def _in_basis(self, gains: Array) -> Array:
         return gains if self._basis is None else gains @ self._basis
 
-    def run(self, gap: float, known: float, near: Solution | None) -> Solution:
+    def run(self, gap: float, known: float) -> Solution:
         """The best inputs and the best multipliers that any round found."""
         system, free, count = self._system, self._free, len(self._free.gains)
         assert system.constraint is not None
         multipliers = np.zeros((count, len(system.constraint)))
         upper, proof = free.value, (multipliers, self._in_basis(free.gains), free.costates)
-        first, smoothing = (free, 1.0) if near is None else (near, SMOOTHING_SHARE * gap)
-        gains, costates = self._in_basis(first.gains), first.costates
+        is_near = free.multipliers is not None
+        smoothing = WARM_SMOOTHING * gap if is_near else 1.0
+        gains, costates = self._in_basis(free.gains), free.costates
         best = _Iterate(
             0 * gains, np.ones((count, len(self._groups))), [0 * x for x in costates], 0.0
         )
@@ -183,7 +199,7 @@ class _Reweighting:
         )
         decay = SMOOTHING_DECAY if self._parts else BARRIER_DECAY
         for index in range(rounds):
-            floor = smoothing * min(upper, known, first.bound) / terms
+            floor = smoothing * min(upper, known, free.bound) / terms
             weights, wanted = self._weighed(gains, floor)
             spreads = np.hypot(_spreads(costates, self._radius * gains[:, self._noise]), floor)
             bound = np.vdot(wanted, weights) + spreads.sum()
@@ -195,7 +211,7 @@ class _Reweighting:
             # A set with corners sends the best lengths from one to another, so blend them.
             setbacks, previous = (
                 setbacks + (bound > previous),
-                bound if index or not near else np.inf,
+                bound if index or not is_near else np.inf,
             )
             lengths = (
                 wanted if lengths is None else lengths + 2 / (2 + setbacks) * (wanted - lengths)

@@ -42,7 +42,8 @@ class Smoother:
         count: int,
     ) -> None:
         n, q = len(step), len(constraint)
-        length = int(np.clip(max(LEAST_MEASUREMENTS, n // 2) // q, 1, min(LONGEST_BLOCK, count)))
+        longest = 1 + int(1.5 * count**0.5)  # or the blocks take longer to build than to run
+        length = int(np.clip(max(LEAST_MEASUREMENTS, n // 2) // q, 1, min(LONGEST_BLOCK, longest)))
         while length > 1 and length * len(groups) * (n + length * q) ** 2 > STORED_ENTRIES:
             length //= 2
         self._n, self._q, self._length, self._count = n, q, length, count
