@@ -1,37 +1,62 @@
-"""From a plant's log to a detector that alarms as promised, and on to a safety verdict.
+"""The whole job: from a raw log to a model, a verdict, the alarm that fixes it, and a check.
 
-It needs pandas. The logs are simulated, from an oven that differs a little from its model.
+The plant is a simulated board with two heaters Q in %, and two thermometers T in °C. It radiates,
+so it is not linear. Only the logs and the two replays see its equations.
 """
 
+import warnings
 from pathlib import Path
 
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
 import reachsec as rs
 
-POINT = {"heat": 40, "temperature": 180}
-PI = ct.tf([2.1, -2], [1, -1], 2)
+DT, HEATERS, THERMOMETERS = 3, ["Q1", "Q2"], ["T1", "T2"]
+LIMITS, RISK = {"T1": (None, 56), "T2": (None, 56)}, 1e-6
+rng = np.random.default_rng(0)
 
 
-def oven(lag, gain):
-    A = [[-1 / lag, 1 / lag], [0, -1 / 12]]
-    return ct.ss(A, [[0], [gain / 12]], [[1, 0]], 0, inputs="heat", outputs="temperature")
+def heat_balance(t, x, u, params):
+    """Two heaters that lose heat to the room and to each other, and a thermometer on each."""
+    heater, thermometer = x[:2], x[2:]
+    lost = 0.01 * (heater - 23) + 5.1e-11 * ((heater + 273) ** 4 - 296**4)
+    watts = [0.01, 0.0075] * u - lost + 0.0035 * (heater[::-1] - heater)
+    return x + DT * np.r_[watts / 2, (heater - thermometer) / 18]
 
 
-def logged(rows, seed, start, injection=0.0):
-    """What a historian stores while the real oven runs under its PI."""
-    rng, real = np.random.default_rng(seed), ct.c2d(oven(lag=66, gain=1.9), 2)
-    noise = 0.15 * rng.standard_normal(rows) + injection
-    draught = ct.forced_response(ct.tf(0.4, [1, -0.7], 2), U=rng.standard_normal(rows)).outputs
-    offset = noise + ct.forced_response(real, U=draught).outputs
-    reading = ct.forced_response(ct.feedback(1, real * PI), U=offset).outputs
-    heat = ct.forced_response(-PI, U=reading).outputs
-    log = pd.DataFrame({"heat": heat, "temperature": reading}) + pd.Series(POINT)
-    log.loc[rows // 3 : rows // 3 + 20, "temperature"] = np.nan  # a dropout
-    return log.set_axis(pd.date_range(start, periods=rows, freq="2s"))
+def noise(count):
+    """Draughts on the heaters, and noise on the readings."""
+    return np.c_[[0.04, 0.04, 0, 0]] * rng.normal(size=(4, count)), 0.08 * rng.normal(
+        size=(2, count)
+    )
+
+
+board = ct.nlsys(
+    heat_balance,
+    lambda t, x, u, params: x[2:],
+    dt=DT,
+    states=4,
+    inputs=HEATERS,
+    outputs=THERMOMETERS,
+)
+rest = ct.find_operating_point(board, [50] * 4, [50, 50]).states
+point = {"Q1": 50, "Q2": 50, "T1": rest[2], "T2": rest[3]}
+
+
+def logged(count, day, steps=0):
+    """What a historian stores while a PI holds each temperature, about set points that may step."""
+    set_points = rest[2:] + steps * np.repeat(rng.choice([-1, 1], (count, 2)), 80, axis=0)
+    x, integral, rows = rest, 0, []
+    for v, eta, set_point in zip(*(part.T for part in noise(count)), set_points, strict=False):
+        error = set_point - x[2:] - eta
+        integral = integral + 0.1 * error
+        heat = np.clip(50 + 5 * error + integral, 0, 100)
+        rows.append([*heat, *(x[2:] + eta).round(2)])
+        x = heat_balance(0, x, heat, {}) + v
+    time = np.datetime64(day, "s") + DT * np.arange(count)
+    return dict(zip(HEATERS + THERMOMETERS, np.transpose(rows), strict=True), time=time)
 
 
 def save(plot, name, title):
@@ -43,29 +68,69 @@ def save(plot, name, title):
     print("Saved", path)
 
 
-log = logged(20_000, seed=0, start="2026-03-02 06:00")
-guess = rs.Plant.from_continuous(oven(lag=60, gain=2), 2, 1e-3, 0.01, operating_point=POINT)
-observer = rs.LuenbergerObserver.kalman(guess)
-print("1. The model as guessed")
-print(diagnosis := observer.diagnose(log))
-rate = rs.CusumDetector(observer, 1e-3, bias=1.5).monitor(log).alarm_rate
-print(f"A CUSUM that is tuned for 0.1% alarms at {rate:.2%} of the samples.")
-save(diagnosis.plot(), "log_diagnosis.png", "The residual against the model's")
+print("1. A raw log of set-point steps, with lost rows, a dropout and a glitch")
+log, kept = logged(3000, "2026-03-02", steps=2.5), rng.random(3000) > 0.02
+log["T2"][900:960], log["T1"][1500] = np.nan, -9999
+log = {label: column[kept] for label, column in log.items()}
+with warnings.catch_warnings(record=True, action="once") as caught:
+    ranges = dict.fromkeys(HEATERS, (0, 100))
+    plant = rs.Plant.identify(log, HEATERS, THERMOMETERS, operating_point=point, input_range=ranges)
+    observer = rs.LuenbergerObserver.kalman(plant)
+    diagnosis = observer.diagnose(log)
+print(*{str(warning.message) for warning in caught}, plant, diagnosis, sep="\n")
+save(diagnosis.plot(), "log_diagnosis.png", "The identified model against its log, in °C")
 
-print("\n2. With the noise fitted, and the detector calibrated")
-observer = rs.LuenbergerObserver.kalman(guess.fit_noise(log))
-print(observer.diagnose(log))
-detector = rs.CusumDetector(observer, 1e-3, bias=1.5).calibrate(log, confidence=0.9)
-fresh = logged(20_000, seed=1, start="2026-03-03 06:00")
-print(f"On another day it alarms at {detector.monitor(fresh).alarm_rate:.2%} of the samples.")
+print("\n2. A detector, calibrated on a quiet day")
+detector = rs.ChiSquaredDetector(observer, 1e-3).calibrate(logged(15_000, "2026-03-03"))
+another_day = logged(15_000, "2026-03-04")
+print(
+    f"Meant for 0.1%, it alarms at {detector.monitor(another_day).alarm_rate:.2%} of another day."
+)
 
-print("\n3. A day on which someone adds 0.3 °C of jitter to the reading from 06:40 on")
-jitter = 0.3 * (-1.0) ** np.arange(1500) * (np.arange(1500) >= 1200)
-response = detector.monitor(logged(1500, seed=2, start="2026-03-04 06:00", injection=jitter))
-minutes = pd.Series(response.alarms, response.time).resample("1min").sum()
-print(f"The first minute with three alarms or more is {minutes.index[minutes >= 3][0]:%H:%M}.")
-save(response.plot(), "log_attack.png", "The calibrated CUSUM finds the attack")
+print("\n3. What an attack that it misses can do in 15 minutes")
+pi = rs.Controller.output_feedback(
+    ct.ss(np.eye(2), np.eye(2), 0.1 * np.eye(2), 5.1 * np.eye(2), DT)
+)
+design = rs.HiddenAttackAnalysis(detector, controller=pi, horizon=300).design_alarm(
+    LIMITS, risk=RISK
+)
+print(design.previous_report)
 
-print("\n4. What an attack that it does not find can do")
-analysis = rs.HiddenAttackAnalysis(detector, controller=rs.Controller.output_feedback(PI))
-print(analysis.safety({"temperature": (175, 183), "heat": (0, 100)}, risk=1e-6))
+print("\n4. One more alarm, on a copy of the model that reads only the commands")
+print(design)
+print(f"On the other day it is on for {design.alarm.monitor(another_day).alarms.sum()} samples.")
+
+print("\n5. The attack on T1, replayed on the board itself")
+attack = design.previous_report.attacks[0].against_random_noise()
+run = rs.simulate(
+    detector,
+    attack,
+    steps=301,
+    controller=pi,
+    true_plant=board,
+    noise=noise(301),
+    alarms=design.alarm,
+)
+true, (on,) = point["T1"] + run.outputs[0, 0], run.limit_alarms[:, 0]
+reading, minutes = true + run.sensor_noise[0, 0] + run.attacks[0, 0], run.time / 60
+silent, caught_at, crossed_at = (
+    (run.statistic <= detector.threshold).all(),
+    on.argmax(),
+    np.argmax(true > 56),
+)
+print(f"T1 reaches {true.max():.1f} °C and passes its limit after {run.time[crossed_at]:.0f} s.")
+print(f"The detector {'stays silent' if silent else 'alarms'}.", end=" ")
+print(f"The new alarm is raised after {run.time[caught_at]:.0f} s, at {true[caught_at]:.1f} °C.")
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+left.plot(minutes, true, label="true")
+left.plot(minutes, reading, label="as read", linewidth=1)
+left.axhline(56, color="black", linestyle="--", linewidth=1, label="limit")
+left.axvline(minutes[caught_at], color="tab:red", label="the new alarm")
+left.set(xlabel="minutes of attack", ylabel="T1 in °C")
+left.legend()
+save(
+    design.plot(right),
+    "log_story.png",
+    "An attack that the detector misses, and the alarm that catches it",
+)

@@ -1,4 +1,4 @@
-"""How soon can a hidden attack on two thermometers overheat a board under offset-free control?
+"""Can a hidden attack on two thermometers overheat a board whose heaters saturate?
 
 The board is the Temperature Control Lab: two heaters Q in %, and two thermometers T in °C. Its
 model and noise were identified by S. J. Kuntz and J. B. Rawlings (arXiv:2406.03760; data in
@@ -36,56 +36,57 @@ labels = {"states": ["x1", "x2", "d1", "d2"], "inputs": ["Q1", "Q2"], "outputs":
 board = ct.ss(np.block([[A, ZERO], [ZERO, EYE]]), np.r_[B, ZERO], np.c_[EYE, EYE], 0, 1, **labels)
 K = np.c_[FEEDBACK, FEEDBACK + np.linalg.solve(B, EYE - A)]
 point = {"Q1": 50, "Q2": 50, "T1": 54.736, "T2": 47.904}
-plant = rs.Plant.from_innovations(board, L, INNOVATIONS, operating_point=point)
-detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(plant), false_alarm_rate=0.01)
-analysis = rs.HiddenAttackAnalysis(detector, controller=K, horizon=180)
+ranges = {"Q1": (0, 100), "Q2": (0, 100)}
+limits, RISK = {"T1": (None, 65), "T2": (None, 65)}, 1e-6
 
-limits = {"T1": (None, 65), "T2": (None, 65), "Q1": (0, 100), "Q2": (0, 100)}
-report = analysis.safety(limits, risk=1e-6)
+
+def analysed(horizon, input_range=ranges):
+    plant = rs.Plant.from_innovations(
+        board, L, INNOVATIONS, operating_point=point, input_range=input_range
+    )
+    detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(plant), false_alarm_rate=0.01)
+    return rs.HiddenAttackAnalysis(detector, controller=K, horizon=horizon)
+
+
+print("With heaters that could give any power")
+print(analysed(180, input_range=None).safety(limits, risk=RISK))
+
+print("\nWith heaters within 0 to 100%")
+analysis = analysed(180)
+report = analysis.safety(limits, risk=RISK)
 print(report)
-hot, saturated = report.times[0], report.times[2:].min()
-print(f"\nT1 cannot pass 65 °C in the first {hot:g} s of an attack that raises no alarm.")
-print(
-    f"A heater can saturate after {saturated:g} s, and from then on the model is no longer linear."
-)
 save(report.plot(), "heater_report.png", "The heater board after three minutes of attack")
-envelope = analysis.envelope("T1", risk=1e-6)
+envelope = analysis.envelope("T1", risk=RISK)
 save(
     envelope.plot(limits=limits), "heater_envelope.png", "Where a hidden attack can take T1, in °C"
 )
 
-# Replay the quickest attack through a loop that python-control wires.
-attack = analysis.worst_case("T1", of="state", risk=1e-6, steps=int(hot))
-noisy = ct.ss(
-    plant.F,
-    np.c_[plant.G, np.eye(4), np.zeros((4, 2))],
-    np.r_[plant.C, plant.C],
-    np.block([[np.zeros((2, 6)), EYE], [np.zeros((2, 8))]]),
-    1,
-    inputs=["Q1", "Q2", "v1", "v2", "v3", "v4", "added1", "added2"],
-    outputs=["T1", "T2", "true1", "true2"],
+hot, cool = analysed(25).safety(limits, risk=RISK).response_times
+print(
+    f"\nIf the detector alarms within 25 s, T1 holds for {hot:g} s more, and T2 for {cool:g} s.\n"
 )
-observer = detector.observer.sys
-law = ct.ss([], [], [], -K, 1, inputs=observer.output_labels[:4], outputs=["Q1", "Q2"])
-shown = ["true1", "T1", "Q1", "r_T1", "r_T2"]
-loop = ct.interconnect(
-    [noisy, observer, law], inplist=noisy.input_labels[2:], outlist=shown, check_unused=False
+design = analysis.design_alarm(limits, risk=RISK)
+print(design)
+
+attack = report.attacks[0]
+run = rs.simulate(analysis.detector, attack, steps=attack.steps + 1, alarms=design.alarm)
+true, heat = point["T1"] + run.outputs[0, 0], point["Q1"] + run.inputs[0, 0]
+reading, caught = true + run.sensor_noise[0, 0] + run.attacks[0, 0], run.alarms[0].argmax()
+print(
+    f"\nThe worst attack takes T1 to {true[-1]:.1f} °C while it reads {reading[-1]:.1f} °C,",
+    end=" ",
 )
-pushes = np.r_[attack.process_noise, attack.sensor_noise + attack.attack]
-run = ct.forced_response(
-    loop, attack.time, pushes, np.r_[attack.initial_state, attack.initial_estimate]
-)
-true, reading, heat = run.outputs[:3] + np.c_[[point["T1"], point["T1"], point["Q1"]]]
-response = detector.evaluate(np.asarray(run.outputs[3:]))
-print(f"Replayed, T1 reaches {true[-1]:.2f} °C while it reads {reading[-1]:.2f} °C,", end=" ")
-print(f"with {response.alarms.sum()} alarms and Q1 up to {heat.max():.0f}%.")
+print(f"with {attack.response.alarms.sum()} alarms and Q1 up to {heat.max():.0f}%.")
+print(f"The new alarm is raised after {caught} s, at {true[caught]:.1f} °C.")
 
 figure, axes = plt.subplots(3, sharex=True, layout="constrained", figsize=(6.4, 6))
-axes[0].plot(attack.time, true, label="true")
-axes[0].plot(attack.time, reading, label="as read")
+axes[0].plot(run.time, true, label="true")
+axes[0].plot(run.time, reading, label="as read")
+axes[0].axhline(65, color="black", linestyle="--", linewidth=1, label="limit")
+axes[0].axvline(caught, color="tab:red", label="the new alarm")
 axes[0].set(ylabel="T1 in °C")
-axes[0].legend()
-axes[1].plot(attack.time, heat)
-axes[1].axhline(100, color="black", linestyle="--", linewidth=1)
+axes[0].legend(ncols=2)
+axes[1].plot(run.time, heat)
 axes[1].set(ylabel="Q1 in %")
-save(response.plot(ax=axes[2]), "heater_attack.png", "The quickest attack, replayed")
+plot = analysis.detector.evaluate(run.residuals[:, 0]).plot(ax=axes[2])
+save(plot, "heater_attack.png", "The worst attack, replayed")

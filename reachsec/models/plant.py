@@ -249,7 +249,8 @@ class Plant(Immutable):
         """Build the innovation form that explains an attack-free log best.
 
         The log may have gaps and glitches, and may come from a closed loop if its set points moved.
-        The states have no physical meaning, so put limits on the outputs. D is zero.
+        The states ``z[0]`` and so on have no physical meaning, so put limits on the outputs. D is
+        zero.
 
         Parameters
         ----------
@@ -303,7 +304,7 @@ class Plant(Immutable):
         model, levels = identified(
             table._replace(ranges=given_ranges(input_range, Axis(names[0]))), order, point
         )
-        states = unique(labels + numbered("x", len(model.F)))[k + m :]
+        states = unique(labels + numbered("z", len(model.F)))[k + m :]
         sys = state_space([model.F, model.G, model.C, model.D], table.dt, "plant", *names, states)
         at = dict(zip(labels + states, [*levels, *np.zeros(len(states))], strict=True))
         return cls.from_innovations(

@@ -98,6 +98,8 @@ def minimal_part(A: Array, B: Array, C: Array) -> Subspace:
     Modes are dropped only if the frequency response then stays the same.
     """
     kept = Subspace(np.eye(len(A)), np.eye(len(A)))
+    if not A.size:
+        return kept
     z = np.exp(1j * np.geomspace(SLOWEST_CHECKED, 3, 30))[:, None, None]
 
     def part(onto: Subspace) -> tuple[Array, Array, Array]:

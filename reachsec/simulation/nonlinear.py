@@ -26,6 +26,8 @@ from reachsec.simulation.process import Process, Values
 RELATIVE_ERROR = 1e-9
 # A state is at rest if a sample moves it by less than this share of its size.
 AT_REST = 1e-7
+# An output is not at its operating point if it is off by this many deviations and this share of it.
+FAR_NOISE, FAR_SHARE = 10.0, 0.25
 
 
 class NonlinearPlant(Immutable):
@@ -79,7 +81,15 @@ class NonlinearPlant(Immutable):
         if np.isnan(x).any():
             x = self._equilibrium(x, y)
         with np.errstate(all="ignore"):
-            return x, np.where(np.isnan(y), self._checked(self._output(0, x, self._u), 0), y)
+            own = self._checked(self._output(0, x, self._u), 0)
+        spreads = np.sqrt(model.sensor_noise.diagonal())
+        for index in np.flatnonzero(abs(own - y) > FAR_NOISE * spreads + FAR_SHARE * abs(y)):
+            raise ModelError(
+                f"true_plant has no operating point in common with the model: there its output "
+                f"{model.output_labels[index]!r} is {own[index]:g}, and not {y[index]:g}. Check "
+                "the units, and give states that are not the model's other labels"
+            )
+        return x, np.where(np.isnan(y), own, y)
 
     def _equilibrium(self, x: Array, y: Array) -> Array:
         def motion(x: Array) -> Array:

@@ -27,7 +27,8 @@ from reachsec.threats.dynamics import clip_name
 # The slopes that stand for every clip at once: the linear loop, the open loop, and one between.
 SLOPES = (1.0, 0.5, 0.0)
 # Searches for better slopes go on while they narrow the commands by this share, up to so many.
-NARROWER, MOST_SEARCHES, SEARCH_GAP = 0.1, 3, 0.02
+NARROWER, MOST_SEARCHES = 0.1, 3
+SEARCH_GAP, SEARCH_ROUNDS = 0.02, 20
 # Rounding is allowed for as if the hulls were this much larger than the last ones.
 HEADROOM = 1e3
 # A hull has at least this width, beside the widest.
@@ -186,7 +187,9 @@ def _searched(system: DrivenSystem, commands: Commands, row: Array, steps: int) 
     """The certificate with the multipliers that are best for the last sample."""
     multipliers = None
     with contextlib.suppress(np.linalg.LinAlgError):
-        multipliers = maximiser(system, row, steps, gap=SEARCH_GAP).multipliers
+        multipliers = maximiser(
+            system, row, steps, gap=SEARCH_GAP, rounds=SEARCH_ROUNDS
+        ).multipliers
     if multipliers is not None and system.constraint is not None:
         # A command's bound cannot rest on the hulls of its own sample.
         direct = system.constraint[:, len(system.A) :]

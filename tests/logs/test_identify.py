@@ -151,6 +151,7 @@ def test_the_given_point_and_ranges_are_kept():
         lag(), true.assign(**{"u[0]": 3 * true["u[0]"]}), operating_point=point, input_range=ranges
     )
     assert found.input_range == ranges
+    assert found.state_labels == ["z[0]"]  # or a true plant's x[0] would be taken for it
     assert found.operating_point.items() >= point.items()
     assert found.sys.dcgain() == pytest.approx(2, rel=0.03)
 

@@ -21,9 +21,20 @@ BLOCKS = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", re.DOT
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 PRINTS = {
     "paper": ["3.2316", "580.9     558.2      509.9", "from 558.2 to 187.6"],
-    "quadruple_tank": ["Verdict: shown unsafe", "raises 0 alarms", "protected           safe"],
-    "heater": ["first 108 s", "with 0 alarms"],
-    "from_a_log": ["use fit_noise", "is 06:40", "Verdict"],
+    "quadruple_tank": [
+        "is 16.58 cm",
+        "16.83 cm with 0 alarms",
+        "protected           safe",
+        "alarm              safe",
+        "ranges             safe",
+    ],
+    "heater": ["T2 for 183 s", "with 0 alarms and Q1 up to 100%"],
+    "from_a_log": [
+        "glitches in 1 of",
+        "shown unsafe",
+        "estimate: safe",
+        "The detector stays silent",
+    ],
     "pump_attack": ["raises 0 alarms"],
     "compare_detectors": ["23.72   23.72"],
     "custom_detector": ["stays below"],
@@ -67,7 +78,12 @@ def test_an_example_runs_and_saves_what_it_says(script, tmp_path, monkeypatch, c
     assert all(expected in printed for expected in PRINTS[script.stem])
     saved = set(re.findall(r"^Saved (.*)$", printed, re.MULTILINE))
     assert saved == {os.fspath(path) for path in tmp_path.resolve().glob("figures/*.png")}
+    if script.stem == "from_a_log":
+        crossed, caught = map(float, re.findall(r"after (\d+) s", printed))
+        assert 0 < caught < crossed
     if script.stem == "hidden_attack":
+        beyond, on = map(float, re.findall(r"for ([\d.]+)%", printed))
+        assert 0.1 < beyond <= on + 0.1
         manual = (ROOT / "docs" / "guarantees.md").read_text(encoding="utf-8")
         rows = re.findall(r"^ *0\.9\d? +(\S+) +(\S+) +(\S+)$", printed, re.MULTILINE)
         assert [" | ".join(row) in manual for row in rows] == [True] * 3

@@ -73,6 +73,7 @@ def test_covert_attacks_stay_silent_and_the_noise_is_the_models():
         (DETECTOR, tank(states="h", rate=lambda x, u: u + x**2), "no operating point.*at rest"),
         (DETECTOR, tank(rate=lambda x, u: np.sqrt(3.9 - x)), "NaN"),
         (DETECTOR, tank(0.5, output=lambda x, u: np.sqrt(-x)), "NaN"),
+        (DETECTOR, tank(output=lambda x, u: 20 * x), "in common.*is 80, and not 8"),
         (DETECTOR, tank(0.25), "dt=0.25"),
         (DETECTOR, tank(states="h"), "pass noise="),
         (DETECTOR, tank(output=lambda x, u: 2 * x + u**2 - 1), "algebraic loop"),

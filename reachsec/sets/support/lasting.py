@@ -10,7 +10,7 @@ from reachsec.base import sizes
 from reachsec.base.immutable import cached, once, replaced
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
-from reachsec.sets.support.reach import Functionals, Peak, Reach
+from reachsec.sets.support.reach import SHORTFALL, Functionals, Peak, Reach
 
 FIRST_STEPS = 64
 
@@ -91,8 +91,9 @@ class LastingReach(Reach):
     def first_above(self, level: float) -> float:
         if self.peak.bound <= level:
             return math.inf
-        steps = FIRST_STEPS
-        while (first := self.up_to(steps).first_above(level)) == math.inf and steps < self.longest:
+        # Long after the loop has settled, more samples would only show the same again.
+        steps, most = FIRST_STEPS, self.settling(SHORTFALL, self.longest)
+        while (first := self.up_to(steps).first_above(level)) == math.inf and steps < most:
             steps = min(4 * steps, self.longest)
         if first == math.inf:
             return max([steps + 1, *(cap.first_above(level) for cap in self.caps)])

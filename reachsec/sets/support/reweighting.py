@@ -22,6 +22,8 @@ from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 
 # The search ends when the two bounds are this close.
 DUALITY_GAP = 2e-3
+# A search that crawls on past so many rounds is content with more, up to this or twice its gap.
+PATIENT_ROUNDS, WIDEST_GAP = 50, 4e-3
 # The smoothing is this share of that gap at least.
 SMOOTHING_SHARE = 0.15
 # From the solution of a like problem, it starts at this many gaps.
@@ -72,11 +74,12 @@ def maximiser(
     gap: float = DUALITY_GAP,
     known: float = np.inf,
     near: Solution | None = None,
+    rounds: int = MOST_ROUNDS,
 ) -> Solution:
     """The best inputs for sample `steps`. It raises LinAlgError if the numbers overflow.
 
-    A search ends within `gap` of its own bound or of a `known` one, and may start `near` the
-    solution of a like problem.
+    A search ends within `gap` of its own bound or of a `known` one, or after some `rounds`. It may
+    start `near` the solution of a like problem.
     """
     with np.errstate(all="ignore"):
         chunks = [(p[-1], g) for p, g, _ in adjoints(system, functional, steps)]
@@ -92,7 +95,7 @@ def maximiser(
         oracles = [(one.oracle, span) for one, span in system.blocks if one.oracle]
         oracle, span = oracles[0] if oracles else (None, slice(0))
         found = [
-            _Reweighting(system, functional, free, basis).run(gap, known)
+            _Reweighting(system, functional, free, basis).run(gap, known, rounds)
             for basis in (oracle.bases if oracle else [None])
         ]
     if oracle is None or oracle.is_symmetric:
@@ -180,7 +183,7 @@ class _Reweighting:
     def _in_basis(self, gains: Array) -> Array:
         return gains if self._basis is None else gains @ self._basis
 
-    def run(self, gap: float, known: float) -> Solution:
+    def run(self, gap: float, known: float, most: int) -> Solution:
         """The best inputs and the best multipliers that any round found."""
         system, free, count = self._system, self._free, len(self._free.gains)
         assert system.constraint is not None
@@ -194,9 +197,7 @@ class _Reweighting:
         )
         mean, lengths, earlier, setbacks, previous = None, None, None, 0, np.inf
         terms = count * (len(self._groups) + len(self._interior)) + len(costates)
-        rounds = int(
-            np.clip(WORK / (count * (len(system.A) + 50) ** 2), FEWEST_ROUNDS, MOST_ROUNDS)
-        )
+        rounds = int(np.clip(WORK / (count * (len(system.A) + 50) ** 2), FEWEST_ROUNDS, most))
         decay = SMOOTHING_DECAY if self._parts else BARRIER_DECAY
         for index in range(rounds):
             floor = smoothing * min(upper, known, free.bound) / terms
@@ -206,7 +207,8 @@ class _Reweighting:
             bound += sum(part.support(gains) for part in self._interior)
             if index and bound < upper:
                 upper, proof = bound, (multipliers, gains, costates)
-            if min(upper, known) <= (1 + gap) * best.value:
+            allowed = min(gap * (1 + (index / PATIENT_ROUNDS) ** 3), max(WIDEST_GAP, 2 * gap))
+            if min(upper, known) <= (1 + allowed) * best.value:
                 break
             # A set with corners sends the best lengths from one to another, so blend them.
             setbacks, previous = (
@@ -230,7 +232,9 @@ class _Reweighting:
             if not np.isfinite(found.value):
                 break
             mean = found if mean is None else mean.blended(found, FORGETTING)
-            best = max(best, *map(self._inside, (found, mean)), key=lambda one: one.value)
+            # A polygon is kept only roughly, and what passes the bound has surely left it.
+            inside = (x for x in map(self._inside, (found, mean)) if x.value <= (1 + gap) * upper)
+            best = max([best, *inside], key=lambda one: one.value)
             smoothing = max(SMOOTHING_SHARE * gap, smoothing * decay)
         (multipliers, gains, costates), inputs = proof, best.inputs
         if self._basis is not None:
