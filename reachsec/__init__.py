@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from reachsec.design.corollary import RedesignProblem
     from reachsec.sets.ellipsoids.problem import EllipsoidProblem
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AlarmDesign",

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pytest
 
+import reachsec as rs
 from reachsec import (
     Attack,
     HiddenAttackAnalysis,
@@ -15,6 +16,8 @@ from reachsec import (
     simulate,
 )
 from tests import oracles, physical, plants
+from tests.logs.generated import run as logged
+from tests.real import drawn_case
 from tests.threats.test_loops import KINDS, coupled_loop
 
 ROUTES = [{"method": "paper"}, {}, {"method": "minkowski"}, {"solver": "cvxopt"}]
@@ -122,3 +125,57 @@ def test_the_newer_choices_are_sound_together(index, choice):
             assert analysis.ellipsoid(of="state").contains(replay.states).all()
     with pytest.raises(ModelError, match="depends on u"):
         analysis.ellipsoid(of="state").support("y[0]")
+
+
+def on_an_identified_model(case):
+    """The case with a model from a log of its true plant."""
+    model = rs.Plant.identify(
+        logged(case.true, 1000, hold=7, size=min(5, *np.abs(case.range))),
+        "u[0]",
+        case.true.output_labels,
+        case.true.nstates,
+        operating_point=dict.fromkeys(["u[0]", *case.true.output_labels], 0),
+        input_range=case.model.input_range,
+    )
+    observer = LuenbergerObserver.kalman(model)
+    return case._replace(
+        model=model,
+        detector=case.detector.with_observer(observer),
+        copy=0 * observer.gain,
+        bands={label: ends for label, ends in case.bands.items() if label != "x[0]"},
+    )
+
+
+REAL = [
+    " ".join(x)
+    for x in itertools.product(*(["", name] for name in ("ranges", "true", "alarms", "identified")))
+]
+
+
+@pytest.mark.filterwarnings("ignore:without any attack")
+@pytest.mark.parametrize(("index", "features"), list(enumerate(REAL))[1:])
+def test_real_loops_are_sound_or_refused(index, features):
+    extra = ["", " protected", " actuator"][index % 3]
+    case = drawn_case(index, features + extra, ["chi_squared", "windowed"][index % 4 // 3])
+    case = on_an_identified_model(case) if "identified" in features else case
+    analysis, limits = case.analysis(2), {"y[0]": (None, 0)}
+    patterns = case.patterns(2, 1, 1e-3)
+    truth, report = (
+        max(patterns) if "ranges" in features else next(patterns),
+        analysis.safety(limits, risk=1e-3),
+    )
+    assert truth * (1 - 1e-6) <= report.reaches[0] <= 1.25 * truth
+    output, alarmed = case.replayed(report.attacks[0])
+    assert not alarmed
+    assert 0.98 * truth < output <= report.reaches[0]
+    rate = case.detector.false_alarm_rate
+    assert analysis.impact_curve("y[0]", [rate], risk=1e-3).reaches[0] >= truth * (1 - 1e-6)
+    bounded = analysis.worst_case("y[0]", of="state")
+    assert not case.replayed(bounded)[1]
+    assert analysis.reachable_set(of="state").support("y[0]") >= bounded.reach
+    assert analysis.ellipsoid(of="state").contains(bounded.response.states).all()
+    if "identified" in features:
+        with pytest.raises(ModelError, match="no meaning"):
+            analysis.ellipsoid()
+    else:
+        assert analysis.ellipsoid().contains(analysis.worst_case("y[0]").response.errors).all()

@@ -33,7 +33,7 @@ TABLES = {
     "memory": bounds.memory,
     "sdp": design.against_the_sdp,
     "redesign": design.redesigns,
-    "large_redesign": design.against_the_first_release,
+    "large_redesign": design.large_redesigns,
     "largest_redesign": design.largest_redesigns,
     "simulation": simulation.simulation,
 }

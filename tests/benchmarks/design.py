@@ -1,16 +1,12 @@
 import contextlib
 import functools
-import os
-import subprocess
-import sys
-import tempfile
 import warnings
 
 import numpy as np
 import scipy.linalg
 
 from reachsec import HiddenAttackAnalysis
-from tests import oracles, plants, releases
+from tests import oracles
 from tests.benchmarks.common import detector, generated, seconds
 
 
@@ -76,39 +72,14 @@ def redesigns():
         )
 
 
-REDESIGN = """
-import sys, time
-from reachsec import HiddenAttackAnalysis
-from tests.benchmarks.common import detector
-analysis = HiddenAttackAnalysis(detector(sys.argv[1]))
-gamma, start = 1.2 * analysis.observer.hinf_norm, time.perf_counter()
-print(analysis.redesign_gain(gamma).ellipsoid.mean_radius, time.perf_counter() - start)
-"""
-
-
-def against_the_first_release():
-    yield "plant", "entries of the gain", "time", "release 0.1.0 / this", "mean radius / its"
-    settings = {
-        "capture_output": True,
-        "check": True,
-        "env": os.environ | {"REACHSEC_PLANTS": str(plants.PUBLISHED)},
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        if not releases.unpacked("0.1.0", folder):
-            raise SystemExit("this table needs the repository's history")
-        for name in "cd_player", "iss", "beam":
-            runs = (
-                subprocess.run([sys.executable, "-c", REDESIGN, name], cwd=x, **settings)
-                for x in (folder, None)
-            )
-            (before, slow), (after, fast) = (map(float, run.stdout.split()) for run in runs)
-            yield (
-                name,
-                detector(name).observer.gain.size,
-                f"{fast:.1f} s",
-                f"{slow / fast:.1f}",
-                f"{after / before:.5f}",
-            )
+def large_redesigns():
+    yield "plant", "states", "entries of the gain", "time"
+    for name in "cd_player", "iss", "beam":
+        analysis = HiddenAttackAnalysis(detector(name))
+        spent, design = seconds(
+            functools.partial(analysis.redesign_gain, 1.2 * analysis.observer.hinf_norm), 1
+        )
+        yield name, analysis.plant.nstates, design.gain.size, f"{spent:.1f} s"
 
 
 def largest_redesigns():

@@ -117,6 +117,9 @@ def results():
     detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(plant), 0.05)
     analysis = rs.HiddenAttackAnalysis(detector, controller=plants.lqr_gain(plant))
     gamma = detector.observer.hinf_norm
+    alarmed = analysis.design_alarm({"<b>": (None, 4.3)}, risk=1e-3, false_alarm_rate=1e-4)
+    ranged = rs.Plant(sys, plants.R1, 1, input_range={0: (-2, 3)})
+    ranged = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(ranged), 0.05)
     return {
         "plant": plant,
         "observer": detector.observer,
@@ -139,6 +142,16 @@ def results():
         "impact": analysis.impact_curve("<b>", [0.1, 0.01], risk=1e-3),
         "choice": analysis.choose_sensors({"<b>": (None, 3.8)}, risk=1e-3),
         "for limits": analysis.redesign_gain(gamma, limits={"<b>": (None, 9)}, risk=1e-3),
+        "alarm": alarmed.alarm,
+        "alarm design": alarmed,
+        "real": rs.HiddenAttackAnalysis(
+            ranged,
+            controller=plants.lqr_gain(plant),
+            horizon=9,
+            true_plant=[plant, plant],
+            alarms=alarmed.alarm,
+        ).safety({"<b>": (None, 3)}, risk=1e-3),
+        "monitored": alarmed.alarm.monitor({"u[0]": np.arange(50.0)}),
         "diagnosis": detector.observer.diagnose(
             dict(
                 zip(["u[0]", *SENSORS], np.random.default_rng(0).normal(size=(3, 99)), strict=True)
@@ -175,6 +188,9 @@ SHOWN = {
     "choice": ["<b> <= 3.8"],
     "for limits": ["<b> <= 9", "before"],
     "diagnosis": SENSORS,
+    "alarm design": ["<b> <= 4.3", "alarm's level"],
+    "real": ["<b> <= 3"],
+    "monitored": ["threshold"],
 }
 
 
@@ -210,7 +226,9 @@ def test_a_plant_with_one_state_plots_as_intervals():
     assert line.get_xdata() == pytest.approx(outer.get_xdata(), rel=1e-3)
 
 
-@pytest.mark.parametrize("name", ["safety", "ranking", "envelope", "impact", "diagnosis"])
+@pytest.mark.parametrize(
+    "name", ["safety", "ranking", "envelope", "impact", "diagnosis", "alarm design", "real"]
+)
 def test_notebook_output_escapes_labels(results, name):
     html = results[name]._repr_html_()
     assert "&lt;b&gt;" in html
