@@ -40,9 +40,16 @@ from reachsec.threats.impact import ImpactCurve
 from reachsec.threats.levels import NOISE_SETS, Levels, as_risk, as_tail
 from reachsec.threats.limits import Limit, LimitsLike, as_limits
 from reachsec.threats.safety import SafetyReport
-from reachsec.threats.study import ATTACK_KINDS, Study
+from reachsec.threats.study import Study
 from reachsec.threats.threat import Question, Threat
 from reachsec.threats.vetting import vet
+from reachsec.threats.whole_sets import (
+    ATTACK_KINDS,
+    confidence_region,
+    ellipsoid_bounds,
+    outer_bound,
+    reachable_set,
+)
 
 if TYPE_CHECKING:
     from reachsec.design.corollary import RedesignProblem
@@ -195,7 +202,7 @@ class HiddenAttackAnalysis(Immutable):
             raise ModelError(f"solver and b belong to the methods {LMI_METHODS}, not {method!r}")
         solver = None if solver is None else _as_solver(solver)
         b = None if b is None else checks.as_number(b, "b")
-        return self._study(p, of).ellipsoid(method, solver, b)
+        return outer_bound(self._study(p, of), method, solver, b)
 
     def ellipsoid_problem(
         self, p: float | None = None, *, b: float, method: str = "lmi"
@@ -210,7 +217,7 @@ class HiddenAttackAnalysis(Immutable):
             As for `ellipsoid`.
         """
         checks.as_choice(method, "method", LMI_METHODS)
-        bounds = self._study(p).bounds(method)
+        bounds = ellipsoid_bounds(self._study(p), method)
         return bounds.problem(method, checks.as_number(b, "b"))
 
     def reachable_set(self, p: float | None = None, *, of: str = "error") -> ReachableSet:
@@ -221,7 +228,7 @@ class HiddenAttackAnalysis(Immutable):
         p, of
             As for `ellipsoid`.
         """
-        return self._study(p, of).reachable_set
+        return reachable_set(self._study(p, of))
 
     def worst_case(
         self,
@@ -296,8 +303,8 @@ class HiddenAttackAnalysis(Immutable):
             As for `ellipsoid`.
         """
         as_tail(p)
-        return self._study(p, of).confidence_region(
-            checks.as_choice(attack, "attack", ATTACK_KINDS)
+        return confidence_region(
+            self._study(p, of), checks.as_choice(attack, "attack", ATTACK_KINDS)
         )
 
     def safety(
@@ -567,7 +574,9 @@ class HiddenAttackAnalysis(Immutable):
         found = gains.least_volumes(study, gammas, request, executor)
         previous = _bound_if_any(study, request)
         return tuple(
-            GainDesign(self._for(self._real(best)), gamma, best.ellipsoid(request.method), previous)
+            GainDesign(
+                self._for(self._real(best)), gamma, outer_bound(best, request.method), previous
+            )
             for gamma, best in zip(gammas, found, strict=True)
         )
 
@@ -675,7 +684,7 @@ class HiddenAttackAnalysis(Immutable):
 
 def _bound_if_any(study: Study, request: Request) -> EllipsoidalBound | None:
     with contextlib.suppress(UnboundedSetError, SolverError):
-        return study.ellipsoid(request.method)
+        return outer_bound(study, request.method)
     return None
 
 

@@ -15,6 +15,7 @@ from reachsec.numerics.matrices import compressed
 from reachsec.sets.ellipsoids.outer import check_rate
 from reachsec.threats.dynamics import ATTACK
 from reachsec.threats.study import Study
+from reachsec.threats.whole_sets import outer_bound
 
 # The SDP asks for a gamma this much lower, which covers the solver's tolerance.
 GAMMA_MARGIN = 1e-6
@@ -50,7 +51,7 @@ class RedesignProblem(GuardedProblem):
         if total > LARGEST_P**4:
             raise ModelError(f"b={b:g} overflows within horizon={horizon}; choose a smaller b")
 
-        shape = study.ellipsoid(method).shape_matrix
+        shape = outer_bound(study, method).shape_matrix
         if not shape.diagonal().all():
             raise ModelError("some states never move, so the set is flat and the SDP unbounded")
         basis = np.linalg.cholesky(shape + THINNEST_SCALING * np.diag(shape.diagonal()))

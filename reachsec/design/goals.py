@@ -13,6 +13,7 @@ from reachsec.sets.ellipsoids.ellipsoid import size
 from reachsec.threats.limits import Limit
 from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study
+from reachsec.threats.whole_sets import outer_bound
 
 
 class Goal(Protocol):
@@ -35,7 +36,7 @@ class LeastVolume(NamedTuple):
 
     def score(self, study: Study) -> tuple[float, ...]:
         """The dimension and the log determinant."""
-        return size(study.ellipsoid(self.method))
+        return size(outer_bound(study, self.method))
 
     def objective(self, study: Study) -> Objective:
         """The log mean radius."""
@@ -45,7 +46,7 @@ class LeastVolume(NamedTuple):
         """The best window at the study's own gain."""
         if study.sets.attack and len(study.sets.attack.budgets) > 1:
             with contextlib.suppress(ReachsecError):
-                return study.ellipsoid(self.method).window
+                return outer_bound(study, self.method).window
         return 1
 
 

@@ -86,8 +86,7 @@ class ResidualDiagnosis(Table):
         if self._explained[i] > (0 if fit < POOR_FIT else EXPLAINED):
             return (
                 "the model is at fault, as the inputs explain the residual, and its simulation "
-                "fit "
-                f"is {fit:.0%}: use Plant.identify"
+                f"fit is {fit:.0%}: use Plant.identify"
             )
         # Correlated samples count as fewer.
         error = SIGNIFICANT * np.sqrt(max(2 * np.nansum(abs(self._measured[i])) - 1, 1) / count)

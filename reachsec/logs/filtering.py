@@ -132,8 +132,7 @@ class Filter(Immutable):
         if not np.isfinite(gains.P[-1]).all():
             raise SolverError(
                 "the estimate is lost in a gap of the log, as the readings that are left do not "
-                "see "
-                "an unstable mode; split the log there"
+                "see an unstable mode; split the log there"
             )
         return gains
 

@@ -124,6 +124,5 @@ def warn_if_far(model: Realisation, log: Log, residuals: Array, placed: bool) ->
         )
         warn(
             f"the readings of {listing(np.array(log.sensors)[far].tolist())} are far from the "
-            "model; "
-            f"{advice}"
+            f"model; {advice}"
         )

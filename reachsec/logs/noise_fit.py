@@ -139,7 +139,7 @@ class _NoiseFit:
                     squares = np.square(found.white).sum()
                     level = np.log(squares / count + 1e-60)
                     return (
-                        found.deviance - squares + count * level + PRIOR_SAMPLES * ratio** 2,
+                        found.deviance - squares + count * level + PRIOR_SAMPLES * ratio**2,
                         logs + level / 2,
                     )
             return np.inf, logs

@@ -114,8 +114,7 @@ def _in_order(clock: Clock, values: Array) -> Array:
         raise ModelError(
             f"log: rows {first[pair]} and {second[pair]} differ, but have the same time, "
             f"{clock.stamps[first[pair]]}; drop one of them, or if the clock was put back, give "
-            "the "
-            "stamps their time zone"
+            "the stamps their time zone"
         )
     return np.delete(rows, repeats)
 
@@ -161,8 +160,7 @@ def _place(names: list[Any], label: str, wanted: Labels, alias: str) -> int:
     if len(found) > 1:
         raise ModelError(
             f"log has two columns labelled {label!r}, {listing([names[i] for i in found])}; it "
-            "needs "
-            f"one each of {listing(wanted)}"
+            f"needs one each of {listing(wanted)}"
         )
     if not found:
         near = [name for name in names if isinstance(name, str) and plain(name) == plain(label)]

@@ -117,10 +117,9 @@ def _parsed(cells: Array, name: str) -> tuple[Array, Array]:
             found.append(None if _is_blank(cell) else _instant(cell))
         except (TypeError, ValueError):
             raise ModelError(
-                f"log: the time in the {name} is {cell!r} in row {row}, which is no number and "
-                "no ISO "
-                "date such as 2026-03-02 06:00; in other forms the day and month could be swapped, "
-                "so convert it, as with pandas.to_datetime and its format="
+                f"log: the time in the {name} is {cell!r} in row {row}, which is no number and no "
+                "ISO date such as 2026-03-02 06:00; in other forms the day and month could be "
+                "swapped, so convert it, as with pandas.to_datetime and its format="
             ) from None
     kinds = {
         (type(x) is float, isinstance(x, datetime.timedelta), bool(getattr(x, "tzinfo", None)))

@@ -65,7 +65,7 @@ def _loop(threat: Threat) -> str:
     words = {
         f" It allows for the clipping of {listing(ranged)}.": ranged,
         f" It is for {'the true plant' if count == 1 else 'each true plant'}.": count,
-        " Limit alarms count as alarms.": threat.alarms,
+        " No limit alarm may be raised either.": threat.alarms,
     }
     return "".join(sentence for sentence, applies in words.items() if applies)
 

@@ -29,8 +29,8 @@ SLOPES = (1.0, 0.5, 0.0)
 # Searches for better slopes go on while they narrow the commands by this share, up to so many.
 NARROWER, MOST_SEARCHES = 0.1, 3
 SEARCH_GAP, SEARCH_ROUNDS = 0.02, 20
-# Rounding is allowed for as if the hulls were this much larger than the last ones.
-HEADROOM = 1e3
+# Rounding is allowed for as if the hulls were this much larger than a guess, of so many.
+HEADROOM, MOST_GUESSES = 1e3, 4
 # A hull has at least this width, beside the widest.
 LEAST_WIDTH = 1e-7
 # Steady bounds are raised this much further than they ask, until they hold or have grown so much.
@@ -99,28 +99,32 @@ def finite_hulls(commands: Commands, steps: int) -> dict[int, Polytope]:
     """The hulls at the samples 0 to `steps`."""
     linear = reaches(commands.under({}), commands.directions, steps)
     ends = commands.ends(np.transpose([finite(one.rough_curve(steps)) for one in linear]))
-    searches, searched, is_verified = 0, list[_Certificate](), False
-    for _ in range(2 * MOST_SEARCHES + 1):
-        system = stabilised(commands.under(commands.hulls(ends)))
+    ends = _narrowed(commands, ends, searching=False)
+    for _ in range(MOST_SEARCHES):
+        width, ends = np.ptp(ends, axis=2).sum(), _narrowed(commands, ends, searching=True)
+        if np.ptp(ends, axis=2).sum() >= (1 - NARROWER) * width:
+            break
+    return commands.hulls(ends)
+
+
+def _narrowed(commands: Commands, guess: Array, searching: bool) -> Array:
+    """Proved ends. A `guess` at them only sizes the allowance for rounding, and steers a search."""
+    steps = len(guess) - 1
+    for _ in range(MOST_GUESSES):
+        system = stabilised(commands.under(commands.hulls(guess)))
         rows = system.functionals(commands.directions)
-        if is_verified:
-            searches += 1
-            searched = [_searched(system, commands, row, steps) for row in rows]
         families = [
             [_certificate(one, commands, row, steps, None) for row in rows]
             for one in _at_slopes(system, commands)
         ]
-        before, ends = ends, _in_turn(commands, families + [searched] * bool(searched))
-        if not np.isfinite(ends).all() or abs(ends).max() > checks.LARGEST:
+        if searching:
+            families.append([_searched(system, commands, row, steps) for row in rows])
+        ends = _in_turn(commands, families)
+        if not abs(ends).max() < checks.LARGEST:
             break
-        was_verified = is_verified
-        is_verified = bool((abs(ends).max((0, 2)) <= HEADROOM / 2 * abs(before).max((0, 2))).all())
-        is_done = (
-            searches == MOST_SEARCHES
-            or np.ptp(ends, axis=2).sum() >= (1 - NARROWER) * np.ptp(before, axis=2).sum()
-        )
-        if is_verified and was_verified and is_done:
-            return commands.hulls(ends)
+        if (abs(ends).max((0, 2)) <= HEADROOM / 2 * abs(guess).max((0, 2))).all():
+            return ends
+        guess = ends
     raise SolverError(
         f"the commands grow too fast to be bounded over {steps} samples, as clipping loses an "
         "unstable plant; pass a shorter horizon"

@@ -15,6 +15,7 @@ from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.plotting import charts
 from reachsec.sets.ellipsoids.ellipsoid import size
 from reachsec.threats.study import Study
+from reachsec.threats.whole_sets import outer_bound
 
 
 @dataclass(eq=False, repr=False)
@@ -82,7 +83,7 @@ def rank_sensors(study: Study, executor: Executor | None) -> SensorRanking:
 def _radius(study: Study) -> float:
     """The mean radius over the coordinates that move, so that a flat bound still ranks."""
     try:
-        rank, log_det = size(study.ellipsoid())
+        rank, log_det = size(outer_bound(study))
     except UnboundedSetError:
         return np.inf
     return float(np.exp(log_det / (2 * rank))) if rank else 0.0

@@ -26,6 +26,8 @@ from reachsec.threats.study import Study
 VERDICTS = SAFE, NOT_PROVEN, UNSAFE = "safe", "not proven safe", "shown unsafe"
 # An attack keeps a little inside its sets, so it is aimed this share past the limit.
 OVERSHOOT = 1e-5
+# An attack within this share of the bound is as good as any.
+AS_GOOD = 0.98
 # Where the bound is not exact, the attack may need this many times the samples that it allows.
 DELAYS = (1.0, 1.1, 1.5, 3.0)
 
@@ -245,9 +247,13 @@ class _Finding(Immutable):
 
     @cached
     def _soonest(self) -> WorstCase | None:
-        """A short attack that crosses, unless the furthest was planned already and does."""
+        """A short attack that crosses, unless the furthest does, or none could do better."""
         room = self.limit.room
-        if not self.reach.is_exact and self._furthest:
+        if (
+            not self.reach.is_exact
+            and self._furthest
+            and self._furthest.reach > min(room, AS_GOOD * self.bound)
+        ):
             return None
         attacks = map(
             self._attack, self._lengths(self.reach.first_above(room + OVERSHOOT * abs(room)))

@@ -28,6 +28,8 @@ COMMAND_SHARE = 0.01
 ENDLESS_SAMPLES = 1e12
 # Hulls take time as the square of their samples.
 LONGEST_HULL, SHORTEST_HULL = 4096, 64
+# They end where an unstable plant has grown this much, as rounding would swamp their first samples.
+LOST = 1e8
 # The start is the linear loop's, which is doubtful if more of its commands are clipped.
 OFTEN = 1e-3
 WINDUP = "its commands are clipped, and cannot be shown to stay bounded"
@@ -38,6 +40,8 @@ class Saturation(Immutable):
 
     def __init__(self, threat: Threat, loop: Loop, sets: InputSets, of: str) -> None:
         self._threat, self._loop, self._sets, self._of = threat, loop, sets, of
+        radius = max(abs(np.linalg.eigvals(one.F)).max() for one in (loop.plant, loop.model))
+        self._longest = int(np.clip(np.log(LOST) / np.log(max(radius, 1 + 1e-9)), 1, LONGEST_HULL))
         if isinstance(sets.noise, GaussianNoise):
             warn_if_often_clipped(threat, threat.ranges)
 
@@ -74,16 +78,16 @@ class Saturation(Immutable):
     def hull(self, steps: int | None) -> AttackedLoop | None:
         """The loop with each clip's hull, or with none if it never clips, up to a sample."""
         horizon = self._threat.horizon
-        if steps is not None and steps <= LONGEST_HULL:  # few lengths, so that they are shared
-            steps = min(max(SHORTEST_HULL, 1 << (steps - 1).bit_length()), LONGEST_HULL)
-            steps = horizon if horizon is not None and horizon <= LONGEST_HULL else steps
+        if steps is not None and steps <= self._longest:  # few lengths, so that they are shared
+            steps = min(max(SHORTEST_HULL, 1 << (steps - 1).bit_length()), self._longest)
+            steps = horizon if horizon is not None and horizon <= self._longest else steps
         return once(self, steps, lambda: self._hull(steps))
 
     def _hull(self, steps: int | None) -> AttackedLoop | None:
         commands, clips = self._commands(ENDLESS_SAMPLES if steps is None else steps + 1), None
         if stay_in_range(commands, steps):
             clips = dict[int, Polytope]()
-        elif steps is None or steps > LONGEST_HULL:
+        elif steps is None or steps > self._longest:
             clips = steady_hulls(commands)
         else:
             clips = finite_hulls(commands, steps)
@@ -101,7 +105,7 @@ class Saturation(Immutable):
     def reaches(self, rows: Sequence[Row], steps: int | None) -> list[Reach]:
         """How far each signal reaches, up to a sample or for all time."""
         hull, alone = self.hull(steps), self.alone()
-        dynamics, is_long = hull or self._under(1.0, {}), steps is None or steps > LONGEST_HULL
+        dynamics, is_long = hull or self._under(1.0, {}), steps is None or steps > self._longest
         system = dynamics.seen_through(dynamics.of_rows(rows))
         if hull and not hull.sets.clips:
             return reaches(system, np.eye(len(rows)), steps)
@@ -111,7 +115,7 @@ class Saturation(Immutable):
             if is_long:
                 caps += [reach] if hull else []
                 finite = functools.partial(self._finite, row)
-                reach = LastingReach(reach, steps, finite, LONGEST_HULL, WINDUP)
+                reach = LastingReach(reach, steps, finite, self._longest, WINDUP)
             found[index] = reach.capped(caps)
         return found
 

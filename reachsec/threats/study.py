@@ -17,13 +17,8 @@ from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
 from reachsec.models.true_plant import NO_ERROR, shares_states
 from reachsec.numerics.modes import HIDDEN
-from reachsec.sets.directions import Directions
-from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
-from reachsec.sets.ellipsoids.outer import Bounds
-from reachsec.sets.inputs import Polytope
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.reach import Reach
-from reachsec.sets.support.reachable import ReachableSet
 from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats import guarantees
@@ -33,13 +28,8 @@ from reachsec.threats.levels import Levels, case_of, probable_set
 from reachsec.threats.saturation import Saturation
 from reachsec.threats.threat import Question, Threat
 
-ATTACK_KINDS = ("zero_alarm", "moments")
 # A coupling this weak, beside the terms that give it, may be the rounding of typed digits.
 TOO_CLOSE = 1e-6
-NO_SET = (
-    "no set can be proved for this loop with its clipping; close both sides of every input_range, "
-    "or ask safety with a horizon="
-)
 
 
 class Study(Immutable):
@@ -90,7 +80,7 @@ class Study(Immutable):
         """The p-probable sets of the noise, or for a risk the noise itself."""
         plant, tail = self.plant, self.question.tail
         if self.question.is_risk:
-            self._require_noise("risk=")
+            self.require_noise("risk=")
             return GaussianNoise(float(-scipy.special.ndtri(tail)), self.threat.loop.running_start)
         covariances = plant.process_noise, plant.sensor_noise
         return BoundedNoise(*(probable_set(R, self.threat.noise_set, tail) for R in covariances))
@@ -220,9 +210,9 @@ class Study(Immutable):
         if exact and not rounded:
             warn(
                 f"the reach of {row.label or 'a signal'} is infinite only because it sees {exact} "
-                f"through terms that cancel to within {TOO_CLOSE:g}, which is too close to "
-                "call; if "
-                "they are meant to cancel, give the gains all their digits, or else pass a horizon="
+                f"through terms that cancel to within {TOO_CLOSE:g}, which is too close to call; "
+                "if they are meant to cancel, give the gains all their digits, or else pass a "
+                "horizon="
             )
 
     def attack_free(self, rows: Sequence[Row], steps: int | None = None) -> Array:
@@ -247,82 +237,6 @@ class Study(Immutable):
     ) -> list[Reach]:
         system = dynamics.seen_through(dynamics.of_rows(rows))
         return reaches(system, np.eye(len(rows)), self.threat.horizon if steps is None else steps)
-
-    def bounds(self, method: str) -> Bounds:
-        """The maker of ellipsoids. The paper's theorem knows only one step's level."""
-        sets = self.step_sets if method == "paper" else self.sets
-        # A filter's exact set is smaller than that of single steps, but its ellipsoid may not be.
-        filtered = sets.attack is not None and sets.attack.filter[0].size
-        return self._bounds([sets, self.step_sets] if filtered else [sets], self.guarantee)
-
-    def _bounds(self, choices: list[InputSets], guarantee: str) -> Bounds:
-        self._require_one_plant()
-        loop = self.loop if self.question.of == "state" else self.threat.error_loop
-        systems = [self.attacked_loop(sets, loop).system for sets in choices]
-        if self.saturation and (self.question.of == "state" or self.threat.true_plants):
-            systems = self._clipped_systems(self.saturation, choices)
-        if self.question.of == "state" and not self.threat.law.is_closed:
-            systems = [system.restricted(system.visible) for system in systems]
-        self.require_bounded(systems[-1])
-        return Bounds(systems, self._directions(None), guarantee, self.threat.horizon)
-
-    def _clipped_systems(
-        self, saturation: Saturation, choices: list[InputSets]
-    ) -> list[DrivenSystem]:
-        """The plant alone, and the loop with what clipping can add as one more input."""
-        found, noise, alone = [], choices[0].noise, saturation.alone()
-        if alone and is_closed(alone.system):
-            found.append(self.attacked_loop(alone.sets._replace(noise=noise), alone.loop).system)
-        if isinstance(noise, BoundedNoise) and (hull := saturation.hull(self.threat.horizon)):
-            excesses = {j: one.corners[..., 1] for j, one in hull.sets.clips.items()}
-            clips = {j: Polytope.interval(x.min(), x.max()) for j, x in excesses.items()}
-            found += [self.attacked_loop(sets._replace(clips=clips)).system for sets in choices]
-        if not found:
-            raise UnboundedSetError(NO_SET)
-        return found
-
-    def _require_one_plant(self) -> None:
-        if len(self.variants) > 1:
-            raise ModelError(
-                "a set is for one true plant, but true_plant has several; build an analysis for "
-                "each, or use safety or envelope, which take the worst"
-            )
-
-    def ellipsoid(
-        self, method: str = "lmi", solver: str | None = None, b: float | None = None
-    ) -> EllipsoidalBound:
-        """An outer ellipsoid."""
-        key = "ellipsoid", method, solver, b
-        return once(self, key, lambda: self.bounds(method).ellipsoid(method, solver, b))
-
-    @cached
-    def reachable_set(self) -> ReachableSet:
-        """The reachable set, or the tightest outer bound on it."""
-        self._require_one_plant()
-        if not (enclosures := self.enclosures(horizon := self.threat.horizon)):
-            raise UnboundedSetError(NO_SET)
-        dynamics = enclosures[0]
-        self.require_bounded(system := dynamics.system)
-        exact = bool(dynamics.sets.attack and dynamics.sets.attack.exact and not system.constraints)
-        return ReachableSet(system, self._directions(dynamics), exact, self.guarantee, horizon)
-
-    def confidence_region(self, attack: str) -> EllipsoidalBound:
-        """An ellipsoid that holds the signal with probability p at each time."""
-        return once(self, attack, lambda: self._confidence_region(attack == "moments"))
-
-    def _confidence_region(self, in_the_mean: bool) -> EllipsoidalBound:
-        self._require_noise("confidence_region")
-        threat, tail = self.threat, self.question.tail
-        attack = threat.quiet_set
-        if in_the_mean:
-            attack = quiet.unfiltered(self.plant.noutputs, {1: threat.second_moment}, False)
-        # The radius only steers the choice of window and correction.
-        rank = self.plant.realisation.noise.process.any(0).sum()
-        radius = np.sqrt(scipy.special.chdtri(max(rank, 1), tail))
-        noise = GaussianNoise(radius, np.zeros((threat.loop.size, 0)))
-        sets = InputSets(attack._replace(memory=()), noise, threat.actuators)
-        words = guarantees.of_region(threat, self.question, in_the_mean)
-        return self._bounds([sets], words).with_gaussian(tail, in_the_mean)
 
     @property
     def guarantee(self) -> str:
@@ -375,29 +289,8 @@ class Study(Immutable):
                 'and this is the reach of the noise alone; pass controller=, or of="error"'
             )
 
-    def _directions(self, dynamics: AttackedLoop | None) -> Directions:
-        """The outputs and inputs by label, as rows on the state or as functionals of a system."""
-        states, outputs, inputs = self.plant.axes
-        named: dict[str, Array | str] = {}
-        rows = {}
-        for label in outputs.labels + inputs.labels:
-            try:
-                rows[label] = self.row(label, "d")
-            except ModelError as refusal:
-                named[label] = str(refusal)
-        if dynamics and rows:
-            functionals = dynamics.functionals(dynamics.of_rows([*rows.values()]))
-            return Directions(states, named | dict(zip(rows, functionals, strict=True)))
-        moved = np.full(
-            len(inputs.labels), self.question.of == "state" and self.threat.law.is_closed
-        )
-        moved |= self.threat.actuators > 0
-        for label, row in rows.items():
-            advice = f"d: {label!r} depends on u, which an ellipsoid leaves out; use reachable_set"
-            named[label] = advice if row.input[moved].any() else row.state
-        return Directions(states, named)
-
-    def _require_noise(self, asker: str) -> None:
+    def require_noise(self, asker: str) -> None:
+        """Refuse a question about Gaussian noise if the noise is left out."""
         if self.threat.noise_set == "none":
             raise ModelError(
                 f'{asker} is about Gaussian noise, which noise_set="none" leaves out; use another '

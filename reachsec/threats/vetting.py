@@ -38,9 +38,8 @@ def require_bounded_copies(threat: Threat) -> None:
         if problem := instability(np.linalg.eigvals(model.F - gain @ model.C)):
             raise UnboundedSetError(
                 "the alarm's observer is a copy of an unstable plant: it never corrects "
-                f"{problem}, "
-                "so its error has no bound; give the analysis a horizon=, or protect a sensor that "
-                "sees this mode"
+                f"{problem}, so its error has no bound; give the analysis a horizon=, or protect "
+                "a sensor that sees this mode"
             )
 
 

@@ -118,6 +118,25 @@ def test_crossings_stay_within_the_risk(features):
     assert np.mean(last > report.reaches[0]) <= 0.01 < np.mean(last > 0.85 * report.reaches[0])
 
 
+@pytest.mark.filterwarnings("ignore:without any attack")
+@pytest.mark.parametrize(("pole", "horizon"), [(1.05, 600), (1.3, 200), (1.05, None)])
+def test_clipping_can_lose_an_unstable_plant(pole, horizon):
+    def verdict(**ranges):
+        detector = rs.ChiSquaredDetector(
+            rs.LuenbergerObserver.kalman(oven(pole, 1, **ranges)), 0.01
+        )
+        analysis = rs.HiddenAttackAnalysis(
+            detector,
+            controller=0.5,
+            horizon=horizon,
+            attacked_sensors=[],
+            attacked_actuators={0: 0.1},
+        )
+        return analysis.safety({"y[0]": (None, 30)}, risk=RISK).verdict
+
+    assert (verdict(), verdict(input_range={0: (-0.15, 0.15)})) == ("safe", "shown unsafe")
+
+
 def test_an_attacked_actuator_stays_in_its_range():
     def analysis(**ranges):
         plant = rs.Plant.from_matrices(0.9, 1, 1, 1e-5, 1e-4, **ranges)

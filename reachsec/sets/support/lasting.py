@@ -92,7 +92,7 @@ class LastingReach(Reach):
         if self.peak.bound <= level:
             return math.inf
         # Long after the loop has settled, more samples would only show the same again.
-        steps, most = FIRST_STEPS, self.settling(SHORTFALL, self.longest)
+        steps, most = min(FIRST_STEPS, self.longest), self.settling(SHORTFALL, self.longest)
         while (first := self.up_to(steps).first_above(level)) == math.inf and steps < most:
             steps = min(4 * steps, self.longest)
         if first == math.inf:
