@@ -29,7 +29,9 @@ LARGE = ["cd_player", "heat", "iss", "beam", "fom"]
 METHODS = ["paper", "lmi", "minkowski"]
 
 
-@pytest.mark.parametrize("name", LARGE[::-1] + MEDIUM + SMALL)
+@pytest.mark.parametrize(
+    "name", [pytest.param("fom", marks=pytest.mark.large), *LARGE[:-1], *MEDIUM, *SMALL]
+)
 def test_reference_values_and_containment(name):
     analysis = HiddenAttackAnalysis(plants.published_detector(name))
     C, known = analysis.plant.C, plants.reference(name)

@@ -52,7 +52,10 @@ def test_bound_and_attack_meet_at_the_cone_programs_value(
 
 
 @pytest.mark.usefixtures("_published")
-@pytest.mark.parametrize(("name", "attacked"), [("satellite", [1]), ("b767_flutter", [0])])
+@pytest.mark.parametrize(
+    ("name", "attacked"),
+    [("satellite", [1]), pytest.param("b767_flutter", [0], marks=pytest.mark.large)],
+)
 def test_unstable_published_plants(name, attacked):
     detector = plants.published_detector(name)
     analysis = rs.HiddenAttackAnalysis(detector, attacked_sensors=attacked, noise_set="covariance")
