@@ -16,7 +16,7 @@ from reachsec.numerics.matrices import correlation
 # Up to this many entries, it is quicker to write the Hessian out.
 WRITTEN_OUT = 100
 # The iteration ends when its last few rounds have added less than this share to the step's gain.
-SOLVED, LAST_ROUNDS, MOST_ROUNDS = 0.01, 10, 300
+SOLVED, LAST_ROUNDS, MOST_ROUNDS = 0.02, 6, 300
 RIDGE = 1e-13
 
 

@@ -34,6 +34,8 @@ from reachsec.threats.study import Study
 LEAST_ROUNDING = 2e-5
 # Searches close their gap to the first, or to the second if the detector has memory.
 SEARCH_GAP, SLOW_GAP = 1e-4, 1e-3
+# Early stages of the design are content with this share of their own gap.
+SEARCH_SHARE = 0.02
 # An endless attack is cut off after this many multiplications for each limit.
 WORK = 3e9
 # A gain below this share of the mean counts as that in the curvature, which is only a guess.
@@ -77,12 +79,15 @@ class RoomObjective(Objective):
         self._solutions: dict[int, Solution] = {}
 
         is_quick = all(x.is_memoryless for x in study.dynamics.system.inputs.values())
-        self._gap = SEARCH_GAP if is_quick else SLOW_GAP
+        self._gap = self._least_gap = SEARCH_GAP if is_quick else SLOW_GAP
 
     def sharpen(self, gap: float) -> bool:
-        """Round the maximum off less."""
+        """Round the maximum off less, and close each search's gap further."""
+        rough, self._gap = self._gap, max(self._least_gap, gap * SEARCH_SHARE)
         before, self._rounding = self._rounding, max(gap, LEAST_ROUNDING)
-        return len(self._rows) > 1 and before != self._rounding
+        return (len(self._rows) > 1 and before != self._rounding) or (
+            bool(self._solutions) and rough != self._gap
+        )
 
     def _evaluate(self, steady: SteadyState) -> Point | None:
         loop = Loop(self.model, steady.L, self._threat.law)

@@ -13,7 +13,7 @@ from reachsec.errors import SolverError
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.adjoint import dual_bound
 from reachsec.sets.support.reach import SHORTFALL, Functionals, Peak, Reach, finite
-from reachsec.sets.support.reweighting import DUALITY_GAP, Solution, maximiser
+from reachsec.sets.support.reweighting import DUALITY_GAP, MOST_ROUNDS, Solution, maximiser
 from reachsec.sets.support.tail import stages
 from reachsec.sets.system import DrivenSystem, verified
 
@@ -21,6 +21,8 @@ from reachsec.sets.system import DrivenSystem, verified
 PEAK_GAP = 5e-3
 # Polytopes take interior-point steps, which close the gaps to this share at little more cost.
 POLYTOPE_SHARE = 0.2
+# A search with them that has not closed its gap in so many rounds seldom does later.
+POLYTOPE_ROUNDS = 120
 MOST_SEARCHES = 12
 MOST_PROBES = 24
 # A mode that grows more than this within the horizon is removed for signals that do not see it.
@@ -145,8 +147,13 @@ class SearchedReach(Reach):
             known = self.most
             if self._share < 1 and self.caps:
                 known = min(self.rough_curve(steps)[-1], self.ceiling)
-            gap = self._share * DUALITY_GAP
-            return maximiser(self.system, self.functional, steps, gap=gap, known=known)
+            gap, rounds = (
+                self._share * DUALITY_GAP,
+                POLYTOPE_ROUNDS if self._share < 1 else MOST_ROUNDS,
+            )
+            return maximiser(
+                self.system, self.functional, steps, gap=gap, known=known, rounds=rounds
+            )
 
         _check_length(self.system, steps)
         return once(self, steps, searched)
