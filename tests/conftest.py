@@ -1,4 +1,3 @@
-import gc
 import os
 
 # Tests run in several processes, whose BLAS threads would only fight for the cores.
@@ -22,10 +21,6 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("quick")
-
-
-def pytest_collection_finish():
-    gc.freeze()  # or every collection walks through all that the imports made
 
 
 @pytest.fixture(autouse=True)
