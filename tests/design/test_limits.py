@@ -119,6 +119,7 @@ def test_the_gradient_matches_finite_differences(kind, sensors, risk):
     )
 
 
+@pytest.mark.slow
 def test_a_design_with_a_protected_sensor_and_a_cusum():
     analysis = under_lqr(
         plants.random_detector(1, 2, 2, kind="cusum"), attacked_sensors=[0], horizon=4
@@ -188,6 +189,7 @@ def test_the_choice_of_sensors_equals_brute_force(m, seed):
     assert choice.analysis.safety(limits, risk=1e-3)
 
 
+@pytest.mark.slow
 def test_twenty_sensors_take_few_analyses():
     protecting, limits = many_sensors(20)
     choice = protecting([]).choose_sensors(limits(0.5), risk=1e-3)

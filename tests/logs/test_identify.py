@@ -83,6 +83,7 @@ def reach_on(true, controller, detector, steps=3000):
     return attack + scipy.stats.norm.isf(1e-6) * np.sqrt(true.C[0] @ spread @ true.C[0])
 
 
+@pytest.mark.slow
 def test_the_reach_from_a_log_is_that_on_the_true_plant():
     ratios = []
     for seed in range(20):

@@ -54,7 +54,7 @@ def test_bound_and_attack_meet_at_the_cone_programs_value(
 @pytest.mark.usefixtures("_published")
 @pytest.mark.parametrize(
     ("name", "attacked"),
-    [("satellite", [1]), pytest.param("b767_flutter", [0], marks=pytest.mark.large)],
+    [("satellite", [1]), pytest.param("b767_flutter", [0], marks=pytest.mark.slow)],
 )
 def test_unstable_published_plants(name, attacked):
     detector = plants.published_detector(name)
