@@ -77,6 +77,7 @@ class RoomObjective(Objective):
         is_searched = any(one.system.constraint is not None for one in reaches)
         self.precision = 2 * SEARCH_GAP if is_searched else 5 * LEAST_ROUNDING
         self._solutions: dict[int, Solution] = {}
+        self._injection: Array | None = None
 
         is_quick = all(x.is_memoryless for x in study.dynamics.system.inputs.values())
         self._gap = self._least_gap = SEARCH_GAP if is_quick else SLOW_GAP
@@ -96,7 +97,10 @@ class RoomObjective(Objective):
         dynamics = AttackedLoop(form, loop, steady.root, self._threat.attacked, sets, "state")
         system, K = dynamics.system, None
         if system.constraint is not None:
-            system = system.with_output_injection(K := stabilising_gain(system))
+            K = self._injection  # any stable one gives the same reach, so the last may serve
+            if K is None or system.with_output_injection(K).instability:
+                K = self._injection = stabilising_gain(system)
+            system = system.with_output_injection(K)
         logs, gradients, curvatures = [], [], []
         signals = zip(
             self._rows,
