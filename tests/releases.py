@@ -5,7 +5,7 @@ import subprocess
 import tarfile
 from pathlib import Path
 
-COMMITS = {"0.1.0": "8e0b0e1", "0.2.0": "d2b166c"}
+COMMITS = {"0.1.0": "8e0b0e1", "0.2.0": "d2b166c", "0.3.0": "8702d48"}
 
 
 def unpacked(version, folder):

@@ -5,15 +5,17 @@ import json
 
 import control as ct
 import numpy as np
+import scipy.signal
 
 import reachsec as rs
-from tests import plants
+from tests import plants, real
 
 # Only an analysis or a simulation builds these, so their constructors are not public.
 RESULTS = {
     *("AttackStep", "EllipsoidalBound", "GainDesign", "ReachableSet", "SafetyReport"),
     *("SensorRanking", "SimulationResponse", "Tradeoff", "WorstCase"),
     *("Envelope", "ImpactCurve", "ResidualDiagnosis", "SensorChoice"),
+    "AlarmDesign",
 }
 
 
@@ -117,7 +119,78 @@ def second_results():
     return rounded(same, {}, close)
 
 
-RESULTS_OF = {"0.1.0": first_results, "0.2.0": second_results}
+def third_results():
+    """The same for ranges, true plants, limit alarms, their designs, and identified models."""
+    same = {}
+    close = {}
+    limits = {"y[0]": (-4, 3), "u[0]": (None, 30)}
+    loops = {
+        "even range": {"ends": (-2, 2), "horizon": 40},
+        "uneven range": {"ends": (-40, 2), "horizon": 40},
+        "endless range": {"ends": (-2, 2)},
+        "range and actuator": {"ends": (-3, 2), "horizon": 30, "attacked_actuators": {0: 0.5}},
+        "alarm on a copy": {"horizon": 40, "alarms": real.on_a_copy(-1, 1.5)},
+        "alarm on a reading": {"horizon": 40, "alarms": rs.LimitAlarm({"y[0]": (-1, 1)})},
+        "true plants": {"true_plant": [real.oven(G=0.05), real.lagging_oven()]},
+    }
+    for name, options in loops.items():
+        report = real.oven_analysis(**options).safety(limits, risk=real.RISK)
+        group = same if name == "true plants" else close
+        group[f"{name} reaches"] = report.reaches
+        close[f"{name} attained"] = report.attained
+        same[f"{name} attack free"] = report.attack_free
+        same[f"{name} times"] = report.times
+
+    ranged = real.oven_analysis((-40, 6), horizon=60)
+    hot = {"y[0]": (None, 3)}
+    widest = ranged.design_alarm(hot, risk=real.RISK)
+    close["widest alarm"] = [widest.alarm.limits["y[0]"][1], *widest.report.reaches]
+    narrowest = ranged.design_alarm(hot, risk=real.RISK, false_alarm_rate=1e-4)
+    same["narrowest alarm"] = [*narrowest.alarm.limits["y[0]"], narrowest.false_alarm_rate]
+    same["response time"] = narrowest.report.response_times
+    same["designed ranges"] = ranged.design_ranges({"y[0]": (None, 5)}, risk=real.RISK)["u[0]"]
+    close["ranged envelope"] = ranged.envelope("y[0]", risk=real.RISK, steps=8).reach
+    close["ranged ellipsoid"] = ranged.ellipsoid(of="state").mean_radius
+
+    detector = real.oven_analysis((-3, 2)).detector
+    run = rs.simulate(
+        detector,
+        rs.ZeroAlarmAttack(1, start=5, attacked_actuators={0: 0.5}),
+        steps=60,
+        trials=3,
+        seed=4,
+        controller=real.PI,
+        true_plant=real.lagging_oven(),
+        alarms=real.on_a_copy(-1, 1),
+    )
+    for signal in "states", "inputs", "outputs", "attacks", "actuator_attacks":
+        same[f"real run {signal}"] = getattr(run, signal)[..., ::20]
+    same["real run alarms"] = run.limit_alarms.sum(axis=-1)
+
+    log = logged_lag()
+    model = rs.Plant.identify(log, "u", "y")
+    observer = rs.LuenbergerObserver.kalman(model)
+    same["identified order"] = model.nstates
+    close["identified gain"] = ct.dcgain(model.sys)
+    close["identified innovation"] = observer.residual_covariance
+    close["identified threshold"] = rs.ChiSquaredDetector(observer, 0.05).calibrate(log).threshold
+    alarm = rs.LimitAlarm({"y": (-1, 1)}).calibrate(log, 0.05)
+    same["calibrated alarm"] = alarm.limits["y"]
+    return rounded(same, {}, close)
+
+
+def logged_lag():
+    """A log of a first-order lag under random steps, in which some readings were lost."""
+    rng = np.random.default_rng(5)
+    inputs = np.repeat(rng.choice([-1.0, 1.0], 60), 25)
+    pushes = 0.1 * inputs + 0.04 * rng.standard_normal(len(inputs))
+    readings = scipy.signal.lfilter([0, 1], [1, -0.95], pushes)
+    readings += 0.1 * rng.standard_normal(len(inputs))
+    readings[200:210] = np.nan
+    return {"u": inputs, "y": readings}
+
+
+RESULTS_OF = {"0.1.0": first_results, "0.2.0": second_results, "0.3.0": third_results}
 
 
 def rounded(*parts):
