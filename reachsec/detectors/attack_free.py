@@ -36,6 +36,7 @@ class AttackFreeResidual(Immutable):
         process, sensor = model.noise
         self._entry, self._direct = process - L @ sensor, self._whitener @ sensor
 
+    @property
     @cached
     def is_white(self) -> bool:
         """Whether samples are independent."""
@@ -43,6 +44,7 @@ class AttackFreeResidual(Immutable):
         squares = self._C @ solve_lyapunov(self._A, cross @ cross.T) @ self._C.T
         return bool(np.trace(squares) < WHITE)
 
+    @property
     @cached
     def innovation_form(self) -> InnovationForm:
         """The process, driven by as few variables as it has sensors."""

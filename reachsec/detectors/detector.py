@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
-from reachsec.base.immutable import Immutable, cached, locked, replaced
+from reachsec.base.immutable import Immutable, cached, is_cached, locked, replaced
 from reachsec.base.types import Array
 from reachsec.base.warning import warn
 from reachsec.detectors import calibration, iosystems, splitting, tuning
@@ -170,11 +170,13 @@ class Detector(Immutable, ABC):
         """
         return None
 
+    @property
     @cached
     def threshold(self) -> float:
         """The level above which the statistic alarms."""
         return self._tuned.threshold if self._given_threshold is None else self._given_threshold
 
+    @property
     @cached
     def false_alarm_rate(self) -> float:
         """The long-run share of attack-free samples that alarm."""
@@ -187,6 +189,7 @@ class Detector(Immutable, ABC):
             return np.nan
         return (self._measured if self._given_rate is None else self._tuned).error
 
+    @property
     @cached
     def _tuned(self) -> tuning.Tuning:
         rate = self.false_alarm_rate
@@ -200,6 +203,7 @@ class Detector(Immutable, ABC):
             functools.partial(at_threshold, self), self._attack_free, rate
         )
 
+    @property
     @cached
     def _measured(self) -> tuning.Measurement:
         if self.exact_alarm_rate(1.0) is not None:
@@ -372,10 +376,12 @@ class Detector(Immutable, ABC):
         """
         return iosystems.alarming(self.sys, self)
 
+    @property
     @cached
     def _rest(self) -> Array:
         return checks.as_array(self.initial_state(), "initial_state()")[..., None]
 
+    @property
     @cached
     def _attack_free(self) -> AttackFreeResidual:
         return AttackFreeResidual(self.observer)
@@ -386,6 +392,10 @@ class Detector(Immutable, ABC):
     def __repr__(self) -> str:
         known = {"false_alarm_rate": self._given_rate, "threshold": self._given_threshold}
         known |= vars(self)
+        if is_cached(self, Detector.threshold):
+            known["threshold"] = self.threshold
+        if is_cached(self, Detector.false_alarm_rate):
+            known["false_alarm_rate"] = self.false_alarm_rate
         # Whichever was not given is worked out only if that takes no simulation.
         with contextlib.suppress(ModelError, AttributeError):
             if self.exact_alarm_rate(1.0) is not None:

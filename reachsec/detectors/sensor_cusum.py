@@ -55,6 +55,7 @@ class SensorCusumDetector(Detector):
         total = checks.as_count(window, "window") * self.bias + self.threshold
         return self._corner * (self.bias + self.threshold) * total
 
+    @property
     @cached
     def _corner(self) -> float:
         """c, such that |ζ|² ≤ c times a weighted mean of the squared scores."""

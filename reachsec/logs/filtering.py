@@ -59,15 +59,18 @@ class Filter(Immutable):
         self.A, self.whitener = F - L @ C, np.linalg.inv(np.linalg.cholesky(covariance))
         self._settled = settled
 
+    @property
     @cached
     def _recursion(self) -> Recursion:
         return Recursion(self.A)
 
+    @property
     @cached
     def decay(self) -> float:
         """The spectral radius of the steady predictor."""
         return float(abs(np.linalg.eigvals(self.A)).max())
 
+    @property
     @cached
     def gramian(self) -> Array:
         """The information that all samples to come hold on the state."""

@@ -149,17 +149,20 @@ class Loop(Immutable):
         """The next states, as a matrix on some variables that the ports are functions of."""
         return np.vstack([step.substituted(ports).over(layout) for step in self.steps.values()])
 
+    @property
     @cached
     def residual(self) -> LinearMap:
         """The residual that results when an ``injection`` is added to the readings."""
         honest = self.signals["honest"]
         return _solved(honest + LinearMap.variable("injection", honest.rows), "residual")
 
+    @property
     @cached
     def attack_free(self) -> Array:
         """The dynamics when the residual is what the sensors give."""
         return self.matrix(self.layout, {"residual": self.residual})
 
+    @property
     @cached
     def _recursion(self) -> Recursion:
         return Recursion(self.attack_free)
@@ -223,6 +226,7 @@ class Loop(Immutable):
             following[:n] = A @ now + added
         return unstacked(record[:-1].T, layout)
 
+    @property
     @cached
     def _noise_entry(self) -> Array:
         """How the plant's independent sources of noise enter `attack_free`."""
@@ -232,6 +236,7 @@ class Loop(Immutable):
         ports = noise | {"residual": self.residual.substituted(noise)}
         return self.matrix({"sources": sources.rows}, ports)
 
+    @property
     @cached
     def drifting(self) -> Subspace | None:
         """The modes that never settle without an attack, or None if there are none."""
@@ -266,6 +271,7 @@ class Loop(Immutable):
         kept = without_hidden(A, self._noise_entry, rows)
         return kept is None or not is_stable(kept.left @ A @ kept.right)
 
+    @property
     @cached
     def running_start(self) -> Array:
         """A factor of the states' steady attack-free covariance. Drifting modes are at zero."""

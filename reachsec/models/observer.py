@@ -158,12 +158,14 @@ class LuenbergerObserver(Immutable):
             )
         return observer
 
+    @property
     @cached
     def error_covariance(self) -> Array:
         """P, the steady attack-free covariance of the error e = x - x̂."""
         out = self.plant.realisation.coordinates.out
         return symmetric(out(out(self.realised_covariance).T))
 
+    @property
     @cached
     def residual_covariance(self) -> Array:
         """Σ = C P C' + R₂, the steady attack-free covariance of the residual."""
@@ -182,6 +184,7 @@ class LuenbergerObserver(Immutable):
             )
         return covariance
 
+    @property
     @cached
     def realised_covariance(self) -> Array:
         """P in the coordinates of the plant's realisation, as `realised_gain` is L.
@@ -195,6 +198,7 @@ class LuenbergerObserver(Immutable):
     def _dynamics(self) -> Array:
         return self.plant.realisation.F - self.realised_gain @ self.plant.realisation.C
 
+    @property
     @cached
     def hinf_norm(self) -> float:
         """The H-infinity gain from the noise (η, v) to the residual, rounded up by 1e-9."""
@@ -244,6 +248,7 @@ class LuenbergerObserver(Immutable):
         )
         return np.dstack([self.residual_covariance, later[..., :-1]])
 
+    @property
     @cached
     def next_error_covariance(self) -> Array:
         """The covariance of the next realised error with this residual. Kalman's gain makes it 0.

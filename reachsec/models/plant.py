@@ -367,6 +367,7 @@ class Plant(Immutable):
         """The ranges that were given, by label, or None."""
         return self.signals.input_range
 
+    @property
     @cached
     def realisation(self) -> Realisation:
         """The model in the coordinates in which the package computes.

@@ -29,6 +29,7 @@ class Whitening(Immutable):
         self.covariance = covariance
         self.root, self.inverse = square_root(covariance)
 
+    @property
     @cached
     def scores(self) -> Array:
         """The map from ζ to each sensor's residual in its own standard deviations, rᵢ / σᵢ."""

@@ -72,11 +72,13 @@ class Coordinates(Immutable):
             pair = accurate.times(U, pair).scaled(scale[:, None])
         return pair.high
 
+    @property
     @cached
     def T(self) -> Array:
         """The basis."""
         return self.restored(np.eye(len(self.A)))
 
+    @property
     @cached
     def inverse(self) -> Array:
         """T⁻¹."""

@@ -14,6 +14,7 @@ class Recursion(Immutable):
     def __init__(self, A: Array) -> None:
         self._transposed = np.ascontiguousarray(A.T)
 
+    @property
     @cached
     def _coarse(self) -> "Recursion":
         return Recursion(np.linalg.matrix_power(self._transposed, BLOCK).T)

@@ -117,11 +117,13 @@ class Contraction(Immutable):
         columns = orbit(self.A, self.factors[index], steps).reshape(self.size, -1)
         return steps, columns * np.sqrt(self.budgets[index][steps])
 
+    @property
     @cached
     def drift_shape(self) -> Array:
         """A shape that holds everything that rounding can add to the set."""
         return Doubling(self.A).solve(self.drift, np.log(self.b)) / (1 - self.b)
 
+    @property
     @cached
     def modal(self) -> ModalBasis | None:
         """The eigenvector basis, or None if the dynamics are defective or nearly so."""
@@ -131,6 +133,7 @@ class Contraction(Immutable):
         except np.linalg.LinAlgError:
             return None
 
+    @property
     @cached
     def _output_factors(self) -> tuple[Array, Array]:
         moving = self.output[self.output.any(1)]

@@ -28,11 +28,13 @@ class ModalBasis(Immutable):
             raise np.linalg.LinAlgError("the eigenvectors are nearly dependent")
         self.into = times(self._basis.T, inverse.T).T
 
+    @property
     @cached
     def out(self) -> Array:
         """The inverse of `into`."""
         return times(np.linalg.inv(self._basis), self._V)
 
+    @property
     @cached
     def log_det(self) -> float:
         """What a log determinant in these coordinates lacks of that in the contraction."""

@@ -40,16 +40,19 @@ class Dynamics(Immutable):
     def __init__(self, A: Array) -> None:
         self.A = A
 
+    @property
     @cached
     def modes(self) -> tuple[Array, Array]:
         """The eigenvalues and eigenvectors."""
         return np.linalg.eig(self.A)
 
+    @property
     @cached
     def forward(self) -> Recursion:
         """The recursion in A."""
         return Recursion(self.A)
 
+    @property
     @cached
     def backward(self) -> Recursion:
         """The recursion in A'."""
@@ -122,6 +125,7 @@ class DrivenSystem(Immutable):
             *([self.gaussian.radius * self.gaussian.start] if self.gaussian else []),
         ]
 
+    @property
     @cached
     def columns(self) -> dict[str, slice]:
         """Where each block stands in u."""
@@ -134,6 +138,7 @@ class DrivenSystem(Immutable):
         """Each bounded input, with its place in u."""
         return [(one, self.columns[name]) for name, one in self.inputs.items()]
 
+    @property
     @cached
     def constraint(self) -> Array | None:
         """All constraints in one matrix, or None if there are none."""
@@ -218,6 +223,7 @@ class DrivenSystem(Immutable):
             driven |= factor.any(1)
         return _spread(self.A != 0, driven) & self.visible
 
+    @property
     @cached
     def contraction(self) -> Contraction:
         """The system in well-scaled coordinates, without states that cannot matter.
@@ -283,6 +289,7 @@ class DrivenSystem(Immutable):
         }
         return replaced(self, inputs=self.inputs | idle, constraints={}, injection_gains=())
 
+    @property
     @cached
     def relaxations(self) -> list["DrivenSystem"]:
         """Systems without a constraint, the reachable set of each of which holds this one's."""

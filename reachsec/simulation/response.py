@@ -106,12 +106,14 @@ class SimulationResponse(Immutable):
         self._require_error()
         return locked(np.sqrt(self._summary.squared_errors / (self.steps * self.trials)))
 
+    @property
     @cached
     def _noise(self) -> Histories:
         return dict(
             zip(("process_noise", "sensor_noise"), self._source.whole(self.steps), strict=True)
         )
 
+    @property
     @cached
     def _derived(self) -> Histories:
         """The inputs and outputs, which follow from the residuals, and so are not stored."""

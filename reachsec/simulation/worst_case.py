@@ -80,6 +80,7 @@ class WorstCase(Scenario):
         """The controller under which it was found, or None."""
         return self.setting.law and self.setting.law.controller()
 
+    @property
     @cached
     def response(self) -> SimulationResponse:
         """The replay, with its states, errors, residuals and alarms."""

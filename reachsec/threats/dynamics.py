@@ -168,6 +168,7 @@ class AttackedLoop(Immutable):
         """The system's states and inputs by name, for rows of the stacked (x, u)."""
         return unstacked(stacked.T, self._layout)
 
+    @property
     @cached
     def system(self) -> DrivenSystem:
         """The driven system. Its output is the plant's state, or the error."""

@@ -57,6 +57,7 @@ class Envelope(Table):
         self.time = sample_times(study.plant, steps + 1)
         self.guarantee = study.guarantee
 
+    @property
     @cached
     def attack_free(self) -> Array:
         """The linear loop's reach with no attack. Unlike `reach`, it counts runs that alarm."""

@@ -75,6 +75,7 @@ class SafetyReport(Table):
         pairs = zip(self._findings, deviations, strict=True)
         return np.array([one.limit.level + one.limit.sign * value for one, value in pairs])
 
+    @property
     @cached
     def verdicts(self) -> tuple[str, ...]:
         """For each limit ``"safe"``, ``"shown unsafe"`` or ``"not proven safe"``.
@@ -83,6 +84,7 @@ class SafetyReport(Table):
         """
         return tuple(one.verdict for one in self._shown)
 
+    @property
     @cached
     def _shown(self) -> list["_Finding"]:
         """Each limit's worst finding, or another true plant's if only that is shown unsafe."""
@@ -91,6 +93,7 @@ class SafetyReport(Table):
             for worst, *others in zip(self._findings, *self._each, strict=True)
         ]
 
+    @property
     @cached
     def attacks(self) -> tuple[WorstCase | None, ...]:
         """The attack that crosses each limit that is shown unsafe, and None for the others.
@@ -99,11 +102,13 @@ class SafetyReport(Table):
         """
         return tuple(one.best if one.verdict == UNSAFE else None for one in self._shown)
 
+    @property
     @cached
     def attained(self) -> Array:
         """What the best attack found reaches. The truth lies between this and `reaches`."""
         return self._absolute(one.best.reach if one.best else np.nan for one in self._shown)
 
+    @property
     @cached
     def attack_free(self) -> Array:
         """The linear loop's reach with no attack. Unlike `reaches`, it counts runs that alarm."""
@@ -114,12 +119,14 @@ class SafetyReport(Table):
             return self._absolute(np.minimum(np.max(found, axis=0), most))
         return np.full(len(self.labels), np.nan)
 
+    @property
     @cached
     def times(self) -> Array:
         """The time into an attack before which each limit cannot be crossed; inf for never."""
         samples = [[one.reach.first_above(one.limit.room) for one in some] for some in self._each]
         return np.min(samples, axis=0) * float(self._study.plant.dt)
 
+    @property
     @cached
     def response_times(self) -> Array | None:
         """How long each limit is sure to hold after the first alarm, or None without ranges.
@@ -223,6 +230,7 @@ class _Finding(Immutable):
     def bound(self) -> float:
         return self.reach.peak.bound
 
+    @property
     @cached
     def verdict(self) -> str:
         if self.bound <= self.limit.room:
@@ -236,6 +244,7 @@ class _Finding(Immutable):
         found = [one for one in (self._furthest, self._soonest if unsafe else None) if one]
         return max(found, key=lambda one: one.reach, default=None)
 
+    @property
     @cached
     def _furthest(self) -> WorstCase | None:
         room, shortfall = self.limit.room, SHORTFALL
@@ -245,6 +254,7 @@ class _Finding(Immutable):
             shortfall = np.clip((self.bound - room) / (self.bound + abs(room)) / 2, 1e-8, SHORTFALL)
         return self._attack(witness.default_steps(self.study, self.reach, shortfall))
 
+    @property
     @cached
     def _soonest(self) -> WorstCase | None:
         """A short attack that crosses, unless the furthest does, or none could do better."""

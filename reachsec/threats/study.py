@@ -75,6 +75,7 @@ class Study(Immutable):
         markov = self.threat.second_moment / self.question.tail if self.case == 2 else 0.0
         return max(quiet.step_budget(self.threat.detector), markov)
 
+    @property
     @cached
     def noise(self) -> BoundedNoise | GaussianNoise:
         """The p-probable sets of the noise, or for a risk the noise itself."""
@@ -122,11 +123,13 @@ class Study(Immutable):
         """A loop, by default the question's, under attack."""
         return self.threat.attacked_loop(sets, loop or self.loop, self.question.of)
 
+    @property
     @cached
     def dynamics(self) -> AttackedLoop:
         """The question's loop under the question's inputs, without clipping."""
         return self.attacked_loop(self.sets._replace(bands=self.threat.bands))
 
+    @property
     @cached
     def saturation(self) -> Saturation | None:
         """The loop with its clips, if they can affect the answer."""
@@ -143,11 +146,13 @@ class Study(Immutable):
             return [hull]
         return [one for one in (hull, alone if alone and is_closed(alone.system) else None) if one]
 
+    @property
     @cached
     def estimate_errors(self) -> EstimateErrors:
         """The errors of the alarms' observers."""
         return EstimateErrors(self.threat, self.sets)
 
+    @property
     @cached
     def error_dynamics(self) -> AttackedLoop:
         """As little of the loop as it takes to tell what the attacker must inject."""

@@ -48,6 +48,7 @@ class Threat(Immutable):
         """The plant under attack."""
         return self.true_plants[0] if self.true_plants else self.model
 
+    @property
     @cached
     def variants(self) -> list["Threat"]:
         """A threat for each true plant."""
@@ -80,16 +81,19 @@ class Threat(Immutable):
         ends = [*self.ranges, *((band.low, band.high) for band in self.bands)]
         return all(low == -high for low, high in ends)
 
+    @property
     @cached
     def watch(self) -> Watch:
         """What the limit alarms add to the loop."""
         return watching(self.alarms, self.detector.observer)
 
+    @property
     @cached
     def quiet_set(self) -> quiet.QuietSet:
         """What raises no alarm."""
         return quiet.quiet_set(self.detector)
 
+    @property
     @cached
     def loop(self) -> Loop:
         """The whole loop."""
@@ -98,6 +102,7 @@ class Threat(Immutable):
             self.detector.observer, self.law, self.actuators, true, self.watch.copies
         )
 
+    @property
     @cached
     def error_loop(self) -> Loop:
         """The error by itself, which no controller affects unless there is a true plant."""
@@ -105,11 +110,13 @@ class Threat(Immutable):
             return self.loop
         return Loop(self.model.realisation, self.detector.observer.realised_gain, None)
 
+    @property
     @cached
     def state_loop(self) -> Loop:
         """The whole loop, written so that with no controller no attack is seen to reach x."""
         return self.loop if self.law.is_closed else self.loop.changed(apart=True)
 
+    @property
     @cached
     def plant_loop(self) -> Loop:
         """The plant by itself."""

@@ -68,6 +68,7 @@ class Ellipsoid(Immutable):
         self.shape_matrix = alignment.covariance(shape_matrix, "shape_matrix", axis)
         self.center = np.zeros(n) if center is None else alignment.vector(center, "center", axis)
 
+    @property
     @cached
     def _extent(self) -> tuple[int, float]:
         """The dimension, and the log determinant over the coordinates that move."""
@@ -81,6 +82,7 @@ class Ellipsoid(Immutable):
         rank, log_det = self._extent
         return log_det if rank == len(self.center) else -math.inf
 
+    @property
     @cached
     def P(self) -> Array:
         """The inverse of the shape matrix: the set is ``(x - c)' P (x - c) ≤ 1``."""
@@ -106,6 +108,7 @@ class Ellipsoid(Immutable):
         """The geometric mean of the semi-axes."""
         return math.exp(self._log_det / (2 * len(self.center)))
 
+    @property
     @cached
     def semi_axes(self) -> Array:
         """The lengths of the semi-axes, longest first."""

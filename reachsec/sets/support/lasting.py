@@ -54,10 +54,12 @@ class LastingReach(Reach):
     def ceiling(self) -> float:
         return self.peak.bound
 
+    @property
     @cached
     def rough(self) -> float:
         return self._least(lambda one: one.rough)
 
+    @property
     @cached
     def peak(self) -> Peak:
         return Peak(self._least(lambda one: one.peak.bound), None)

@@ -35,6 +35,7 @@ class Functionals(Immutable):
     def __init__(self, system: DrivenSystem, rows: Array) -> None:
         self.system, self.rows = system, rows
 
+    @property
     @cached
     def stages(self) -> list[Stages] | SolverError:
         """The bounds of each for all time, or why there are none."""
@@ -96,6 +97,7 @@ class Reach(Immutable):
         """A quick bound at each of the samples 0 to `steps`, which is inf where it overflows."""
         return dual_bound(self.system, self.functional, steps).bounds
 
+    @property
     @cached
     def rough(self) -> float:
         """A quick bound over all samples."""
@@ -103,6 +105,7 @@ class Reach(Immutable):
             return self.ceiling
         return float(finite(self.rough_curve(self.horizon)).max())
 
+    @property
     @cached
     def peak(self) -> Peak:
         """The highest that the functional can be. It is inf if it has no bound."""

@@ -57,6 +57,7 @@ class ReachableSet(Immutable):
         self._is_modelled_exactly = exact
         self.guarantee = guarantee
 
+    @property
     @cached
     def exact(self) -> bool:
         """True if `support` is within 1e-6 of the truth, and False if it is only an outer bound."""
