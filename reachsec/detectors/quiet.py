@@ -13,7 +13,7 @@ from reachsec.detectors.detector import Detector
 from reachsec.detectors.running import run
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.systems import as_system
-from reachsec.numerics.recursion import Recursion
+from reachsec.numerics.scan import linear_scan
 from reachsec.sets.inputs import Oracle
 
 # Every useful window up to this length is tried, and then lengths this factor apart.
@@ -58,7 +58,7 @@ class QuietSet(NamedTuple):
         if not A.size:
             return D @ inputs
         first = sum(map(np.matmul, self.memory, units), np.zeros(len(A)))
-        return C @ Recursion(A).run(first, inputs.shape[1] - 1, inputs.T @ B.T).T + D @ inputs
+        return C @ linear_scan(A, inputs.T[:-1] @ B.T, first).T + D @ inputs
 
     def prelude(self, units: Sequence[Array]) -> Array:
         """The earlier ζ, as rows, that leave the memory's factors times these unit vectors."""

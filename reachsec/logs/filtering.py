@@ -19,7 +19,6 @@ from reachsec.logs.gaps import Record, patterns, recorded
 from reachsec.logs.reading import Log
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import correlation
-from reachsec.numerics.recursion import Recursion
 from reachsec.numerics.scan import Gains, linear_scan, riccati_scan
 
 # An unknown estimate may add this many times what the first residuals show, within these limits.
@@ -58,11 +57,6 @@ class Filter(Immutable):
         self.F, self.G, self.C, self.D, self.L, self.covariance = F, G, C, D, L, covariance
         self.A, self.whitener = F - L @ C, np.linalg.inv(np.linalg.cholesky(covariance))
         self._settled = settled
-
-    @property
-    @cached
-    def _recursion(self) -> Recursion:
-        return Recursion(self.A)
 
     @property
     @cached
@@ -147,9 +141,9 @@ class Filter(Immutable):
         """The estimate at each sample of a span, and after it."""
         (rows, gains), pushes = span, inputs[span.rows] @ self.G.T
         if gains is None:
-            return self._recursion.run(first, len(pushes), pushes + seen[rows] @ self.L.T)
+            return linear_scan(self.A, pushes + seen[rows] @ self.L.T, first)
         pushes += np.einsum("kij,kj->ki", gains.K, np.where(np.isnan(seen[rows]), 0, seen[rows]))
-        return linear_scan(self.closed(gains), pushes[..., None], first[:, None])[..., 0]
+        return linear_scan(self.closed(gains), pushes, first)
 
     def whitened(self, span: Span, errors: Array) -> Array:
         """A span's prediction errors with unit covariance, and 0 for those that are missing."""
@@ -192,7 +186,7 @@ class Filter(Immutable):
             pushes = (
                 (seen[:clean] - estimates @ self.C.T) @ self.whitener.T @ self.whitener @ self.C
             )
-            score = Recursion(self.A.T).run(zero, clean, pushes[::-1])[-1]
+            score = linear_scan(self.A.T, pushes[::-1], zero)[-1]
             if score @ spread @ score < scipy.special.chdtri(n, START_LEVEL):
                 return 0 * spread
         first = (
@@ -229,6 +223,6 @@ def fixed_gain_estimates(F: Array, G: Array, C: Array, D: Array, L: Array, recor
             rows = slice(first, min(first + length, run.stop))
             missing = np.isnan(seen[rows])
             closed = F - (L * ~missing[:, None]) @ C if missing.any() else F - L @ C
-            states = linear_scan(closed, pushes[rows, :, None], estimate[:, None])[..., 0]
+            states = linear_scan(closed, pushes[rows], estimate)
             found[rows], estimate = states[:-1], states[-1]
     return found

@@ -13,7 +13,6 @@ from reachsec.logs.filtering import Filter, Span
 from reachsec.logs.gaps import Record
 from reachsec.numerics.lyapunov import finite_gramian
 from reachsec.numerics.matrices import correlation
-from reachsec.numerics.recursion import Recursion
 from reachsec.numerics.scan import linear_scan
 
 
@@ -98,10 +97,10 @@ class Likelihood:
         for span in reversed(spans):
             pushes = (self._weighted(span) @ model.C)[::-1]
             if span.gains is None:
-                scores = Recursion(model.A.T).run(last, len(pushes), pushes)
+                scores = linear_scan(model.A.T, pushes, last)
             else:
                 closed = model.closed(span.gains).swapaxes(1, 2)[::-1]
-                scores = linear_scan(closed, pushes[..., None], last[:, None])[..., 0]
+                scores = linear_scan(closed, pushes, last)
             found.append(scores[::-1])
             last = scores[-1]
         return found[::-1]

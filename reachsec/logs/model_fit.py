@@ -12,7 +12,7 @@ from reachsec.logs.gaps import Record
 from reachsec.logs.reading import Log
 from reachsec.numerics.matrices import is_stable, orbit
 from reachsec.numerics.realisation import Realisation
-from reachsec.numerics.recursion import Recursion
+from reachsec.numerics.scan import linear_scan
 
 # The best start is sought over this many entries of the free response.
 START_ENTRIES = 4_000_000
@@ -31,7 +31,6 @@ def simulated(model: Filter, record: Record) -> tuple[Array, Array]:
     (m, n), y = model.C.shape, record.readings
     found, units = np.full(y.shape, np.nan), np.nanstd(y, 0)
     units[units == 0] = 1
-    recursion = Recursion(model.F)
     with np.errstate(all="ignore"):
         for run in record.runs:
             u, count = (
@@ -39,7 +38,7 @@ def simulated(model: Filter, record: Record) -> tuple[Array, Array]:
                 min(run.stop - run.start, max(n, START_ENTRIES // (m * n))),
             )
             forced = (
-                recursion.run(np.zeros(n), count - 1, u @ model.G.T) @ model.C.T
+                linear_scan(model.F, u[: count - 1] @ model.G.T, np.zeros(n)) @ model.C.T
                 + u[:count] @ model.D.T
             )
             errors = ((y[run][:count] - forced) / units).ravel()
@@ -53,7 +52,7 @@ def simulated(model: Filter, record: Record) -> tuple[Array, Array]:
                     np.linalg.lstsq(free / sizes, errors[~np.isnan(errors)], rcond=None)[0] / sizes
                 )
                 found[run] = (
-                    recursion.run(start, len(u) - 1, u @ model.G.T) @ model.C.T + u @ model.D.T
+                    linear_scan(model.F, u[:-1] @ model.G.T, start) @ model.C.T + u @ model.D.T
                 )
         errors = np.where(np.isnan(y), 0, y - found)
         return found, 1 - np.linalg.norm(errors, axis=0) / np.linalg.norm(

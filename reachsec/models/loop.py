@@ -21,7 +21,7 @@ from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import balance, is_stable, psd_factor
 from reachsec.numerics.modes import Subspace, split, without_hidden
 from reachsec.numerics.realisation import Realisation
-from reachsec.numerics.recursion import Recursion
+from reachsec.numerics.scan import linear_scan
 
 
 class Loop(Immutable):
@@ -162,11 +162,6 @@ class Loop(Immutable):
         """The dynamics when the residual is what the sensors give."""
         return self.matrix(self.layout, {"residual": self.residual})
 
-    @property
-    @cached
-    def _recursion(self) -> Recursion:
-        return Recursion(self.attack_free)
-
     def run(
         self,
         first: Array,
@@ -178,19 +173,21 @@ class Loop(Immutable):
 
         With `ranges` it clips. The sensors that are `forged` show the residual ``wanted`` instead.
         """
-        count, residual, dynamics = ports["injection"].shape[1], self.residual, self._recursion
+        count, residual, dynamics = ports["injection"].shape[1], self.residual, self.attack_free
         if forged is not None:
             held, honest = np.diag(forged * 1.0), self.signals["honest"]
             shown = held @ LinearMap.variable("wanted", len(held)) + np.diag(~forged * 1.0) @ honest
             residual = _solved(shown, "residual")
-            dynamics = Recursion(self.matrix(self.layout, {"residual": residual}))
+            dynamics = self.matrix(self.layout, {"residual": residual})
         steps = [step.substituted({"residual": residual}) for step in self.steps.values()]
         if ranges is not None:
             command = self.signals["command"].substituted({"residual": residual})
             ports = dict(ports) | self._clipping(first, ports, steps, command, ranges)
         else:
             pushes = np.vstack([step(ports, count) for step in steps])
-            ports = unstacked(dynamics.run(first, count - 1, pushes.T).T, self.layout) | dict(ports)
+            ports = unstacked(linear_scan(dynamics, pushes.T[:-1], first).T, self.layout) | dict(
+                ports
+            )
         values = dict(ports) | {"residual": residual(ports, count)}
         if forged is not None:
             added = values["residual"] - self.signals["honest"](values, count)

@@ -1,9 +1,10 @@
-"""Recursions whose matrices change at every step, with stretches of time run side by side.
+"""Recursions over long records, with stretches of time run side by side.
 
 Each stretch is first reduced to one step, and those steps are joined in turn. This is a prefix
 scan; for the Riccati equation see Särkkä and García-Fernández, IEEE Trans. Autom. Control 66, 2021.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from reachsec.base.types import Array
 
 # With more states than this, a step is worth a call of its own.
 FEW_STATES = 16
+# The number of steps in a stretch of a linear recursion.
+STRETCH = 16
 
 
 def _stretches(count: int, states: int) -> tuple[int, int]:
@@ -29,27 +32,71 @@ def _cut(steps: Array, stretches: int, length: int) -> Array:
 
 
 def linear_scan(A: Array, pushes: Array, first: Array, both_sides: bool = False) -> Array:
-    """X at 0 to T for ``X⁺ = A X + push``, or for ``A X A' + push``. A is one matrix, or has T."""
-    count, n = len(pushes), len(first)
-    stretches, length = _stretches(count, n)
-    pushes = _cut(pushes, stretches, length)
-    steps = _cut(A, stretches, length).swapaxes(0, 1) if A.ndim == 3 else [A] * length
+    """Return the states of ``x⁺ = A x + push`` at the samples 0 to T, with time as the first axis.
 
-    def moved(A: Array, X: Array) -> Array:
-        return A @ X @ A.swapaxes(-1, -2) if both_sides else A @ X
+    Parameters
+    ----------
+    A : ndarray
+        One matrix for all steps, as (n, n), or one for each step, as (T, n, n).
+    pushes : ndarray
+        What is added at each of the T steps, with time as the first axis.
+    first : ndarray
+        The state at sample 0. It is a vector, as (n,), or a matrix, as (n, columns).
+    both_sides : bool
+        Whether the state is a covariance, which steps as ``X⁺ = A X A' + push``.
+    """
+    step_count = len(pushes)
+    if _is_quicker_in_turn(A, step_count):
+        step_matrices = A if A.ndim == 3 else [A] * step_count
+        states = np.concatenate([first[None], pushes])
+        for k, step_matrix in enumerate(step_matrices):
+            states[k + 1] += _stepped(step_matrix, states[k], first.ndim, both_sides)
+        return states
 
-    states = np.empty((stretches, length + 1, *first.shape))
-    states[0, 0] = first
-    if stretches > 1:
-        totals, products = np.zeros_like(states[:, 0]), np.eye(n)
-        for k, step in enumerate(steps):
-            totals, products = moved(step, totals) + pushes[:, k], step @ products
-        products = np.broadcast_to(products, (stretches, n, n))
-        for i in range(stretches - 1):
-            states[i + 1, 0] = moved(products[i], states[i, 0]) + totals[i]
-    for k, step in enumerate(steps):
-        states[:, k + 1] = moved(step, states[:, k]) + pushes[:, k]
-    return np.concatenate([first[None], states[:, 1:].reshape(-1, *first.shape)[:count]])
+    # Row k + 1 of the result holds push k, until the step from row k is added to it.
+    stretch_count = -(-step_count // STRETCH)
+    states = np.zeros((1 + stretch_count * STRETCH, *first.shape))
+    states[0] = first
+    states[1 : step_count + 1] = pushes
+    by_stretch = states[1:].reshape(stretch_count, STRETCH, *first.shape)
+    if A.ndim == 3:
+        step_matrices = _cut(A, stretch_count, STRETCH).swapaxes(0, 1)
+        stretch_matrix = functools.reduce(np.matmul, step_matrices[::-1])[:-1]
+    else:
+        step_matrices = [A] * STRETCH
+        stretch_matrix = np.linalg.matrix_power(A, STRETCH)
+
+    # Each stretch is one step of a shorter recursion, which gives the state at its start.
+    stretch_pushes = by_stretch[:, 0]
+    if pushes.any():
+        for k in range(1, STRETCH):
+            stretch_pushes = _stepped(step_matrices[k], stretch_pushes, first.ndim, both_sides)
+            stretch_pushes += by_stretch[:, k]
+    previous = linear_scan(stretch_matrix, stretch_pushes[:-1], first, both_sides)
+
+    for k, step_matrix in enumerate(step_matrices):
+        by_stretch[:, k] += _stepped(step_matrix, previous, first.ndim, both_sides)
+        previous = by_stretch[:, k]
+    return states[: step_count + 1]
+
+
+def _is_quicker_in_turn(A: Array, step_count: int) -> bool:
+    """Return whether multiplying the steps' matrices together would cost more than it saves."""
+    state_count = A.shape[-1]
+    if A.ndim == 3 and state_count > FEW_STATES:
+        return True
+    return step_count <= max(4 * STRETCH, state_count // 2)
+
+
+def _stepped(A: Array, states: Array, state_axes: int, both_sides: bool) -> Array:
+    """Return A x, or A X A', for one state or a stack of them. A may be a stack too."""
+    if both_sides:
+        return A @ states @ A.swapaxes(-1, -2)
+    if state_axes == 2:
+        return A @ states
+    if A.ndim == 2:
+        return states @ A.T
+    return (A @ states[..., None])[..., 0]
 
 
 class Gains(NamedTuple):

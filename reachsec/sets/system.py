@@ -12,7 +12,7 @@ from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.numerics.matrices import instability
 from reachsec.numerics.modes import HIDDEN, Subspace, without_hidden
-from reachsec.numerics.recursion import Recursion
+from reachsec.numerics.scan import linear_scan
 from reachsec.sets.contraction import Contraction
 from reachsec.sets.inputs import Input
 
@@ -45,18 +45,6 @@ class Dynamics(Immutable):
     def modes(self) -> tuple[Array, Array]:
         """The eigenvalues and eigenvectors."""
         return np.linalg.eig(self.A)
-
-    @property
-    @cached
-    def forward(self) -> Recursion:
-        """The recursion in A."""
-        return Recursion(self.A)
-
-    @property
-    @cached
-    def backward(self) -> Recursion:
-        """The recursion in A'."""
-        return Recursion(self.A.T)
 
 
 class DrivenSystem(Immutable):
@@ -355,9 +343,7 @@ def verified(compute: Callable[[S], T], candidates: Sequence[S]) -> list[T]:
 def trajectory(system: DrivenSystem, inputs: Array, units: Sequence[Array]) -> Array:
     """The stacked (x, u) at each sample, for inputs with time down the rows."""
     first = sum(map(np.matmul, system.starts, units), np.zeros(len(system.A)))
-    return np.hstack(
-        [system.dynamics.forward.run(first, len(inputs) - 1, inputs @ system.B.T), inputs]
-    )
+    return np.hstack([linear_scan(system.A, inputs[:-1] @ system.B.T, first), inputs])
 
 
 def _spread(links: Array, seeds: Array) -> Array:

@@ -17,6 +17,7 @@ import numpy as np
 from reachsec.base.immutable import once
 from reachsec.base.types import EPS, Array
 from reachsec.numerics.lyapunov import doubled_diagonals
+from reachsec.numerics.scan import linear_scan
 from reachsec.sets.inputs import norms
 from reachsec.sets.system import GAUSSIAN, DrivenSystem
 
@@ -72,7 +73,8 @@ def adjoints(
     for first in range(1, steps + 1, length):
         count = min(length, steps + 1 - first)
         added = tied(first, count)
-        states = system.dynamics.backward.run(p[-1], count, added[0][:, :n] if added else None)
+        pushes = added[0][:, :n] if added else np.zeros((count, n))
+        states = linear_scan(system.A.T, pushes, p[-1])
         both, p, errors = states[:-1] @ step, states[1:], np.zeros((count, len(functional)))
         if added:
             both, errors = both + added[0], added[1]
