@@ -8,18 +8,17 @@ Attacks", arXiv:1710.06967, whose numbered results the docstrings cite.
 import importlib
 from typing import TYPE_CHECKING
 
-from reachsec.analysis.front import HiddenAttackAnalysis
-from reachsec.design.alarm_design import AlarmDesign
-from reachsec.design.gain_design import GainDesign, Tradeoff
-from reachsec.design.sensor_choice import SensorChoice
+from reachsec.analysis.hidden_attack import HiddenAttackAnalysis
+from reachsec.design.alarm import AlarmDesign
+from reachsec.design.gain.results import GainDesign, Tradeoff
+from reachsec.design.sensors import SensorChoice
 from reachsec.detectors.chi_squared import ChiSquaredDetector
 from reachsec.detectors.contract import check_detector
-from reachsec.detectors.cusum import CusumDetector
-from reachsec.detectors.detection import DetectorResponse
+from reachsec.detectors.cusum import CusumDetector, SensorCusumDetector
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.detectors.mewma import MewmaDetector
-from reachsec.detectors.sensor_cusum import SensorCusumDetector
+from reachsec.detectors.response import DetectorResponse
 from reachsec.detectors.windowed import WindowedChiSquaredDetector
 from reachsec.errors import (
     InfeasibleError,
@@ -33,21 +32,25 @@ from reachsec.models.controller import Controller
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
 from reachsec.sets.ellipsoids.ellipsoid import Ellipsoid, EllipsoidalBound
-from reachsec.sets.support.reachable import ReachableSet
+from reachsec.sets.reachable_set import ReachableSet
 from reachsec.simulation.attack import Attack, AttackStep
-from reachsec.simulation.covert import HiddenAttack, ZeroAlarmAttack
-from reachsec.simulation.naive import BiasAttack, ReplayAttack
+from reachsec.simulation.builtin_attacks import (
+    BiasAttack,
+    HiddenAttack,
+    ReplayAttack,
+    ZeroAlarmAttack,
+)
 from reachsec.simulation.response import SimulationResponse
 from reachsec.simulation.simulate import simulate
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats.envelope import Envelope
 from reachsec.threats.impact import ImpactCurve
-from reachsec.threats.levels import Levels
+from reachsec.threats.probability import Levels
 from reachsec.threats.ranking import SensorRanking
 from reachsec.threats.safety import SafetyReport
 
 if TYPE_CHECKING:
-    from reachsec.design.corollary import RedesignProblem
+    from reachsec.design.gain.sdp import RedesignProblem
     from reachsec.sets.ellipsoids.problem import EllipsoidProblem
 
 __version__ = "0.3.0"
@@ -98,7 +101,7 @@ __all__ = [
 ]
 
 # These import PICOS, which is slow and which nothing else needs, so they load on first use.
-_ON_DEMAND = {"EllipsoidProblem": "sets.ellipsoids.problem", "RedesignProblem": "design.corollary"}
+_ON_DEMAND = {"EllipsoidProblem": "sets.ellipsoids.problem", "RedesignProblem": "design.gain.sdp"}
 
 
 def __getattr__(name: str) -> type:

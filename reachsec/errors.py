@@ -1,4 +1,7 @@
-"""The errors that reachsec raises."""
+"""The errors that reachsec raises, and the way in which it warns."""
+
+import inspect
+import warnings
 
 
 class ReachsecError(Exception):
@@ -19,3 +22,14 @@ class InfeasibleError(ReachsecError):
 
 class SolverError(ReachsecError):
     """A result could not be computed, or could not be verified, so none is returned."""
+
+
+def warn(message: str) -> None:
+    """Issue a `UserWarning` from the nearest caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "reachsec",
+        "functools",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)

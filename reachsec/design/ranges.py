@@ -12,11 +12,10 @@ from reachsec.base import checks
 from reachsec.base.types import Array
 from reachsec.errors import InfeasibleError, ModelError, UnboundedSetError
 from reachsec.models.signals import INPUT
-from reachsec.threats.caps import by_ranges, plant_alone
-from reachsec.threats.dynamics import BoundedNoise, GaussianNoise
-from reachsec.threats.levels import probable_set
+from reachsec.threats.attacked_loop import BoundedNoise, GaussianNoise
 from reachsec.threats.limits import Limit
-from reachsec.threats.saturation import warn_if_often_clipped
+from reachsec.threats.probability import probable_set
+from reachsec.threats.saturation.bounds import by_ranges, plant_alone, warn_if_often_clipped
 from reachsec.threats.study import Study
 
 INWARDS = 1e-6

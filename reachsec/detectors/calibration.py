@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 
 from reachsec.base.types import Array
-from reachsec.detectors.running import Stepper, run
+from reachsec.detectors.evaluation import Stepper, run
 from reachsec.detectors.tuning import LOG_RANGE
 from reachsec.errors import ModelError
 from reachsec.models.whitening import Whitening

@@ -7,10 +7,10 @@ import numpy as np
 
 from reachsec.base import checks, sizes
 from reachsec.base.types import Array
-from reachsec.detectors import quiet, tuning
-from reachsec.detectors.attack_free import AttackFreeResidual
+from reachsec.detectors import alarm_free, tuning
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.running import run
+from reachsec.detectors.evaluation import run
+from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.errors import ModelError
 from reachsec.sets.inputs import unit_rows
 
@@ -109,7 +109,7 @@ def _budget(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
     sums = np.cumsum(np.pad((zeta**2).sum(0), [(0, 0), (1, 0)]), axis=1)
     shaped = {*range(1, 9), *np.geomspace(9, sizes.WINDOW, 10).astype(int).tolist()}
     for window in sorted({*range(1, STEPS + 1), *shaped}):
-        budget = quiet.declared_budget(detector, window)
+        budget = alarm_free.declared_budget(detector, window)
         found = (sums[:, window:] - sums[:, :-window]).max(initial=0.0)
         if window in shaped and budget < np.inf:
             shapes = _shapes(len(zeta), window, rng) * np.sqrt(budget) * EXCESS
@@ -126,7 +126,7 @@ def _budget(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
 
 
 def _filter(detector: Detector, quiet_runs: Array, rng: np.random.Generator) -> Iterator[str]:
-    A, B, C, D = quiet.quiet_set(detector).filter
+    A, B, C, D = alarm_free.quiet_set(detector).filter
     forward, backward = np.zeros((2, len(A), quiet_runs.shape[1]))
     outputs, largest = [], 0.0
     for zeta in np.moveaxis(quiet_runs, -1, 0):
@@ -158,7 +158,7 @@ def _symmetry(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
 
 
 def _support(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
-    oracle = quiet.declared_oracle(detector)
+    oracle = alarm_free.declared_oracle(detector)
     if oracle is None:
         return
     sensors, scores = detector.observer.plant.noutputs, detector.whitening.scores
@@ -184,7 +184,7 @@ def _support(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
         bumps = np.eye(length)[:: 1 + length // 8, :, None] * unit_rows(gains) * abs(zeta).max()
         others = np.array([zeta, *(zeta + share * bump for bump in bumps for share in (0.02, 0.3))])
         others = 2 * np.concatenate([others, gains[None] * abs(zeta).max() / abs(gains).max()])
-        scales = quiet.largest_quiet_scale(detector, others[:, ::-1].transpose(2, 0, 1))
+        scales = alarm_free.largest_quiet_scale(detector, others[:, ::-1].transpose(2, 0, 1))
         others *= scales[:, None, None]
         sums = np.cumsum((np.concatenate([pieces, others]) * gains).sum(2), axis=1).max(0)
         beaten = sums > bound * EXCESS + 1e-9 * abs(bound).max()
@@ -212,7 +212,7 @@ def _directions(sensors: int, count: int, rng: np.random.Generator) -> Array:
 def _greedy_runs(detector: Detector, rng: np.random.Generator) -> Array:
     """Alarm-free runs that take all the room there is, with many rhythms of rest and turning."""
     sensors = detector.observer.plant.noutputs
-    reach = 10 * np.sqrt(min(quiet.declared_budget(detector, 1), 1e12))
+    reach = 10 * np.sqrt(min(alarm_free.declared_budget(detector, 1), 1e12))
     direction = _directions(sensors, TRIALS, rng)
     flips, turns, rests = rng.choice([0, 0, 1, 0.5, 0.1], (3, TRIALS)) * [[1], [1], [0.9]]
     state, alive, samples = detector.start(TRIALS), np.ones(TRIALS, dtype=bool), []
@@ -220,7 +220,7 @@ def _greedy_runs(detector: Detector, rng: np.random.Generator) -> Array:
         flip, turn, rest = rng.random((3, TRIALS)) < [flips, turns, rests]
         direction = np.where(turn, _directions(sensors, TRIALS, rng), direction) * (1 - 2 * flip)
         push = reach * direction * ~rest
-        zeta = push * quiet.largest_quiet_step(detector, state, 0 * push, push, 20)
+        zeta = push * alarm_free.largest_quiet_step(detector, state, 0 * push, push, 20)
         state, _, alarms = detector.step(state, zeta)
         alive &= ~alarms
         samples.append(np.where(alive, zeta, np.nan))

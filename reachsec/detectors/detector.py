@@ -12,13 +12,12 @@ from numpy.typing import ArrayLike
 from reachsec.base import alignment, checks
 from reachsec.base.immutable import Immutable, cached, is_cached, locked, replaced
 from reachsec.base.types import Array
-from reachsec.base.warning import warn
 from reachsec.detectors import calibration, iosystems, splitting, tuning
-from reachsec.detectors.attack_free import AttackFreeResidual
-from reachsec.detectors.detection import DetectorResponse
-from reachsec.detectors.partial_rows import completed, second_moments
-from reachsec.detectors.running import run
-from reachsec.errors import ModelError
+from reachsec.detectors.evaluation import run
+from reachsec.detectors.missing_readings import completed, second_moments
+from reachsec.detectors.nominal_residual import AttackFreeResidual
+from reachsec.detectors.response import DetectorResponse
+from reachsec.errors import ModelError, warn
 from reachsec.logs.reading import LogLike, empty_rows
 from reachsec.models.observer import LuenbergerObserver, filtered
 from reachsec.models.plant import sample_times

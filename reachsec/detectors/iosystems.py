@@ -5,7 +5,7 @@ import numpy as np
 
 from reachsec.base.labels import derived, numbered, unique
 from reachsec.base.types import Array
-from reachsec.detectors.running import Stepper
+from reachsec.detectors.evaluation import Stepper
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.systems import state_space
 from reachsec.models.whitening import Whitening

@@ -14,8 +14,8 @@ import numpy as np
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress
 from reachsec.detectors import tuning
-from reachsec.detectors.attack_free import AttackFreeResidual
-from reachsec.detectors.running import Stepper
+from reachsec.detectors.evaluation import Stepper
+from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.detectors.tuning import SEED, Measurement, Tuning
 from reachsec.errors import ModelError, SolverError
 

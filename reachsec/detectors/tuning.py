@@ -11,8 +11,8 @@ import scipy.optimize
 
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress
-from reachsec.detectors.attack_free import AttackFreeResidual
-from reachsec.detectors.running import Stepper
+from reachsec.detectors.evaluation import Stepper
+from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.errors import ModelError, SolverError
 
 # A fixed seed makes a simulated threshold the same on every run.

@@ -13,7 +13,7 @@ from reachsec.logs.filtering import Filter
 from reachsec.logs.model_fit import explained_by_inputs, simulated
 from reachsec.logs.noise_fit import require_readings
 from reachsec.logs.reading import Log
-from reachsec.logs.stamps import drawable
+from reachsec.logs.time_stamps import drawable
 from reachsec.plotting import series
 
 LAGS = 20

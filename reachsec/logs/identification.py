@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from reachsec.base.types import Array
-from reachsec.base.warning import warn
 from reachsec.base.workers import Progress
-from reachsec.errors import ModelError, SolverError
+from reachsec.errors import ModelError, SolverError, warn
 from reachsec.logs.excitation import require_excitation
 from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record, recorded

@@ -6,7 +6,7 @@ import scipy.special
 
 from reachsec.base.labels import listing
 from reachsec.base.types import Array
-from reachsec.base.warning import warn
+from reachsec.errors import warn
 from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.reading import Log

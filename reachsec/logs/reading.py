@@ -12,7 +12,7 @@ from reachsec.base.checks import LARGEST
 from reachsec.base.labels import listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
-from reachsec.logs.stamps import Clock, clock_of, placed
+from reachsec.logs.time_stamps import Clock, clock_of, placed
 
 if TYPE_CHECKING:
     import pandas

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.ndimage
 
 from reachsec.base.types import EPS, Array, Labels
-from reachsec.base.warning import warn
+from reachsec.errors import warn
 from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record, runs_of
 from reachsec.logs.reading import Log

@@ -11,8 +11,7 @@ from reachsec.base.alignment import Axis, Labelled
 from reachsec.base.immutable import Immutable
 from reachsec.base.labels import derived, indices_of, listing, numbered
 from reachsec.base.types import Array, Labels
-from reachsec.base.warning import warn
-from reachsec.errors import ModelError
+from reachsec.errors import ModelError, warn
 from reachsec.models.plant import Plant
 from reachsec.models.systems import SYSTEMS, System, SystemLike, agree, as_system
 

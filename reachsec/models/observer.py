@@ -61,8 +61,11 @@ class LuenbergerObserver(Immutable):
         self.plant = checks.as_instance(plant, "plant", Plant)
         self.gain = alignment.matrix(gain, "gain", plant.axes.states, plant.axes.outputs)
         self.realised_gain = plant.realisation.coordinates.columns(self.gain)
+        self._check_stability()
+
+    def _check_stability(self) -> None:
         if problem := instability(np.linalg.eigvals(self._dynamics)):
-            _require_detectable(plant)
+            _require_detectable(self.plant)
             raise ModelError(
                 f"gain leaves F - LC unstable, with {problem}; "
                 "LuenbergerObserver.kalman, .place and .hinf give stable gains"

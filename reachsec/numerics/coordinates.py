@@ -11,8 +11,8 @@ import scipy.sparse.csgraph
 
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
-from reachsec.numerics import accurate
-from reachsec.numerics.accurate import Pair
+from reachsec.numerics import extended_precision
+from reachsec.numerics.extended_precision import Pair
 
 # Matrix equations lose about the square of the cancellation, so this much costs four digits.
 HARMLESS = 100.0
@@ -42,8 +42,8 @@ class Coordinates(Immutable):
                 own = scale[block] = scipy.linalg.lapack.dgebal(coupling, scale=1, permute=0)[3]
                 U[np.ix_(block, block)] = scipy.linalg.schur(part * own / own[:, None])[1]
             steps.append((scale, U))
-            current = accurate.times(U.T, current.scaled(scale / scale[:, None]).T).T
-            current = accurate.unrotated(U, current)
+            current = extended_precision.times(U.T, current.scaled(scale / scale[:, None]).T).T
+            current = extended_precision.unrotated(U, current)
         self._steps, self.A = tuple(steps), current.high
 
     @property
@@ -55,21 +55,21 @@ class Coordinates(Immutable):
         """T⁻¹ X, correctly rounded."""
         pair = Pair.of(X)
         for scale, U in self._steps:
-            pair = accurate.unrotated(U, pair.scaled(1 / scale[:, None]))
+            pair = extended_precision.unrotated(U, pair.scaled(1 / scale[:, None]))
         return pair.high
 
     def rows(self, H: Array) -> Array:
         """H T, correctly rounded."""
         pair = Pair.of(H.T)
         for scale, U in self._steps:
-            pair = accurate.times(U.T, pair.scaled(scale[:, None]))
+            pair = extended_precision.times(U.T, pair.scaled(scale[:, None]))
         return pair.high.T
 
     def restored(self, Z: Array) -> Array:
         """T Z, correctly rounded."""
         pair = Pair.of(Z)
         for scale, U in reversed(self._steps):
-            pair = accurate.times(U, pair).scaled(scale[:, None])
+            pair = extended_precision.times(U, pair).scaled(scale[:, None])
         return pair.high
 
     @property

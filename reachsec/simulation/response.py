@@ -13,15 +13,15 @@ from reachsec.base.immutable import Immutable, cached, locked
 from reachsec.base.labels import derived, numbered, plane_of
 from reachsec.base.tables import data_frame
 from reachsec.base.types import Array, Labels, SignalKeys
-from reachsec.detectors.detection import DetectorResponse, columns_of, statistic_of, time_label
+from reachsec.detectors.response import DetectorResponse, columns_of, statistic_of, time_label
 from reachsec.errors import ModelError
 from reachsec.models.plant import sample_times
 from reachsec.models.true_plant import NO_ERROR
 from reachsec.numerics.linear_map import unstacked
 from reachsec.plotting import regions, series
 from reachsec.sets.ellipsoids.ellipsoid import Ellipsoid
-from reachsec.sets.support.reachable import ReachableSet
-from reachsec.simulation.batch import Experiment, Histories, Summary
+from reachsec.sets.reachable_set import ReachableSet
+from reachsec.simulation.experiment import Experiment, Histories, Summary
 from reachsec.simulation.noise import Noise
 
 # A larger cloud is thinned to this many points, and its outermost ones are always drawn.

@@ -14,14 +14,12 @@ from numpy.typing import ArrayLike
 from reachsec.base import checks, sizes
 from reachsec.base.labels import listing
 from reachsec.base.types import Array
-from reachsec.base.warning import warn
 from reachsec.base.workers import Progress, spread
 from reachsec.detectors.detector import Detector, mismatch
-from reachsec.detectors.limit_alarm import LimitAlarm
-from reachsec.detectors.watch import Watch, as_alarms, watching
-from reachsec.errors import ModelError
+from reachsec.detectors.limit_alarm import LimitAlarm, Watch, as_alarms, watching
+from reachsec.errors import ModelError, warn
 from reachsec.models.channels import actuator_limits, attacked_mask
-from reachsec.models.closing import closed_loop
+from reachsec.models.closed_loop import closed_loop
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
 from reachsec.models.observer import LuenbergerObserver
@@ -29,8 +27,8 @@ from reachsec.models.plant import Plant
 from reachsec.models.true_plant import matched, shares_states
 from reachsec.simulation import start
 from reachsec.simulation.attack import Attack, Scenario, Setting
-from reachsec.simulation.batch import Experiment, Histories, Summary
-from reachsec.simulation.covert import PlannedAttack
+from reachsec.simulation.builtin_attacks import PlannedAttack
+from reachsec.simulation.experiment import Experiment, Histories, Summary
 from reachsec.simulation.noise import Noise
 from reachsec.simulation.nonlinear import NonlinearPlant, NonlinearProcess
 from reachsec.simulation.process import Process

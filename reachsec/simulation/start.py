@@ -10,7 +10,7 @@ from reachsec.numerics.linear_map import unstacked
 from reachsec.numerics.matrices import psd_factor
 from reachsec.sets.inputs import norms
 from reachsec.simulation.attack import Script
-from reachsec.simulation.batch import Start
+from reachsec.simulation.experiment import Start
 
 
 def at_rest(detector: Detector, loop: Loop) -> Start:

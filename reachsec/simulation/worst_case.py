@@ -14,7 +14,7 @@ from reachsec.models.controller import ControllerLike
 from reachsec.models.plant import sample_times
 from reachsec.models.signals import Row
 from reachsec.simulation.attack import Attack, AttackStep, Scenario, Script, Setting
-from reachsec.simulation.covert import PlannedAttack, sample_of
+from reachsec.simulation.builtin_attacks import PlannedAttack, sample_of
 from reachsec.simulation.response import SimulationResponse
 from reachsec.simulation.simulate import simulate
 

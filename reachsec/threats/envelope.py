@@ -12,7 +12,7 @@ from reachsec.base.checks import as_interval
 from reachsec.base.immutable import cached
 from reachsec.base.tables import Table
 from reachsec.base.types import Array, Interval
-from reachsec.detectors.detection import time_label
+from reachsec.detectors.response import time_label
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.plant import sample_times
 from reachsec.models.signals import STATE, Row

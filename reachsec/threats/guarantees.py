@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 
 from reachsec.base.labels import listing
-from reachsec.threats.saturation import ENDLESS_SAMPLES
+from reachsec.threats.saturation.bounds import ENDLESS_SAMPLES
 from reachsec.threats.threat import Question, Threat
 
 WIDTH = 88

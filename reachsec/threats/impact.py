@@ -9,10 +9,9 @@ from control import ControlPlot
 from matplotlib.axes import Axes
 
 from reachsec.base.tables import Table
-from reachsec.base.warning import warn
 from reachsec.base.workers import collect
 from reachsec.detectors.detector import at_rate, mismatch
-from reachsec.errors import UnboundedSetError
+from reachsec.errors import UnboundedSetError, warn
 from reachsec.models.signals import Row
 from reachsec.plotting import charts
 from reachsec.threats.study import Study

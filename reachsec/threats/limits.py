@@ -11,8 +11,7 @@ from reachsec.base.alignment import Axis
 from reachsec.base.checks import as_interval
 from reachsec.base.labels import numbered
 from reachsec.base.types import Interval, Signal
-from reachsec.base.warning import warn
-from reachsec.errors import ModelError
+from reachsec.errors import ModelError, warn
 from reachsec.models.signals import STATE, Row
 from reachsec.threats.study import Study
 

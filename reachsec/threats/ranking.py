@@ -14,8 +14,8 @@ from reachsec.base.workers import collect
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.plotting import charts
 from reachsec.sets.ellipsoids.ellipsoid import size
+from reachsec.threats.reachable_sets import outer_bound
 from reachsec.threats.study import Study
-from reachsec.threats.whole_sets import outer_bound
 
 
 @dataclass(eq=False, repr=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reachsec.base.types import EPS, Array
-from reachsec.detectors import quiet
+from reachsec.detectors import alarm_free
 from reachsec.errors import SolverError
 from reachsec.models.signals import Row
 from reachsec.numerics.linear_map import unstacked
@@ -18,7 +18,7 @@ from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 from reachsec.simulation import start
 from reachsec.simulation.attack import Script, Setting
 from reachsec.simulation.worst_case import WorstCase
-from reachsec.threats.dynamics import ATTACK
+from reachsec.threats.attacked_loop import ATTACK
 from reachsec.threats.study import Study
 
 # Inputs stay this far inside their sets, so that no replay alarms through rounding.
@@ -93,7 +93,7 @@ def _quiet_attack(
     if attack.oracle is None and not attack.is_memoryless:  # the budgets may allow too much
         candidates.append(attack.steady(gains))
     zeta = [np.c_[quiet_set.prelude(units).T, quiet_set.zeta(one.T, units)] for one in candidates]
-    scales = quiet.largest_quiet_scale(study.threat.detector, np.stack(zeta, axis=1) * INSIDE)
+    scales = alarm_free.largest_quiet_scale(study.threat.detector, np.stack(zeta, axis=1) * INSIDE)
     best = int(np.argmax(scales * [np.vdot(one, gains) for one in candidates]))
     return scales[best] * INSIDE * candidates[best], [scales[best] * INSIDE * x for x in units]
 
@@ -158,7 +158,7 @@ def _replayed(study: Study, aim: Row, script: Script) -> Replay:
     if not (np.isfinite(zeta).all() and np.isfinite(reach)):
         raise np.linalg.LinAlgError("the attack overflows")
     if study.case == 1:
-        scale = quiet.largest_quiet_scale(detector, np.c_[script.prelude, zeta][:, None])[0]
+        scale = alarm_free.largest_quiet_scale(detector, np.c_[script.prelude, zeta][:, None])[0]
     else:
         scale = min(1.0, np.sqrt(study.attack_level / np.square(zeta).sum(0).max()))
     for band in itertools.chain(*threat.watch.bands):

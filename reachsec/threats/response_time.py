@@ -17,7 +17,7 @@ from reachsec.models.signals import Row
 from reachsec.sets.support.adjoint import adjoints, dual_bound
 from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
-from reachsec.threats.caps import by_ranges, most_of_inputs, plant_alone
+from reachsec.threats.saturation.bounds import by_ranges, most_of_inputs, plant_alone
 from reachsec.threats.study import Study
 
 FIRST_SAMPLES, MOST_SAMPLES = 256, 1_000_000

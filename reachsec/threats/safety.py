@@ -18,9 +18,9 @@ from reachsec.plotting import charts
 from reachsec.sets.support.reach import SHORTFALL, Reach
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import witness
-from reachsec.threats.caps import most_of_inputs
 from reachsec.threats.limits import Limit
 from reachsec.threats.response_time import response_samples
+from reachsec.threats.saturation.bounds import most_of_inputs
 from reachsec.threats.study import Study
 
 VERDICTS = SAFE, NOT_PROVEN, UNSAFE = "safe", "not proven safe", "shown unsafe"

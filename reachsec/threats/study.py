@@ -10,9 +10,8 @@ import scipy.special
 from reachsec.base import alignment
 from reachsec.base.immutable import Immutable, cached, once, replaced
 from reachsec.base.types import Array
-from reachsec.base.warning import warn
-from reachsec.detectors import quiet
-from reachsec.errors import ModelError, UnboundedSetError
+from reachsec.detectors import alarm_free
+from reachsec.errors import ModelError, UnboundedSetError, warn
 from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
 from reachsec.models.true_plant import NO_ERROR, shares_states
@@ -22,10 +21,10 @@ from reachsec.sets.support.reach import Reach
 from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats import guarantees
-from reachsec.threats.caps import EstimateErrors, is_closed, most_of_inputs
-from reachsec.threats.dynamics import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
-from reachsec.threats.levels import Levels, case_of, probable_set
-from reachsec.threats.saturation import Saturation
+from reachsec.threats.alarm_bounds import EstimateErrors
+from reachsec.threats.attacked_loop import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
+from reachsec.threats.probability import Levels, case_of, probable_set
+from reachsec.threats.saturation.bounds import Saturation, is_closed, most_of_inputs
 from reachsec.threats.threat import Question, Threat
 
 # A coupling this weak, beside the terms that give it, may be the rounding of typed digits.
@@ -73,7 +72,7 @@ class Study(Immutable):
     def attack_level(self) -> float:
         """ζ̄: what one quiet sample allows, or in Case 2 Proposition 3's level if that is more."""
         markov = self.threat.second_moment / self.question.tail if self.case == 2 else 0.0
-        return max(quiet.step_budget(self.threat.detector), markov)
+        return max(alarm_free.step_budget(self.threat.detector), markov)
 
     @property
     @cached
@@ -89,7 +88,7 @@ class Study(Immutable):
     @property
     def step_sets(self) -> InputSets:
         """The sets without the detector's memory, which Case 2 must forget."""
-        attack = quiet.unfiltered(self.plant.noutputs, {1: self.attack_level}, self.case == 2)
+        attack = alarm_free.unfiltered(self.plant.noutputs, {1: self.attack_level}, self.case == 2)
         return InputSets(attack, self.noise, self.threat.actuators)
 
     @property

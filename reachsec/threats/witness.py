@@ -7,7 +7,7 @@ import numpy as np
 
 from reachsec.base import sizes
 from reachsec.base.immutable import replaced
-from reachsec.detectors import quiet
+from reachsec.detectors import alarm_free
 from reachsec.errors import SolverError, UnboundedSetError
 from reachsec.models.signals import Row
 from reachsec.sets.inputs import Input, Polytope
@@ -15,9 +15,9 @@ from reachsec.sets.support.reach import SHORTFALL, Reach
 from reachsec.sets.support.reweighting import Solution, maximiser
 from reachsec.sets.support.searched import PEAK_GAP
 from reachsec.simulation.worst_case import WorstCase
-from reachsec.threats.dynamics import ATTACK, clip_name
-from reachsec.threats.hull import corners
+from reachsec.threats.attacked_loop import ATTACK, clip_name
 from reachsec.threats.replay import Replay, as_worst_case, scripted, silent_replay
+from reachsec.threats.saturation.hull import corners
 from reachsec.threats.study import Study
 
 # An attack up to this long is planned against the budget of every window, with none skipped.
@@ -129,7 +129,7 @@ def _solution_from_rest(study: Study, reach: Reach, steps: int) -> Solution:
     system = reach.system
     attack = system.inputs[ATTACK]
     if attack.oracle is None and len(attack.budgets) > 2 and steps < DENSE_STEPS:
-        budgets = quiet.useful_budgets(study.threat.detector, steps + 1)
+        budgets = alarm_free.useful_budgets(study.threat.detector, steps + 1)
         system = system.with_inputs({ATTACK: attack._replace(budgets=budgets)})
     if system.memory:
         found = maximiser(replaced(system, memory=()), reach.functional, steps)

@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import reachsec as rs
-from reachsec.design.room import RoomObjective
+from reachsec.design.gain.limit_ratio import RoomObjective
 from reachsec.threats.limits import as_limits
 from tests import oracles, plants
 

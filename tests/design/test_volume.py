@@ -11,9 +11,9 @@ from reachsec import (
     SolverError,
     simulate,
 )
-from reachsec.design import newton, refine
-from reachsec.design.barrier import Barrier
-from reachsec.design.volume import VolumeObjective
+from reachsec.design.gain import interior_point, newton
+from reachsec.design.gain.barrier import Barrier
+from reachsec.design.gain.volume import VolumeObjective
 from tests import oracles, plants
 
 
@@ -119,7 +119,7 @@ def test_a_large_gain_comes_within_a_thousandth_of_the_fully_solved_one(monkeypa
 
     quick = radius()
     monkeypatch.setattr(newton, "WRITTEN_OUT", 1000)
-    monkeypatch.setattr(refine, "FEW_ENTRIES", 1000)
+    monkeypatch.setattr(interior_point, "FEW_ENTRIES", 1000)
     assert 1 < quick / radius() < 1.001
 
 

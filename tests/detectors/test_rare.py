@@ -2,7 +2,7 @@ import pytest
 
 import reachsec as rs
 from reachsec.detectors import splitting, tuning
-from reachsec.detectors.attack_free import AttackFreeResidual
+from reachsec.detectors.nominal_residual import AttackFreeResidual
 from tests import plants
 
 

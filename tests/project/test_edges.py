@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 import reachsec as rs
 from reachsec.base import workers
-from reachsec.design import protection
-from reachsec.design.room import RoomObjective
+from reachsec.design import sensors
+from reachsec.design.gain.limit_ratio import RoomObjective
 from reachsec.threats.limits import as_limits
 from tests import plants
 from tests.project.test_interface import run_python
@@ -214,8 +214,8 @@ def test_the_cheapest_set_is_that_of_brute_force(seed):
     costs = 10.0 ** rng.integers(-9, 20, 7) * rng.integers(0, 3, 7)
     demands = [frozenset(rng.choice(7, rng.integers(1, 4)).tolist()) for _ in range(6)]
     sets = (frozenset(np.flatnonzero(bits).tolist()) for bits in np.ndindex((2,) * 7))
-    least = min(protection._total(x, costs) for x in sets if all(x & one for one in demands))
-    assert protection._total(protection._cheapest(demands, costs), costs) == least
+    least = min(sensors._total(x, costs) for x in sets if all(x & one for one in demands))
+    assert sensors._total(sensors._cheapest(demands, costs), costs) == least
 
 
 def test_an_unbounded_set_is_no_attack():

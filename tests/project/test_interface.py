@@ -36,7 +36,7 @@ def public_callables():
 
 
 def test_the_problems_keep_their_documented_paths():
-    from reachsec.design.corollary import RedesignProblem
+    from reachsec.design.gain.sdp import RedesignProblem
     from reachsec.sets.ellipsoids.problem import EllipsoidProblem
 
     assert (rs.EllipsoidProblem, rs.RedesignProblem) == (EllipsoidProblem, RedesignProblem)

@@ -1,5 +1,5 @@
 """A documented path to `reachsec.RedesignProblem`. Importing this module imports PICOS."""
 
-from reachsec.design.corollary import RedesignProblem
+from reachsec.design.gain.sdp import RedesignProblem
 
 __all__ = ["RedesignProblem"]

@@ -8,8 +8,8 @@ import scipy.linalg
 
 from reachsec.base.types import EPS, Array
 from reachsec.errors import InfeasibleError, ModelError, SolverError
-from reachsec.numerics.guarded_problem import VANISHING, GuardedProblem, constant
 from reachsec.numerics.matrices import compressed, is_definite, orbit, symmetric
+from reachsec.numerics.sdp import VANISHING, GuardedProblem, constant
 from reachsec.sets.contraction import FLAT
 from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
 from reachsec.sets.ellipsoids.invariant import fixed_load, invariant_shape

@@ -10,7 +10,7 @@ import numpy as np
 from reachsec.base.immutable import locked
 from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.watch import Watch
+from reachsec.detectors.limit_alarm import Watch
 from reachsec.models.loop import Loop, clip
 from reachsec.numerics.linear_map import LinearMap, unstacked
 from reachsec.numerics.matrices import product

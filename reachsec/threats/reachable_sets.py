@@ -5,18 +5,17 @@ import scipy.special
 
 from reachsec.base.immutable import once
 from reachsec.base.types import Array
-from reachsec.detectors import quiet
+from reachsec.detectors import alarm_free
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
 from reachsec.sets.ellipsoids.outer import Bounds
 from reachsec.sets.inputs import Polytope
-from reachsec.sets.support.reachable import ReachableSet
+from reachsec.sets.reachable_set import ReachableSet
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats import guarantees
-from reachsec.threats.caps import is_closed
-from reachsec.threats.dynamics import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
-from reachsec.threats.saturation import Saturation
+from reachsec.threats.attacked_loop import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
+from reachsec.threats.saturation.bounds import Saturation, is_closed
 from reachsec.threats.study import Study
 
 ATTACK_KINDS = ("zero_alarm", "moments")
@@ -103,7 +102,7 @@ def _confidence_region(study: Study, in_the_mean: bool) -> EllipsoidalBound:
     threat, tail = study.threat, study.question.tail
     attack = threat.quiet_set
     if in_the_mean:
-        attack = quiet.unfiltered(study.plant.noutputs, {1: threat.second_moment}, False)
+        attack = alarm_free.unfiltered(study.plant.noutputs, {1: threat.second_moment}, False)
     # The radius only steers the choice of window and correction.
     rank = study.plant.realisation.noise.process.any(0).sum()
     radius = np.sqrt(scipy.special.chdtri(max(rank, 1), tail))

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from reachsec.base.types import Array
-from reachsec.design.barrier import Derivatives
-from reachsec.design.objective import Point
+from reachsec.design.gain.barrier import Derivatives
+from reachsec.design.gain.objective import Point
 from reachsec.numerics.matrices import correlation
 
 # Up to this many entries, it is quicker to write the Hessian out.

@@ -22,7 +22,7 @@ from reachsec.sets.support.reach import finite
 from reachsec.sets.support.reweighting import maximiser
 from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
-from reachsec.threats.dynamics import clip_name
+from reachsec.threats.attacked_loop import clip_name
 
 # The slopes that stand for every clip at once: the linear loop, the open loop, and one between.
 SLOPES = (1.0, 0.5, 0.0)

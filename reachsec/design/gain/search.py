@@ -9,9 +9,9 @@ import numpy as np
 from reachsec.base import sizes
 from reachsec.base.immutable import once
 from reachsec.base.types import Array
-from reachsec.design.goals import Goal, LeastVolume
-from reachsec.design.objective import Objective
-from reachsec.design.refine import GAMMA_MARGIN, refine
+from reachsec.design.gain.goals import Goal, LeastVolume
+from reachsec.design.gain.interior_point import GAMMA_MARGIN, refine
+from reachsec.design.gain.objective import Objective
 from reachsec.errors import ReachsecError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver, noise_response
 from reachsec.numerics.matrices import is_stable
@@ -58,7 +58,7 @@ def redesigned(study: Study, gamma: float, request: Request, rivals: Sequence[St
     for rival in rivals:
         search.keep(rival)
     if not request.refine:
-        from reachsec.design.corollary import sdp_gain
+        from reachsec.design.gain.sdp import sdp_gain
 
         gain = sdp_gain(study, gamma, request.method, request.solver, thorough=True)
         search.offer(study.plant.realisation.coordinates.columns(gain))
@@ -136,7 +136,7 @@ class _Candidates:
             and isinstance(self._goal, LeastVolume)
             and not protected.any()
         ):
-            from reachsec.design.corollary import sdp_gain
+            from reachsec.design.gain.sdp import sdp_gain
 
             with contextlib.suppress(ReachsecError):
                 problem = self._study, self._gamma, self._request.method, self._request.solver

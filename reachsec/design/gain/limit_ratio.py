@@ -12,9 +12,9 @@ import scipy.special
 
 from reachsec.base.immutable import replaced
 from reachsec.base.types import Array
-from reachsec.design.objective import Objective, Point, SteadyState
+from reachsec.design.gain.objective import Objective, Point, SteadyState
+from reachsec.detectors.alarm_free import declared_oracle
 from reachsec.detectors.detector import at_threshold
-from reachsec.detectors.quiet import declared_oracle
 from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
 from reachsec.models.whitening import Whitening
@@ -26,7 +26,7 @@ from reachsec.sets.support.reach import SHORTFALL
 from reachsec.sets.support.reweighting import Solution, maximiser
 from reachsec.sets.support.searched import longest_search
 from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
-from reachsec.threats.dynamics import AttackedLoop, GaussianNoise, InputSets
+from reachsec.threats.attacked_loop import AttackedLoop, GaussianNoise, InputSets
 from reachsec.threats.limits import Limit
 from reachsec.threats.study import Study
 

@@ -11,8 +11,7 @@ import scipy.ndimage
 from reachsec.base.alignment import plain
 from reachsec.base.labels import listing
 from reachsec.base.types import Array
-from reachsec.base.warning import warn
-from reachsec.errors import ModelError
+from reachsec.errors import ModelError, warn
 
 TIME_NAMES = "t", "time", "timestamp"
 DATE = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\s*\d{8}T\d")

@@ -10,16 +10,16 @@ import scipy.special
 
 from reachsec.base.immutable import Immutable, once
 from reachsec.base.types import Array
-from reachsec.base.warning import warn
+from reachsec.errors import warn
 from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
 from reachsec.sets.inputs import Polytope, norms
 from reachsec.sets.support.lasting import LastingReach
-from reachsec.sets.support.reach import Reach
+from reachsec.sets.support.reach import Functionals, Reach
 from reachsec.sets.support.searched import reaches
-from reachsec.threats.caps import by_ranges, plant_alone
-from reachsec.threats.dynamics import AttackedLoop, GaussianNoise, InputSets
-from reachsec.threats.hull import Commands, finite_hulls, stay_in_range, steady_hulls
+from reachsec.sets.system import DrivenSystem
+from reachsec.threats.attacked_loop import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
+from reachsec.threats.saturation.hull import Commands, finite_hulls, stay_in_range, steady_hulls
 from reachsec.threats.threat import Threat
 
 # The share of a risk that goes to the commands leaving their bounds, at any sample.
@@ -134,3 +134,37 @@ def warn_if_often_clipped(threat: Threat, ranges: Array) -> None:
             f"clipped at {chances[index]:.2g} of the samples. The plant then runs differently from "
             "the linear loop, in whose steady state every attack is taken to start"
         )
+
+
+def plant_alone(threat: Threat, noise: BoundedNoise | GaussianNoise, ranges: Array) -> AttackedLoop:
+    """The plant with each input driven at will between a low and a high."""
+    pushes = {j: Polytope.interval(*ends) for j, ends in enumerate(ranges) if ends.any()}
+    sets = InputSets(None, noise, 0 * threat.actuators, pushes=pushes)
+    return threat.attacked_loop(sets, threat.plant_loop, "state")
+
+
+def is_closed(system: DrivenSystem) -> bool:
+    """Whether no input with an open side has a path to the output."""
+    direct = np.zeros((1, len(system.scales))) if system.feedthrough is None else system.feedthrough
+    return not any(
+        one.polytope
+        and not one.polytope.is_steady
+        and (one.factor[system.visible].any() or direct[:, span].any())
+        for one, span in system.blocks
+    )
+
+
+def by_ranges(alone: AttackedLoop, row: Row, horizon: int | None) -> list[Reach]:
+    """A signal's reach on the plant alone, unless an open side leaves it none for all time."""
+    system = alone.seen_through(alone.of_rows([row]))
+    if is_closed(system):
+        return reaches(system.restricted(system.visible), np.eye(1), horizon)
+    if horizon is None:
+        return []
+    return [Reach(Functionals(system, system.functionals(np.eye(1))), 0, horizon)]
+
+
+def most_of_inputs(row: Row, ranges: Array) -> float:
+    """The most of a signal that is made of inputs alone, and inf for any other."""
+    used = row.input != 0
+    return math.inf if row.state.any() else float((ranges[used].T * row.input[used]).max(0).sum())

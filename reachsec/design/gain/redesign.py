@@ -4,12 +4,11 @@ import contextlib
 import functools
 from concurrent.futures import Executor
 
-from reachsec.base.warning import warn
 from reachsec.base.workers import collect
-from reachsec.design.goals import MostRoom
-from reachsec.design.search import Request, least_gamma_observer, redesigned
+from reachsec.design.gain.goals import MostRoom
+from reachsec.design.gain.search import Request, least_gamma_observer, redesigned
 from reachsec.detectors.detector import follows_model, mismatch, on_the_model
-from reachsec.errors import ModelError, SolverError, UnboundedSetError
+from reachsec.errors import ModelError, SolverError, UnboundedSetError, warn
 from reachsec.threats.study import Study
 
 

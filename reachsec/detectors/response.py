@@ -12,7 +12,7 @@ from reachsec.base.immutable import Immutable
 from reachsec.base.tables import data_frame
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
-from reachsec.logs.stamps import drawable
+from reachsec.logs.time_stamps import drawable
 from reachsec.plotting import series
 
 

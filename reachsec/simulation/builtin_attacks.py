@@ -1,5 +1,6 @@
 """Attacks that know the detector, and shape its residual to stay unnoticed."""
 
+from collections import deque
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,12 +10,18 @@ from reachsec.base import alignment, checks, sizes
 from reachsec.base.alignment import Labelled
 from reachsec.base.immutable import once
 from reachsec.base.types import Array, Signal, SignalKeys
-from reachsec.detectors import quiet
-from reachsec.detectors.attack_free import AttackFreeResidual
+from reachsec.detectors import alarm_free
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.running import run
+from reachsec.detectors.evaluation import run
+from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.errors import ModelError
-from reachsec.simulation.attack import Attack, AttackStep, ForgingAttack, per_trial
+from reachsec.simulation.attack import (
+    Attack,
+    AttackStep,
+    ForgingAttack,
+    injection_to_add,
+    per_trial,
+)
 
 # The level that stays quiet for this many samples is taken as the one to hold.
 SUSTAINED_STEPS = 1000
@@ -179,16 +186,16 @@ def _sustained_level(detector: Detector) -> float:
     """The best |ζ| along each axis and the diagonal, as a detector need not treat them alike."""
     m = detector.observer.plant.noutputs
     axes = np.c_[np.eye(m), np.full(m, m**-0.5)][:, :, None]
-    most = np.sqrt(quiet.step_budget(detector)) * SAFE_SIDE
+    most = np.sqrt(alarm_free.step_budget(detector)) * SAFE_SIDE
     held = np.tile(most * axes, SUSTAINED_STEPS if detector.start(1).size else 1)
-    return most * quiet.largest_quiet_scale(detector, held).max()
+    return most * alarm_free.largest_quiet_scale(detector, held).max()
 
 
 def _quiet_zeta(step: AttackStep, heading: Array) -> Array:
     """The sustainable level along the heading, cut back wherever it would alarm now."""
     detector = step.detector
     push = once(detector, "sustained level", lambda: _sustained_level(detector)) * heading
-    room = quiet.largest_quiet_step(
+    room = alarm_free.largest_quiet_step(
         detector, step.detector_state, _unavoidable(step), push, ROOM_BITS
     )
     return push * room * SAFE_SIDE
@@ -196,7 +203,7 @@ def _quiet_zeta(step: AttackStep, heading: Array) -> Array:
 
 def _burst(detector: Detector, size: float) -> int:
     """The number of alarms that one step of this size sets off."""
-    budget = quiet.step_budget(detector)
+    budget = alarm_free.step_budget(detector)
     if size <= budget:
         raise ModelError(
             f"size must be above the detector's energy_budget(1), {budget:.6g}, so that the "
@@ -205,3 +212,77 @@ def _burst(detector: Detector, size: float) -> int:
     spike = np.zeros((detector.observer.plant.noutputs, 1, sizes.WINDOW))
     spike[0, 0, 0] = np.sqrt(size)
     return max(1, int(run(detector, spike)[1].sum()))
+
+
+# Attacks that take no account of the detector.
+
+
+class BiasAttack(Attack):
+    """Adds a constant to the readings.
+
+    Parameters
+    ----------
+    bias : array_like
+        One number for all attacked sensors, or one for each of the plant's sensors.
+    start, attacked_sensors, attacked_actuators
+        As for `Attack`.
+    """
+
+    def __init__(
+        self,
+        bias: ArrayLike,
+        *,
+        start: int = 0,
+        attacked_sensors: SignalKeys | None = None,
+        attacked_actuators: Mapping[Signal, float] | None = None,
+    ) -> None:
+        super().__init__(
+            start=start, attacked_sensors=attacked_sensors, attacked_actuators=attacked_actuators
+        )
+        self.bias = alignment.snapshot(bias, "bias")
+
+    def inject(self, step: AttackStep) -> Array:
+        sensors = step.detector.observer.plant.axes.outputs
+        bias = alignment.aligned(self.bias, "bias", sensors)
+        if bias.size == 1:
+            return np.full(len(step.attacked), bias.item())
+        return checks.as_vector(bias, "bias", len(step.attacked))
+
+
+class ReplayAttack(Attack):
+    """Records the readings, and then plays them back in a loop in place of the true ones.
+
+    Parameters
+    ----------
+    start : int
+        The first sample that is replayed.
+    length : int, optional
+        How many samples before `start` are recorded; all of them by default.
+    attacked_sensors, attacked_actuators
+        As for `Attack`.
+    """
+
+    def __init__(
+        self,
+        start: int,
+        length: int | None = None,
+        *,
+        attacked_sensors: SignalKeys | None = None,
+        attacked_actuators: Mapping[Signal, float] | None = None,
+    ) -> None:
+        super().__init__(
+            start=checks.as_count(start, "start"),
+            attacked_sensors=attacked_sensors,
+            attacked_actuators=attacked_actuators,
+        )
+        self.length = self.start if length is None else checks.as_count(length, "length")
+        if self.length > self.start:
+            raise ModelError(f"length must be at most start={self.start}, got {self.length}")
+
+    def observe(self, step: AttackStep) -> None:
+        step.memory.setdefault("tape", deque(maxlen=self.length)).append(step.measurement)
+
+    def inject(self, step: AttackStep) -> Array:
+        tape = step.memory["tape"]
+        tape.rotate(-1)
+        return injection_to_add(step, tape[-1] - step.measurement, "reading")

@@ -10,12 +10,12 @@ from reachsec.base.immutable import once
 from reachsec.base.types import Array
 from reachsec.errors import InfeasibleError, ModelError, SolverError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver
-from reachsec.numerics.guarded_problem import VANISHING, GuardedProblem, constant
 from reachsec.numerics.matrices import compressed
+from reachsec.numerics.sdp import VANISHING, GuardedProblem, constant
 from reachsec.sets.ellipsoids.outer import check_rate
-from reachsec.threats.dynamics import ATTACK
+from reachsec.threats.attacked_loop import ATTACK
+from reachsec.threats.reachable_sets import outer_bound
 from reachsec.threats.study import Study
-from reachsec.threats.whole_sets import outer_bound
 
 # The SDP asks for a gamma this much lower, which covers the solver's tolerance.
 GAMMA_MARGIN = 1e-6

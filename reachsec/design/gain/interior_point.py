@@ -12,9 +12,9 @@ import numpy as np
 
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress
-from reachsec.design.barrier import Barrier
-from reachsec.design.newton import Curvature, newton_step
-from reachsec.design.objective import Objective, Point
+from reachsec.design.gain.barrier import Barrier
+from reachsec.design.gain.newton import Curvature, newton_step
+from reachsec.design.gain.objective import Objective, Point
 from reachsec.models.observer import LuenbergerObserver
 
 # The grid holds a gamma this much lower, and the exact test half as much.

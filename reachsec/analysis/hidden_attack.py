@@ -11,19 +11,17 @@ from numpy.typing import ArrayLike
 from reachsec.base import alignment, checks, sizes
 from reachsec.base.immutable import Immutable, once, replaced
 from reachsec.base.types import Signal, SignalKeys
-from reachsec.base.warning import warn
-from reachsec.design import gains, protection
-from reachsec.design.alarm_design import AlarmDesign
-from reachsec.design.alarm_levels import model_rate, narrowest, widest, with_alarm
-from reachsec.design.gain_design import GainDesign, Tradeoff
-from reachsec.design.goals import LeastVolume, MostRoom
+from reachsec.design import sensors
+from reachsec.design.alarm import AlarmDesign, model_rate, narrowest, widest, with_alarm
+from reachsec.design.gain import redesign
+from reachsec.design.gain.goals import LeastVolume, MostRoom
+from reachsec.design.gain.results import GainDesign, Tradeoff
+from reachsec.design.gain.search import Request, least_gamma_observer
 from reachsec.design.ranges import widest_ranges
-from reachsec.design.search import Request, least_gamma_observer
-from reachsec.design.sensor_choice import SensorChoice
+from reachsec.design.sensors import SensorChoice
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.limit_alarm import LimitAlarm
-from reachsec.detectors.watch import as_alarms
-from reachsec.errors import ModelError, SolverError, UnboundedSetError
+from reachsec.detectors.limit_alarm import LimitAlarm, as_alarms
+from reachsec.errors import ModelError, SolverError, UnboundedSetError, warn
 from reachsec.models.channels import actuator_limits, attacked_mask, protection_costs
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
@@ -32,27 +30,26 @@ from reachsec.models.plant import Plant
 from reachsec.models.true_plant import true_plants
 from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
 from reachsec.sets.ellipsoids.outer import LMI_METHODS, METHODS
-from reachsec.sets.support.reachable import ReachableSet
+from reachsec.sets.reachable_set import ReachableSet
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import ranking, witness
 from reachsec.threats.envelope import Envelope
 from reachsec.threats.impact import ImpactCurve
-from reachsec.threats.levels import NOISE_SETS, Levels, as_risk, as_tail
 from reachsec.threats.limits import Limit, LimitsLike, as_limits
-from reachsec.threats.safety import SafetyReport
-from reachsec.threats.study import Study
-from reachsec.threats.threat import Question, Threat
-from reachsec.threats.vetting import vet
-from reachsec.threats.whole_sets import (
+from reachsec.threats.probability import NOISE_SETS, Levels, as_risk, as_tail
+from reachsec.threats.reachable_sets import (
     ATTACK_KINDS,
     confidence_region,
     ellipsoid_bounds,
     outer_bound,
     reachable_set,
 )
+from reachsec.threats.safety import SafetyReport
+from reachsec.threats.study import Study
+from reachsec.threats.threat import Question, Threat, vet
 
 if TYPE_CHECKING:
-    from reachsec.design.corollary import RedesignProblem
+    from reachsec.design.gain.sdp import RedesignProblem
     from reachsec.sets.ellipsoids.problem import EllipsoidProblem
 
 
@@ -375,8 +372,8 @@ class HiddenAttackAnalysis(Immutable):
         study = self._study(p, "state", risk)
         asked = as_limits(limits, study)
         prices = protection_costs(self.plant, self._threat.attacked, costs)
-        chosen, is_proved, analysed = protection.cheapest_sensors(study, asked, prices, executor)
-        labels, guarded = self.plant.output_labels, protection.protecting(study, chosen)
+        chosen, is_proved, analysed = sensors.cheapest_sensors(study, asked, prices, executor)
+        labels, guarded = self.plant.output_labels, sensors.protecting(study, chosen)
         return SensorChoice(
             tuple(labels[i] for i in chosen),
             tuple(prices[chosen].tolist()),
@@ -512,11 +509,11 @@ class HiddenAttackAnalysis(Immutable):
         if limits is None:
             if risk is not None:
                 raise ModelError("risk needs limits: the design for volume takes p")
-            study, key = gains.judged_by_the_model(study), (gamma, study.question, *request[1:])
+            study, key = redesign.judged_by_the_model(study), (gamma, study.question, *request[1:])
             (design,) = once(self, key, lambda: self._designs(study, [gamma], request))
         elif request.refine:
             asked = self._study(p, "state", risk)
-            given, study = as_limits(limits, asked), gains.judged_by_the_model(study)
+            given, study = as_limits(limits, asked), redesign.judged_by_the_model(study)
             design = self._for_limits(study, asked.question, given, gamma, request)
         else:
             raise ModelError("refine=False stops at the SDP for the volume, which takes no limits")
@@ -535,7 +532,7 @@ class HiddenAttackAnalysis(Immutable):
         b : float
             As for `ellipsoid`.
         """
-        from reachsec.design.corollary import RedesignProblem
+        from reachsec.design.gain.sdp import RedesignProblem
 
         gamma, study = checks.as_positive(gamma, "gamma"), self._on_the_model(p)
         checks.as_choice(method, "method", LMI_METHODS)
@@ -560,7 +557,7 @@ class HiddenAttackAnalysis(Immutable):
         """
         levels = checks.as_numbers(gammas, "gammas", checks.as_positive)
         found = self._designs(
-            gains.judged_by_the_model(self._on_the_model(p)),
+            redesign.judged_by_the_model(self._on_the_model(p)),
             levels,
             Request(LeastVolume("lmi")),
             executor,
@@ -571,7 +568,7 @@ class HiddenAttackAnalysis(Immutable):
     def _designs(
         self, study: Study, gammas: list[float], request: Request, executor: Executor | None = None
     ) -> tuple[GainDesign, ...]:
-        found = gains.least_volumes(study, gammas, request, executor)
+        found = redesign.least_volumes(study, gammas, request, executor)
         previous = _bound_if_any(study, request)
         return tuple(
             GainDesign(
@@ -592,7 +589,7 @@ class HiddenAttackAnalysis(Immutable):
         goal = MostRoom(
             limits if self._threat.linear is self._threat else tuple(x.on(linear) for x in limits)
         )
-        best = self._real(gains.most_room(linear, of_error, gamma, goal, request))
+        best = self._real(redesign.most_room(linear, of_error, gamma, goal, request))
         vet(best.threat)
         report, current = SafetyReport(best, limits), self._real(linear)
         with contextlib.suppress(SolverError):
@@ -697,6 +694,6 @@ def _warn_of_zero_gain(found: tuple[GainDesign, ...]) -> None:
 
 
 def _as_solver(solver: Any) -> str:
-    from reachsec.numerics.guarded_problem import check_solver
+    from reachsec.numerics.sdp import check_solver
 
     return check_solver(solver)

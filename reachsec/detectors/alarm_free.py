@@ -10,7 +10,7 @@ import numpy as np
 from reachsec.base import checks, sizes
 from reachsec.base.types import EPS, Array
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.running import run
+from reachsec.detectors.evaluation import run
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.systems import as_system
 from reachsec.numerics.scan import linear_scan

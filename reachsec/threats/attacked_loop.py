@@ -13,7 +13,7 @@ import numpy as np
 
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
-from reachsec.detectors.quiet import QuietSet
+from reachsec.detectors.alarm_free import QuietSet
 from reachsec.models.channels import protected_part
 from reachsec.models.loop import Band, Loop
 from reachsec.models.signals import Row

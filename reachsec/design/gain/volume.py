@@ -1,7 +1,7 @@
 """The log mean radius of the bound on the error, as a function of the gain."""
 
 from reachsec.base.types import Array
-from reachsec.design.objective import Objective, Point, SteadyState
+from reachsec.design.gain.objective import Objective, Point, SteadyState
 from reachsec.models.loop import Loop
 from reachsec.numerics.matrices import symmetric
 from reachsec.sets.ellipsoids.constrained import least_gain
@@ -10,7 +10,7 @@ from reachsec.sets.ellipsoids.horizon import FiniteSum, outer_ellipsoid
 from reachsec.sets.ellipsoids.weights import Weights, log_det, search
 from reachsec.sets.output_injection import stabilising_gain
 from reachsec.sets.system import DrivenSystem
-from reachsec.threats.dynamics import ATTACK, AttackedLoop
+from reachsec.threats.attacked_loop import ATTACK, AttackedLoop
 from reachsec.threats.study import Study
 
 # The gradient is right only at the best weights and correction, so they are sought closely.

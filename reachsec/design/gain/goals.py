@@ -5,15 +5,15 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from reachsec.design.objective import Objective
-from reachsec.design.room import RoomObjective
-from reachsec.design.volume import VolumeObjective
+from reachsec.design.gain.limit_ratio import RoomObjective
+from reachsec.design.gain.objective import Objective
+from reachsec.design.gain.volume import VolumeObjective
 from reachsec.errors import ReachsecError, UnboundedSetError
 from reachsec.sets.ellipsoids.ellipsoid import size
 from reachsec.threats.limits import Limit
+from reachsec.threats.reachable_sets import outer_bound
 from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study
-from reachsec.threats.whole_sets import outer_bound
 
 
 class Goal(Protocol):
