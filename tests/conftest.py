@@ -9,7 +9,8 @@ import pytest
 from hypothesis import Phase, settings
 
 from reachsec import ChiSquaredDetector, HiddenAttackAnalysis
-from tests import plants
+from tests.reference import plants
+from tests.reference.results import every_result
 
 # A seed does not shrink to anything simpler, and trying takes minutes.
 settings.register_profile(
@@ -47,6 +48,11 @@ def detector(observer):
 @pytest.fixture
 def analysis(detector):
     return HiddenAttackAnalysis(detector)
+
+
+@pytest.fixture(scope="session")
+def results():
+    return every_result()
 
 
 @pytest.fixture

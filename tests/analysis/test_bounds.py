@@ -2,6 +2,7 @@ import multiprocessing
 import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import cvxopt.solvers
 import numpy as np
 import picos
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import reachsec as rs
 from reachsec import (
     ChiSquaredDetector,
     HiddenAttackAnalysis,
@@ -19,7 +21,7 @@ from reachsec import (
     SolverError,
     UnboundedSetError,
 )
-from tests import oracles, plants
+from tests.reference import brute_force, plants
 
 METHODS = ["paper", "lmi", "minkowski"]
 ROUTES = [{"method": m} for m in METHODS] + [{"method": m, "solver": "cvxopt"} for m in METHODS[:2]]
@@ -37,8 +39,8 @@ def test_the_routes_agree_and_the_methods_are_ordered(seed, n, m, radius, p):
     paper, lmi, minkowski, *by_sdp = (analysis.ellipsoid(p, **r).mean_radius for r in ROUTES)
     assert_allclose(by_sdp, [paper, lmi], rtol=1e-4)
     assert minkowski <= lmi <= paper * (1 + 1e-7)
-    shapes = [B @ B.T for B in oracles.error_factors(analysis, p=p)]
-    assert lmi == pytest.approx(oracles.lmi_mean_radius(analysis.plant.F, shapes), rel=1e-5)
+    shapes = [B @ B.T for B in brute_force.error_factors(analysis, p=p)]
+    assert lmi == pytest.approx(brute_force.lmi_mean_radius(analysis.plant.F, shapes), rel=1e-5)
 
 
 @settings(max_examples=80)
@@ -55,8 +57,8 @@ def test_every_bound_holds_the_set_on_awkward_plants(seed, n, m, structure, rank
     observer, B, units = plants.awkward_observer(seed, n, m, structure, rank, scaled)
     analysis = HiddenAttackAnalysis(ChiSquaredDetector(observer, 0.05), noise_set=noise)
     D = np.c_[observer.plant.C.T, np.random.default_rng(seed).normal(size=(n, 200)) / units]
-    factors = oracles.error_factors(analysis, B if noise == "covariance" else None)
-    exact, found = oracles.brute_support(observer.plant.F, factors, D), analysis.reachable_set()
+    factors = brute_force.error_factors(analysis, B if noise == "covariance" else None)
+    exact, found = brute_force.brute_support(observer.plant.F, factors, D), analysis.reachable_set()
     assert (found.support(D) >= exact * (1 - 1e-12)).all()
     assert_allclose(found.support(D), exact, rtol=1e-6)
     for route in ROUTES[:4]:
@@ -96,7 +98,7 @@ def test_other_units_give_the_same_set(units):
 def test_special_plants(model):
     analysis = analyse(*model)
     D = np.random.default_rng(0).normal(size=(analysis.plant.nstates, 50))
-    exact = oracles.brute_support(analysis.plant.F, oracles.error_factors(analysis), D)
+    exact = brute_force.brute_support(analysis.plant.F, brute_force.error_factors(analysis), D)
     assert_allclose(analysis.reachable_set().support(D), exact, rtol=1e-6)
     for route in ROUTES:
         assert (analysis.ellipsoid(**route).support(D) >= exact).all()
@@ -267,7 +269,7 @@ def test_an_unstable_plant_has_no_bound(pole):
 
 def test_a_nearly_marginal_plant_has_an_ellipsoid_but_no_quick_support():
     analysis = analyse(1 - 1e-9, 1, 1, 1, 0.5)
-    reach = sum(B.item() for B in oracles.error_factors(analysis)) / 1e-9
+    reach = sum(B.item() for B in brute_force.error_factors(analysis)) / 1e-9
     assert reach * (1 - 1e-6) <= analysis.ellipsoid().mean_radius <= 1.01 * reach
     with pytest.raises(SolverError, match="limit of 100,000,000.*ellipsoid"):
         analysis.reachable_set().support(1)
@@ -321,3 +323,25 @@ def test_large_sdps_are_refused_at_once():
 def test_bad_input(analysis, call, message):
     with pytest.raises(ModelError, match=message):
         call(analysis)
+
+
+def test_picos_settings_copies_and_options(analysis, monkeypatch):
+    monkeypatch.setattr(picos.settings, "RETURN_SOLUTION", False)
+    monkeypatch.setitem(cvxopt.solvers.options, "maxiters", 3)
+    before = dict(cvxopt.solvers.options)
+    problem = analysis.ellipsoid_problem(b=0.9)
+    problem.options.rel_ipm_opt_tol = 1e-9
+    problem.solve()
+    free = problem.ellipsoid().volume
+    for twin in problem.copy(), problem.clone():
+        twin.add_constraint(twin.P[0, 1] == 0)
+        twin.solve()
+        assert twin.ellipsoid().volume > free == problem.ellipsoid().volume
+    assert cvxopt.solvers.options == before
+    tried = []
+    monkeypatch.setattr(
+        picos.Problem, "solve", lambda self, **options: tried.append(options) or 1 / 0
+    )
+    with pytest.raises(rs.SolverError):
+        problem.solve()
+    assert ("abs_ipm_opt_tol" in tried[1], "rel_ipm_opt_tol" in tried[1]) == (True, False)

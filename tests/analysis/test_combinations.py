@@ -15,10 +15,10 @@ from reachsec import (
     ZeroAlarmAttack,
     simulate,
 )
-from tests import oracles, physical, plants
-from tests.logs.generated import run as logged
-from tests.real import drawn_case
-from tests.threats.test_loops import KINDS, coupled_loop
+from tests.reference import brute_force, physical_loop, plants
+from tests.reference.controllers import KINDS, coupled_loop
+from tests.reference.generated_logs import run as logged
+from tests.reference.real_loops import drawn_case
 
 ROUTES = [{"method": "paper"}, {}, {"method": "minkowski"}, {"solver": "cvxopt"}]
 
@@ -55,7 +55,7 @@ def test_no_attack_leaves_any_bound(kind, noise_set, of, sensors, p):
 
     kind_of_attack = ZeroAlarmAttack if p is None else functools.partial(AtLevel, level)
     strength = rng.uniform(0.2, 1, (40, 1)) if sensors is not None else 1
-    noise = [x * strength for x in oracles.bounded_noise(analysis, noise_set, rng, 40, 50, p)]
+    noise = [x * strength for x in brute_force.bounded_noise(analysis, noise_set, rng, 40, 50, p)]
     settings = {"steps": 50, "trials": 40, "seed": 0, "noise": noise, "from_rest": True}
     run = simulate(detector, kind_of_attack(attacked_sensors=sensors), controller=K, **settings)
     worst = analysis.worst_case(D[:, 0], p, of=of)
@@ -63,7 +63,7 @@ def test_no_attack_leaves_any_bound(kind, noise_set, of, sensors, p):
     points = []
     for response in run, worst.response:
         if p is None:
-            points.append(oracles.before_any_alarm(response, of))
+            points.append(brute_force.before_any_alarm(response, of))
         else:
             r = response.residuals
             energy = np.einsum("itk,ij,jtk->tk", r, np.linalg.inv(detector.residual_covariance), r)
@@ -112,10 +112,10 @@ def test_the_newer_choices_are_sound_together(index, choice):
     for signal, weights, reach, attack in zip(
         ("true", "got"), np.eye(2), report.reaches, report.attacks, strict=True
     ):
-        program = physical.cone_program(
+        program = physical_loop.cone_program(
             detector, loop, signal, weights, 12, sensors, [0, pump], risk, analysis.levels()
         )
-        assert physical.solved(program) * (1 - 1e-5) <= reach <= 1.01 * attack.reach
+        assert physical_loop.solved(program) * (1 - 1e-5) <= reach <= 1.01 * attack.reach
         replay = attack.response
         assert weights @ (replay.outputs if signal == "true" else replay.inputs)[
             :, 0, -1

@@ -13,8 +13,8 @@ from reachsec import (
     LuenbergerObserver,
     Plant,
 )
-from tests import oracles
-from tests.plants import C, F, G, L
+from tests.reference import brute_force
+from tests.reference.plants import C, F, G, L
 
 AREAS = [
     (0.01, 0.99, 580.887, 558.198, 509.939, 23.72261, 18.39381),
@@ -91,7 +91,7 @@ def test_redesigns(analysis, gamma, from_sdp, best, gain):
     design = analysis.redesign_gain(gamma)
     assert design.ellipsoid.volume == pytest.approx(best, rel=5e-4)
     assert_allclose(design.gain.ravel(), gain, atol=2e-4)
-    assert oracles.noise_norm(analysis.plant, design.gain) <= design.hinf_norm <= gamma
+    assert brute_force.noise_norm(analysis.plant, design.gain) <= design.hinf_norm <= gamma
     corollary = analysis.redesign_gain(gamma, method="paper", refine=False)
     assert corollary.analysis.ellipsoid().volume == pytest.approx(from_sdp, rel=5e-3)
     assert best <= analysis.redesign_gain(gamma, refine=False).ellipsoid.volume <= from_sdp
@@ -113,7 +113,7 @@ def test_corollary_2_as_printed_is_infeasible(analysis, gamma, b):
 
 def test_the_cusum_example(observer):
     analysis = HiddenAttackAnalysis(CusumDetector(observer, bias=1.46, threshold=10))
-    (noise,) = oracles.brute_support(F, oracles.error_factors(analysis)[1:], np.eye(2, 1))
+    (noise,) = brute_force.brute_support(F, brute_force.error_factors(analysis)[1:], np.eye(2, 1))
     assert analysis.reachable_set().support([1, 0]) - noise == pytest.approx(12.40, abs=0.01)
     assert analysis.worst_case([1, 0], steps=60).reach - noise == pytest.approx(12.40, abs=0.01)
     assert analysis.ellipsoid().window > 1

@@ -14,7 +14,7 @@ from reachsec import (
     ZeroAlarmAttack,
     simulate,
 )
-from tests import oracles, plants
+from tests.reference import brute_force, plants
 
 pytestmark = pytest.mark.skipif(
     not plants.PUBLISHED.is_dir(), reason="no published plants; set REACHSEC_PLANTS"
@@ -68,7 +68,7 @@ def test_a_replayed_worst_case(name):
     analysis, d = HiddenAttackAnalysis(detector), detector.observer.plant.C[0]
     worst = analysis.worst_case(d)
     records = worst.process_noise, worst.sensor_noise, worst.attack
-    _, errors, residuals = oracles.replay(detector.observer, *records)
+    _, errors, residuals = brute_force.replay(detector.observer, *records)
     assert not detector.evaluate(residuals).alarms.any()
     assert 0.999 <= d @ errors[:, -1] / analysis.reachable_set().support(d) <= 1
 
@@ -78,7 +78,7 @@ def test_a_replayed_worst_case(name):
 def test_redesign_improves_on_kalman(name):
     analysis = HiddenAttackAnalysis(plants.published_detector(name))
     design = analysis.redesign_gain(1.2 * analysis.observer.hinf_norm)
-    assert oracles.noise_norm(analysis.plant, design.gain, 600) <= design.gamma
+    assert brute_force.noise_norm(analysis.plant, design.gain, 600) <= design.gamma
     assert design.ellipsoid.mean_radius < 0.99 * analysis.ellipsoid().mean_radius
 
 
@@ -94,7 +94,7 @@ def test_barely_stable_plants_get_a_sound_bound_or_a_clear_error(name):
     # Along a left eigenvector the series is geometric.
     values, vectors = np.linalg.eig(analysis.plant.F.T)
     pole, d = values.real.max(), vectors[:, values.real.argmax()].real
-    exact = sum(np.linalg.norm(d @ B) for B in oracles.error_factors(analysis)) / (1 - pole)
+    exact = sum(np.linalg.norm(d @ B) for B in brute_force.error_factors(analysis)) / (1 - pole)
     for method in METHODS:
         assert analysis.ellipsoid(method=method).support(d) >= exact
     with pytest.raises(SolverError, match="ellipsoid"):
@@ -106,12 +106,12 @@ def test_subset_attacks_stay_inside(name):
     detector, rng = plants.published_detector(name), np.random.default_rng(0)
     analysis = HiddenAttackAnalysis(detector, attacked_sensors=[1], noise_set="covariance")
     strength = rng.uniform(0, 0.6, (100, 1))
-    noise = [x * strength for x in oracles.bounded_noise(analysis, "covariance", rng, 100, 300)]
+    noise = [x * strength for x in brute_force.bounded_noise(analysis, "covariance", rng, 100, 300)]
     attack, D = ZeroAlarmAttack(attacked_sensors=[1]), analysis.plant.C.T
     run = simulate(detector, attack, steps=300, trials=100, seed=0, noise=noise, from_rest=True)
     worst = analysis.worst_case(D[:, 0]).response
     assert not worst.alarms.any()
-    cloud = np.c_[oracles.before_any_alarm(run), worst.errors[:, 0]]
+    cloud = np.c_[brute_force.before_any_alarm(run), worst.errors[:, 0]]
     assert cloud.shape[1] > 500
     assert (D.T @ cloud <= analysis.reachable_set().support(D)[:, None]).all()
     assert all(analysis.ellipsoid(method=method).contains(cloud).all() for method in METHODS)

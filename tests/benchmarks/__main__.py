@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 import scipy
 
-from tests import plants
 from tests.benchmarks import bounds, design, logs, real_plants, regressions, simulation, verdicts
+from tests.reference import plants
 
 TABLES = {
     "safety": verdicts.safety,

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from reachsec import ChiSquaredDetector, HiddenAttackAnalysis, LuenbergerObserver, Plant
-from tests import plants
 from tests.benchmarks.common import detector, generated, seconds
+from tests.reference import plants
 
 
 def fresh(watched, work, **options):

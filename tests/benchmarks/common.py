@@ -4,7 +4,7 @@ import tracemalloc
 import numpy as np
 import scipy.linalg
 
-from tests import plants
+from tests.reference import plants
 
 # States, inputs, sensors and 1 - spectral radius of the published plants, for their stand-ins.
 SIZES = {

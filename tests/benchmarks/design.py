@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from reachsec import HiddenAttackAnalysis
-from tests import oracles
 from tests.benchmarks.common import detector, generated, seconds
+from tests.reference import brute_force
 
 
 @functools.cache
@@ -18,7 +18,7 @@ def sdp_grid():
     except ImportError:
         raise SystemExit('this table needs CVXPY: pip install ".[benchmark]"') from None
     analysis = HiddenAttackAnalysis(detector("power_plant20"))
-    F, factors, n = analysis.plant.F, oracles.error_factors(analysis), analysis.plant.nstates
+    F, factors, n = analysis.plant.F, brute_force.error_factors(analysis), analysis.plant.nstates
     # Clarabel fails in the plant's own units, so it gets those of the Gramian.
     basis = np.linalg.cholesky(
         scipy.linalg.solve_discrete_lyapunov(F, sum(B @ B.T for B in factors))
@@ -66,7 +66,7 @@ def redesigns():
             name,
             analysis.plant.nstates,
             f"{spent:.2f} s",
-            f"{oracles.noise_norm(analysis.plant, design.gain) / design.gamma:.7f}",
+            f"{brute_force.noise_norm(analysis.plant, design.gain) / design.gamma:.7f}",
             f"{gain:.1%}" + ("" if design.gain.any() else " (L = 0)"),
             f"{sdp_grid()[0] / spent:.0f}" if name == "power_plant20" else "",
         )

@@ -4,9 +4,9 @@ import control as ct
 import numpy as np
 
 import reachsec as rs
-from tests import plants
 from tests.benchmarks.common import peak_megabytes, seconds
-from tests.logs.generated import board, halves, heater_reach, logged
+from tests.reference import plants
+from tests.reference.generated_logs import board, halves, heater_reach, logged
 
 
 def tuning():

@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 
 import reachsec as rs
-from tests import physical, plants
 from tests.benchmarks.common import detector, seconds
-from tests.real import HOT, RISK, drawn_case, heater, oven_analysis
+from tests.reference import physical_loop, plants
+from tests.reference.real_loops import HOT, RISK, drawn_case, heater, oven_analysis
 
 
 def ranges():
@@ -89,16 +89,16 @@ def alarms():
     spent, report = seconds(
         lambda: analysis(alarms=rs.LimitAlarm(bands)).safety({"y[0]": (None, 1e30)}, risk=RISK)
     )
-    problem = physical.cone_program(
+    problem = physical_loop.cone_program(
         watched,
-        physical.wired(watched.observer, K),
+        physical_loop.wired(watched.observer, K),
         "true",
         np.eye(plant.noutputs)[0],
         200,
         risk=RISK,
         bands={"got": bands["u[0]"], "y": bands["y[0]"]},
     )
-    truth = physical.solved(problem)
+    truth = physical_loop.solved(problem)
     yield (
         "an input and a reading",
         f"{spent:.2f} s",

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 
 import reachsec as rs
-from tests import plants
 from tests.benchmarks.common import detector, generated, seconds
+from tests.reference import plants
 
 RISK = 1e-6
 

@@ -4,8 +4,8 @@ import control as ct
 import numpy as np
 
 from reachsec import ChiSquaredDetector, ZeroAlarmAttack, simulate
-from tests import plants
 from tests.benchmarks.common import peak_megabytes, seconds
+from tests.reference import plants
 
 STEPS, TRIALS = 1000, 10_000
 

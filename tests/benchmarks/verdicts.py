@@ -3,9 +3,9 @@ import functools
 import numpy as np
 
 import reachsec as rs
-from tests import physical, plants
 from tests.benchmarks.bounds import timed
 from tests.benchmarks.common import detector, peak_megabytes, seconds
+from tests.reference import physical_loop, plants
 
 RISK = 1e-6
 
@@ -74,8 +74,8 @@ def tight():
         spent, bound = seconds(lambda row=row: analysis(200).reachable_set().support(row), 2)
         cells = "", ""
         if plant.nstates < 50:
-            problem = physical.error_program(watched, row, 200, [0], analysis(200).levels())
-            truth = physical.solved(problem)
+            problem = physical_loop.error_program(watched, row, 200, [0], analysis(200).levels())
+            truth = physical_loop.solved(problem)
             cells = f"{problem.solver_stats.solve_time / spent:.0f}", f"{bound / truth:.4f}"
         endless, report = seconds(
             lambda row=row: analysis(None).safety((row, [1e30]), of="error"), 1

@@ -1,7 +1,3 @@
-import itertools
-from concurrent.futures import ThreadPoolExecutor
-
-import control as ct
 import numpy as np
 import pytest
 import scipy.optimize
@@ -10,7 +6,8 @@ from numpy.testing import assert_allclose
 import reachsec as rs
 from reachsec.design.gain.limit_ratio import RoomObjective
 from reachsec.threats.limits import as_limits
-from tests import oracles, plants
+from tests.reference import brute_force, plants
+from tests.reference.plants import detector_from_matrices
 
 RISK = 1e-6
 
@@ -42,7 +39,7 @@ def test_reference_designs(name, gamma, reaches, observer, request):
     for_volume = analysis.redesign_gain(gamma)
     reports = design.previous_report, for_volume.analysis.safety(limits, risk=RISK), design.report
     assert_allclose([report.reaches[0] for report in reports], reaches, rtol=0.01)
-    assert oracles.noise_norm(analysis.plant, design.gain) <= gamma
+    assert brute_force.noise_norm(analysis.plant, design.gain) <= gamma
 
 
 def test_a_gain_stays_put_in_the_directions_that_no_limit_sees():
@@ -76,7 +73,7 @@ def test_a_design_for_several_limits_is_a_local_optimum(seed, radius, horizon):
     def room(x):
         return [
             *(x[0] - ratios(x[1:])[::2]),
-            design.gamma - oracles.noise_norm(analysis.plant, x[1:].reshape(3, 2), 200),
+            design.gamma - brute_force.noise_norm(analysis.plant, x[1:].reshape(3, 2), 200),
         ]
 
     def least_from(gain):
@@ -143,81 +140,13 @@ def test_designs_that_cannot_be():
         analysis.redesign_gain(99, risk=RISK)
 
 
-def many_sensors(m, seed=0):
-    rng = np.random.default_rng(seed)
-    plant = rs.Plant.from_matrices(
-        np.diag([0.95, 0.9, 0.85, 0.8]),
-        np.eye(4),
-        rng.normal(size=(m, 4)) * (rng.random((m, 4)) < 0.5) + 0.05,
-        0.01,
-        rng.uniform(0.1, 0.5, m),
-    )
-    detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(plant), 0.01)
-
-    def protecting(sensors):
-        return rs.HiddenAttackAnalysis(
-            detector,
-            controller=0.5 * np.eye(4),
-            attacked_sensors=set(range(m)) - set(sensors),
-            horizon=12,
+@pytest.mark.parametrize("sensors", [1, 2])
+def test_a_design_for_an_input_alone_ends_at_the_zero_gain(sensors):
+    observer = detector_from_matrices(0.6, 1, np.ones((sensors, 1)), 0.04, 0.01).observer
+    detector = plants.make_detector("windowed" if sensors > 1 else "", observer, 0.01)
+    gamma = 2.5 * sensors * observer.hinf_norm
+    with pytest.warns(UserWarning, match="L = 0"):
+        design = rs.HiddenAttackAnalysis(detector, controller=0.3).redesign_gain(
+            gamma, limits={"u[0]": (-1, 1)}, risk=RISK
         )
-
-    def limits(share):
-        worst, best = (
-            protecting(x).safety((np.eye(4), [9] * 4), risk=1e-3).reaches for x in ([], range(m))
-        )
-        return np.eye(4), best + share * (worst - best)
-
-    return protecting, limits
-
-
-@pytest.mark.parametrize(("m", "seed"), [(5, 1), (8, 0)])
-def test_the_choice_of_sensors_equals_brute_force(m, seed):
-    protecting, limits = many_sensors(m, seed)
-    costs, limits = np.random.default_rng(seed).uniform(1, 4, m), limits(0.45)
-    subsets = (list(x) for size in range(m + 1) for x in itertools.combinations(range(m), size))
-    best = next(
-        x
-        for x in sorted(subsets, key=lambda x: costs[x].sum())
-        if protecting(x).safety(limits, risk=1e-3)
-    )
-    by_label = {f"y[{i}]": costs[i] for i in reversed(range(m))}
-    with ThreadPoolExecutor(2) as pool:
-        choice = protecting([]).choose_sensors(limits, risk=1e-3, costs=by_label, executor=pool)
-    assert choice.sensors == tuple(f"y[{i}]" for i in best)
-    assert (choice.cost, choice.report.safe) == (pytest.approx(costs[best].sum()), True)
-    assert choice.analysis.safety(limits, risk=1e-3)
-
-
-@pytest.mark.slow
-def test_twenty_sensors_take_few_analyses():
-    protecting, limits = many_sensors(20)
-    choice = protecting([]).choose_sensors(limits(0.5), risk=1e-3)
-    assert 3 <= len(choice.sensors) <= 5
-    assert choice.analysed < 400
-
-
-def test_a_hopeless_choice_names_its_cause(detector):
-    with pytest.raises(rs.InfeasibleError, match="noise alone"):
-        under_lqr(detector).choose_sensors({0: (-1, 1)}, risk=RISK)
-    with pytest.raises(rs.InfeasibleError, match="actuator"):
-        under_lqr(detector, attacked_actuators={0: 50}).choose_sensors({1: (-9, 9)}, risk=RISK)
-    choice = under_lqr(detector).choose_sensors({0: (-99, 99)}, risk=RISK)
-    assert (choice.sensors, choice.cost, choice.proved_cheapest) == ((), 0, True)
-
-
-def test_impact_curves_share_axes():
-    detector, pi = plants.lag_under_pi()
-    controller, rates, plots = rs.Controller.output_feedback(pi), [1e-2, 1e-5], []
-    for kind in "chi_squared", "cusum":
-        tuned = [plants.make_detector(kind, detector.observer, rate) for rate in rates]
-        analyses = [rs.HiddenAttackAnalysis(one, controller=controller) for one in tuned]
-        curve = analyses[0].impact_curve("y[0]", rates, risk=RISK)
-        assert_allclose(
-            curve.reaches,
-            [one.safety({"y[0]": (None, 9)}, risk=RISK).reaches[0] for one in analyses],
-        )
-        plots.append(curve.plot())
-    assert_allclose(curve.times, [10, 1e4])
-    assert isinstance(plots[0], ct.ControlPlot)
-    assert plots[0].axes[0, 0] is plots[1].axes[0, 0]
+    assert not design.gain.any()

@@ -3,6 +3,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
+import reachsec as rs
 from reachsec import (
     ChiSquaredDetector,
     HiddenAttackAnalysis,
@@ -14,13 +15,13 @@ from reachsec import (
 from reachsec.design.gain import interior_point, newton
 from reachsec.design.gain.barrier import Barrier
 from reachsec.design.gain.volume import VolumeObjective
-from tests import oracles, plants
+from tests.reference import brute_force, plants
 
 
 def tight_gamma(plant, share=0.5):
     """A limit between the least feasible one and that of L = 0."""
     least = LuenbergerObserver.hinf(plant).hinf_norm
-    return least + share * (oracles.noise_norm(plant, np.zeros(plant.C.T.shape)) - least)
+    return least + share * (brute_force.noise_norm(plant, np.zeros(plant.C.T.shape)) - least)
 
 
 def best_by_slsqp(analysis, design, p=None, **options):
@@ -63,9 +64,9 @@ def test_a_refined_design_is_a_local_optimum(seed, n, m, p):
     analysis = HiddenAttackAnalysis(plants.random_detector(seed, n, m))
     gamma = tight_gamma(analysis.plant, 0.3)
     design = analysis.redesign_gain(gamma, p)
-    assert oracles.noise_norm(analysis.plant, design.gain) <= gamma
+    assert brute_force.noise_norm(analysis.plant, design.gain) <= gamma
     assert design.ellipsoid.mean_radius <= best_by_slsqp(analysis, design, p) * (1 + 2e-4)
-    Sigma = oracles.residual_covariance(analysis.plant, design.gain)
+    Sigma = brute_force.residual_covariance(analysis.plant, design.gain)
     assert_allclose(design.analysis.detector.residual_covariance, Sigma)
 
 
@@ -74,7 +75,7 @@ def test_redesign_with_a_protected_sensor(radius):
     options = {"attacked_sensors": [0]}
     analysis = HiddenAttackAnalysis(plants.random_detector(1, 3, 2, radius), **options)
     design = analysis.redesign_gain(1.1 * analysis.observer.hinf_norm)
-    assert oracles.noise_norm(analysis.plant, design.gain) <= design.gamma
+    assert brute_force.noise_norm(analysis.plant, design.gain) <= design.gamma
     assert design.ellipsoid.mean_radius < analysis.ellipsoid().mean_radius
     assert design.ellipsoid.mean_radius <= best_by_slsqp(analysis, design, **options) * (1 + 2e-4)
 
@@ -113,7 +114,7 @@ def test_a_large_gain_comes_within_a_thousandth_of_the_fully_solved_one(monkeypa
         observer = LuenbergerObserver.kalman(plants.random_plant(3, 18, 6))
         analysis = HiddenAttackAnalysis(plants.make_detector("chi_squared", observer))
         design = analysis.redesign_gain(1.02 * observer.hinf_norm)
-        assert oracles.noise_norm(observer.plant, design.gain) <= design.gamma
+        assert brute_force.noise_norm(observer.plant, design.gain) <= design.gamma
         assert design.gain.any()
         return design.ellipsoid.mean_radius
 
@@ -161,7 +162,7 @@ def test_the_users_problem_gives_a_checked_gain(analysis):
     problem = analysis.redesign_problem(1.86, b=0.5)
     problem.solve(solver="cvxopt")
     assert_allclose(problem.gain(), np.linalg.solve(problem.P.np2d, problem.M.np2d))
-    assert oracles.noise_norm(analysis.plant, problem.gain()) <= 1.86
+    assert brute_force.noise_norm(analysis.plant, problem.gain()) <= 1.86
     problem.variables["M_scaled"].value *= 0.1
     with pytest.raises(SolverError, match="does not keep gamma"):
         problem.gain()
@@ -182,3 +183,22 @@ def test_tradeoff_keeps_the_order_given_and_falls_with_gamma(analysis):
     assert_allclose(curve.volumes, [146.9, 216.3, 187.6], rtol=5e-4)
     assert (len(curve), curve[1].gamma) == (3, 1.6)
     assert curve.to_pandas()["gamma"].tolist() == [2.5, 1.6, 1.86]
+
+
+def test_an_infeasible_sdp_is_infeasible(analysis):
+    problem = analysis.redesign_problem(2.5, b=0.5)
+    problem.add_constraint(problem.P[0, 1] == 0)
+    problem.add_constraint(problem.M[1] == 0)
+    problem.solve()
+    with pytest.raises(rs.InfeasibleError):
+        problem.gain()
+
+
+def test_a_redesign_compares_like_with_like(analysis):
+    measured = rs.ChiSquaredDetector(analysis.observer, 0.01, residual_covariance=0.01)
+    with pytest.warns(UserWarning, match="323 times.*model's Σ"):
+        design = rs.HiddenAttackAnalysis(measured).redesign_gain(3.5)
+    expected = analysis.redesign_gain(3.5)
+    assert (design.previous.volume, design.ellipsoid.volume) == pytest.approx(
+        (expected.previous.volume, expected.ellipsoid.volume)
+    )

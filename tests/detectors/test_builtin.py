@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import reachsec as rs
 from reachsec import (
     ChiSquaredDetector,
     CusumDetector,
@@ -16,7 +17,7 @@ from reachsec import (
     check_detector,
     simulate,
 )
-from tests import plants
+from tests.reference import plants
 
 every_kind = pytest.mark.parametrize("kind", plants.DETECTORS)
 
@@ -158,3 +159,26 @@ def test_a_singular_residual_covariance_is_refused():
     twins = Plant.from_matrices(0.5, None, [1, 1], 1, 0)
     with pytest.raises(ModelError, match=r"singular.*sensor_noise"):
         ChiSquaredDetector(LuenbergerObserver(twins, [0.1, 0.1]), 0.05)
+
+
+@pytest.mark.parametrize(
+    ("kind", "setting"),
+    [
+        (rs.CusumDetector, "bias"),
+        (rs.WindowedChiSquaredDetector, "window"),
+        (rs.MewmaDetector, "smoothing"),
+    ],
+)
+def test_every_detector_takes_a_measured_covariance(observer, kind, setting):
+    detector = kind(observer, threshold=5, residual_covariance=4, **{setting: 1})
+    assert detector.evaluate([6]).statistic[0] == pytest.approx(8 if setting == "bias" else 9)
+
+
+def test_the_sensor_cusum_keeps_the_contract():
+    detector = plants.random_detector(0, 3, 2, kind="sensor_cusum")
+    rs.check_detector(detector)
+    sigma = np.sqrt(detector.residual_covariance.diagonal())
+    response = detector.evaluate(
+        np.outer(sigma, [0, 1, 1]) * [[0], [-1.1 - 0.6 * detector.threshold]]
+    )
+    assert response.alarms.tolist() == [False, False, True]

@@ -3,7 +3,7 @@ import pytest
 import reachsec as rs
 from reachsec.detectors import splitting, tuning
 from reachsec.detectors.nominal_residual import AttackFreeResidual
-from tests import plants
+from tests.reference import plants
 
 
 class Cusum(rs.CusumDetector):

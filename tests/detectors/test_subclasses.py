@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
+import reachsec as rs
 from reachsec import (
     ChiSquaredDetector,
     CusumDetector,
@@ -13,7 +14,7 @@ from reachsec import (
     WindowedChiSquaredDetector,
     check_detector,
 )
-from tests import plants
+from tests.reference import plants
 
 
 class Largest(Detector):
@@ -154,3 +155,81 @@ def test_a_rate_between_two_steps_names_the_nearest(observer):
 def test_an_infinite_budget_is_an_unbounded_set(observer):
     with pytest.raises(UnboundedSetError, match="energy_budget"):
         HiddenAttackAnalysis(Counts(observer, threshold=1.5)).ellipsoid()
+
+
+RISK = 1e-6
+
+
+class Undeclared(rs.SensorCusumDetector):
+    quiet_symmetry = None
+
+
+@pytest.mark.parametrize("kind", [rs.SensorCusumDetector, Undeclared])
+def test_no_symmetry_is_guessed(kind):
+    F = [[-0.52, 0.08, 0.42], [-0.35, 0.21, -0.44], [0.46, 0.34, -0.4]]
+    C = [[1.1, 0.96, 0.29], [-1.65, -1.44, -0.1]]
+    plant = rs.Plant.from_matrices(F, [1.01, -1.08, -0.66], C, [0.04, 0.34, 0.17], [0.13, 0.21])
+    observer = rs.LuenbergerObserver(plant, [[0.03, 0.16], [-0.09, 0], [0.03, -0.22]])
+    options = {"controller": [-0.16, -0.05, 0.23], "attacked_sensors": [1], "horizon": 20}
+    analysis = rs.HiddenAttackAnalysis(kind(observer, bias=1.23, threshold=1.15), **options)
+    report = analysis.safety({"y[1]": (None, 1)}, risk=RISK)
+    assert 5.6 < report.attained[0] <= 5.641 and 5.639 <= report.reaches[0] < 5.68  # noqa: PT018
+
+
+def test_a_wrong_symmetry_is_found_and_none_is_inherited_by_another_test():
+    class Wrong(plants.EachSensor):
+        quiet_symmetry = "norm"
+
+    class Changed(rs.CusumDetector):
+        def update(self, state, zeta):
+            return state, abs(zeta[0])
+
+    assert Changed.quiet_symmetry is None
+    with pytest.raises(rs.ModelError, match="declared as 'norm'"):
+        rs.check_detector(Wrong(plants.random_detector(0, 2, 2).observer, threshold=3))
+
+
+class InnerBall(plants.EachSensor):
+    def quiet_support(self, gains):
+        zeta = self.threshold * gains / np.linalg.norm(gains, axis=0).clip(1e-300)
+        return (gains * zeta).sum(), zeta
+
+
+class Loose(plants.EachSensor):
+    def quiet_support(self, gains):
+        bound, zeta = super().quiet_support(gains)
+        return 1.2 * bound, zeta
+
+
+class NoSavings(rs.SensorCusumDetector):
+    def quiet_support(self, gains):
+        own = np.linalg.solve(self.whitening.scores.T, gains)
+        return self.bias * abs(own).sum(), np.linalg.solve(
+            self.whitening.scores, self.bias * np.sign(own)
+        )
+
+
+class TooLarge(plants.EachSensor):
+    def quiet_support(self, gains):
+        return tuple(1.02 * part for part in super().quiet_support(gains))
+
+
+class TooSmall(plants.EachSensor):
+    def quiet_support(self, gains):
+        return tuple(0.98 * part for part in super().quiet_support(gains))
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [
+        (TooSmall, "too small"),
+        (TooLarge, "raises an alarm"),
+        (Loose, "falls short"),
+        (InnerBall, "too small"),
+        (NoSavings, "too small"),
+    ],
+)
+def test_a_wrong_hook_does_not_pass(kind, message):
+    options = {"bias": 1.0} if kind is NoSavings else {}
+    with pytest.raises(rs.ModelError, match=f"quiet support.*{message}"):
+        rs.check_detector(kind(plants.random_detector(0, 3, 2).observer, threshold=2, **options))

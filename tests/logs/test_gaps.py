@@ -11,8 +11,8 @@ from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.likelihood import Likelihood
 from reachsec.logs.noise_fit import kalman_filter
-from tests import physical, plants
-from tests.logs.generated import board, lag, lag_reach, logged, run
+from tests.reference import physical_loop, plants
+from tests.reference.generated_logs import board, lag, lag_reach, logged, run
 
 
 def holed(seed, plant, rows, share):
@@ -26,7 +26,7 @@ def holed(seed, plant, rows, share):
 @settings(max_examples=12)
 def test_the_likelihood_is_that_of_statsmodels(seed, n, m, share):
     plant = plants.coupled_plant(seed, n, m, 1.02 if seed % 3 == 0 and share < 0.5 else 0.9)
-    record, factor = holed(seed, plant, 700, share), physical.joint_noise(plant)
+    record, factor = holed(seed, plant, 700, share), physical_loop.joint_noise(plant)
     ours = Likelihood(kalman_filter(plant.realisation, factor, 1e-14), record, from_rest=True)
     # It takes no correlated noise, so the sensors' noise becomes a state.
     theirs = KalmanFilter(m, n + m, tolerance=0)
@@ -46,7 +46,7 @@ def test_the_likelihood_is_that_of_statsmodels(seed, n, m, share):
 @pytest.mark.parametrize("share", [0, 0.3])
 def test_the_gradient_is_that_of_differences(share):
     plant, rng = plants.coupled_plant(3, 3, 2), np.random.default_rng(0)
-    own = kalman_filter(plant.realisation, physical.joint_noise(plant))
+    own = kalman_filter(plant.realisation, physical_loop.joint_noise(plant))
     record = holed(0, plant, 500, share)
     record = record._replace(variances=(rng.random((500, 2)) < share / 3) * 0.5)
 

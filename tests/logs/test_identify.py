@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import reachsec as rs
-from tests import physical, plants
-from tests.logs.generated import halves, heater_reach, lag, run
-from tests.physical import reach
+from tests.reference import physical_loop, plants
+from tests.reference.generated_logs import halves, heater_reach, lag, run
+from tests.reference.physical_loop import reach
 
 SIGNALS = ["Q1", "Q2"], ["T1", "T2"]
 
@@ -70,7 +70,7 @@ def known_plant(seed):
 def reach_on(true, controller, detector, steps=3000):
     """By direct sums: forged residuals drive the model's estimate, and the true plant follows."""
     model, L = detector.observer.plant, detector.observer.gain
-    forged = physical.root(detector.residual_covariance * detector.threshold)
+    forged = physical_loop.root(detector.residual_covariance * detector.threshold)
     m = model.noutputs
     estimator = ct.ss(model.F, np.c_[model.G, L], model.C, np.c_[model.D, np.eye(m)], 1)
     # From the residual to the command, and on to the first true output.

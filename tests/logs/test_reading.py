@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import reachsec as rs
-from tests import plants
-from tests.logs.generated import POINT, board, logged
+from tests.reference import plants
+from tests.reference.generated_logs import POINT, board, logged
 
 ROWS = 400
 LOG = logged(board(), ROWS).round(0).assign(T2=lambda x: logged(board(), ROWS)["T2"])

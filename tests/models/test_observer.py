@@ -1,13 +1,15 @@
 import control as ct
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import reachsec as rs
 from reachsec import InfeasibleError, LuenbergerObserver, ModelError, Plant
-from tests import oracles, plants
-from tests.plants import R1, C, F, G, L
+from tests.reference import brute_force, plants
+from tests.reference.plants import R1, C, F, G, L
 
 sizes = st.integers(0, 10**6), st.integers(1, 6), st.integers(1, 3)
 HIDDEN = Plant.from_matrices(np.diag([0.5, 0.7]), None, [1, 0], 1, 1)
@@ -44,7 +46,7 @@ def test_kalman_with_singular_noise():
 def test_no_nearby_gain_beats_the_least_gamma(seed, n, m):
     plant, rng = plants.random_plant(seed, n, m), np.random.default_rng(seed)
     best = LuenbergerObserver.hinf(plant)
-    assert best.hinf_norm == pytest.approx(oracles.noise_norm(plant, best.gain, 100), rel=1e-6)
+    assert best.hinf_norm == pytest.approx(brute_force.noise_norm(plant, best.gain, 100), rel=1e-6)
     for _ in range(5):
         near = LuenbergerObserver(plant, best.gain + 1e-3 * rng.normal(size=(n, m)))
         assert near.hinf_norm >= best.hinf_norm * (1 - 1e-8)
@@ -90,7 +92,7 @@ def test_sys_interconnects_with_the_users_plant(dt):
 
 def test_error_sys_matches_the_wired_loop(observer):
     eta, v1, v2, delta = inputs = np.random.default_rng(0).normal(size=(4, 40))
-    _, errors, residuals = oracles.replay(observer, np.array([v1, v2]), eta, delta)
+    _, errors, residuals = brute_force.replay(observer, np.array([v1, v2]), eta, delta)
     found = ct.forced_response(observer.error_sys, np.arange(40), inputs).outputs
     assert_allclose(found, np.vstack([errors, residuals]), atol=1e-12)
 
@@ -116,3 +118,35 @@ def test_error_sys_matches_the_wired_loop(observer):
 def test_bad_input(plant, call, message):
     with pytest.raises(ModelError, match=message):
         call(plant)
+
+
+def test_place_refuses_to_keep_a_hidden_pole():
+    slow = rs.Plant.from_continuous(ct.ss(np.diag([-1, -2]), [1, 1], [1, 0], 0), 0.001, 1, 1)
+    chain = rs.Plant.from_matrices(
+        np.diag([0, 0, 0, 0, 0, 0, 0.9]) + np.diag([1, 1, 1, 1, 1, 0], 1), None, np.eye(7)[0], 1, 1
+    )
+    for plant, poles in (slow, np.exp([-0.005, -0.0055])), (chain, np.zeros(7)):
+        with pytest.raises(rs.ModelError, match="cannot be placed"):
+            rs.LuenbergerObserver.place(plant, poles)
+
+
+def test_correlated_noise_reaches_the_gain_and_the_tuning():
+    plant = plants.coupled_plant(1, 3, 2)
+    P = scipy.linalg.solve_discrete_are(
+        plant.F.T, plant.C.T, plant.process_noise, plant.sensor_noise, s=plant.cross_covariance
+    )
+    kalman = rs.LuenbergerObserver.kalman(plant)
+    covariance = plant.C @ P @ plant.C.T + plant.sensor_noise
+    assert_allclose(
+        kalman.gain @ covariance, plant.F @ P @ plant.C.T + plant.cross_covariance, atol=1e-9
+    )
+    again = rs.LuenbergerObserver.kalman(
+        rs.Plant.from_innovations(plant.sys, kalman.gain, covariance)
+    )
+    assert_allclose(again.gain, kalman.gain, atol=1e-9)
+    detector = plants.make_detector("cusum", rs.LuenbergerObserver(plant, 0.5 * kalman.gain), 0.05)
+    assert rs.simulate(
+        detector, steps=2000, trials=500, seed=0, record=False
+    ).alarm_rate == pytest.approx(0.05, rel=0.04)
+    design = rs.HiddenAttackAnalysis(detector).redesign_gain(1.1 * kalman.hinf_norm)
+    assert brute_force.noise_norm(plant, design.gain) <= design.gamma

@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from reachsec import ModelError, Plant
-from tests.plants import R1, C, F, G
+from tests.reference.plants import R1, C, F, G
 
 FORMS = {
     "list": np.ndarray.tolist,

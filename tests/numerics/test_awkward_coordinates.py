@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import reachsec as rs
 from reachsec.numerics.quadratic_form import level_exceeded
-from tests import precise
-from tests.precise import exact
+from tests.reference import high_precision
+from tests.reference.high_precision import exact
 
 pytestmark = pytest.mark.filterwarnings("ignore:Badly conditioned filter")
 
@@ -39,8 +39,10 @@ def test_a_companion_form_at_fast_sampling():
     observer = rs.LuenbergerObserver.place(plant, np.exp(-0.001 * np.linspace(1.5, 3, 4)))
     analysis, reach = along_the_output(observer, noise_set="covariance")
     F, C, L = map(exact, (plant.F, plant.C, observer.gain))
-    variance = precise.residual_variance(F, C, L, exact(plant.process_noise), 0.01)
-    truth = precise.reach(F, C, L, variance, exact(np.eye(4, 1) * analysis.levels().noise ** 0.5))
+    variance = high_precision.residual_variance(F, C, L, exact(plant.process_noise), 0.01)
+    truth = high_precision.reach(
+        F, C, L, variance, exact(np.eye(4, 1) * analysis.levels().noise ** 0.5)
+    )
     assert observer.residual_covariance.item() == pytest.approx(float(variance), rel=1e-9)
     assert truth <= reach <= truth * (1 + 1e-6)
     assert analysis.reachable_set().exact
@@ -60,10 +62,10 @@ def test_the_kalman_gain_of_a_companion_form(continuous, dt, noise):
     plant = rs.Plant(ct.c2d(continuous, dt), noise, 0.01)
     observer = rs.LuenbergerObserver.kalman(plant)
     F, C, R1 = map(exact, (plant.F, plant.C, plant.process_noise))
-    L = precise.kalman_gain(F, C, R1, 0.01)
+    L = high_precision.kalman_gain(F, C, R1, 0.01)
     assert observer.gain == pytest.approx(L.astype(float), rel=1e-7)
     assert observer.residual_covariance.item() == pytest.approx(
-        float(precise.residual_variance(F, C, L, R1, 0.01)), rel=1e-8
+        float(high_precision.residual_variance(F, C, L, R1, 0.01)), rel=1e-8
     )
     assert rs.LuenbergerObserver.hinf(plant).hinf_norm <= observer.hinf_norm * (1 + 1e-6)
 
@@ -88,14 +90,18 @@ def awkward_case(seed, discrete):
         return None
     F, R1 = map(exact, (plant.F, plant.process_noise))
     if not discrete:
-        F, R1 = precise.sampled(np.vstack([-den[1:], np.eye(order)[:-1]]), np.diag(first), dt)
+        F, R1 = high_precision.sampled(
+            np.vstack([-den[1:], np.eye(order)[:-1]]), np.diag(first), dt
+        )
     C, R2 = exact(plant.C), plant.sensor_noise.item()
     # The bound is for the gain that the observer holds, which is Kalman's but for rounding.
-    L, best = exact(observer.gain), precise.kalman_gain(F, C, R1, R2)
-    variances = (float(precise.residual_variance(F, C, gain, R1, R2)) for gain in (L, best))
+    L, best = exact(observer.gain), high_precision.kalman_gain(F, C, R1, R2)
+    variances = (float(high_precision.residual_variance(F, C, gain, R1, R2)) for gain in (L, best))
     assert next(variances) == pytest.approx(next(variances), rel=1e-8)
     ball = exact(np.eye(order) * analysis.levels().noise ** 0.5)
-    return reach / precise.reach(F, C, L, precise.residual_variance(F, C, L, R1, R2), ball)
+    return reach / high_precision.reach(
+        F, C, L, high_precision.residual_variance(F, C, L, R1, R2), ball
+    )
 
 
 @pytest.mark.parametrize("discrete", [False, True])

@@ -9,7 +9,7 @@ from reachsec import SolverError
 from reachsec.numerics.hinf import FrequencyResponse
 from reachsec.numerics.lyapunov import Doubling, solve_lyapunov
 from reachsec.numerics.matrices import psd_factor, square_root
-from tests import oracles, plants
+from tests.reference import brute_force, plants
 
 seeds = st.integers(0, 10**6)
 
@@ -55,7 +55,7 @@ def test_hinf_norm_of_systems_that_are_not_square(A, B, D, norm):
 def test_hinf_norm_agrees_with_a_sweep_and_is_never_below_it(seed, n, m, radius):
     plant = plants.random_plant(seed, n, m, radius)
     system = plant.F, plant.G, plant.C, np.random.default_rng(seed).normal(size=(m, 2))
-    swept = oracles.swept_norm(*system)
+    swept = brute_force.swept_norm(*system)
     assert swept <= FrequencyResponse(*system).norm() <= swept * (1 + 1e-6)
 
 

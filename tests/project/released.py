@@ -8,7 +8,7 @@ import numpy as np
 import scipy.signal
 
 import reachsec as rs
-from tests import plants, real
+from tests.reference import plants
 
 # Only an analysis or a simulation builds these, so their constructors are not public.
 RESULTS = {
@@ -121,6 +121,8 @@ def second_results():
 
 def third_results():
     """The same for ranges, true plants, limit alarms, their designs, and identified models."""
+    from tests.reference import real_loops  # Release 0.1.0 cannot import it.
+
     same = {}
     close = {}
     limits = {"y[0]": (-4, 3), "u[0]": (None, 30)}
@@ -129,39 +131,41 @@ def third_results():
         "uneven range": {"ends": (-40, 2), "horizon": 40},
         "endless range": {"ends": (-2, 2)},
         "range and actuator": {"ends": (-3, 2), "horizon": 30, "attacked_actuators": {0: 0.5}},
-        "alarm on a copy": {"horizon": 40, "alarms": real.on_a_copy(-1, 1.5)},
+        "alarm on a copy": {"horizon": 40, "alarms": real_loops.on_a_copy(-1, 1.5)},
         "alarm on a reading": {"horizon": 40, "alarms": rs.LimitAlarm({"y[0]": (-1, 1)})},
-        "true plants": {"true_plant": [real.oven(G=0.05), real.lagging_oven()]},
+        "true plants": {"true_plant": [real_loops.oven(G=0.05), real_loops.lagging_oven()]},
     }
     for name, options in loops.items():
-        report = real.oven_analysis(**options).safety(limits, risk=real.RISK)
+        report = real_loops.oven_analysis(**options).safety(limits, risk=real_loops.RISK)
         group = same if name == "true plants" else close
         group[f"{name} reaches"] = report.reaches
         close[f"{name} attained"] = report.attained
         same[f"{name} attack free"] = report.attack_free
         same[f"{name} times"] = report.times
 
-    ranged = real.oven_analysis((-40, 6), horizon=60)
+    ranged = real_loops.oven_analysis((-40, 6), horizon=60)
     hot = {"y[0]": (None, 3)}
-    widest = ranged.design_alarm(hot, risk=real.RISK)
+    widest = ranged.design_alarm(hot, risk=real_loops.RISK)
     close["widest alarm"] = [widest.alarm.limits["y[0]"][1], *widest.report.reaches]
-    narrowest = ranged.design_alarm(hot, risk=real.RISK, false_alarm_rate=1e-4)
+    narrowest = ranged.design_alarm(hot, risk=real_loops.RISK, false_alarm_rate=1e-4)
     same["narrowest alarm"] = [*narrowest.alarm.limits["y[0]"], narrowest.false_alarm_rate]
     same["response time"] = narrowest.report.response_times
-    same["designed ranges"] = ranged.design_ranges({"y[0]": (None, 5)}, risk=real.RISK)["u[0]"]
-    close["ranged envelope"] = ranged.envelope("y[0]", risk=real.RISK, steps=8).reach
+    same["designed ranges"] = ranged.design_ranges({"y[0]": (None, 5)}, risk=real_loops.RISK)[
+        "u[0]"
+    ]
+    close["ranged envelope"] = ranged.envelope("y[0]", risk=real_loops.RISK, steps=8).reach
     close["ranged ellipsoid"] = ranged.ellipsoid(of="state").mean_radius
 
-    detector = real.oven_analysis((-3, 2)).detector
+    detector = real_loops.oven_analysis((-3, 2)).detector
     run = rs.simulate(
         detector,
         rs.ZeroAlarmAttack(1, start=5, attacked_actuators={0: 0.5}),
         steps=60,
         trials=3,
         seed=4,
-        controller=real.PI,
-        true_plant=real.lagging_oven(),
-        alarms=real.on_a_copy(-1, 1),
+        controller=real_loops.PI,
+        true_plant=real_loops.lagging_oven(),
+        alarms=real_loops.on_a_copy(-1, 1),
     )
     for signal in "states", "inputs", "outputs", "attacks", "actuator_attacks":
         same[f"real run {signal}"] = getattr(run, signal)[..., ::20]

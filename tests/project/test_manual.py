@@ -105,7 +105,7 @@ def program(path):
 @pytest.mark.parametrize("pattern", ["examples/*.py", "**/*.md"])
 @pytest.mark.parametrize("version", releases.COMMITS)
 def test_a_releases_programs_run_unchanged(version, pattern, tmp_path, monkeypatch):
-    if not releases.unpacked(version, tmp_path):
+    if not releases.unpack(version, tmp_path):
         pytest.skip("the repository's history is not here")
     monkeypatch.chdir(tmp_path)
     programs = sorted(tmp_path.glob(pattern))

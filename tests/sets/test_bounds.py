@@ -17,7 +17,7 @@ from reachsec.sets.ellipsoids.weights import Series, log_det, search
 from reachsec.sets.inputs import Input
 from reachsec.sets.modal import ModalBasis
 from reachsec.sets.support.searched import reaches
-from tests import oracles, plants
+from tests.reference import brute_force, plants
 
 
 def DrivenSystem(A, inputs, *output, **options):
@@ -57,7 +57,9 @@ def test_minkowski_is_sound_wherever_it_stops(monkeypatch, iterations, tail):
     )
     D = np.random.default_rng(0).normal(size=(4, 100))
     factors = [one.factor * one.budgets[1] ** 0.5 for one in system.inputs.values()]
-    assert (np.sqrt((D * (shape @ D)).sum(0)) >= oracles.brute_support(system.A, factors, D)).all()
+    assert (
+        np.sqrt((D * (shape @ D)).sum(0)) >= brute_force.brute_support(system.A, factors, D)
+    ).all()
 
 
 def test_support_with_slow_modes_among_many_fast_ones():
@@ -66,7 +68,7 @@ def test_support_with_slow_modes_among_many_fast_ones():
     A = U @ np.diag(np.r_[0.998, -0.99, 0.95, rng.uniform(-0.6, 0.6, 27)]) @ U.T
     B, D = rng.normal(size=(30, 2)), rng.normal(size=(30, 12))
     found = support(DrivenSystem(A, [Input(B, {1: 1.0})]), D)
-    expected = oracles.brute_support(A, [B], D)
+    expected = brute_force.brute_support(A, [B], D)
     assert (found >= expected).all()
     assert_allclose(found, expected, rtol=1e-6)
 
@@ -76,8 +78,8 @@ def test_a_window_is_that_many_steps_taken_at_once(window):
     system = driven(budgets={1: 2.0, window: 2.0})
     (A, B), D = (system.A, system.inputs["a"].factor), np.eye(4)
     block = np.hstack([np.linalg.matrix_power(A, j) @ B for j in range(window)]) * 2**0.5
-    expected = oracles.brute_support(np.linalg.matrix_power(A, window), [block], D)
-    expected += oracles.brute_support(A, [np.eye(4) * 0.3**0.5], D)
+    expected = brute_force.brute_support(np.linalg.matrix_power(A, window), [block], D)
+    expected += brute_force.brute_support(A, [np.eye(4) * 0.3**0.5], D)
     assert_allclose([one.rough for one in reaches(system, D, None)], expected, rtol=1e-6)
 
 
@@ -86,7 +88,7 @@ def test_a_long_delay_chain_gets_the_best_rate():
     system = DrivenSystem(A, [Input(B[:, -1:], {1: 1.0}), Input(B, {1: 0.01})])
     found = bounds(system).ellipsoid("lmi", None, None).mean_radius
     shapes = [np.outer(B[-1], B[-1]), 0.01 * B]
-    assert found == pytest.approx(oracles.lmi_mean_radius(A, shapes), rel=1e-4)
+    assert found == pytest.approx(brute_force.lmi_mean_radius(A, shapes), rel=1e-4)
 
 
 @pytest.mark.parametrize("leak", [1e-8, 1e-17, 1e-100])

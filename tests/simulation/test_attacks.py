@@ -11,7 +11,7 @@ from reachsec import (
     ZeroAlarmAttack,
     simulate,
 )
-from tests import plants
+from tests.reference import plants
 
 every_kind = pytest.mark.parametrize("kind", plants.DETECTORS)
 

@@ -20,7 +20,7 @@ from reachsec import (
     simulate,
 )
 from reachsec.base import workers
-from tests import oracles, plants
+from tests.reference import brute_force, plants
 
 
 @pytest.mark.parametrize("control", ["none", "gain", "dynamic"])
@@ -37,7 +37,7 @@ def test_trajectories_are_python_controls(control, attack):
     run = simulate(detector, attack, steps=80, trials=3, seed=0, **options)
     inputs = run.process_noise[:, 1], run.sensor_noise[:, 1], run.attacks[:, 1]
     x, e = run.states[:, 1], run.errors[:, 1]
-    expected = oracles.replay(observer, *inputs, controller, x[:, 0], x[:, 0] - e[:, 0])
+    expected = brute_force.replay(observer, *inputs, controller, x[:, 0], x[:, 0] - e[:, 0])
     assert_allclose(np.vstack([x, e, run.residuals[:, 1]]), np.vstack(expected), atol=1e-9)
     assert_array_equal(run.alarms, detector.evaluate(run.residuals).alarms)
     assert_allclose(run.time, 0.1 * np.arange(80))

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import reachsec as rs
-from tests import plants
-from tests.physical import reach
-from tests.real import (
+from tests.reference import plants
+from tests.reference.physical_loop import reach
+from tests.reference.real_loops import (
     HOT,
     RISK,
     drawn_case,

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import reachsec as rs
-from tests import plants
-from tests.real import (
+from tests.reference import plants
+from tests.reference.real_loops import (
     PI,
     RISK,
     lagging_oven,

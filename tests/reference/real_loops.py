@@ -6,11 +6,10 @@ from typing import NamedTuple
 import control as ct
 import cvxpy as cp
 import numpy as np
-import scipy.linalg
 import scipy.stats
 
 import reachsec as rs
-from tests import physical, plants
+from tests.reference import physical_loop, plants
 
 RISK = 1e-6
 PI = rs.Controller.output_feedback(ct.tf([2.1, -2], [1, -1], 2))
@@ -124,7 +123,7 @@ class Case(NamedTuple):
 
     def linear(self):
         """The attack-free loop's matrix, and how the sources of noise enter it."""
-        size, n, factor = self.cuts[-1], self.true.nstates, physical.joint_noise(self.true)
+        size, n, factor = self.cuts[-1], self.true.nstates, physical_loop.joint_noise(self.true)
         unit = np.eye(size + len(factor))
         noise = factor @ unit[size:]
         following = self.step(self.parts(unit), noise[:n], noise[n:], lambda u: 0, lambda u: u)[0]
@@ -147,7 +146,7 @@ class Case(NamedTuple):
         slope, offset, least, most = (cp.Parameter(count) for _ in range(4))
         first, g, push = cp.Variable(self.cuts[-1]), cp.Variable((n + m, count)), cp.Variable(count)
         noise, zeta, u = (
-            physical.joint_noise(self.true) @ g,
+            physical_loop.joint_noise(self.true) @ g,
             cp.Variable((m, count)),
             cp.Variable(count),
         )
@@ -163,11 +162,11 @@ class Case(NamedTuple):
             s[:, 0] == self.start() @ first,
             s[:, 1:] == cp.vstack(following)[:, :-1],
             cp.norm(cp.hstack([first, cp.vec(g, order="F")])) <= scipy.stats.norm.isf(risk),
-            signals["r"] == physical.root(self.detector.residual_covariance) @ zeta,
+            signals["r"] == physical_loop.root(self.detector.residual_covariance) @ zeta,
             u == cp.multiply(slope, command) + offset,
             *(least <= command, command <= most, cp.abs(push) <= self.actuator),
             *(low <= u + push, u + push <= high),
-            *physical._quiet(self.detector, zeta, True),
+            *physical_loop._quiet(self.detector, zeta, True),
         ]
         for label, (below, above) in self.bands.items():
             constraints += [signals[label] >= below] * (below is not None)
@@ -178,7 +177,7 @@ class Case(NamedTuple):
             slope.value, offset.value, least.value, most.value = np.transpose(
                 [table[x] for x in pattern]
             )
-            yield physical.solved(problem)
+            yield physical_loop.solved(problem)
 
     def replayed(self, attack):
         """The first true output at the end, and whether anything alarmed."""
@@ -259,3 +258,8 @@ def drawn_case(seed, features, kind="chi_squared", unit=1.0):
             if "alarms" in features and rng.random() < 0.7
         },
     )
+
+
+def unstable_oven_analysis(horizon=None):
+    detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(oven(1.02)), 1e-3)
+    return rs.HiddenAttackAnalysis(detector, controller=PI, horizon=horizon)

@@ -1,4 +1,7 @@
-"""Bounds and attacks for protected sensors, detectors with memory and actuators."""
+"""Bound and attack meet, for protected sensors, detectors with memory and actuators.
+
+The values that are written out come from a cone program on the physical loop, solved elsewhere.
+"""
 
 import numpy as np
 import pytest
@@ -7,20 +10,21 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import reachsec as rs
-from tests import physical, plants
+from tests.reference import physical_loop, plants
+from tests.reference.plants import covariance_analysis
 
 
 def check_against_the_cone_program(detector, d, steps, attacked, actuators, risk, K=None):
     held = {0: actuators} if actuators else None
     options = {"attacked_sensors": attacked, "attacked_actuators": held, "noise_set": "covariance"}
     analysis = rs.HiddenAttackAnalysis(detector, controller=K, horizon=steps, **options)
-    loop = physical.wired(detector.observer, K)
+    loop = physical_loop.wired(detector.observer, K)
     pumps = actuators * np.eye(analysis.plant.ninputs)[0]
     reach = analysis.envelope(d, risk=risk).reach
     worst = analysis.worst_case(d, risk=risk, of="state", steps=steps)
     for sample in 1, steps // 3, steps:
-        truth = physical.solved(
-            physical.cone_program(
+        truth = physical_loop.solved(
+            physical_loop.cone_program(
                 detector, loop, "x", d, sample, attacked, pumps, risk, analysis.levels()
             )
         )
@@ -65,9 +69,9 @@ def test_unstable_published_plants(name, attacked):
     assert 0.99 * bound <= worst.reach <= bound <= analysis.ellipsoid().support(row)
     assert not worst.response.alarms.any()
     assert row @ worst.response.errors[:, 0, -1] == pytest.approx(worst.reach, rel=1e-6)
-    loop = physical.wired(detector.observer, plants.lqr_gain(analysis.plant))
-    truth = physical.solved(
-        physical.cone_program(detector, loop, "e", row, 12, attacked, levels=analysis.levels())
+    loop = physical_loop.wired(detector.observer, plants.lqr_gain(analysis.plant))
+    truth = physical_loop.solved(
+        physical_loop.cone_program(detector, loop, "e", row, 12, attacked, levels=analysis.levels())
     )
     assert 1 - 1e-4 <= analysis.envelope(row, steps=12, of="error").reach[-1] / truth <= 1.01
 
@@ -90,36 +94,6 @@ def test_only_a_limit_near_the_reach_is_left_open(kind, risk):
     )
 
 
-@pytest.mark.parametrize("method", ["lmi", "paper"])
-def test_the_riccati_ellipsoid_is_finite_whatever_the_gain(method):
-    # The observer leans on the attacked sensor alone, and the protected one sees the unstable mode.
-    plant = rs.Plant.from_matrices([[1.1, 0.2], [0, 0.5]], None, [[1, 0], [1, 1]], 1, 1)
-    detector = rs.ChiSquaredDetector(rs.LuenbergerObserver(plant, [[1, 0], [0, 0]]), 0.05)
-    analysis = rs.HiddenAttackAnalysis(detector, attacked_sensors=[0])
-    bound = analysis.ellipsoid(method=method)
-    assert bound.contains(analysis.reachable_set().boundary()).all()
-    assert analysis.ellipsoid(method=method, solver="cvxopt").mean_radius == pytest.approx(
-        bound.mean_radius, rel=1e-4
-    )
-    assert all(
-        analysis.ellipsoid(method=method, b=b).mean_radius >= bound.mean_radius * (1 - 1e-6)
-        for b in (0.1, 0.4, 0.9)
-    )
-    run = rs.simulate(
-        detector,
-        rs.ZeroAlarmAttack(1 * np.eye(2)[0], attacked_sensors=[0]),
-        steps=8,
-        trials=5000,
-        seed=0,
-        from_rest=True,
-    )
-    assert (
-        np.mean(~analysis.confidence_region(0.9).contains(run.errors[..., -1]) & ~run.alarms.any(1))
-        <= 0.1
-    )
-    assert np.isfinite(rs.HiddenAttackAnalysis(detector).rank_sensors().mean_radii).all()
-
-
 def test_a_tight_outline_holds_the_attacks_closely(observer):
     analysis = rs.HiddenAttackAnalysis(rs.CusumDetector(observer, bias=1.46, threshold=10))
     outline, D = analysis.reachable_set().boundary(), np.random.default_rng(0).normal(size=(2, 8))
@@ -137,57 +111,69 @@ def test_a_subclass_with_the_hook_is_tight():
         )
 
 
-class TooSmall(plants.EachSensor):
-    def quiet_support(self, gains):
-        return tuple(0.98 * part for part in super().quiet_support(gains))
+RISK = 1e-6
 
 
-class TooLarge(plants.EachSensor):
-    def quiet_support(self, gains):
-        return tuple(1.02 * part for part in super().quiet_support(gains))
-
-
-class Loose(plants.EachSensor):
-    def quiet_support(self, gains):
-        bound, zeta = super().quiet_support(gains)
-        return 1.2 * bound, zeta
-
-
-class InnerBall(plants.EachSensor):
-    def quiet_support(self, gains):
-        zeta = self.threshold * gains / np.linalg.norm(gains, axis=0).clip(1e-300)
-        return (gains * zeta).sum(), zeta
-
-
-class NoSavings(rs.SensorCusumDetector):
-    def quiet_support(self, gains):
-        own = np.linalg.solve(self.whitening.scores.T, gains)
-        return self.bias * abs(own).sum(), np.linalg.solve(
-            self.whitening.scores, self.bias * np.sign(own)
-        )
+def assert_tight(analysis, row, truth, of="error", **question):
+    report = analysis.safety((row, [1e9]), of=of, **question)
+    assert truth * (1 - 1e-4) <= report.reaches[0] <= 1.01 * truth
+    assert 0.99 * truth <= report.attained[0] <= report.reaches[0]
 
 
 @pytest.mark.parametrize(
-    ("kind", "message"),
+    ("kind", "settings", "at_p", "at_risk"),
     [
-        (TooSmall, "too small"),
-        (TooLarge, "raises an alarm"),
-        (Loose, "falls short"),
-        (InnerBall, "too small"),
-        (NoSavings, "too small"),
+        (rs.CusumDetector, {"bias": 1.46, "threshold": 10}, 17.4181, 17.2047),
+        (rs.WindowedChiSquaredDetector, {"window": 8, "threshold": 25}, 19.6489, 19.4355),
     ],
 )
-def test_a_wrong_hook_does_not_pass(kind, message):
-    options = {"bias": 1.0} if kind is NoSavings else {}
-    with pytest.raises(rs.ModelError, match=f"quiet support.*{message}"):
-        rs.check_detector(kind(plants.random_detector(0, 3, 2).observer, threshold=2, **options))
+def test_detectors_with_memory(observer, kind, settings, at_p, at_risk):
+    analysis = covariance_analysis(kind(observer, **settings))
+    assert_tight(analysis, [1, 0], at_p, p=0.9)
+    assert_tight(analysis, [1, 0], at_risk, risk=RISK)
 
 
-def test_the_sensor_cusum_keeps_the_contract():
-    detector = plants.random_detector(0, 3, 2, kind="sensor_cusum")
-    rs.check_detector(detector)
-    sigma = np.sqrt(detector.residual_covariance.diagonal())
-    response = detector.evaluate(
-        np.outer(sigma, [0, 1, 1]) * [[0], [-1.1 - 0.6 * detector.threshold]]
-    )
-    assert response.alarms.tolist() == [False, False, True]
+@pytest.mark.usefixtures("_published")
+@pytest.mark.parametrize(
+    ("name", "attacked", "at_p", "at_risk"),
+    [
+        ("l1011_aircraft", [0], 17.037, 9.0737),
+        ("distillation8", [0, 1], 0.025710, 0.017197),
+        ("quadtank_nonminphase", [0], 19.792, 9.2077),
+        ("ammonia_reactor", [0], 1.0424, None),
+        ("jet_engine", [0], 11.872, 6.8076),
+        ("power_plant20", [0, 1], 49.287, 21.895),
+    ],
+)
+def test_protected_sensors_on_published_plants(name, attacked, at_p, at_risk):
+    analysis = covariance_analysis(plants.published_detector(name), attacked_sensors=attacked)
+    row = analysis.plant.C[0] / np.linalg.norm(analysis.plant.C[0])
+    assert_tight(analysis, row, at_p, p=0.95)
+    if at_risk:
+        assert_tight(analysis, row, at_risk, risk=RISK)
+
+
+@pytest.mark.usefixtures("_published")
+def test_tests_on_each_sensor_of_the_tanks():
+    observer = plants.published_detector("quadtank_nonminphase").observer
+    cusum = rs.SensorCusumDetector(observer, bias=1.2, threshold=4)
+    for detector, attacked, truth in (
+        (cusum, None, 14.8653),
+        (cusum, [0], 7.7319),
+        (plants.EachSensor(observer, threshold=3), None, 26.7371),
+    ):
+        analysis = covariance_analysis(detector, attacked_sensors=attacked, horizon=400)
+        assert_tight(analysis, [1, 0, 0, 0], truth, risk=RISK)
+
+
+@pytest.mark.usefixtures("_published")
+@pytest.mark.parametrize(
+    ("sensors", "pumps", "truth"),
+    [([], 0, 1.1042), (None, 0, 8.3009), ([], 2, 2.5031), ([], 20, 2.5050), (None, 2, 16.2245)],
+)
+def test_the_tanks_pumps(sensors, pumps, truth):
+    detector = plants.published_detector("quadtank_nonminphase")
+    plant, held = detector.observer.plant, {"u[0]": pumps, "u[1]": pumps}
+    options = {"attacked_sensors": sensors, "attacked_actuators": held, "horizon": 400}
+    analysis = covariance_analysis(detector, controller=plants.output_lqr(plant), **options)
+    assert_tight(analysis, plant.C[0], truth, of="state", risk=RISK)

@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 
 import reachsec as rs
-from tests import physical, plants
-from tests.physical import reach
+from tests.reference import physical_loop, plants
+from tests.reference.physical_loop import reach
 
 POINT = {"Q1": 50, "Q2": 40, "T1": 55, "T2": 45}
 
@@ -21,7 +21,7 @@ def board(process_noise=(0.02, 0.01, 0.005), sensor_noise=(0.04, 0.09), point=PO
 def logged(plant, rows, seed=0, start=0.0):
     rng, n = np.random.default_rng(seed), plant.nstates
     u = np.repeat(rng.choice([-5.0, 5.0], (2, rows // 20 + 1)), 20, axis=1)[:, :rows]
-    noise = physical.joint_noise(plant) @ rng.standard_normal((n + 2, rows))
+    noise = physical_loop.joint_noise(plant) @ rng.standard_normal((n + 2, rows))
     x, states, pushes = np.full(n, start), np.empty((rows, n)), (plant.G @ u + noise[:n]).T
     for k in range(rows):
         states[k], x = x, plant.F @ x + pushes[k]
@@ -47,7 +47,7 @@ def run(plant, rows, seed=0, hold=50, size=5.0, feedback=None):
     rng, (m, n), k = np.random.default_rng(seed), plant.C.shape, plant.ninputs
     steps = rng.choice([-size, size], (rows // hold + 1, k if feedback is None else m))
     steps = np.repeat(steps, hold, axis=0)[:rows]
-    noise = rng.standard_normal((rows, n + m)) @ physical.joint_noise(plant)
+    noise = rng.standard_normal((rows, n + m)) @ physical_loop.joint_noise(plant)
     x, table = np.zeros(n), np.empty((rows, k + m))
     for t in range(rows):
         y = plant.C @ x + noise[t, n:]

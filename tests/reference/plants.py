@@ -9,6 +9,7 @@ import control as ct
 import numpy as np
 import scipy.linalg
 
+import reachsec as rs
 from reachsec import (
     ChiSquaredDetector,
     CusumDetector,
@@ -16,7 +17,6 @@ from reachsec import (
     LuenbergerObserver,
     MewmaDetector,
     Plant,
-    SensorCusumDetector,
     WindowedChiSquaredDetector,
 )
 
@@ -25,8 +25,7 @@ G = np.array([[0.07], [0.23]])
 C = np.array([[1.0, 0.0]])
 R1 = np.array([[0.45, -0.11], [-0.11, 0.45]])
 L = np.array([[1.16], [-0.69]])
-
-PUBLISHED = Path(os.environ.get("REACHSEC_PLANTS", Path(__file__).parents[2] / "shared" / "plants"))
+PUBLISHED = Path(os.environ.get("REACHSEC_PLANTS", Path(__file__).parents[3] / "shared" / "plants"))
 DETECTORS = ["chi_squared", "cusum", "windowed", "mewma"]
 BUILT_IN = [*DETECTORS, "sensor_cusum"]
 LOGS = PUBLISHED.with_name("logs")
@@ -38,20 +37,27 @@ def paper_observer(units=(1.0, 1.0)):
     return LuenbergerObserver(plant, L * s)
 
 
+def _fingerprint(observer):
+    """Return a key that is equal for equal observers. Early releases lack some attributes."""
+    plant = observer.plant
+    key = [observer.gain.tobytes()]
+    for name in "F", "G", "C", "D", "process_noise", "sensor_noise", "cross_covariance":
+        key.append(np.asarray(getattr(plant, name, 0.0)).tobytes())
+    for name in "state_labels", "input_labels", "output_labels", "dt":
+        key.append(repr(getattr(plant, name)))
+    for name in "input_range", "operating_point":
+        key.append(repr(getattr(plant, name, None)))
+    return tuple(key)
+
+
 _TUNED = {}
 
 
 def make_detector(kind, observer, rate=0.02):
-    """A detector of a kind. Tuning is slow and seeded, so tests of one observer share it."""
-    key = kind, rate, repr(observer.plant.axes), observer.plant.dt, repr(observer.plant.input_range)
-    plant = observer.plant
-    parts = plant.F, plant.G, plant.C, plant.D, plant.process_noise, plant.sensor_noise
-    key += (
-        repr(plant.operating_point),
-        *(x.tobytes() for x in (*parts, plant.cross_covariance, observer.gain)),
-    )
+    """Return a detector of a kind. Tuning is slow and seeded, so tests of one observer share it."""
     if kind not in ("cusum", "sensor_cusum", "mewma"):
         return new_detector(kind, observer, rate)
+    key = kind, rate, _fingerprint(observer)
     if key not in _TUNED:
         _TUNED[key] = new_detector(kind, observer, rate)
     return _TUNED[key]
@@ -61,7 +67,7 @@ def new_detector(kind, observer, rate=0.02):
     if kind == "cusum":
         return CusumDetector(observer, rate, bias=1.4 * observer.plant.noutputs)
     if kind == "sensor_cusum":
-        return SensorCusumDetector(observer, rate, bias=1.1)
+        return rs.SensorCusumDetector(observer, rate, bias=1.1)
     if kind == "windowed":
         return WindowedChiSquaredDetector(observer, rate, window=5)
     if kind == "mewma":
@@ -195,3 +201,24 @@ class EachSensor(Detector):
         own = np.linalg.solve(self.whitening.scores.T, gains)
         corners = self.threshold * np.sign(own)
         return (own * corners).sum(), np.linalg.solve(self.whitening.scores, corners)
+
+
+def detector_from_matrices(*matrices, **options):
+    return rs.ChiSquaredDetector(
+        rs.LuenbergerObserver.kalman(rs.Plant.from_matrices(*matrices, **options)), 0.01
+    )
+
+
+def in_far_units(unit):
+    C = np.diag([1 / unit, unit])
+    return detector_from_matrices(
+        [[0.9, 0.05], [0.05, 0.9]], 0.1 * np.eye(2), C, [[0.01, 0.008], [0.008, 0.01]], 0.01 * C**2
+    )
+
+
+def kalman_detector(plant):
+    return rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(plant), 0.01)
+
+
+def covariance_analysis(detector, **options):
+    return rs.HiddenAttackAnalysis(detector, noise_set="covariance", **options)

@@ -1,0 +1,64 @@
+"""Limit alarms in simulation and on logs."""
+
+import control as ct
+import numpy as np
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+
+import reachsec as rs
+from tests.reference import plants
+from tests.reference.generated_logs import halves
+from tests.reference.real_loops import PI, on_a_copy, oven, oven_analysis
+
+
+def test_simulate_monitor_and_the_system_agree():
+    point = {"u[0]": 40, "y[0]": 180, "x[0]": 180}
+    plant = oven(operating_point=point)
+    detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(plant), 1e-9)
+    alarms = [
+        rs.LimitAlarm({"u[0]": (39.2, None), "y[0]": (179.5, 180.4)}),
+        rs.LimitAlarm({"y[0]": (179.8, 180.1)}, rs.LuenbergerObserver(plant, 0)),
+        rs.LimitAlarm({0: (None, 180.1)}, rs.LuenbergerObserver(plant, 0.4)),
+    ]
+    run = rs.simulate(detector, steps=600, seed=0, controller=PI, alarms=alarms, from_rest=True)
+    assert (run.alarms == run.limit_alarms.any(0)).all()
+    u, y = run.inputs[0, 0], (run.outputs + run.sensor_noise)[0, 0]
+    for alarm, on in zip(alarms, run.limit_alarms[:, 0], strict=True):
+        assert 10 < on.sum() < 400
+        assert (alarm.monitor({"u[0]": u + 40, "y[0]": y + 180}).alarms == on).all()
+        signals = [u, y] if alarm.observer else [u + 40, y + 180]
+        assert (ct.input_output_response(alarm.alarm_sys, run.time, signals).outputs[1] == on).all()
+    assert_allclose(run.limit_alarms[0, 0], (u < -0.8) | (y < -0.5) | (y > 0.4))
+
+
+@pytest.mark.parametrize("observed", [False, True])
+def test_calibration_keeps_open_sides_and_its_rate(observed):
+    def log(seed):
+        run = rs.simulate(oven_analysis().detector, steps=6000, seed=seed, controller=PI)
+        return {"u[0]": run.inputs[0, 0].copy(), "y[0]": run.outputs[0, 0]}
+
+    alarm = on_a_copy(None, 9) if observed else rs.LimitAlarm({"u[0]": (-9, 9), "y[0]": (None, 9)})
+    first = log(0)
+    first["u[0]"][100:110] = np.nan
+    calibrated = alarm.calibrate(first, 0.1)
+    assert calibrated.limits["y[0]"][0] is None
+    assert calibrated.monitor(first).alarm_rate == pytest.approx(0.1, abs=1e-3)
+    assert calibrated.monitor(log(1)).alarm_rate == pytest.approx(0.1, rel=0.5)
+    first["u[0]"][50] = -9999
+    with pytest.warns(UserWarning, match="glitches.*: 50"):
+        assert_allclose(
+            alarm.calibrate(first, 0.1).limits["y[0]"][1], calibrated.limits["y[0]"][1], rtol=0.01
+        )
+
+
+@pytest.mark.usefixtures("_logs")
+def test_levels_from_a_real_log_keep_near_their_rate():
+    plant = plants.logged_observer("lqg").plant
+    alarm = rs.LimitAlarm(
+        {"T1": (0, 80)}, rs.LuenbergerObserver(plant, np.zeros((plant.nstates, 2)))
+    )
+    first, second = halves("lqg")
+    alarms = alarm.calibrate(first, 0.05).monitor(second).alarms
+    batches = [batch.mean() for batch in np.array_split(alarms, 10)]
+    assert abs(np.mean(batches) - 0.05) < 2 * np.sqrt(2) * scipy.stats.sem(batches) < 0.15
