@@ -1,6 +1,11 @@
-"""The reach of one signal over the time since an attack began."""
+"""The envelope of one signal: how far it can deviate at each sample since an attack began.
 
-from collections.abc import Mapping
+The `Study` bounds the signal upwards and downwards, on each true plant. The envelope takes the
+largest of these bounds at each sample. By default it covers the attack's horizon, or if there is
+none, enough samples for the bounds to settle.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +22,7 @@ from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.plant import sample_times
 from reachsec.models.signals import STATE, Row
 from reachsec.plotting import series
-from reachsec.sets.support.reach import SHORTFALL
+from reachsec.sets.support.reach import SHORTFALL, Reach
 from reachsec.threats.study import Study
 
 
@@ -41,19 +46,29 @@ class Envelope(Table):
     _MOST_ROWS = 12
 
     def __init__(self, study: Study, row: Row, steps: int | None) -> None:
-        sizes.within(steps or 0, sizes.HORIZON, "steps of an envelope", "pass fewer steps")
-        sides = [one.both_sides(one.translated(row), steps) for one in study.variants]
-        if steps is None and (steps := study.threat.horizon) is None:
-            for reach in (one for pair in sides for one in pair if not one.settles):
-                raise UnboundedSetError(
-                    f"the reach of {row.label or 'this signal'} never settles, as "
-                    f"{reach.obstacle}; pass steps=, or give the analysis a horizon="
-                )
-            steps = max(one.length(SHORTFALL, sizes.HORIZON) for pair in sides for one in pair)
-            sizes.within(steps, sizes.HORIZON, "steps for the reach to settle", "pass steps=")
-        self._study, self._row, self.signal = study, row, row.label or "signal"
-        curves = np.max([[one.curve(steps) for one in pair] for pair in sides], axis=0)
-        self.above, self.below, self.reach = curves[0], curves[-1], curves.max(0)
+        if steps is not None:
+            sizes.within(steps, sizes.HORIZON, "steps of an envelope", "pass fewer steps")
+
+        # Each plant has an upward reach, and then a downward one unless its loop is symmetric.
+        reaches_by_plant = [
+            variant.both_sides(variant.translated(row), steps) for variant in study.variants
+        ]
+        if steps is None:
+            steps = study.threat.horizon
+        if steps is None:
+            steps = _steps_to_settle(reaches_by_plant, row)
+
+        curves_by_plant = []
+        for reaches in reaches_by_plant:
+            curves_by_plant.append([reach.curve(steps) for reach in reaches])
+        curves = np.max(curves_by_plant, axis=0)  # (one or two sides, samples)
+
+        self._study = study
+        self._row = row
+        self.signal = row.label or "signal"
+        self.above = curves[0]
+        self.below = curves[-1]
+        self.reach = curves.max(axis=0)
         self.time = sample_times(study.plant, steps + 1)
         self.guarantee = study.guarantee
 
@@ -61,8 +76,13 @@ class Envelope(Table):
     @cached
     def attack_free(self) -> Array:
         """The linear loop's reach with no attack. Unlike `reach`, it counts runs that alarm."""
-        steps, variants = len(self.time) - 1, self._study.variants
-        return np.max([x.attack_free([x.translated(self._row)], steps)[0] for x in variants], 0)
+        steps = len(self.time) - 1
+        curves = []
+        for variant in self._study.variants:
+            row = variant.translated(self._row)
+            (curve,) = variant.attack_free([row], steps)
+            curves.append(curve)
+        return np.max(curves, axis=0)
 
     def plot(
         self, ax: Axes | None = None, *, limits: Interval | Mapping[Any, Interval] | None = None
@@ -78,44 +98,75 @@ class Envelope(Table):
         limits : pair or dict, optional
             This signal's ``(low, high)``, or the limits given to `safety`, which hold that pair.
         """
-        if isinstance(limits, Mapping):
-            named = {self._study.row(key, "limits").label: pair for key, pair in limits.items()}
-            if self.signal not in named:
-                raise ModelError(f"limits has no entry for {self.signal!r}")
-            limits = named[self.signal]
-        ends = () if limits is None else as_interval(limits, "limits")
-        try:
-            level, name = self._level(), self.signal
-        except ModelError:
-            if ends:
-                raise
-            level, name = 0.0, f"deviation of {self.signal}"
+        interval = self._interval_in(limits) if isinstance(limits, Mapping) else limits
+        finite_limits = []
+        if interval is not None:
+            finite_limits = [end for end in as_interval(interval, "limits") if np.isfinite(end)]
+
         if self._study.question.of == "error":
-            name = f"error in {self.signal}"
-        times = f"{time_label(self._study.plant.dt)} since the attack began"
-        finite = [end for end in ends if np.isfinite(end)]
+            level = 0.0
+            y_label = f"error in {self.signal}"
+        else:
+            try:
+                level = self._operating_value()
+                y_label = self.signal
+            except ModelError:
+                # Limits are absolute, so they cannot be drawn beside deviations.
+                if interval is not None:
+                    raise
+                level = 0.0
+                y_label = f"deviation of {self.signal}"
+
+        x_label = f"{time_label(self._study.plant.dt)} since the attack began"
+        band = (self.above, self.below)
         return series.envelope(
-            self.time, level, (self.above, self.below), self.attack_free, finite, times, name, ax
+            self.time, level, band, self.attack_free, finite_limits, x_label, y_label, ax
         )
 
-    def _level(self) -> float:
-        signals, row = self._study.plant.signals, self._row
-        if self._study.question.of == "error":
-            return 0.0
-        if row.label:
-            return signals.level(row.label, "limits")
-        return float(row.state[row.state != 0] @ signals.levels(STATE, "limits", row.state != 0))
+    def _interval_in(self, limits: Mapping[Any, Interval]) -> Interval:
+        """Return this signal's (low, high) from limits that are keyed by label or by index."""
+        by_label = {}
+        for signal, interval in limits.items():
+            label = self._study.row(signal, "limits").label
+            by_label[label] = interval
+        if self.signal not in by_label:
+            raise ModelError(f"limits has no entry for {self.signal!r}")
+        return by_label[self.signal]
+
+    def _operating_value(self) -> float:
+        """Return the signal's value at the operating point, or raise ModelError if it lacks one."""
+        signals = self._study.plant.signals
+        if self._row.label:
+            return signals.level(self._row.label, "limits")
+        weights = self._row.state
+        is_weighed = weights != 0
+        return float(weights[is_weighed] @ signals.levels(STATE, "limits", is_weighed))
 
     def _title(self) -> str:
         question = self._study.question
-        basis = (
-            f"a risk of {question.tail:g}" if question.is_risk else f"p = {1 - question.tail:.10g}"
-        )
-        what = f"the error in {self.signal}" if question.of == "error" else self.signal
-        return f"How far {what} can deviate, at {basis}"
+        subject = f"the error in {self.signal}" if question.of == "error" else self.signal
+        if question.is_risk:
+            return f"How far {subject} can deviate, at a risk of {question.tail:g}"
+        return f"How far {subject} can deviate, at p = {1 - question.tail:.10g}"
 
     def _columns(self) -> dict[str, Any]:
-        sides = (
-            {} if self._study.threat.is_symmetric else {"above": self.above, "below": self.below}
-        )
-        return {"time": self.time, "reach": self.reach, **sides, "attack_free": self.attack_free}
+        columns = {"time": self.time, "reach": self.reach}
+        if not self._study.threat.is_symmetric:
+            columns["above"] = self.above
+            columns["below"] = self.below
+        columns["attack_free"] = self.attack_free
+        return columns
+
+
+def _steps_to_settle(reaches_by_plant: Sequence[Sequence[Reach]], row: Row) -> int:
+    """Return the samples after which every reach of an endless attack is close to its limit."""
+    all_reaches = [reach for reaches in reaches_by_plant for reach in reaches]
+    for reach in all_reaches:
+        if not reach.settles:
+            raise UnboundedSetError(
+                f"the reach of {row.label or 'this signal'} never settles, as "
+                f"{reach.obstacle}; pass steps=, or give the analysis a horizon="
+            )
+    steps = max(reach.length(SHORTFALL, sizes.HORIZON) for reach in all_reaches)
+    sizes.within(steps, sizes.HORIZON, "steps for the reach to settle", "pass steps=")
+    return steps

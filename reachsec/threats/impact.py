@@ -1,8 +1,13 @@
-"""What a lower false alarm rate costs."""
+"""The impact curve: how far a hidden attack can take a signal, against the false alarm rate.
+
+Fewer false alarms need a higher threshold, and a higher threshold hides a larger attack. The curve
+shows that price. For each rate, the detector is tuned to it, and the signal's reach is bounded
+again: to either side, and on every true plant.
+"""
 
 import functools
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from control import ControlPlot
@@ -34,21 +39,22 @@ class ImpactCurve(Table):
         self, study: Study, row: Row, rates: list[float], executor: Executor | None
     ) -> None:
         detector = study.threat.detector
-        if mismatch(detector):
+        model_mismatch = mismatch(detector)
+        if model_mismatch:
             warn(
-                f"{mismatch(detector)}. The curve keeps its Σ, but takes each threshold from the "
-                "model"
+                f"{model_mismatch}. The curve keeps its Σ, but takes each threshold from the model"
             )
-        found = collect(
-            functools.partial(_impact, study, row), rates, executor, "tuning and bounding"
-        )
-        self.thresholds, self.reaches = np.transpose(found)
+        point_at = functools.partial(_point_at, study, row)
+        points = collect(point_at, rates, executor, "tuning and bounding")
+
+        self.thresholds = np.array([point.threshold for point in points])
+        self.reaches = np.array([point.reach for point in points])
         self.false_alarm_rates = np.array(rates)
         self.times = float(study.plant.dt) / self.false_alarm_rates
         self._signal = row.label or "the signal"
         self._risk = study.question.tail
         self._dt = study.plant.dt
-        self._detector = type(detector).__name__
+        self._detector_name = type(detector).__name__
 
     def plot(
         self, ax: Axes | None = None, *, label: str | None = None, **style: Any
@@ -64,16 +70,17 @@ class ImpactCurve(Table):
         **style
             Properties of the line, such as ``color``.
         """
-        names = (
-            f"mean {'samples' if self._dt is True else 'time'} between false alarms",
-            f"reach of {self._signal}",
-        )
-        return charts.impact(
-            self.times, self.reaches, *names, ax, self._detector if label is None else label, style
-        )
+        if label is None:
+            label = self._detector_name
+        unit = "samples" if self._dt is True else "time"
+        x_label = f"mean {unit} between false alarms"
+        y_label = f"reach of {self._signal}"
+        return charts.impact(self.times, self.reaches, x_label, y_label, ax, label, style)
 
     def _title(self) -> str:
-        return f"The reach of {self._signal} past a {self._detector}, at a risk of {self._risk:g}"
+        return (
+            f"The reach of {self._signal} past a {self._detector_name}, at a risk of {self._risk:g}"
+        )
 
     def _columns(self) -> dict[str, Any]:
         return {
@@ -84,12 +91,25 @@ class ImpactCurve(Table):
         }
 
 
-def _impact(study: Study, row: Row, rate: float) -> tuple[float, float]:
-    detector = at_rate(study.threat.detector, rate)
-    variants = study.under(detector=detector).variants
-    found = (reach for one in variants for reach in one.both_sides(one.translated(row)))
-    if (reach := max(found, key=lambda one: one.peak.bound)).peak.bound == np.inf:
+class _Point(NamedTuple):
+    """The detector's threshold at one false alarm rate, and the bound on the signal there."""
+
+    threshold: float
+    reach: float
+
+
+def _point_at(study: Study, row: Row, false_alarm_rate: float) -> _Point:
+    """Tune the detector to a false alarm rate, and bound the signal under that detector."""
+    detector = at_rate(study.threat.detector, false_alarm_rate)
+    retuned = study.under(detector=detector)
+
+    reaches = []
+    for variant in retuned.variants:
+        reaches += variant.both_sides(variant.translated(row))
+    furthest = max(reaches, key=lambda reach: reach.peak.bound)
+
+    if furthest.peak.bound == np.inf:
         raise UnboundedSetError(
-            f"the signal's reach is infinite, as {reach.obstacle}; give the analysis a horizon="
+            f"the signal's reach is infinite, as {furthest.obstacle}; give the analysis a horizon="
         )
-    return detector.threshold, reach.peak.bound
+    return _Point(detector.threshold, furthest.peak.bound)

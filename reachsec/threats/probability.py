@@ -1,4 +1,14 @@
-"""From a probability p to the sets in which one step's attack and noise lie."""
+"""The two probabilities that a question can take, and the sets that follow from the paper's p.
+
+The paper's *p* is the chance that one step's attack, and one step's noise, lie in their sets. The
+package carries it as the *tail* 1 - p. The set of the noise is a quantile of its Gaussian
+distribution. The set of the attack depends on the paper's *case*. In Case 1, p is at most
+1 - false_alarm_rate, and the set is what raises no alarm. In Case 2, p is above that, so the set
+must also hold some attacks that do alarm.
+
+A *risk* is the chance that a signal is beyond its reach at one sample. It needs no such sets, and
+is only checked here.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +22,6 @@ from reachsec.errors import ModelError
 from reachsec.numerics.matrices import psd_factor
 from reachsec.numerics.quadratic_form import level_exceeded
 from reachsec.sets.inputs import Input
-
-NOISE_SETS = ("ball", "covariance", "none")
 
 
 @dataclass(frozen=True)
@@ -42,12 +50,15 @@ class Levels:
 
 
 def as_tail(p: Any) -> float:
-    """1 - p, which is what the formulas need, and stays exact when p is within rounding of 1."""
+    """Check a user's p, and return the tail 1 - p.
+
+    The tail is what the formulas need, and it stays exact when p is within rounding of 1.
+    """
     return 1 - checks.as_share(p, "p", at_one="Gaussian noise makes the set at p = 1 unbounded")
 
 
 def as_risk(risk: Any) -> float:
-    """The chance of being beyond a bound."""
+    """Check and return a user's risk, which is the chance of being beyond a bound."""
     share = checks.as_share(risk, "risk")
     if share >= 0.5:
         raise ModelError(
@@ -58,17 +69,41 @@ def as_risk(risk: Any) -> float:
 
 
 def case_of(tail: float, false_alarm_rate: float) -> int:
-    """The paper's case. A p that is 1 - rate but for rounding is in Case 1."""
-    return 1 if tail >= false_alarm_rate - 2 * EPS else 2
+    """Return the paper's case, 1 or 2, for the tail 1 - p.
+
+    A p that equals 1 - false_alarm_rate but for rounding is in Case 1.
+    """
+    if tail >= false_alarm_rate - 2 * EPS:
+        return 1
+    return 2
+
+
+# The shapes that a user can choose for the set of the noise.
+NOISE_SETS = ("ball", "covariance", "none")
 
 
 def probable_set(covariance: Array, noise_set: str, tail: float) -> Input:
-    """The set that Gaussian noise leaves with probability `tail`."""
+    """Return the set that one sample of Gaussian noise v leaves with the probability `tail`.
+
+    The noise has the covariance R, of shape (n, n). The set is ``v = factor @ u`` with
+    ``|u|² ≤ level``, and that level is the input's budget for a window of one step. `noise_set`
+    chooses the shape:
+
+    - "ball" is ``|v|² ≤ level``. There |v|² is a sum of chi-squared variables that are weighted by
+      the eigenvalues of R.
+    - "covariance" is ``v' R⁻¹ v ≤ level``, within the range of R. That form is chi-squared, with as
+      many degrees of freedom as R has rank.
+    - "none" is the single point 0.
+    """
+    n = len(covariance)
     if noise_set == "none":
-        return Input(np.zeros((len(covariance), 0)), {1: 0.0})
-    if noise_set == "ball":
+        factor = np.zeros((n, 0))
+        level = 0.0
+    elif noise_set == "ball":
+        factor = np.eye(n)
         level = level_exceeded(np.linalg.eigvalsh(covariance), tail)
-        return Input(np.eye(len(covariance)), {1: level})
-    factor = psd_factor(covariance)
-    rank = factor.shape[1]
-    return Input(factor, {1: float(scipy.special.chdtri(rank, tail)) if rank else 0.0})
+    else:
+        factor = psd_factor(covariance)
+        rank = factor.shape[1]
+        level = float(scipy.special.chdtri(rank, tail)) if rank > 0 else 0.0
+    return Input(factor, {1: level})

@@ -1,4 +1,9 @@
-"""What protecting each sensor would gain."""
+"""The ranking of the attacked sensors, by how much protecting each one would gain.
+
+The reachable set is bounded by an ellipsoid: once as things are, and once for each attacked sensor
+with that sensor taken from the attacker. Ellipsoids are compared by their *mean radius*, which is
+the geometric mean of their semi-axes.
+"""
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -49,8 +54,9 @@ class SensorRanking(Table):
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         """
-        names = "mean radius of the bound", "protected sensor"
-        return charts.ranking(self.sensors, self.mean_radii, self.baseline, *names, ax)
+        x_label = "mean radius of the bound"
+        y_label = "protected sensor"
+        return charts.ranking(self.sensors, self.mean_radii, self.baseline, x_label, y_label, ax)
 
     def _title(self) -> str:
         return f"Protecting one sensor, from a mean radius of {self.baseline:.6g}"
@@ -64,26 +70,42 @@ class SensorRanking(Table):
 
 
 def rank_sensors(study: Study, executor: Executor | None) -> SensorRanking:
-    """Bound the set once for each attacked sensor, with that sensor protected."""
-    threat = study.threat
-    sensors = np.flatnonzero(threat.attacked)
-    if not sensors.size:
+    """Return the attacked sensors in order of the bound that is left when each is protected.
+
+    The bounds are independent of each other, so they are computed on the executor if there is one.
+    """
+    attacked_sensors = np.flatnonzero(study.threat.attacked)
+    if not attacked_sensors.size:
         raise ModelError("attacked_sensors is empty, so there is no sensor left to protect")
-    baseline = _radius(study)
-    others = [threat.attacked & (np.arange(len(threat.attacked)) != i) for i in sensors]
-    studies = [study.under(attacked=mask) for mask in others]
-    radii = np.array(collect(_radius, studies, executor, "ranking sensors"))
-    order = np.argsort(radii, kind="stable")
+
+    baseline = _mean_radius(study)
+    studies = [_with_protected(study, sensor) for sensor in attacked_sensors]
+    radii = np.array(collect(_mean_radius, studies, executor, "ranking sensors"))
     with np.errstate(all="ignore"):
+        # Equal radii are no reduction, even if both are 0 or both are infinite.
         reductions = np.where(radii == baseline, 0.0, 1 - radii / baseline)
-    labels = tuple(threat.plant.output_labels[i] for i in sensors[order])
+
+    order = np.argsort(radii, kind="stable")
+    labels = tuple(study.plant.output_labels[sensor] for sensor in attacked_sensors[order])
     return SensorRanking(labels, radii[order], baseline, reductions[order])
 
 
-def _radius(study: Study) -> float:
-    """The mean radius over the coordinates that move, so that a flat bound still ranks."""
+def _with_protected(study: Study, sensor: int) -> Study:
+    """Return the same study with one more sensor protected."""
+    attacked = study.threat.attacked.copy()
+    attacked[sensor] = False
+    return study.under(attacked=attacked)
+
+
+def _mean_radius(study: Study) -> float:
+    """Return the mean radius of the default ellipsoid, or inf if the set is unbounded.
+
+    The mean is taken over the coordinates that move, so that a flat bound still ranks.
+    """
     try:
-        rank, log_det = size(outer_bound(study))
+        rank, log_determinant = size(outer_bound(study))
     except UnboundedSetError:
         return np.inf
-    return float(np.exp(log_det / (2 * rank))) if rank else 0.0
+    if rank == 0:
+        return 0.0
+    return float(np.exp(log_determinant / (2 * rank)))

@@ -1,9 +1,22 @@
-"""The verdict on the limits that an engineer cares about."""
+"""The verdict on each limit that a user puts on the plant: safe, shown unsafe, or not proven safe.
 
-import contextlib
+The *reach* of a signal is the furthest that a hidden attack can take it from the operating point.
+The *room* of a limit is its distance from the operating point. The true reach lies between two
+numbers: an upper bound, which the `Study` proves, and the value that a real attack attains when it
+is replayed through the loop and the detector. So a limit is
+
+- safe, if the bound is at most the room;
+- shown unsafe, if an attack was found that goes beyond the room;
+- not proven safe, if neither holds.
+
+A `_Finding` holds all of this for one limit on one plant. `SafetyReport` collects the findings, and
+takes the worst over the true plants if there are several. The bounds are computed at once. Attacks
+cost more, so they are searched for only when a verdict or an attack is asked for.
+"""
+
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from control import ControlPlot
@@ -23,13 +36,11 @@ from reachsec.threats.response_time import response_samples
 from reachsec.threats.saturation.bounds import most_of_inputs
 from reachsec.threats.study import Study
 
-VERDICTS = SAFE, NOT_PROVEN, UNSAFE = "safe", "not proven safe", "shown unsafe"
-# An attack keeps a little inside its sets, so it is aimed this share past the limit.
-OVERSHOOT = 1e-5
-# An attack within this share of the bound is as good as any.
-AS_GOOD = 0.98
-# Where the bound is not exact, the attack may need this many times the samples that it allows.
-DELAYS = (1.0, 1.1, 1.5, 3.0)
+SAFE = "safe"
+NOT_PROVEN = "not proven safe"
+UNSAFE = "shown unsafe"
+# The verdicts, from best to worst.
+VERDICTS = (SAFE, NOT_PROVEN, UNSAFE)
 
 
 class SafetyReport(Table):
@@ -46,34 +57,65 @@ class SafetyReport(Table):
     limits, reaches : ndarray
         Each limit, and a bound on how far its signal goes towards it, which may be infinite.
     margins : ndarray
-        The room left. It is negative where the bound crosses the limit.
+        The room that is left. It is negative where the bound crosses the limit.
     true_plants : tuple of int or None
-        For each limit, the index of the true plant with the least margin. None without any.
+        For each limit, the index of the true plant with the least margin. It is None if the
+        analysis has no true plant.
     guarantee : str
         What "safe" means.
     """
 
     def __init__(self, study: Study, limits: Sequence[Limit]) -> None:
         self._study = study
-        self._each = [_findings(one, limits) for one in study.variants]
-        worst = np.argmax([[x.bound - x.limit.room for x in some] for some in self._each], axis=0)
-        self._findings = tuple(self._each[plant][index] for index, plant in enumerate(worst))
-        self.true_plants = tuple(worst.tolist()) if study.threat.true_plants else None
-        bounds = np.array([one.bound for one in self._findings])
-        for one in self._findings:
-            if not study.question.is_risk and one.bound == math.inf and one.limit.row.state.any():
-                one.study.require_bounded()
-        self.labels = tuple(x.label for x in limits)
-        self.limits = np.array([x.value for x in limits])
-        self.reaches, self.margins = (
-            self._absolute(bounds),
-            [x.limit.room for x in self._findings] - bounds,
-        )
+
+        # There is a finding for each plant and limit. The table is kept both ways round.
+        self._by_plant = [_findings(variant, limits) for variant in study.variants]
+        self._by_limit = list(zip(*self._by_plant, strict=True))
+
+        # The report shows each limit on the plant that leaves it the least margin.
+        worst_plants = [_index_of_least_margin(findings) for findings in self._by_limit]
+        self._worst = [self._by_plant[plant][limit] for limit, plant in enumerate(worst_plants)]
+        self._require_bounded()
+
+        self.true_plants = tuple(worst_plants) if study.threat.true_plants else None
+        self.labels = tuple(limit.label for limit in limits)
+        self.limits = np.array([limit.value for limit in limits])
+        self.reaches = self._signal_values([finding.bound for finding in self._worst])
+        self.margins = np.array([finding.margin for finding in self._worst])
         self.guarantee = study.guarantee
 
-    def _absolute(self, deviations: Any) -> Array:
-        pairs = zip(self._findings, deviations, strict=True)
-        return np.array([one.limit.level + one.limit.sign * value for one, value in pairs])
+    def _require_bounded(self) -> None:
+        """Refuse a question at a probability p if its reachable set grows without end.
+
+        A question at a risk may have an infinite reach, since `times` is then still of use.
+        """
+        if self._study.question.is_risk:
+            return
+        for finding in self._worst:
+            if finding.bound == math.inf and finding.limit.row.state.any():
+                finding.study.require_bounded()
+
+    def _signal_values(self, deviations: Sequence[float] | Array) -> Array:
+        """Return the value of each limit's signal, given its deviation towards that limit."""
+        values = []
+        for finding, deviation in zip(self._worst, deviations, strict=True):
+            limit = finding.limit
+            values.append(limit.level + limit.sign * deviation)
+        return np.array(values)
+
+    @property
+    @cached
+    def _decisive(self) -> list["_Finding"]:
+        """The finding that gives each limit its verdict.
+
+        That is the one with the least margin, unless only another true plant is shown unsafe.
+        """
+        decisive = []
+        for worst, on_each_plant in zip(self._worst, self._by_limit, strict=True):
+            candidates = [worst, *on_each_plant]
+            shown_unsafe = (finding for finding in candidates if finding.verdict == UNSAFE)
+            decisive.append(next(shown_unsafe, worst))
+        return decisive
 
     @property
     @cached
@@ -82,48 +124,54 @@ class SafetyReport(Table):
 
         The last means that the bound crosses the limit, and the best attack found does not.
         """
-        return tuple(one.verdict for one in self._shown)
-
-    @property
-    @cached
-    def _shown(self) -> list["_Finding"]:
-        """Each limit's worst finding, or another true plant's if only that is shown unsafe."""
-        return [
-            next((one for one in (worst, *others) if one.verdict == UNSAFE), worst)
-            for worst, *others in zip(self._findings, *self._each, strict=True)
-        ]
+        return tuple(finding.verdict for finding in self._decisive)
 
     @property
     @cached
     def attacks(self) -> tuple[WorstCase | None, ...]:
-        """The attack that crosses each limit that is shown unsafe, and None for the others.
+        """The attack that crosses each limit that is shown unsafe, and None for the other limits.
 
         It is the one that goes furthest, or where the reach is infinite, that crosses soonest.
         """
-        return tuple(one.best if one.verdict == UNSAFE else None for one in self._shown)
+        return tuple(
+            finding.best_attack if finding.verdict == UNSAFE else None for finding in self._decisive
+        )
 
     @property
     @cached
     def attained(self) -> Array:
         """What the best attack found reaches. The truth lies between this and `reaches`."""
-        return self._absolute(one.best.reach if one.best else np.nan for one in self._shown)
+        deviations = []
+        for finding in self._decisive:
+            attack = finding.best_attack
+            deviations.append(np.nan if attack is None else attack.reach)
+        return self._signal_values(deviations)
 
     @property
     @cached
     def attack_free(self) -> Array:
         """The linear loop's reach with no attack. Unlike `reaches`, it counts runs that alarm."""
-        with contextlib.suppress(SolverError):
-            found = [some[0].study.attack_free([x.limit.row for x in some]) for some in self._each]
-            ranges = self._study.threat.ranges
-            most = [most_of_inputs(one.aim, ranges) for one in self._findings]
-            return self._absolute(np.minimum(np.max(found, axis=0), most))
-        return np.full(len(self.labels), np.nan)
+        on_each_plant = []
+        for variant, findings in zip(self._study.variants, self._by_plant, strict=True):
+            rows = [finding.limit.row for finding in findings]
+            try:
+                on_each_plant.append(variant.attack_free(rows))
+            except SolverError:
+                return np.full(len(self.labels), np.nan)
+        linear_reaches = np.max(on_each_plant, axis=0)
+
+        # The linear loop does not clip, but a real input cannot leave its range.
+        ranges = self._study.threat.ranges
+        range_bounds = [most_of_inputs(finding.aim, ranges) for finding in self._worst]
+        return self._signal_values(np.minimum(linear_reaches, range_bounds))
 
     @property
     @cached
     def times(self) -> Array:
         """The time into an attack before which each limit cannot be crossed; inf for never."""
-        samples = [[one.reach.first_above(one.limit.room) for one in some] for some in self._each]
+        samples = []
+        for findings in self._by_plant:
+            samples.append([finding.earliest_crossing() for finding in findings])
         return np.min(samples, axis=0) * float(self._study.plant.dt)
 
     @property
@@ -134,21 +182,22 @@ class SafetyReport(Table):
         From then on the attacker drives the inputs as it likes within their ranges. It is 0 for a
         limit that is not safe before, and inf for one that the ranges alone keep.
         """
-        if self._study.question.of == "error" or not np.isfinite(self._study.threat.ranges).any():
+        has_ranges = np.isfinite(self._study.threat.ranges).any()
+        if self._study.question.of == "error" or not has_ranges:
             return None
-        samples = [
-            min(response_samples(x.study, x.aim, x.limit.room) for x in some) if margin >= 0 else 0
-            for margin, *some in zip(self.margins, *self._each, strict=True)
-        ]
-        return np.array(samples) * float(self._study.plant.dt)
+        samples = np.zeros(len(self.labels))
+        for index, findings in enumerate(self._by_limit):
+            if self.margins[index] >= 0:
+                samples[index] = min(finding.samples_after_alarm() for finding in findings)
+        return samples * float(self._study.plant.dt)
 
     @property
     def ratios(self) -> Array:
         """Each reach over its room, both from the operating point. Above 1 it crosses the limit."""
+        bounds = [finding.bound for finding in self._worst]
+        rooms = [max(finding.limit.room, 0.0) for finding in self._worst]
         with np.errstate(all="ignore"):
-            return locked(
-                np.array([np.divide(x.bound, max(x.limit.room, 0.0)) for x in self._findings])
-            )
+            return locked(np.divide(bounds, rooms))
 
     @property
     def verdict(self) -> str:
@@ -171,115 +220,245 @@ class SafetyReport(Table):
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         """
-        levels = self._absolute(np.zeros(len(self.labels)))
-        values = levels, self.attack_free, self.reaches, self.limits
-        return charts.margins(self.labels, *values, self.verdicts, VERDICTS, ax)
+        operating_values = self._signal_values(np.zeros(len(self.labels)))
+        return charts.margins(
+            self.labels,
+            operating_values,
+            self.attack_free,
+            self.reaches,
+            self.limits,
+            self.verdicts,
+            VERDICTS,
+            ax,
+        )
 
     def _title(self) -> str:
-        question, horizon = self._study.question, self._study.threat.horizon
-        basis = "for attacks and noise that stay in their sets"
+        question = self._study.question
+        threat = self._study.threat
         if question.is_risk:
             basis = f"at a risk of {question.tail:g} per sample"
-        elif self._study.threat.noise_set == "none":
+        elif threat.noise_set == "none":
             basis = "for attacks without noise"
-        return f"Verdict: {self.verdict}, {basis}" + f", within {horizon} samples" * bool(horizon)
+        else:
+            basis = "for attacks and noise that stay in their sets"
+        title = f"Verdict: {self.verdict}, {basis}"
+        if threat.horizon is not None:
+            title += f", within {threat.horizon} samples"
+        return title
 
     def _columns(self) -> dict[str, Any]:
-        return {
+        columns: dict[str, Any] = {
             "limit": self.labels,
             "reach": self.reaches,
             "margin": self.margins,
             "verdict": self.verdicts,
             "attack_free": self.attack_free,
             "time": self.times,
-            **({} if self.response_times is None else {"response_time": self.response_times}),
-            **({"true_plant": self.true_plants} if len(self._each) > 1 else {}),
         }
+        if self.response_times is not None:
+            columns["response_time"] = self.response_times
+        if len(self._by_plant) > 1:
+            columns["true_plant"] = self.true_plants
+        return columns
 
 
 def first_failure(study: Study, limits: Sequence[Limit]) -> str:
-    """The verdict on the limit that looks worst among those that are not safe, or else "safe"."""
-    findings = (one for variant in study.variants for one in _findings(variant, limits))
-    unsure = [one for one in findings if one.reach.rough > one.limit.room]
-    unsure.sort(key=lambda one: one.limit.room / (one.reach.rough or 1.0))
-    return next((one.verdict for one in unsure if one.verdict != SAFE), SAFE)
+    """Return the verdict on one limit that is not safe, or "safe" if every limit is.
+
+    This is quicker than a `SafetyReport`, for searches that try many threats. A limit is passed
+    over if the quick, rough bound already proves it. The rest are examined in turn, starting with
+    the one that looks worst, until one fails.
+    """
+    doubtful = []
+    for variant in study.variants:
+        for finding in _findings(variant, limits):
+            if finding.reach.rough > finding.limit.room:
+                doubtful.append(finding)
+
+    for finding in sorted(doubtful, key=_room_over_rough_bound):
+        if finding.verdict != SAFE:
+            return finding.verdict
+    return SAFE
+
+
+def _room_over_rough_bound(finding: "_Finding") -> float:
+    """Return a key that is least for the limit that the rough bound exceeds by the most."""
+    if finding.reach.rough == 0:
+        return finding.limit.room
+    return finding.limit.room / finding.reach.rough
+
+
+def _index_of_least_margin(findings: Sequence["_Finding"]) -> int:
+    margins = [finding.margin for finding in findings]
+    return int(np.argmin(margins))
+
+
+class _Side(NamedTuple):
+    """A signal and a direction in which it is bounded: +1 for upwards, and -1 for downwards.
+
+    The low and the high limit of a signal hold the same `Row` object, so its `id` names the signal.
+    """
+
+    row_id: int
+    direction: float
 
 
 def _findings(study: Study, limits: Sequence[Limit]) -> list["_Finding"]:
-    """A finding for each limit. In a symmetric loop, both sides of a signal share their reach."""
-    is_symmetric, rows, keys = study.threat.is_symmetric, dict[object, Row](), []
-    own = [limit.on(study) for limit in limits]
-    for given, limit in zip(limits, own, strict=True):
-        keys.append((id(given.row), is_symmetric or limit.sign > 0))
-        rows[keys[-1]] = limit.row if keys[-1][1] else limit.row.negated()
-    found = dict(zip(rows, study.reaches(list(rows.values())), strict=True))
-    return [
-        _Finding(study, limit, found[key], limit.sign if is_symmetric else 1.0)
-        for limit, key in zip(own, keys, strict=True)
-    ]
+    """Return a finding for each limit, in a study of one plant.
+
+    In a symmetric loop a signal reaches as far down as up. So only its upward reach is computed,
+    and that serves both of its limits.
+    """
+    is_symmetric = study.threat.is_symmetric
+    limits_on_plant = [limit.on(study) for limit in limits]
+    sides = [_Side(id(limit.row), 1.0 if is_symmetric else limit.sign) for limit in limits]
+
+    # All sides are bounded in one call, which shares work between them.
+    rows: dict[_Side, Row] = {}
+    for side, limit in zip(sides, limits_on_plant, strict=True):
+        rows[side] = limit.row if side.direction > 0 else limit.row.negated()
+    reaches = study.reaches(list(rows.values()))
+    reach_of = dict(zip(rows, reaches, strict=True))
+
+    findings = []
+    for side, limit in zip(sides, limits_on_plant, strict=True):
+        is_mirrored = side.direction != limit.sign
+        findings.append(_Finding(study, limit, reach_of[side], is_mirrored))
+    return findings
+
+
+# An attack keeps a little inside its sets, so it is aimed this share past the limit.
+OVERSHOOT = 1e-5
+# An attack that attains this share of the bound is as good as any, so no other is searched for.
+NEARLY_ATTAINED = 0.98
+# The bound gives the earliest sample at which a limit might be crossed. Where the bound is not
+# exact, a real attack may need longer, so these multiples of that sample are tried in turn.
+LENGTH_FACTORS = (1.0, 1.1, 1.5, 3.0)
+# Where the bound is exact, an attack needs at most a little longer.
+EXACT_LENGTH_FACTORS = (1.0, 1.1)
 
 
 class _Finding(Immutable):
-    """One limit: its bound, and the attacks that come closest. `sign` turns the reach's to it."""
+    """One limit on one plant: the bound on its signal, and the attacks that come closest to it.
 
-    def __init__(self, study: Study, limit: Limit, reach: Reach, sign: float) -> None:
-        self.study, self.limit, self.reach, self._sign = study, limit, reach, sign
+    Attributes
+    ----------
+    study, limit
+        The study of that plant, and the limit on that plant's signal.
+    aim : Row
+        The signal, with the sign that makes it grow towards the limit.
+    reach : Reach
+        The bounds on `aim` over time. If the finding `is_mirrored`, they were computed for the
+        opposite of `aim` in a symmetric loop, so the attack that attains them must change sign.
+    """
+
+    def __init__(self, study: Study, limit: Limit, reach: Reach, is_mirrored: bool) -> None:
+        self.study = study
+        self.limit = limit
         self.aim = limit.row if limit.sign > 0 else limit.row.negated()
+        self.reach = reach
+        self._attack_sign = -1.0 if is_mirrored else 1.0
 
     @property
     def bound(self) -> float:
+        """An upper bound, over all samples, on the signal's deviation towards the limit."""
         return self.reach.peak.bound
+
+    @property
+    def margin(self) -> float:
+        """The room that the bound leaves, which is negative if it crosses the limit."""
+        return self.limit.room - self.bound
+
+    def earliest_crossing(self) -> float:
+        """Return the sample of an attack before which the limit cannot be crossed, or inf."""
+        return self.reach.first_above(self.limit.room)
+
+    def samples_after_alarm(self) -> float:
+        """Return how many samples a safe limit is sure to hold for after the first alarm."""
+        return response_samples(self.study, self.aim, self.limit.room)
 
     @property
     @cached
     def verdict(self) -> str:
+        """One of `VERDICTS`."""
         if self.bound <= self.limit.room:
             return SAFE
-        attack = self._soonest or self._furthest
-        return UNSAFE if attack and attack.reach > self.limit.room else NOT_PROVEN
+        # The short attack comes first, as it is the cheaper one to find.
+        if self._crosses(self._short_attack) or self._crosses(self._furthest_attack):
+            return UNSAFE
+        return NOT_PROVEN
 
     @property
-    def best(self) -> WorstCase | None:
-        unsafe = self.bound > self.limit.room
-        found = [one for one in (self._furthest, self._soonest if unsafe else None) if one]
-        return max(found, key=lambda one: one.reach, default=None)
+    def best_attack(self) -> WorstCase | None:
+        """The attack that goes furthest among those that were found, or None if none was."""
+        candidates = [self._furthest_attack]
+        if self.bound > self.limit.room:
+            candidates.append(self._short_attack)
+        attacks = [attack for attack in candidates if attack is not None]
+        return max(attacks, key=lambda attack: attack.reach, default=None)
+
+    def _crosses(self, attack: WorstCase | None) -> bool:
+        return attack is not None and attack.reach > self.limit.room
 
     @property
     @cached
-    def _furthest(self) -> WorstCase | None:
-        room, shortfall = self.limit.room, SHORTFALL
+    def _furthest_attack(self) -> WorstCase | None:
+        """The attack that is long enough to come close to the bound, if the bound is finite."""
         if self.bound == math.inf:
             return None
-        if self.bound > room:  # the nearer the limit is to the reach, the longer the attack must be
-            shortfall = np.clip((self.bound - room) / (self.bound + abs(room)) / 2, 1e-8, SHORTFALL)
-        return self._attack(witness.default_steps(self.study, self.reach, shortfall))
+        room = self.limit.room
+        shortfall = SHORTFALL
+        if self.bound > room:
+            # To cross the limit, the attack must fall short of the bound by less than the limit
+            # does. So the nearer the limit is to the bound, the longer the attack must be.
+            relative_gap = (self.bound - room) / (self.bound + abs(room))
+            shortfall = np.clip(relative_gap / 2, 1e-8, SHORTFALL)
+        steps = witness.default_steps(self.study, self.reach, shortfall)
+        return self._attack_of_length(steps)
 
     @property
     @cached
-    def _soonest(self) -> WorstCase | None:
-        """A short attack that crosses, unless the furthest does, or none could do better."""
-        room = self.limit.room
-        if (
-            not self.reach.is_exact
-            and self._furthest
-            and self._furthest.reach > min(room, AS_GOOD * self.bound)
-        ):
-            return None
-        attacks = map(
-            self._attack, self._lengths(self.reach.first_above(room + OVERSHOOT * abs(room)))
-        )
-        return next((one for one in attacks if one and one.reach > room), None)
+    def _short_attack(self) -> WorstCase | None:
+        """An attack that crosses the limit soon after the bound does, or None.
 
-    def _lengths(self, first: float) -> Iterator[int]:
-        if first <= witness.longest_attack(self.study, self.reach):
-            for delay in DELAYS[:2] if self.reach.is_exact else DELAYS:
-                yield int(
-                    min(math.ceil(first * delay) + (delay > 1), self.reach.horizon or math.inf)
-                )
-
-    def _attack(self, steps: int) -> WorstCase | None:
-        steps = min(steps, witness.longest_attack(self.study, self.reach))
-        with contextlib.suppress(SolverError):
-            found = witness.worst_case(self.study, self.aim, self.reach, steps, self._sign)
-            return found if found.reach <= self.bound else None  # or rounding made its replay
+        Where the bound is not exact, each attack takes a search. None is then made if the furthest
+        attack crosses the limit already, or is so near to the bound that no other could do better.
+        """
+        if not self.reach.is_exact:
+            furthest = self._furthest_attack
+            far_enough = min(self.limit.room, NEARLY_ATTAINED * self.bound)
+            if furthest is not None and furthest.reach > far_enough:
+                return None
+        for steps in self._short_lengths():
+            attack = self._attack_of_length(steps)
+            if self._crosses(attack):
+                return attack
         return None
+
+    def _short_lengths(self) -> list[int]:
+        """Return the lengths to try for a short attack, in samples and shortest first."""
+        room = self.limit.room
+        earliest = self.reach.first_above(room + OVERSHOOT * abs(room))
+        if earliest > witness.longest_attack(self.study, self.reach):
+            return []
+
+        factors = EXACT_LENGTH_FACTORS if self.reach.is_exact else LENGTH_FACTORS
+        lengths = []
+        for factor in factors:
+            steps = math.ceil(earliest * factor)
+            if factor > 1:
+                steps += 1  # A factor alone adds nothing to an earliest sample of 0.
+            if self.reach.horizon:
+                steps = min(steps, self.reach.horizon)
+            lengths.append(steps)
+        return lengths
+
+    def _attack_of_length(self, steps: int) -> WorstCase | None:
+        """Return the attack that goes furthest in some steps, or None if none can be verified."""
+        steps = min(steps, witness.longest_attack(self.study, self.reach))
+        try:
+            attack = witness.worst_case(self.study, self.aim, self.reach, steps, self._attack_sign)
+            # No real attack passes the bound, so a replay that does owes its reach to rounding.
+            return attack if attack.reach <= self.bound else None
+        except SolverError:
+            return None
