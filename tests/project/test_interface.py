@@ -30,8 +30,8 @@ def public_callables():
 
 
 def test_the_problems_keep_their_documented_paths():
-    from reachsec.design.gain.sdp import RedesignProblem
-    from reachsec.sets.ellipsoids.problem import EllipsoidProblem
+    from reachsec.analysis.redesign.sdp import RedesignProblem
+    from reachsec.sets.lmi import EllipsoidProblem
 
     assert (rs.EllipsoidProblem, rs.RedesignProblem) == (EllipsoidProblem, RedesignProblem)
 

@@ -1,12 +1,14 @@
 """The README, the manual and the examples run as printed."""
 
 import contextlib
+import functools
 import io
 import os
 import re
 import runpy
 import sys
 import types
+from decimal import Decimal
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -52,11 +54,70 @@ def run_blocks(page, monkeypatch, check):
         check(shown, printed.getvalue())
 
 
-def assert_alike(shown, printed):
-    """The words must be the same, and the numbers as near as another machine would give them."""
+def last_digit(figure):
+    """Return the value of one unit in the last digit of a figure."""
+    return Decimal(1).scaleb(Decimal(figure).as_tuple().exponent)
+
+
+def figures_agree(shown, printed):
+    """Return whether two figures differ by at most one unit in the last digit.
+
+    Tables drop trailing zeros, so 183 may stand for 183.000, and the longer figure sets the unit.
+    Figures without a decimal point may be counts or times, and must be equal.
+    """
+    difference = abs(Decimal(shown) - Decimal(printed))
+    if "." not in shown and "." not in printed:
+        return difference == 0
+    return difference <= min(last_digit(shown), last_digit(printed))
+
+
+def assert_alike(shown, printed, moved=None):
+    """Assert that two texts have the same words, and the same figures to their last digit.
+
+    `moved` maps the shown figures that are excused from this to how far each may be off.
+    """
     assert NUMBER.sub("#", shown).split() == NUMBER.sub("#", printed).split()
-    numbers = ([float(x) for x in NUMBER.findall(text)] for text in (shown, printed))
-    assert next(numbers) == pytest.approx(next(numbers), rel=0.03, abs=0.02)
+    for expected, actual in zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True):
+        if moved and expected in moved:
+            assert float(actual) == pytest.approx(float(expected), abs=moved[expected])
+        else:
+            assert figures_agree(expected, actual), f"{expected} is shown, but {actual} is printed"
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed"),
+    [
+        ("[183.97]", "[183.98]"),
+        ("183", "183.001"),
+        ("7.72689", "7.7269"),
+        ("1.48e-32", "1.47e-32"),
+        ("safe  inf", "safe inf"),
+    ],
+)
+def test_a_figure_may_be_off_by_one_in_its_last_digit(shown, printed):
+    assert_alike(shown, printed)
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed"),
+    [
+        ("183.97", "180.0"),
+        ("180.0", "183.97"),
+        ("183.97", "183.99"),
+        ("183", "183.4"),
+        ("0.0018", "0.018"),
+        ("1.48e-32", "1.48e-31"),
+        ("1e-06", "2e-06"),
+        ("0 alarms", "1 alarms"),
+        ("-2.5", "2.5"),
+        ("42", "inf"),
+        ("safe", "shown unsafe"),
+        ("", "3"),
+    ],
+)
+def test_any_larger_difference_is_refused(shown, printed):
+    with pytest.raises(AssertionError):
+        assert_alike(shown, printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -96,6 +157,19 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted(reachsec.__all__)
 
 
+# The figures of earlier manuals that are not held to their last digit, and how far each may be off.
+# These come from a redesign, whose search fixes fewer than the six digits that were shown.
+SEARCHED = {"7.72689": 1e-4, "0.48245": 1e-4, "5.72142": 1e-4}
+# Release 0.3.0 changed `fit_noise`, and so the verdict on the fitted plant in `logs.md`.
+REFITTED = {"177.167": 0.007, "182.833": 0.007, "2.16658": 0.007}
+MOVED = {"0.2.0": SEARCHED | REFITTED, "0.3.0": SEARCHED}
+
+
+def check_released_output(version, shown, printed):
+    if version != "0.1.0":  # The first manual did not show what its blocks print.
+        assert_alike(shown, printed, MOVED[version])
+
+
 def program(path):
     text = path.read_text(encoding="utf-8")
     return text if path.suffix == ".py" else BLOCKS.findall(text)
@@ -117,6 +191,5 @@ def test_a_releases_programs_run_unchanged(version, pattern, tmp_path, monkeypat
         if path.suffix == ".py":
             runpy.run_path(str(path), run_name="__main__")
         else:
-            # The first manual did not show what its blocks print.
-            run_blocks(path, monkeypatch, assert_alike if version != "0.1.0" else lambda *_: None)
+            run_blocks(path, monkeypatch, functools.partial(check_released_output, version))
         plt.close("all")

@@ -9,26 +9,48 @@ from numpy.testing import assert_allclose
 
 from tests.project import released
 
-pytestmark = pytest.mark.parametrize("version", released.RESULTS_OF)
+every_release = pytest.mark.parametrize("version", released.RESULTS_OF)
+
+# A search stops once its bound and its attack are this near, so its result may move this far.
+SEARCH_GAP = 5e-3
 
 
-def pinned(version):
-    return json.loads(Path(__file__).with_name(f"release_{version}.json").read_text())
+def pinned(name):
+    return json.loads(Path(__file__).with_name(f"release_{name}.json").read_text())
 
 
+@every_release
 def test_every_released_call_still_binds(version):
-    now = released.signatures()
+    signatures = released.signatures()
     for name, before in pinned(version)["signatures"].items():
-        assert [one for one in now[name] if one in before] == before, name
-        by_position = [one for one in before if " POSITIONAL" in one]
-        assert now[name][: len(by_position)] == by_position, name
-        assert not [one for one in now[name] if one not in before and one.endswith(" -")], name
+        now = signatures[name]
+        kept = [parameter for parameter in now if parameter in before]
+        assert kept == before, name
+        by_position = [parameter for parameter in before if " POSITIONAL" in parameter]
+        assert now[: len(by_position)] == by_position, name
+        added = [parameter for parameter in now if parameter not in before]
+        assert not any(parameter.endswith(released.NO_DEFAULT) for parameter in added), name
 
 
+@every_release
 def test_results_stay_and_bounds_only_shrink(version):
-    now, promised = released.RESULTS_OF[version](), pinned(version)
-    for group, tolerance in ("same", 5e-6), ("close", 5e-3):
+    now = released.RESULTS_OF[version]()
+    promised = pinned(version)
+    for group, tolerance in ("same", 5e-6), ("close", SEARCH_GAP):
         for name, before in promised.get(group, {}).items():
             assert_allclose(now[group][name], before, rtol=tolerance, atol=1e-12, err_msg=name)
+
+    # Later releases tightened these bounds. One that falls below its value in 0.3.0 is taken to
+    # be unsound, until someone shows otherwise and pins it again.
     for name, before in promised["at most"].items():
-        assert (np.array(now["at most"][name]) <= np.multiply(before, 1 + 1e-6)).all(), name
+        bounds = np.array(now["at most"][name])
+        tightest = np.array(pinned(f"{version}_on_0.3.0")["at most"][name])
+        assert (bounds <= (1 + 1e-6) * np.array(before)).all(), name
+        assert (bounds >= (1 - SEARCH_GAP) * tightest).all(), name
+
+    # However a search moves, its bound must hold the attack that the release found.
+    for name, attained in promised.get("close", {}).items():
+        if name.endswith(" attained"):
+            results = now["same"] | now["close"]
+            reaches = results[name.replace(" attained", " reaches")]
+            assert (np.abs(reaches) >= (1 - 1e-8) * np.abs(attained)).all(), name

@@ -19,6 +19,34 @@ from tests.reference.real_loops import (
 )
 
 
+def seconds_until_t2_is_hot(analysis, aim):
+    """Return how soon T2 passes 65 °C at full heat, after 180 s of silent attack.
+
+    The attack aims at T2 as it will be `aim` seconds later. It spends 0.9 of the noise that the
+    risk allows, in standard deviations, and the noise afterwards spends the rest. This can really
+    happen, so no sound response time is longer.
+    """
+    plant = analysis.plant
+    deviations = scipy.stats.norm.isf(RISK)
+    silent = analysis.worst_case(
+        plant.C[1] @ np.linalg.matrix_power(plant.F, aim),
+        of="state",
+        risk=scipy.stats.norm.sf(0.9 * deviations),
+        steps=180,
+    )
+    assert not silent.response.alarms.any()
+    deviations_left = np.sqrt(1 - 0.9**2) * deviations
+    x = silent.response.states[:, 0, -1]
+    covariance = np.zeros_like(plant.F)
+    for seconds in range(1000):
+        noise = deviations_left * np.sqrt(plant.C[1] @ covariance @ plant.C[1])
+        if plant.operating_point["T2"] + plant.C[1] @ x + noise > 65:
+            return seconds
+        x = plant.F @ x + plant.G @ [50, 50]
+        covariance = plant.F @ covariance @ plant.F.T + plant.process_noise
+    return np.inf
+
+
 def test_the_heaters_that_saturate():
     analysis = heater()
     report = analysis.safety(HOT | {"Q1": (0, 100)}, risk=RISK)
@@ -31,7 +59,8 @@ def test_the_heaters_that_saturate():
     assert not run.alarms.any()
     assert abs(run.inputs).max() == 50
     assert run.outputs[0, 0, -1] == pytest.approx(attained[0])
-    assert (report.response_times == [0, report.response_times[1], np.inf, np.inf]).all()
+    assert report.response_times.tolist() == [0, 42, np.inf, np.inf]
+    assert seconds_until_t2_is_hot(analysis, aim=42) == 42
     assert "clipping of 'Q1', 'Q2'" in " ".join(report.guarantee.split())
 
 
