@@ -79,7 +79,7 @@ def rank_sensors(study: Study, executor: Executor | None) -> SensorRanking:
         raise ModelError("attacked_sensors is empty, so there is no sensor left to protect")
 
     baseline = _mean_radius(study)
-    studies = [_with_protected(study, sensor) for sensor in attacked_sensors]
+    studies = [_with_protected(study, sensor) for sensor in attacked_sensors.tolist()]
     radii = np.array(collect(_mean_radius, studies, executor, "ranking sensors"))
     with np.errstate(all="ignore"):
         # Equal radii are no reduction, even if both are 0 or both are infinite.
