@@ -11,9 +11,9 @@ from reachsec.sets import system as systems
 from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoids import minkowski
 from reachsec.sets.ellipsoids.gradient import volume_gradient
-from reachsec.sets.ellipsoids.invariant import invariant_shape
+from reachsec.sets.ellipsoids.invariant import LyapunovEquations, invariant_shape
 from reachsec.sets.ellipsoids.outer import Bounds
-from reachsec.sets.ellipsoids.weights import Series, log_det, search
+from reachsec.sets.ellipsoids.weights import log_det, search
 from reachsec.sets.inputs import Input
 from reachsec.sets.modal import ModalBasis
 from reachsec.sets.support.searched import reaches
@@ -52,7 +52,7 @@ def test_minkowski_is_sound_wherever_it_stops(monkeypatch, iterations, tail):
     monkeypatch.setattr(minkowski, "TAIL", tail)
     monkeypatch.setattr(minkowski, "BLOCKS_PER_DOUBLING", (1,))
     system = driven()
-    shape = system.contraction.exported(
+    shape = system.contraction.output_shape(
         minkowski.MinkowskiSum(system.contraction, 1, [0, 1]).outer_ellipsoid()[0]
     )
     D = np.random.default_rng(0).normal(size=(4, 100))
@@ -110,12 +110,12 @@ def test_a_relaxation_too_slow_to_sum_leaves_the_bound_to_the_constraint():
 def test_a_wrong_lyapunov_solution_is_not_returned(monkeypatch):
     contraction = driven().contraction
     weights = search(contraction, 1)
-    right = invariant_shape(Series(contraction, 1), weights)
+    right = invariant_shape(LyapunovEquations(contraction, 1), weights)
     monkeypatch.setattr(ModalBasis, "solve", lambda self, W, log_b, stride: 0.5 * W)
-    assert_allclose(invariant_shape(Series(contraction, 1), weights), right, rtol=1e-7)
+    assert_allclose(invariant_shape(LyapunovEquations(contraction, 1), weights), right, rtol=1e-7)
     monkeypatch.setattr(Doubling, "solve", lambda self, W, log_b: 0.5 * W)
     with pytest.raises(SolverError, match="could not be verified"):
-        invariant_shape(Series(contraction, 1), weights)
+        invariant_shape(LyapunovEquations(contraction, 1), weights)
 
 
 @pytest.mark.parametrize("window", [1, 4])

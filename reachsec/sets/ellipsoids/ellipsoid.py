@@ -1,8 +1,17 @@
-"""Ellipsoids, flat ones included."""
+"""The ellipsoid as a set that users can measure, project and draw.
+
+An ellipsoid is kept as its centre c and its *shape matrix* Q, and is ``{c + Q^(1/2) z : |z| ≤ 1}``.
+The more familiar form ``(x - c)' P (x - c) ≤ 1`` has P = Q⁻¹. Keeping Q also allows a *flat*
+ellipsoid, whose Q is singular, and which arises whenever the inputs cannot move some direction.
+
+States may have very different units. So the rank, the volume, the inverse and the test of a point
+all work on the correlation matrix K, for which ``Q = diag(scale) K diag(scale)``. K has ones on its
+diagonal, but for a zero where a coordinate does not move at all.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from control import ControlPlot
@@ -19,9 +28,25 @@ from reachsec.numerics.matrices import correlation, psd_factor, rank_tolerance, 
 from reachsec.plotting import regions
 from reachsec.sets.directions import Directions
 
+
+class Size(NamedTuple):
+    """A key that sorts ellipsoids by volume, and flat ones by dimension and then by extent.
+
+    Attributes
+    ----------
+    rank : int
+        The dimension of the ellipsoid itself, which for a flat one is less than that of its space.
+    log_det : float
+        The log determinant of the shape matrix. For a flat ellipsoid, it leaves out the coordinates
+        that do not move, and the zero eigenvalues of the correlation matrix.
+    """
+
+    rank: int
+    log_det: float
+
+
 # Points this far outside, in the quadratic form, count as on the boundary.
-ON_THE_BOUNDARY = 1e-9
-OUTLINE_POINTS = 361
+BOUNDARY_TOLERANCE = 1e-9
 
 
 class Ellipsoid(Immutable):
@@ -56,31 +81,38 @@ class Ellipsoid(Immutable):
         labels: Sequence[str] | None = None,
     ) -> None:
         n = checks.square_size(shape_matrix, "shape_matrix")
-        if not n:
+        if n == 0:
             raise ModelError("shape_matrix must have at least one row")
-        self.labels = (
-            numbered("x", n) if labels is None else tuple(map(str, checks.as_items(labels)))
-        )
+        if labels is None:
+            self.labels = numbered("x", n)
+        else:
+            self.labels = tuple(str(label) for label in checks.as_items(labels))
         if len(self.labels) != n:
             raise ModelError(f"labels must be a list of {n} names, got {labels!r:.60}")
-        axis = Axis(self.labels, (alignment.own_labels(shape_matrix, 0, self.labels),))
+
+        matrix_labels = alignment.own_labels(shape_matrix, 0, self.labels)
+        axis = Axis(self.labels, (matrix_labels,))
         self._directions = Directions(axis, {})
         self.shape_matrix = alignment.covariance(shape_matrix, "shape_matrix", axis)
         self.center = np.zeros(n) if center is None else alignment.vector(center, "center", axis)
 
     @property
     @cached
-    def _extent(self) -> tuple[int, float]:
-        """The dimension, and the log determinant over the coordinates that move."""
+    def _size(self) -> Size:
+        """The rank, and the log determinant over the directions that move."""
         scale, K = correlation(self.shape_matrix)
-        values = np.linalg.eigvalsh(K)
-        values = values[values > rank_tolerance(len(K))]
-        return len(values), float(np.log(values).sum() + 2 * np.log(scale[scale > 0]).sum())
+        eigenvalues = np.linalg.eigvalsh(K)
+        nonzero = eigenvalues[eigenvalues > rank_tolerance(len(K))]
+        log_det_of_units = 2 * np.log(scale[scale > 0]).sum()
+        log_det = np.log(nonzero).sum() + log_det_of_units
+        return Size(len(nonzero), float(log_det))
 
     @property
     def _log_det(self) -> float:
-        rank, log_det = self._extent
-        return log_det if rank == len(self.center) else -math.inf
+        """The log determinant of the shape matrix, which is minus infinity if that is singular."""
+        if self._size.rank < len(self.center):
+            return -math.inf
+        return self._size.log_det
 
     @property
     @cached
@@ -94,8 +126,9 @@ class Ellipsoid(Immutable):
     @property
     def log_volume(self) -> float:
         """The natural logarithm of the volume, which stays finite in many dimensions."""
-        half = len(self.center) / 2
-        return half * math.log(math.pi) - math.lgamma(half + 1) + self._log_det / 2
+        half_n = len(self.center) / 2
+        log_unit_ball = half_n * math.log(math.pi) - math.lgamma(half_n + 1)
+        return log_unit_ball + self._log_det / 2
 
     @property
     def volume(self) -> float:
@@ -114,9 +147,11 @@ class Ellipsoid(Immutable):
         """The lengths of the semi-axes, longest first."""
         factor = psd_factor(self.shape_matrix)
         # With its rows in order of size, the factor keeps its short axes through the SVD.
-        factor = factor[np.argsort(-np.diag(self.shape_matrix))]
+        largest_first = np.argsort(-np.diag(self.shape_matrix))
+        factor = factor[largest_first]
         lengths = np.linalg.svd(factor, compute_uv=False)
-        return np.pad(lengths, (0, len(self.center) - len(lengths)))
+        flat_axes = len(self.center) - len(lengths)
+        return np.pad(lengths, (0, flat_axes))
 
     def contains(self, points: ArrayLike) -> Any:
         """Tell whether points lie in the ellipsoid, up to rounding.
@@ -132,21 +167,34 @@ class Ellipsoid(Immutable):
             One answer for each point.
         """
         axis = self._directions.axis
-        array = checks.as_array(alignment.aligned(points, "points", axis, None), "points")
-        flat = array.reshape(len(array), -1) if array.ndim > 2 else array
-        columns, single = alignment.columns(flat, "points", axis)
+        aligned = alignment.aligned(points, "points", axis, None)
+        array = checks.as_array(aligned, "points")
+        if array.ndim > 2:
+            columns, _ = alignment.columns(array.reshape(len(array), -1), "points", axis)
+            return self._contains_columns(columns).reshape(array.shape[1:])
+
+        columns, is_single = alignment.columns(array, "points", axis)
+        inside = self._contains_columns(columns)
+        return bool(inside[0]) if is_single else inside
+
+    def _contains_columns(self, points: Array) -> Array:
+        """Return whether each column of an (n, points) array lies in the ellipsoid."""
         scale, K = correlation(self.shape_matrix)
         moves = scale > 0
-        offsets = columns - self.center[:, None]
-        values, vectors = np.linalg.eigh(K[np.ix_(moves, moves)])
+        offsets = points - self.center[:, None]
+
+        # A flat axis is given the thickness of rounding, so that the quadratic form exists.
+        eigenvalues, axes = np.linalg.eigh(K[np.ix_(moves, moves)])
+        eigenvalues = np.maximum(eigenvalues, rank_tolerance(len(K)))
         with np.errstate(over="ignore"):
-            coordinates = vectors.T @ (offsets[moves] / scale[moves, None])
-            distance = 1 / np.maximum(values, rank_tolerance(len(K))) @ coordinates**2
+            along_axes = axes.T @ (offsets[moves] / scale[moves, None])
+            quadratic_form = (1 / eigenvalues) @ along_axes**2
+        is_within = quadratic_form <= 1 + BOUNDARY_TOLERANCE
+
+        # A coordinate that does not move must equal the centre's, up to rounding.
         rounding = 8 * EPS * (abs(self.center[~moves, None]) + scale.max())
-        inside = (distance <= 1 + ON_THE_BOUNDARY) & (abs(offsets[~moves]) <= rounding).all(0)
-        if single:
-            return bool(inside[0])
-        return inside.reshape(array.shape[1:]) if array.ndim > 2 else inside
+        is_at_centre = (abs(offsets[~moves]) <= rounding).all(axis=0)
+        return is_within & is_at_centre
 
     def support(self, d: ArrayLike | str) -> Any:
         """Return the largest ``d' x`` over the ellipsoid.
@@ -162,9 +210,11 @@ class Ellipsoid(Immutable):
         float or ndarray
             One value for each direction.
         """
-        D, single = self._directions.columns(d)
-        reach = self.center @ D + np.sqrt(np.maximum((D * (self.shape_matrix @ D)).sum(0), 0))
-        return float(reach[0]) if single else reach
+        D, is_single = self._directions.columns(d)
+        # The support is d' c + sqrt(d' Q d). Rounding can make d' Q d negative along a flat axis.
+        squared_widths = (D * (self.shape_matrix @ D)).sum(axis=0)
+        supports = self.center @ D + np.sqrt(np.maximum(squared_widths, 0))
+        return float(supports[0]) if is_single else supports
 
     def project(self, dims: SignalKeys) -> "Ellipsoid":
         """Return the projection of the ellipsoid on some coordinates.
@@ -174,15 +224,17 @@ class Ellipsoid(Immutable):
         dims : int, str or sequence of them
             The coordinates to keep, by index or label.
         """
-        keep = indices_of(dims, self.labels, "dims")
-        if not keep:
+        kept = indices_of(dims, self.labels, "dims")
+        if not kept:
             raise ModelError("dims must name at least one coordinate")
-        shape = self.shape_matrix[np.ix_(keep, keep)]
-        return Ellipsoid(_without_negative_part(shape), self.center[keep], labels=self._at(keep))
+        shape = _made_semidefinite(self.shape_matrix[np.ix_(kept, kept)])
+        return Ellipsoid(shape, self.center[kept], labels=self._labels_at(kept))
 
     def __rmatmul__(self, matrix: ArrayLike) -> "Ellipsoid":
+        """Return the image ``M @ E`` of the ellipsoid, for a matrix with n columns."""
         M = alignment.matrix(matrix, "M", "any", self._directions.axis)
-        return Ellipsoid(_without_negative_part(M @ self.shape_matrix @ M.T), M @ self.center)
+        shape = _made_semidefinite(M @ self.shape_matrix @ M.T)
+        return Ellipsoid(shape, M @ self.center)
 
     def boundary(self, dims: SignalKeys | None = None) -> Array:
         """Return points around the projection on two coordinates, as columns of a closed curve.
@@ -194,9 +246,10 @@ class Ellipsoid(Immutable):
         """
         projection = self.project(plane_of(dims, self.labels))
         factor = psd_factor(projection.shape_matrix)
-        angles = np.linspace(0, 2 * np.pi, OUTLINE_POINTS)
+        angles = np.linspace(0, 2 * np.pi, 361)  # one for each degree, and the first again
         circle = np.array([np.cos(angles), np.sin(angles)])
-        return projection.center[:, None] + factor @ circle[: factor.shape[1]]
+        rank = factor.shape[1]  # less than 2 if the projection is a segment or a point
+        return projection.center[:, None] + factor @ circle[:rank]
 
     def plot(
         self,
@@ -220,9 +273,9 @@ class Ellipsoid(Immutable):
             Properties of the line, such as ``color``.
         """
         plane = plane_of(dims, self.labels)
-        return regions.outline(self.boundary(plane), self._at(plane), ax, label, style)
+        return regions.outline(self.boundary(plane), self._labels_at(plane), ax, label, style)
 
-    def _at(self, indices: list[int]) -> list[str]:
+    def _labels_at(self, indices: list[int]) -> list[str]:
         return [self.labels[i] for i in indices]
 
     def __repr__(self) -> str:
@@ -248,24 +301,30 @@ class EllipsoidalBound(Ellipsoid):
     def __init__(
         self, directions: Directions, guarantee: str, shape: Array, b: float | None, window: int
     ) -> None:
-        # The shape has just been certified, so the checks of Ellipsoid would only cost time.
-        self.shape_matrix, self.center = shape, np.zeros(len(shape))
-        self.labels, self._directions = directions.axis.labels, directions
-        self.guarantee, self.b, self.window = guarantee, b, window
+        # The shape has just been verified, so the checks of Ellipsoid would only cost time.
+        self.shape_matrix = shape
+        self.center = np.zeros(len(shape))
+        self.labels = directions.axis.labels
+        self._directions = directions
+        self.guarantee = guarantee
+        self.b = b
+        self.window = window
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{self.guarantee}"
 
 
-def size(ellipsoid: Ellipsoid) -> tuple[int, float]:
-    """A key that sorts by volume, and flat ellipsoids by dimension and then by extent."""
-    return ellipsoid._extent
+def size(ellipsoid: Ellipsoid) -> Size:
+    """Return the key by which ellipsoids are compared. Unlike the volume, it ranks flat ones."""
+    return ellipsoid._size
 
 
-def _without_negative_part(shape: Array) -> Array:
-    """A computed shape, grown until rounding leaves it no negative eigenvalue."""
+def _made_semidefinite(shape: Array) -> Array:
+    """Return a computed shape, grown if rounding has left it a clearly negative eigenvalue."""
     shape = symmetric(shape)
     deficit = -np.linalg.eigvalsh(shape).min(initial=0.0)
-    if deficit > checks.INDEFINITENESS * abs(shape).max(initial=0.0) / 2:
+    # The constructor of Ellipsoid tolerates twice this much.
+    tolerated = checks.INDEFINITENESS * abs(shape).max(initial=0.0) / 2
+    if deficit > tolerated:
         return shape + 2 * deficit * np.eye(len(shape))
     return shape

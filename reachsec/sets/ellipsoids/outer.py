@@ -1,6 +1,26 @@
-"""Outer ellipsoids of a set that lies in the reachable set of each of several systems."""
+"""Outer ellipsoids of a set that lies in the reachable set of each of several driven systems.
+
+This module puts the others of its package together, in three steps.
+
+1. It lists the *candidates*: systems whose ellipsoids all hold the set. A system with a constraint
+   gives several, by dropping the constraint or by using it in an output injection (`constrained`).
+2. It computes the verified ellipsoids of each candidate, by one of three methods.
+3. It returns the smallest. A candidate that cannot be verified is passed over, unless all are.
+
+Each method bounds the set by ``sum(T / w)``, where ``T = A^k W A^k'`` is what an input of shape W
+adds after k steps, and the weights w sum to 1.
+
+- ``"paper"`` is Theorem 1 of the paper: all inputs share one ball, and the weights are geometric
+  in k, with a decay rate b.
+- ``"lmi"`` gives each input a multiplier of its own, so its volume is never larger.
+- ``"minkowski"`` frees the weights of the steps too, and is never larger than ``"lmi"``.
+
+Without a horizon, the first two are invariant ellipsoids (`invariant`, or `problem` if an SDP
+solver is asked for), and the third comes from `minkowski`. With one, all come from `horizon`.
+"""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,9 +39,9 @@ from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoids.constrained import least_gain
 from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound, size
 from reachsec.sets.ellipsoids.horizon import best_sum, outer_ellipsoid
-from reachsec.sets.ellipsoids.invariant import invariant_shape
-from reachsec.sets.ellipsoids.minkowski import MinkowskiSum
-from reachsec.sets.ellipsoids.weights import Series, Weights, best_weights, log_det
+from reachsec.sets.ellipsoids.invariant import LyapunovEquations, Weights, invariant_shape
+from reachsec.sets.ellipsoids.minkowski import MinkowskiSum, OuterEllipsoid
+from reachsec.sets.ellipsoids.weights import best_weights, log_det
 from reachsec.sets.inputs import Input
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.system import DrivenSystem, verified
@@ -29,14 +49,12 @@ from reachsec.sets.system import DrivenSystem, verified
 if TYPE_CHECKING:
     from reachsec.sets.ellipsoids.problem import EllipsoidProblem
 
-METHODS = ("paper", "lmi", "minkowski")
-LMI_METHODS = ("paper", "lmi")
-# Rounding in a Gramian of a contraction is far below this.
-GRAMIAN_MARGIN = 1e-6
-
 
 class _Lmi(NamedTuple):
-    """An invariance LMI, and the b and window that its ellipsoid reports."""
+    """The system and the weights of an invariance LMI, and the b and window that it reports.
+
+    Within a horizon, the last two are those of the finite sum, and not those of the weights.
+    """
 
     system: DrivenSystem
     weights: Weights
@@ -44,10 +62,27 @@ class _Lmi(NamedTuple):
     window: int
 
 
-class Bounds:
-    """Computes the ellipsoids of systems that share an output, and keeps the least.
+# The methods, from the largest ellipsoid to the smallest.
+METHODS = ("paper", "lmi", "minkowski")
 
-    Without a `horizon`, at least one of them must be stable once its constraint is used.
+# The methods that have an LMI, and so can be given to an SDP solver.
+LMI_METHODS = ("paper", "lmi")
+
+
+class Bounds:
+    """The outer ellipsoids of a set that each of several systems encloses.
+
+    Parameters
+    ----------
+    systems : sequence of DrivenSystem
+        Systems with the same output. Without a horizon, at least one of them must be stable once
+        its constraint is used.
+    directions : Directions
+        The labels of the output, which every ellipsoid takes.
+    guarantee : str
+        The words in which every ellipsoid says what it holds.
+    horizon : int, optional
+        The number of steps. By default the set is that of all time.
     """
 
     def __init__(
@@ -57,167 +92,291 @@ class Bounds:
         guarantee: str,
         horizon: int | None = None,
     ) -> None:
-        self._systems, self._horizon = systems, horizon
-        self._bound = functools.partial(EllipsoidalBound, directions, guarantee)
-        self._point = self._bound(np.zeros((len(directions.axis.labels),) * 2), None, 1)
+        self._systems = systems
+        self._horizon = horizon
+        self._output_count = len(directions.axis.labels)
+        # This takes a verified shape of the output, its b and its window.
+        self._make_bound = functools.partial(EllipsoidalBound, directions, guarantee)
 
     def ellipsoid(self, method: str, solver: str | None, b: float | None) -> EllipsoidalBound:
-        """The least ellipsoid by a method, from the LMI's exact solution or from a solver."""
+        """Return the smallest verified ellipsoid that one of the `METHODS` gives.
 
-        def by_solver(system: DrivenSystem) -> EllipsoidalBound:
-            problem = self._problem(self._lmi(system, b))
-            problem.solve(solver=solver)
-            return problem.ellipsoid()
-
+        The LMI is solved exactly if `solver` is None, and else by the SDP solver of that name. The
+        decay rate is held at `b` if that is given, and is searched for otherwise.
+        """
         if solver is not None:
-            return self._least(by_solver, self._small_candidates(method, b))
-        exact = self._endless if self._horizon is None else self._finite
-        return self._least(lambda one: exact(one, method, b), self._candidates(method, b))
+            candidates = self._sdp_candidates(method, b)
+            return self._smallest(candidates, lambda system: self._by_sdp(system, solver, b))
+        ellipsoids_of = self._for_all_time if self._horizon is None else self._within_horizon
+        candidates = self._candidates(method, b)
+        return self._smallest(candidates, lambda system: ellipsoids_of(system, method, b))
 
     def problem(self, method: str, b: float) -> "EllipsoidProblem":
-        """The SDP of the least ellipsoid at one b."""
-        systems = self._small_candidates(method, b)
-        if any(map(self._is_point, systems)):
+        """Return the unsolved SDP of one of the `LMI_METHODS`, at the decay rate `b`.
+
+        There is no ellipsoid to compare yet, so the SDP is that of the candidate whose weights
+        promise the least volume.
+        """
+        candidates = self._sdp_candidates(method, b)
+        if any(self._is_point(system) for system in candidates):
             raise ModelError("nothing drives the system, so the set is a point and has no SDP")
-        found = verified(lambda system: self._lmi(system, b), systems)
-        return self._problem(
-            min(found, key=lambda lmi: log_det(lmi.system.contraction, lmi.weights))
-        )
+        lmis = verified(lambda system: self._lmi(system, b), candidates)
+        best_lmi = min(lmis, key=lambda lmi: log_det(lmi.system.contraction, lmi.weights))
+        return self._sdp(best_lmi)
 
     def with_gaussian(self, tail: float, in_the_mean: bool) -> EllipsoidalBound:
-        """An ellipsoid that misses with probability at most `tail`, at any one time.
+        """Return an ellipsoid that the output leaves with probability at most `tail`, at any time.
 
-        If the bounded inputs keep their budgets only `in_the_mean`, Markov's inequality takes the
-        share of `tail` that gives the least volume.
+        The probability is that at one time, and not that of ever leaving. The systems must have
+        Gaussian noise, and the ellipsoid holds the set of their bounded inputs plus a confidence
+        ellipsoid of that noise. If the bounded inputs keep their budgets only `in_the_mean`,
+        Markov's inequality bounds their part, with the share of `tail` that gives the least volume.
         """
+        candidates = self._candidates("lmi", None)
+        return self._smallest(candidates, lambda system: self._region(system, tail, in_the_mean))
 
-        def bound(system: DrivenSystem) -> EllipsoidalBound:
-            outer_ellipsoid, covariance, export, window = self._gaussian_parts(system)
-            live = system.live
-            moving = live if system.output is None else system.output[:, live].any(1)
-            dimension = min(moving.sum(), live.sum())
+    def _smallest(
+        self,
+        candidates: Sequence[DrivenSystem],
+        ellipsoids_of: Callable[[DrivenSystem], list[EllipsoidalBound]],
+    ) -> EllipsoidalBound:
+        """Return the smallest of the ellipsoids of all candidates that can be verified."""
 
-            def shared(share: float) -> tuple[Array, float]:
-                factor = 1 / (share * tail) if share else 1.0
-                level = scipy.special.chdtri(dimension, (1 - share) * tail)
-                shape, value = outer_ellipsoid(covariance * level / factor)
-                return shape * factor, value + dimension * np.log(factor)
+        def ellipsoids_or_point(system: DrivenSystem) -> list[EllipsoidalBound]:
+            if self._is_point(system):
+                shape = np.zeros((self._output_count, self._output_count))
+                return [self._make_bound(shape, b=None, window=1)]
+            return ellipsoids_of(system)
 
-            share = 0.0
-            if in_the_mean:
-                settings = {"bounds": (0, 1), "method": "bounded", "options": {"xatol": 0.005}}
-                share = scipy.optimize.minimize_scalar(lambda s: shared(s)[1], **settings).x
-            return self._bound(export(shared(share)[0]), None, window)
+        by_candidate = verified(ellipsoids_or_point, candidates)
+        ellipsoids = list(itertools.chain.from_iterable(by_candidate))
+        return min(ellipsoids, key=size)
 
-        return self._least(bound, self._candidates("lmi", None))
+    def _is_point(self, system: DrivenSystem) -> bool:
+        """Return whether the system stays at the origin."""
+        return self._horizon == 0 or not system.live.any()
 
-    def _gaussian_parts(
-        self, system: DrivenSystem
-    ) -> tuple[Callable[[Array], tuple[Array, float]], Array, Callable[[Array], Array], int]:
-        """What bounds the inputs plus one more shape, and the noise's covariance."""
+    def _candidates(self, method: str, b: float | None) -> list[DrivenSystem]:
+        """Return the systems to bound, after checking that the rate `b` suits at least one."""
         if self._horizon is not None:
-            terms, log_b = best_sum(system, self._horizon)
-            fine, covariance = terms.fine_terms(log_b), terms.gaussian_covariance()
-            return lambda X: outer_ellipsoid([*fine, X])[:2], covariance, np.asarray, terms.window
+            if b is not None:
+                checks.as_positive(b, "b")
+            # Any rate and any dynamics will do within a horizon.
+            return self._enclosing_systems(method, None)
+
+        if b is None:
+            systems = self._enclosing_systems(method, None)
+            return [system for system in systems if not system.instability]
+
+        # A rate outside (0, 1) is refused too, but the message needs the systems' range.
+        systems = self._enclosing_systems(method, b if 0 < b < 1 else None)
+        check_rate(b, min(system.least_b for system in systems))
+        return [system for system in systems if not system.instability and b > system.least_b]
+
+    def _enclosing_systems(self, method: str, b: float | None) -> list[DrivenSystem]:
+        """Return each system, or if it has a constraint, its relaxations and its best injection."""
+
+        def for_method(system: DrivenSystem) -> DrivenSystem:
+            return system.merged() if method == "paper" else system
+
+        enclosing = []
+        for system in self._systems:
+            if system.constraint is None:
+                enclosing.append(for_method(system))
+                continue
+            for relaxation in system.relaxations:
+                enclosing.append(for_method(_without_idle_inputs(relaxation)))
+            enclosing.append(_with_best_injection(for_method(system), b))
+        return enclosing
+
+    def _sdp_candidates(self, method: str, b: float | None) -> list[DrivenSystem]:
+        """Return the candidates that are small enough for an SDP solver."""
+        fewest_states = min(len(system.A) for system in self._systems)
+        advice = "ellipsoid(solver=None) gives the same bound at any size"
+        sizes.check_sdp_states(fewest_states, advice)
+        candidates = self._candidates(method, b)
+        return [system for system in candidates if len(system.A) <= sizes.SDP_STATES]
+
+    def _for_all_time(
+        self, system: DrivenSystem, method: str, b: float | None
+    ) -> list[EllipsoidalBound]:
+        """Return the invariant ellipsoid, after the Minkowski one if that method is asked for."""
         contraction = system.contraction
-        window = best_weights(contraction, system.windows).window if system.windows[1:] else 1
-        summed = MinkowskiSum(contraction, window, range(len(system.inputs)))
-        noise = contraction.factors[len(system.inputs)]
-        covariance = Doubling(contraction.A).solve(noise @ noise.T) * (1 + GRAMIAN_MARGIN)
-        return summed.outer_ellipsoid, covariance, contraction.exported, window
-
-    def _endless(self, system: DrivenSystem, method: str, b: float | None) -> EllipsoidalBound:
-        contraction, weights = (
-            system.contraction,
-            best_weights(system.contraction, system.windows, b),
-        )
-        shape = contraction.seen(invariant_shape(Series(contraction, weights.window), weights))
-        invariant = self._bound(contraction.exported(shape), weights.b, weights.window)
+        weights = best_weights(contraction, system.windows, b)
+        window = weights.window
+        shape = invariant_shape(LyapunovEquations(contraction, window), weights)
+        shape = contraction.project(shape)
+        invariant = self._make_bound(contraction.output_shape(shape), weights.b, window)
         if method != "minkowski":
-            return invariant
-        shape, _ = MinkowskiSum(
-            contraction, weights.window, range(len(system.inputs))
-        ).outer_ellipsoid()
-        return min(
-            self._bound(contraction.exported(shape), None, weights.window), invariant, key=size
-        )
+            return [invariant]
 
-    def _finite(self, system: DrivenSystem, method: str, b: float | None) -> EllipsoidalBound:
+        # Its terms share weights in blocks, so the invariant ellipsoid may still be the smaller.
+        inputs = range(len(system.inputs))
+        shape = MinkowskiSum(contraction, window, inputs).outer_ellipsoid().shape
+        minkowski = self._make_bound(contraction.output_shape(shape), None, window)
+        return [minkowski, invariant]
+
+    def _within_horizon(
+        self, system: DrivenSystem, method: str, b: float | None
+    ) -> list[EllipsoidalBound]:
+        """Return the ellipsoid of geometric weights, after the Minkowski one if it is asked for."""
         assert self._horizon is not None
-        terms, log_b = best_sum(system, self._horizon, b)
-        geometric = self._bound(
-            outer_ellipsoid(terms.terms(log_b)).shape, b or math.exp(log_b), terms.window
-        )
+        finite_sum, log_b = best_sum(system, self._horizon, b)
+        if b is None:
+            b = math.exp(log_b)
+        shape = outer_ellipsoid(finite_sum.terms(log_b)).shape
+        geometric = self._make_bound(shape, b, finite_sum.window)
         if method != "minkowski":
-            return geometric
-        fine = self._bound(outer_ellipsoid(terms.fine_terms(log_b)).shape, None, terms.window)
-        return min(fine, geometric, key=size)
+            return [geometric]
+
+        shape = outer_ellipsoid(finite_sum.block_terms(log_b)).shape
+        minkowski = self._make_bound(shape, None, finite_sum.window)
+        return [minkowski, geometric]
+
+    def _by_sdp(self, system: DrivenSystem, solver: str, b: float | None) -> list[EllipsoidalBound]:
+        """Return the one ellipsoid that an SDP solver gives, after it has been checked."""
+        problem = self._sdp(self._lmi(system, b))
+        problem.solve(solver=solver)
+        return [problem.ellipsoid()]
 
     def _lmi(self, system: DrivenSystem, b: float | None) -> _Lmi:
+        """Return a candidate's LMI. Its rate and its scaling come from the exact solution."""
         if self._horizon is None:
             weights = best_weights(system.contraction, system.windows, b)
             return _Lmi(system, weights, weights.b, weights.window)
-        # The whole horizon is one step, in which each input adds one ellipsoid.
-        terms, log_b = best_sum(system, self._horizon, b)
-        shapes = terms.terms(log_b)
-        inputs = {
-            x: Input(psd_factor(X), {1: 1.0}) for x, X in zip(system.inputs, shapes, strict=True)
-        }
-        whole = DrivenSystem(np.zeros_like(shapes[0]), inputs)
-        return _Lmi(whole, best_weights(whole.contraction, [1]), b or math.exp(log_b), terms.window)
 
-    def _candidates(self, method: str, b: float | None) -> list[DrivenSystem]:
-        """Each system's relaxations, and its best correction."""
-        endless, found = self._horizon is None, []
-        if b is not None and not endless:
-            checks.as_positive(b, "b")
-        for system in self._systems:
-            loose = (
-                [system]
-                if system.constraint is None
-                else [_without_idle(one) for one in system.relaxations]
-            )
-            found += [one.merged() if method == "paper" else one for one in loose]
-            if system.constraint is not None:
-                whole = system.merged() if method == "paper" else system
-                K = least_gain(whole, b if endless and 0 < (b or 0) < 1 else None)
-                found.append(stabilised(whole) if K is None else whole.with_output_injection(K))
-        if not endless:
-            return found
-        if b is not None:
-            check_rate(b, min(system.least_b for system in found))
-        return [one for one in found if not one.instability and (b is None or b > one.least_b)]
+        finite_sum, log_b = best_sum(system, self._horizon, b)
+        if b is None:
+            b = math.exp(log_b)
+        # The whole horizon becomes one step of a system with A = 0, in which each input adds one
+        # ellipsoid.
+        shapes = finite_sum.terms(log_b)
+        inputs = {}
+        for name, shape in zip(system.inputs, shapes, strict=True):
+            inputs[name] = Input(psd_factor(shape), {1: 1.0})
+        one_step = DrivenSystem(np.zeros_like(shapes[0]), inputs)
+        weights = best_weights(one_step.contraction, [1])
+        return _Lmi(one_step, weights, b, finite_sum.window)
 
-    def _small_candidates(self, method: str, b: float | None) -> list[DrivenSystem]:
-        advice = "ellipsoid(solver=None) gives the same bound at any size"
-        sizes.check_sdp_states(min(len(system.A) for system in self._systems), advice)
-        return [one for one in self._candidates(method, b) if len(one.A) <= sizes.SDP_STATES]
-
-    def _is_point(self, system: DrivenSystem) -> bool:
-        return self._horizon == 0 or not system.live.any()
-
-    def _least(
-        self, bound: Callable[[DrivenSystem], EllipsoidalBound], systems: Sequence[DrivenSystem]
-    ) -> EllipsoidalBound:
-        return min(
-            verified(lambda s: self._point if self._is_point(s) else bound(s), systems), key=size
-        )
-
-    def _problem(self, lmi: _Lmi) -> "EllipsoidProblem":
+    def _sdp(self, lmi: _Lmi) -> "EllipsoidProblem":
+        """Return an LMI as an unsolved SDP."""
+        # This imports PICOS, which is loaded only on demand.
         from reachsec.sets.ellipsoids.problem import EllipsoidProblem
 
-        described = functools.partial(self._bound, b=lmi.b, window=lmi.window)
-        return EllipsoidProblem(lmi.system, lmi.weights, described)
+        make_bound = functools.partial(self._make_bound, b=lmi.b, window=lmi.window)
+        return EllipsoidProblem(lmi.system, lmi.weights, make_bound)
+
+    def _region(
+        self, system: DrivenSystem, tail: float, in_the_mean: bool
+    ) -> list[EllipsoidalBound]:
+        """Return the one confidence region of a candidate. See `with_gaussian`."""
+        if self._horizon is not None:
+            finite_sum, log_b = best_sum(system, self._horizon)
+            blocks = finite_sum.block_terms(log_b)
+            shape = _confidence_shape(
+                lambda extra: outer_ellipsoid([*blocks, extra]),
+                finite_sum.gaussian_covariance(),
+                _output_dimension(system),
+                tail,
+                in_the_mean,
+            )
+            return [self._make_bound(shape, None, finite_sum.window)]
+
+        contraction = system.contraction
+        window = 1
+        if len(system.windows) > 1:
+            window = best_weights(contraction, system.windows).window
+        bounded_sum = MinkowskiSum(contraction, window, range(len(system.inputs)))
+        shape = _confidence_shape(
+            bounded_sum.outer_ellipsoid,
+            _steady_covariance(system),
+            _output_dimension(system),
+            tail,
+            in_the_mean,
+        )
+        return [self._make_bound(contraction.output_shape(shape), None, window)]
 
 
-def _without_idle(system: DrivenSystem) -> DrivenSystem:
-    """A system that has no constraint, less the inputs that do nothing, unless all do."""
-    kept = {name: one for name, one in system.inputs.items() if one.budgets[1]}
-    return replaced(system, inputs=kept or system.inputs)
+def _without_idle_inputs(system: DrivenSystem) -> DrivenSystem:
+    """Return an unconstrained system less the inputs whose budget is zero, unless all are so."""
+    active = {name: bounded for name, bounded in system.inputs.items() if bounded.budgets[1] != 0}
+    if not active:
+        return system
+    return replaced(system, inputs=active)
+
+
+def _with_best_injection(system: DrivenSystem, b: float | None) -> DrivenSystem:
+    """Return a constrained system, with the output injection that gives the least ellipsoid."""
+    K = least_gain(system, b)
+    if K is None:
+        return stabilised(system)
+    return system.with_output_injection(K)
+
+
+# The relative rounding in a Gramian of a contraction is far below this.
+GRAMIAN_MARGIN = 1e-6
+
+
+def _steady_covariance(system: DrivenSystem) -> Array:
+    """Return a bound on the covariance that the Gaussian noise causes, in the contraction."""
+    contraction = system.contraction
+    noise = contraction.factors[len(system.inputs)]  # it follows the bounded inputs
+    covariance = Doubling(contraction.A).solve(noise @ noise.T)
+    return covariance * (1 + GRAMIAN_MARGIN)
+
+
+def _output_dimension(system: DrivenSystem) -> int:
+    """Return an upper bound on the dimension of the space in which the output moves."""
+    live = system.live
+    if system.output is None:
+        return live.sum()
+    moving_outputs = system.output[:, live].any(axis=1)
+    return min(moving_outputs.sum(), live.sum())
+
+
+def _confidence_shape(
+    enclose: Callable[[Array], OuterEllipsoid],
+    covariance: Array,
+    dimension: int,
+    tail: float,
+    in_the_mean: bool,
+) -> Array:
+    """Return a shape that the bounded and Gaussian parts leave with probability at most `tail`.
+
+    `enclose` takes a shape, and returns an ellipsoid around that plus the bounded inputs' set. The
+    Gaussian part has the given covariance, whose rank at the output is at most `dimension`.
+    """
+
+    def shape_and_log_det(markov_share: float) -> tuple[Array, float]:
+        # By Markov's inequality, inputs that keep their budgets in the mean leave their ellipsoid,
+        # with its shape grown by 1 / p, with probability at most p. The noise gets the rest.
+        growth = 1.0
+        if markov_share > 0:
+            growth = 1 / (markov_share * tail)
+        quantile = scipy.special.chdtri(dimension, (1 - markov_share) * tail)
+        # Shrinking the one term and growing the result is the same as growing all the others.
+        ellipsoid = enclose(covariance * quantile / growth)
+        return ellipsoid.shape * growth, ellipsoid.log_det + dimension * np.log(growth)
+
+    def log_det_at(markov_share: float) -> float:
+        _, grown_log_det = shape_and_log_det(markov_share)
+        return grown_log_det
+
+    best_share = 0.0
+    if in_the_mean:
+        result = scipy.optimize.minimize_scalar(
+            log_det_at, bounds=(0, 1), method="bounded", options={"xatol": 0.005}
+        )
+        best_share = result.x
+    shape, _ = shape_and_log_det(best_share)
+    return shape
 
 
 def check_rate(b: Any, least_b: float, most_b: float = 1.0) -> float:
-    """A decay rate at which the LMI is feasible."""
+    """Return a user's decay rate as a float, or raise ModelError if the LMI is infeasible there.
+
+    The rate must lie strictly between `least_b`, the squared spectral radius, and `most_b`.
+    """
     rate = checks.as_number(b, "b")
     if not least_b < rate < most_b:
         raise ModelError(

@@ -1,183 +1,76 @@
-"""The search for the decay rate b and the multipliers of least volume.
+"""The search for the decay rate and the shares that give the least invariant ellipsoid.
 
-For a rate b and shares a that sum to 1, the least invariant ellipsoid is
+For a decay rate b and shares a_i that sum to 1, the ellipsoid of `invariant` has the shape
 
-    Q = sum over inputs of X / (a (1 - b^s)),    X = A^s X A^s' / b^s + W,
+    Q = sum over inputs of X_i / (a_i (1 - b^s)),    X_i = A^s X_i A^s' / b^s + W_i,
 
-where an input adds the ellipsoid W every s steps. Its log determinant is convex in log b and
-log a. A forward and an adjoint Lyapunov solve give the conditions for a minimum: each share
-equals that input's part of tr(Q⁻¹ Q), and the mean age of the terms equals that of the weights.
+where input i adds the ellipsoid of shape W_i every s steps. Written out, Q is a sum of *terms*
+``A^(k s) W_i A^(k s)'``, each divided by its *weight* ``a_i (1 - b^s) b^(k s)``. The *age* of
+that term is k s steps.
+
+The log determinant of Q is convex in log b and log a. One forward and one adjoint Lyapunov solve
+give its slopes, and the two conditions for a minimum:
+
+- Each share equals that input's part of tr(Q⁻¹ Q).
+- The mean age of the terms, counted by their parts of that trace, equals that of the weights.
+
+The search moves a *point* ``(t, log a_1, log a_2, ...)``. The shares are the softmax of its later
+entries, and the *logit* t places b within its range:
+
+    b = least_b + (1 - least_b) / (1 + exp(-t)),
+
+where least_b is the squared spectral radius. Any weights give a valid bound, which is verified
+later, so a search that stops early costs only volume.
 """
 
-import contextlib
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
 from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
-from reachsec.numerics.lyapunov import Doubling, Modal, Solver
-from reachsec.sets.contraction import Contraction, log_det_and_inverse
-from reachsec.sets.modal import MODAL_ERROR, times
-
-# The search stops when it expects to gain less than this in the log determinant, per
-# entry of the shape matrix. That is 1e-6 of the mean radius at 2000 states.
-TOLERANCE = 1e-9
-MAX_EVALUATIONS = 80
-# b = least_b + (1 - least_b) / (1 + exp(-t)), with |t| at most this.
-MAX_LOGIT = 14.0
-# Closer than this to least_b, rounding swamps the Lyapunov equation.
-LEAST_GAP = 1e-11
-LEAST_SHARE = 1e-12
-# The scan over windows ends after this many in a row that gain nothing.
-FUTILE_WINDOWS = 3
-
-
-class Weights(NamedTuple):
-    """A choice of window, rate and shares, with the log determinant that it gives in the view."""
-
-    window: int
-    b: float
-    shares: Array
-    log_det: float
-
-    def multiplier(self, index: int, stride: int) -> float:
-        """The multiplier c of one input in the LMI."""
-        return float(self.shares[index] * -np.expm1(stride * np.log(self.b)))
-
-
-class Series:
-    """The Lyapunov equations of one window, in the contraction."""
-
-    def __init__(self, contraction: Contraction, window: int) -> None:
-        self.contraction, self.window = contraction, window
-        blocks = [contraction.block(index, window) for index in range(len(contraction.factors))]
-        self.strides = [stride for stride, _ in blocks]
-        self.factors = [factor for _, factor in blocks]
-        self.shapes, self.solvers = self._equations()
-
-    def _equations(self) -> tuple[list[Array], dict[int, Solver]]:
-        solvers: dict[int, Solver] = {s: Doubling(self.power(s)) for s in set(self.strides)}
-        return [factor @ factor.T for factor in self.factors], solvers
-
-    def power(self, stride: int) -> Array:
-        """The dynamics over one stride."""
-        return np.linalg.matrix_power(self.contraction.A, stride)
-
-    def members(self, stride: int) -> list[int]:
-        """The inputs that have a stride."""
-        return [index for index, own in enumerate(self.strides) if own == stride]
-
-    def load(self, weights: Weights, stride: int) -> Array:
-        """The right-hand side for the inputs that have a stride."""
-        shapes = (self.shapes[i] / weights.multiplier(i, stride) for i in self.members(stride))
-        return sum(shapes, self._margin())
-
-    def _margin(self) -> Any:
-        # Verification needs a margin, and this one usually suffices. With it in the objective,
-        # the search also avoids rates that would blow it up along a Jordan chain.
-        return 4 * self.contraction.residual_rounding * np.eye(self.contraction.size)
-
-    def objective(self, Q: Array) -> tuple[float, Array]:
-        """The log determinant in the view, and its gradient in Q."""
-        value, P = self.contraction.log_det(self.contraction.seen(Q))
-        return (
-            value,
-            P if self.contraction.is_whole else self.contraction.view.T @ P @ self.contraction.view,
-        )
-
-    def equations(
-        self, weights: Weights
-    ) -> tuple[float, Iterator[tuple[int, Array, Array, Array]]]:
-        """The objective, and for each stride its load W, solution X and adjoint solution Y."""
-        log_b = np.log(weights.b)
-        loads = {s: self.load(weights, s) for s in self.solvers}
-        parts = {s: solver.solve(loads[s], s * log_b) for s, solver in self.solvers.items()}
-        first, *rest = parts.values()
-        value, P = self.objective(sum(rest, first))
-        return value, (
-            (s, loads[s], parts[s], solver.solve(P, s * log_b, adjoint=True))
-            for s, solver in self.solvers.items()
-        )
-
-    def into(self, columns: Array) -> Array:
-        """Columns in the contraction, in the basis of these equations."""
-        return columns
-
-    def start(self) -> float:
-        """A logit of b at which to begin: near 1, where long Jordan chains are harmless."""
-        return float(np.log(self.contraction.size))
-
-
-class _ModalSeries(Series):
-    """The same equations in the eigenvector basis. It raises LinAlgError where that is unfit."""
-
-    def _equations(self) -> tuple[list[Array], dict[int, Solver]]:
-        contraction, modal = self.contraction, self.contraction.modal
-        if modal is None:
-            raise np.linalg.LinAlgError("the eigenvectors are nearly dependent")
-        if contraction.is_whole:
-            self._offset = modal.log_det
-        else:
-            self._view = modal.seen_by(contraction.view)
-        factors = map(self.into, self.factors)
-        solvers: dict[int, Solver] = {
-            s: Modal(contraction.eigenvalues, s) for s in set(self.strides)
-        }
-        return [factor @ factor.conj().T for factor in factors], solvers
-
-    def into(self, columns: Array) -> Array:
-        assert self.contraction.modal is not None
-        return times(columns.T, self.contraction.modal.into.T).T
-
-    def _margin(self) -> float:
-        return 0.0
-
-    def objective(self, Q: Array) -> tuple[float, Array]:
-        if self.contraction.is_whole:
-            value, P = log_det_and_inverse(Q)
-            value += self._offset
-        else:
-            H = self._view
-            value, P = log_det_and_inverse((H @ Q @ H.conj().T).real)
-            P = H.conj().T @ times(P, H)
-        if not EPS * (P.diagonal() @ Q.diagonal()).real < MODAL_ERROR:
-            raise np.linalg.LinAlgError("the set is too thin in the eigenvector basis")
-        return value, P
-
-    def start(self) -> float:
-        """The best logit if the dynamics were normal and every mode were excited."""
-        logits = np.linspace(-MAX_LOGIT, MAX_LOGIT, 113)
-        b = _rate(self.contraction, logits)
-        modes = np.log1p(-(abs(self.contraction.eigenvalues) ** 2) / b[:, None]).mean(1)
-        return float(np.clip(logits[np.argmax(np.log1p(-b) + modes)], -8, 8))
+from reachsec.sets.contraction import Contraction
+from reachsec.sets.ellipsoids.invariant import LyapunovEquations, ModalEquations, Weights
 
 
 def log_det(contraction: Contraction, weights: Weights) -> float:
-    """The log determinant of the bound in the units of the output."""
-    return weights.log_det + 2 * float(np.log(abs(contraction.view_basis.diagonal())).sum())
+    """Return the log determinant of the ellipsoid of these weights, in the units of the output.
+
+    Unlike ``weights.log_det``, it can be compared between systems.
+    """
+    scales = abs(contraction.projection_to_output.diagonal())
+    return weights.log_det + 2 * float(np.log(scales).sum())
 
 
-def quickest_series(contraction: Contraction, weights: Weights) -> Series:
-    """The equations in the eigenvector basis if that suits these weights, else as they are."""
-    with contextlib.suppress(np.linalg.LinAlgError):
-        series = _ModalSeries(contraction, weights.window)
-        series.equations(weights)
-        return series
-    return Series(contraction, weights.window)
+# A scan over windows ends after this many in a row that gain nothing.
+FUTILE_WINDOWS = 3
 
 
 def best_weights(contraction: Contraction, windows: list[int], b: float | None = None) -> Weights:
-    """The weights of least volume over the windows, at a given b or at the best one."""
-    found: list[Weights] = []
-    for window in windows:
-        found.append(search(contraction, window, b, found[-1] if found else None))
-        best = min(range(len(found)), key=lambda index: found[index].log_det)
-        if len(found) - 1 - best >= FUTILE_WINDOWS:
+    """Return the weights of least volume over some windows, which are listed shortest first.
+
+    The decay rate is held at `b` if that is given, and is searched for otherwise.
+    """
+    latest = search(contraction, windows[0], b)
+    best = latest
+    futile_windows = 0
+    for window in windows[1:]:
+        latest = search(contraction, window, b, near=latest)
+        if latest.log_det < best.log_det:
+            best = latest
+            futile_windows = 0
+        else:
+            futile_windows += 1
+        if futile_windows >= FUTILE_WINDOWS:
             break
-    return found[best]
+    return best
+
+
+# The search stops when it expects to gain less than this in the log determinant, per entry of the
+# shape matrix. That is 1e-6 of the mean radius at 2000 states.
+TOLERANCE = 1e-9
 
 
 def search(
@@ -187,79 +80,216 @@ def search(
     near: Weights | None = None,
     tolerance: float = TOLERANCE,
 ) -> Weights:
-    """The weights of least volume for one window, starting from `near` if it is given."""
+    """Return the weights of least volume for one window.
+
+    The decay rate is held at `b` if that is given. The search starts from the weights `near`, if
+    there are any, and stops when it expects the log determinant to fall by less than `tolerance`
+    for each entry of the shape matrix. SolverError is raised if the equations cannot be solved.
+    """
     with np.errstate(all="ignore"):
-        for kind in (_ModalSeries, Series):
-            with contextlib.suppress(np.linalg.LinAlgError):
-                return _descend(kind(contraction, window), b, near, tolerance)
-    advice = "" if b is None else f"; b={b:.12g} is too close to the end of its range"
-    raise SolverError(f"the Lyapunov equation of the bound could not be solved{advice}")
+        # The eigenvector basis comes first, as it is 1.3 to 5 times faster where it can be used.
+        for equations_class in (ModalEquations, LyapunovEquations):
+            try:
+                return _minimise(equations_class(contraction, window), b, near, tolerance)
+            except np.linalg.LinAlgError:
+                continue
+    message = "the Lyapunov equation of the bound could not be solved"
+    if b is not None:
+        message += f"; b={b:.12g} is too close to the end of its range"
+    raise SolverError(message)
 
 
-def _descend(series: Series, b: float | None, near: Weights | None, tolerance: float) -> Weights:
-    """Broyden's method on the conditions for a minimum, never accepting a larger volume."""
-    contraction = series.contraction
-    room = 1 - contraction.least_b
-    lowest = float(np.clip(np.log(LEAST_GAP * contraction.size / room), -MAX_LOGIT, 0))
-    shares = np.array([np.linalg.norm(factor) for factor in series.factors])
-    logit = series.start()
-    if near is not None and near.b > contraction.least_b:
-        logit, shares = scipy.special.logit((near.b - contraction.least_b) / room), near.shares
-    point = np.r_[max(logit, lowest), np.log(np.maximum(shares / shares.sum(), LEAST_SHARE))]
+class _Evaluation(NamedTuple):
+    """The log determinant at one point of the search, and the way down from there.
 
-    def evaluate(point: Array) -> tuple[Weights, Array, float]:
-        rate = float(_rate(contraction, point[0])) if b is None else b
-        weights, residual, slopes = _conditions(series, rate, scipy.special.softmax(point[1:]))
-        slopes[0] *= (rate - contraction.least_b) * (1 - rate) / (room * rate)
-        residual[0] = np.clip(residual[0], lowest - point[0], MAX_LOGIT - point[0]) * (b is None)
-        return weights, residual, float(abs(slopes) @ abs(residual))
+    Attributes
+    ----------
+    weights : Weights
+        The weights at the point, with their log determinant.
+    slopes : ndarray, shape (1 + inputs,)
+        The derivatives of the log determinant in the entries of the point.
+    mismatch : ndarray, shape (1 + inputs,)
+        The logarithm of the ratio between the two sides of each condition for a minimum. It is
+        zero at the minimum, and elsewhere is roughly the step that leads there.
+    """
 
-    weights, residual, gain = evaluate(point)
-    plain = np.diag(np.r_[1.0, np.full(len(shares), 0.6)])
-    inverse, length = plain, 1.0
+    weights: Weights
+    slopes: Array
+    mismatch: Array
+
+    @property
+    def expected_decrease(self) -> float:
+        """An estimate of how much further the log determinant can fall."""
+        return float(abs(self.slopes) @ abs(self.mismatch))
+
+
+# The logit stays within plus or minus this, which keeps b off the ends of its range.
+MAX_LOGIT = 14.0
+
+# Closer than this to least_b, per state, rounding swamps the Lyapunov equation.
+LEAST_GAP = 1e-11
+
+# An input that adds nothing still aims at this share, since its shape is divided by it.
+LEAST_SHARE = 1e-12
+
+
+class _LogVolume:
+    """The log determinant as a function of the point. If `fixed_b` is given, t has no effect."""
+
+    def __init__(self, equations: LyapunovEquations, fixed_b: float | None) -> None:
+        self._equations = equations
+        self._fixed_b = fixed_b
+        self._least_b = equations.contraction.least_b
+        self._b_range = 1 - self._least_b
+        logit_at_gap = np.log(LEAST_GAP * equations.contraction.size / self._b_range)
+        self.least_logit = float(np.clip(logit_at_gap, -MAX_LOGIT, 0))
+
+    def start(self, near: Weights | None) -> Array:
+        """Return the point of the weights `near` if their rate is feasible, and else a guess."""
+        if near is not None and near.b > self._least_b:
+            logit = scipy.special.logit((near.b - self._least_b) / self._b_range)
+            shares = near.shares
+        else:
+            logit = self._guess_logit()
+            shares = np.array([np.linalg.norm(factor) for factor in self._equations.factors])
+        shares = np.maximum(shares / shares.sum(), LEAST_SHARE)
+        return np.append(max(logit, self.least_logit), np.log(shares))
+
+    def _guess_logit(self) -> float:
+        contraction = self._equations.contraction
+        if not isinstance(self._equations, ModalEquations):
+            # The dynamics may have long Jordan chains, which are harmless at a rate near 1.
+            return float(np.log(contraction.size))
+
+        # If the dynamics were normal and every mode were excited, each mode λ would have the
+        # squared semi-axis 1 / ((1 - b) (1 - |λ|² / b)). Take the best b on a grid for that case.
+        logits = np.linspace(-MAX_LOGIT, MAX_LOGIT, 113)
+        b = self._rate(logits)
+        squared_moduli = abs(contraction.eigenvalues) ** 2
+        mode_terms = np.log1p(-squared_moduli / b[:, None]).mean(axis=1)
+        best_logit = logits[np.argmax(np.log1p(-b) + mode_terms)]
+        return float(np.clip(best_logit, -8, 8))
+
+    def _rate(self, logit: Array) -> Array:
+        return self._least_b + self._b_range * scipy.special.expit(logit)
+
+    def clip_logit_step(self, step: float, logit: float) -> float:
+        """Return a step from a logit, cut short where it would leave the range that is allowed."""
+        return np.clip(step, self.least_logit - logit, MAX_LOGIT - logit)
+
+    def evaluate(self, point: Array) -> _Evaluation:
+        """Return the log determinant and its slopes. LinAlgError means that they are unusable."""
+        logit = point[0]
+        b = float(self._rate(logit)) if self._fixed_b is None else self._fixed_b
+        shares = scipy.special.softmax(point[1:])
+        weights = Weights(self._equations.window, b, shares, log_det=math.inf)
+        traces = _traces(self._equations, weights)
+
+        total = traces.input_parts.sum()
+        wanted_shares = np.maximum(traces.input_parts / total, LEAST_SHARE)
+        age_ratio = (traces.term_age + EPS**2) / (traces.weight_age + EPS**2)
+        mismatch = np.log(np.append(age_ratio, wanted_shares / shares))
+        if not np.isfinite(mismatch).all():
+            raise np.linalg.LinAlgError("the series diverges")
+        if self._fixed_b is None:
+            mismatch[0] = self.clip_logit_step(mismatch[0], logit)
+        else:
+            mismatch[0] = 0.0
+
+        slope_in_log_b = traces.weight_age - traces.term_age
+        log_b_per_logit = (b - self._least_b) * (1 - b) / (self._b_range * b)
+        slopes = np.append(slope_in_log_b * log_b_per_logit, shares * total - traces.input_parts)
+        return _Evaluation(weights._replace(log_det=traces.log_det), slopes, mismatch)
+
+
+# A search takes about ten evaluations, so this limit only ends one that rounding has stalled.
+MAX_EVALUATIONS = 80
+
+
+def _minimise(
+    equations: LyapunovEquations, b: float | None, near: Weights | None, tolerance: float
+) -> Weights:
+    """Run Broyden's method on the conditions for a minimum, never accepting a larger volume."""
+    log_volume = _LogVolume(equations, b)
+    point = log_volume.start(near)
+    current = log_volume.evaluate(point)
+    negligible_decrease = tolerance * len(equations.contraction.projection) ** 2
+
+    # The step is this matrix times the mismatch. At first that is the fixed-point iteration,
+    # damped in the shares, since an input's part falls as its share rises.
+    first_inverse_jacobian = 0.6 * np.eye(len(point))
+    first_inverse_jacobian[0, 0] = 1.0
+    inverse_jacobian = first_inverse_jacobian
+    step_length = 1.0
     for _ in range(MAX_EVALUATIONS):
-        if gain <= tolerance * len(contraction.view) ** 2 or length < 1e-3:
+        if current.expected_decrease <= negligible_decrease or step_length < 1e-3:
             break
-        step = length * inverse @ residual
-        step[0] = np.clip(step[0], lowest - point[0], MAX_LOGIT - point[0])
+        step = step_length * inverse_jacobian @ current.mismatch
+        step[0] = log_volume.clip_logit_step(step[0], point[0])
         try:
-            trial = evaluate(point + step)
+            trial = log_volume.evaluate(point + step)
         except np.linalg.LinAlgError:
-            if isinstance(series, _ModalSeries):
-                raise
+            if isinstance(equations, ModalEquations):
+                raise  # the basis may be at fault, so the caller starts again without it
             trial = None
-        if trial is None or not trial[0].log_det < weights.log_det:
-            inverse, length = plain, length / 3 if inverse is plain else length
+
+        if trial is None or not trial.weights.log_det < current.weights.log_det:
+            # Forget what was learnt. If there was nothing to forget, take a shorter step.
+            if inverse_jacobian is first_inverse_jacobian:
+                step_length /= 3
+            inverse_jacobian = first_inverse_jacobian
             continue
-        change = residual - trial[1]
-        inverse = inverse + np.outer(step - inverse @ change, change) / (change @ change + EPS**2)
-        point, length, (weights, residual, gain) = point + step, min(1.0, 3 * length), trial
-    return weights
+
+        # Broyden's second update makes the matrix map this change in the mismatch to this step.
+        change = current.mismatch - trial.mismatch
+        correction = np.outer(step - inverse_jacobian @ change, change)
+        inverse_jacobian = inverse_jacobian + correction / (change @ change + EPS**2)
+        point = point + step
+        current = trial
+        step_length = min(1.0, 3 * step_length)
+    return current.weights
 
 
-def _conditions(series: Series, b: float, shares: Array) -> tuple[Weights, Array, Array]:
-    """The weights' value, how far they miss each condition, and the slopes in log b and log a."""
-    weights = Weights(series.window, b, shares, np.inf)
-    value, equations = series.equations(weights)
-    parts, age, weight_age = np.zeros(len(shares)), 0.0, 0.0
-    for stride, W, X, Y in equations:
-        members = series.members(stride)
-        for i in members:
-            parts[i] = _trace(Y, series.shapes[i]) / weights.multiplier(i, stride)
-        age += stride * _trace(Y, X - W)
-        weight_age += stride * parts[members].sum() / np.expm1(-stride * np.log(b))
-    wanted = np.maximum(parts / parts.sum(), LEAST_SHARE)
-    residual = np.log(np.r_[(age + EPS**2) / (weight_age + EPS**2), wanted / shares])
-    if not np.isfinite(residual).all():
-        raise np.linalg.LinAlgError("the series diverges")
-    slopes = np.r_[weight_age - age, shares * parts.sum() - parts]
-    return weights._replace(log_det=value), residual, slopes
+class _Traces(NamedTuple):
+    """The log determinant of Q, and the sums that make up the conditions for its minimum.
+
+    Attributes
+    ----------
+    log_det : float
+        The log determinant of the projection of Q.
+    input_parts : ndarray, shape (inputs,)
+        Each input's part of tr(Q⁻¹ Q).
+    term_age : float
+        The sum over all terms of their age times their part of that trace.
+    weight_age : float
+        What that sum would be if each input's part were spread over its terms as its weights are.
+    """
+
+    log_det: float
+    input_parts: Array
+    term_age: float
+    weight_age: float
 
 
-def _trace(Y: Array, X: Array) -> float:
-    """tr(Y X) for two semidefinite matrices."""
+def _traces(equations: LyapunovEquations, weights: Weights) -> _Traces:
+    """Solve the forward and the adjoint equations once, and return the traces that they give."""
+    solution = equations.solve(weights)
+    input_parts = np.zeros(len(weights.shares))
+    term_age = 0.0
+    weight_age = 0.0
+    for stride, X in solution.gramians.items():
+        Y = equations.solve_adjoint(weights, stride, solution)
+        inputs = equations.inputs_with(stride)
+        for index in inputs:
+            trace = _trace_of_product(Y, equations.shapes[index])
+            input_parts[index] = trace / weights.multiplier(index, stride)
+        # The product of the two series counts a term that is k strides old exactly k times.
+        term_age += stride * _trace_of_product(Y, X - solution.loads[stride])
+        # Geometric weights have the mean age s / (b^-s - 1).
+        weight_age += stride * input_parts[inputs].sum() / np.expm1(-stride * np.log(weights.b))
+    return _Traces(solution.log_det, input_parts, term_age, weight_age)
+
+
+def _trace_of_product(Y: Array, X: Array) -> float:
+    """Return tr(Y X) for two semidefinite matrices, where only rounding could make it negative."""
     return max(float(np.vdot(Y, X).real), 0.0)
-
-
-def _rate(contraction: Contraction, logit: Array) -> Array:
-    return contraction.least_b + (1 - contraction.least_b) * scipy.special.expit(logit)
