@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from reachsec.analysis.hidden_attack import HiddenAttackAnalysis
 from reachsec.design.alarm import AlarmDesign
-from reachsec.design.gain.results import GainDesign, Tradeoff
+from reachsec.design.gain.redesign import GainDesign, Tradeoff
 from reachsec.design.sensors import SensorChoice
 from reachsec.detectors.chi_squared import ChiSquaredDetector
 from reachsec.detectors.contract import check_detector

@@ -1,1 +1,1 @@
-"""`HiddenAttackAnalysis`, and the results that hand back a new one."""
+"""The class `HiddenAttackAnalysis`, which checks what a user asks and hands the work on."""

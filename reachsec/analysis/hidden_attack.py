@@ -1,6 +1,14 @@
-"""`HiddenAttackAnalysis`: it checks its arguments, and hands the work on."""
+"""`HiddenAttackAnalysis`, the object that a user asks about attacks that a detector misses.
 
-import contextlib
+This module computes nothing. The constructor checks its arguments and gathers them in a `Threat`:
+the loop, and what the attacker holds. Each method checks its own arguments, and finds the `Study`
+that pairs this threat with a `Question`: the error or the state, at some probability. It then hands
+that study to a function of `reachsec.threats` or `reachsec.design`, which trusts what it gets.
+
+A study caches what has been computed for it, and the analysis caches its studies. So methods that
+ask the same question share their work.
+"""
+
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, Self
@@ -9,19 +17,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks, sizes
-from reachsec.base.immutable import Immutable, once, replaced
+from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Signal, SignalKeys
-from reachsec.design import sensors
-from reachsec.design.alarm import AlarmDesign, model_rate, narrowest, widest, with_alarm
+from reachsec.design.alarm import AlarmDesign, design_alarm
 from reachsec.design.gain import redesign
-from reachsec.design.gain.goals import LeastVolume, MostRoom
-from reachsec.design.gain.results import GainDesign, Tradeoff
-from reachsec.design.gain.search import Request, least_gamma_observer
+from reachsec.design.gain.redesign import GainDesign, Tradeoff
+from reachsec.design.gain.search import SearchOptions
 from reachsec.design.ranges import widest_ranges
-from reachsec.design.sensors import SensorChoice
+from reachsec.design.sensors import SensorChoice, choose_sensors
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.limit_alarm import LimitAlarm, as_alarms
-from reachsec.errors import ModelError, SolverError, UnboundedSetError, warn
+from reachsec.errors import ModelError
 from reachsec.models.channels import actuator_limits, attacked_mask, protection_costs
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
@@ -35,7 +41,7 @@ from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import ranking, witness
 from reachsec.threats.envelope import Envelope
 from reachsec.threats.impact import ImpactCurve
-from reachsec.threats.limits import Limit, LimitsLike, as_limits
+from reachsec.threats.limits import LimitsLike, as_limits
 from reachsec.threats.probability import NOISE_SETS, Levels, as_risk, as_tail
 from reachsec.threats.reachable_sets import (
     ATTACK_KINDS,
@@ -56,7 +62,9 @@ if TYPE_CHECKING:
 class HiddenAttackAnalysis(Immutable):
     """How far sensor attacks that a detector misses can push the error and the state.
 
-    Nothing is built or solved until it is asked for, and results are cached.
+    The constructor checks its arguments. Given a controller or a true plant, it also builds the
+    loop and checks that it can run. No bound is computed until it is asked for. Ellipsoids,
+    reachable sets and the gains that `redesign_gain` designs for volume are then cached.
 
     A question takes one of two probabilities. `risk` is for decisions: it is the chance that, at
     one sample of an attack on the running plant, a signal is beyond its reach with no alarm so
@@ -107,32 +115,21 @@ class HiddenAttackAnalysis(Immutable):
         alarms: LimitAlarm | Sequence[LimitAlarm] = (),
     ) -> None:
         plant = checks.as_instance(detector, "detector", Detector).observer.plant
-        sensors = plant.axes.outputs
-        mean = (
-            0.0 if attack_mean is None else alignment.aligned(attack_mean, "attack_mean", sensors)
-        )
-        mean = checks.as_array(mean, "attack_mean")
-        mean = alignment.vector(
-            mean if mean.ndim else np.full(plant.noutputs, mean), "attack_mean", sensors
-        )
-        spread = 1.0 if attack_covariance is None else attack_covariance
-        spread = alignment.covariance(spread, "attack_covariance", sensors)
-        if horizon is not None:
-            horizon = checks.as_count(horizon, "horizon")
-            sizes.within(
-                horizon, sizes.HORIZON, "horizon", "use a longer sample time, or no horizon"
-            )
+        second_moment = _second_moment(plant, attack_mean, attack_covariance)
+        horizon = _as_horizon(horizon)
         self._threat = Threat(
-            detector,
-            ControlLaw(plant, controller),
-            attacked_mask(plant, attacked_sensors),
-            actuator_limits(plant, attacked_actuators),
-            horizon,
-            checks.as_choice(noise_set, "noise_set", NOISE_SETS),
-            float(np.trace(spread) + mean @ mean),
-            true_plants(plant, true_plant),
-            as_alarms(alarms),
+            detector=detector,
+            law=ControlLaw(plant, controller),
+            attacked=attacked_mask(plant, attacked_sensors),
+            actuators=actuator_limits(plant, attacked_actuators),
+            horizon=horizon,
+            noise_set=checks.as_choice(noise_set, "noise_set", NOISE_SETS),
+            second_moment=second_moment,
+            true_plants=true_plants(plant, true_plant),
+            alarms=as_alarms(alarms),
         )
+        # In an analysis that a design returns, this is the study that the design ended with.
+        self._inherited_study: Study | None = None
         vet(self._threat)
 
     @property
@@ -195,10 +192,13 @@ class HiddenAttackAnalysis(Immutable):
             If no bound could be verified.
         """
         checks.as_choice(method, "method", METHODS)
-        if method not in LMI_METHODS and not (solver is None and b is None):
+        has_lmi_options = solver is not None or b is not None
+        if has_lmi_options and method not in LMI_METHODS:
             raise ModelError(f"solver and b belong to the methods {LMI_METHODS}, not {method!r}")
-        solver = None if solver is None else _as_solver(solver)
-        b = None if b is None else checks.as_number(b, "b")
+        if solver is not None:
+            solver = _as_solver(solver)
+        if b is not None:
+            b = checks.as_number(b, "b")
         return outer_bound(self._study(p, of), method, solver, b)
 
     def ellipsoid_problem(
@@ -238,8 +238,9 @@ class HiddenAttackAnalysis(Immutable):
     ) -> WorstCase:
         """Return the attack and noise that take a signal furthest.
 
-        It raises no alarm, but in Case 2. It attains the bound of an exact set, and comes close
-        to any other: the truth lies between the two.
+        The attack raises no alarm, except in the paper's Case 2, where p is above
+        ``1 - false_alarm_rate``. If the reachable set is exact, the attack attains its bound.
+        Otherwise it comes close, and the true reach lies between the two.
 
         Parameters
         ----------
@@ -256,7 +257,9 @@ class HiddenAttackAnalysis(Immutable):
         """
         study = self._study(p, of, risk)
         row = study.aim(direction, "direction")
-        steps = self._as_steps(steps, least=int(risk is None))
+        # With a risk the plant is already running, so a signal can deviate at sample 0.
+        fewest_steps = 1 if risk is None else 0
+        steps = self._as_steps(steps, least=fewest_steps)
         return witness.furthest(study, row, steps)
 
     def envelope(
@@ -280,7 +283,9 @@ class HiddenAttackAnalysis(Immutable):
             The last sample: by default the horizon, or late enough for the reach to settle.
         """
         study = self._study(p, of, risk)
-        return Envelope(study, study.signal(signal), self._as_steps(steps, least=0))
+        row = study.signal(signal)
+        steps = self._as_steps(steps, least=0)
+        return Envelope(study, row, steps)
 
     def confidence_region(
         self, p: float, *, attack: str = "zero_alarm", of: str = "error"
@@ -299,10 +304,10 @@ class HiddenAttackAnalysis(Immutable):
         of : {"error", "state"}
             As for `ellipsoid`.
         """
-        as_tail(p)
-        return confidence_region(
-            self._study(p, of), checks.as_choice(attack, "attack", ATTACK_KINDS)
-        )
+        as_tail(p)  # refuses p=None, which `_study` would take for the default
+        study = self._study(p, of)
+        attack = checks.as_choice(attack, "attack", ATTACK_KINDS)
+        return confidence_region(study, attack)
 
     def safety(
         self,
@@ -370,18 +375,9 @@ class HiddenAttackAnalysis(Immutable):
             If protecting all of them is not enough. The message says why.
         """
         study = self._study(p, "state", risk)
-        asked = as_limits(limits, study)
-        prices = protection_costs(self.plant, self._threat.attacked, costs)
-        chosen, is_proved, analysed = sensors.cheapest_sensors(study, asked, prices, executor)
-        labels, guarded = self.plant.output_labels, sensors.protecting(study, chosen)
-        return SensorChoice(
-            tuple(labels[i] for i in chosen),
-            tuple(prices[chosen].tolist()),
-            is_proved,
-            analysed,
-            self._for(guarded),
-            SafetyReport(guarded, asked),
-        )
+        checked_limits = as_limits(limits, study)
+        sensor_costs = protection_costs(self.plant, self._threat.attacked, costs)
+        return choose_sensors(study, checked_limits, sensor_costs, executor, self._analysis_of)
 
     def design_alarm(
         self, limits: LimitsLike, *, risk: float, false_alarm_rate: float | None = None
@@ -403,26 +399,20 @@ class HiddenAttackAnalysis(Immutable):
         InfeasibleError
             If the noise or an attacked actuator leaves no room. The message says which.
         """
-        study = guarded = self._study(None, "state", as_risk(risk))
-        asked, alarm = as_limits(limits, study), None
-        before = report = SafetyReport(study, asked)
+        study = self._state_study(risk)
+        checked_limits = as_limits(limits, study)
         if false_alarm_rate is not None:
-            alarm = narrowest(study, asked, checks.as_share(false_alarm_rate, "false_alarm_rate"))
-            report = SafetyReport(guarded := with_alarm(study, alarm), asked)
-        elif not before.safe:
-            guarded, report = widest(study, asked, before)
-            alarm = guarded.threat.alarms[-1]
-        rate = model_rate(study, alarm) if alarm else 0.0
-        return AlarmDesign(alarm, rate, self._for(guarded), report, before, asked)
+            false_alarm_rate = checks.as_share(false_alarm_rate, "false_alarm_rate")
+        return design_alarm(study, checked_limits, false_alarm_rate, self._analysis_of)
 
     def design_ranges(
         self, limits: LimitsLike, *, risk: float
     ) -> dict[str, tuple[float | None, float | None]]:
         """Return the widest ranges within which no input at all crosses a limit.
 
-        They are even about the operating point, but for any range that the plant has, and their
-        product is greatest. Pass them as ``input_range``. A warning says so if they would clip
-        the attack-free loop.
+        The product of their widths is as large as it can be. Each is symmetric about the operating
+        point, except where a range that the plant already has cuts it short. Pass them to the
+        plant as ``input_range``. A warning says so if they would clip the attack-free loop.
 
         Parameters
         ----------
@@ -434,7 +424,7 @@ class HiddenAttackAnalysis(Immutable):
         InfeasibleError
             If the noise alone crosses a limit.
         """
-        study = self._study(None, "state", as_risk(risk))
+        study = self._state_study(risk)
         return widest_ranges(study, as_limits(limits, study, by_sensors=False))
 
     def impact_curve(
@@ -456,7 +446,7 @@ class HiddenAttackAnalysis(Immutable):
         executor : concurrent.futures.Executor, optional
             Where to tune and bound.
         """
-        study = self._study(None, "state", as_risk(risk))
+        study = self._state_study(risk)
         rates = checks.as_numbers(false_alarm_rates, "false_alarm_rates", checks.as_share)
         return ImpactCurve(study, study.signal(signal), rates, executor)
 
@@ -473,10 +463,11 @@ class HiddenAttackAnalysis(Immutable):
     ) -> GainDesign[Self]:
         """Return the observer gain that keeps gamma and leaves an attacker the least.
 
-        With `limits`, that is the largest ratio of reach to room over them. Without, it is the
-        volume of the bound on the error. The gain is stable, a local optimum, and never worse
-        than the current one if that keeps gamma, or than the design for volume. A warning says
-        so if gamma is loose enough for L = 0.
+        With `limits`, it minimises the largest ratio of reach to room, where a limit's room is its
+        distance from the operating point. Without them, it minimises the volume of the bound on
+        the error. The gain is stable and a local optimum. It is never worse than the current gain,
+        if that keeps gamma, or than the design for volume. A warning says so if gamma is loose
+        enough for L = 0.
 
         The search and the ellipsoids are for the linear model, without ranges, alarms or true
         plants. The reports of a design for limits are for the real loop.
@@ -501,23 +492,26 @@ class HiddenAttackAnalysis(Immutable):
         InfeasibleError
             If no observer keeps gamma. The message gives the least feasible one.
         """
-        gamma, study = checks.as_positive(gamma, "gamma"), self._on_the_model(p, limits is None)
-        method = checks.as_choice(method, "method", LMI_METHODS)
-        request = Request(
-            LeastVolume(method), checks.as_flag(refine, "refine"), method, _as_solver(solver)
-        )
+        gamma = checks.as_positive(gamma, "gamma")
+        if limits is None:
+            redesign.warn_of_ignored_true_plants(self._threat)
+        error_study = self._model_study(p)
+        options = _as_search_options(method, refine, solver)
         if limits is None:
             if risk is not None:
                 raise ModelError("risk needs limits: the design for volume takes p")
-            study, key = redesign.judged_by_the_model(study), (gamma, study.question, *request[1:])
-            (design,) = once(self, key, lambda: self._designs(study, [gamma], request))
-        elif request.refine:
-            asked = self._study(p, "state", risk)
-            given, study = as_limits(limits, asked), redesign.judged_by_the_model(study)
-            design = self._for_limits(study, asked.question, given, gamma, request)
+            redesign.warn_of_ignored_calibration(self.detector)
+            design = self._design_for_volume(error_study, gamma, options)
+        elif options.refine:
+            study = self._study(p, "state", risk)
+            checked_limits = as_limits(limits, study)
+            redesign.warn_of_ignored_calibration(self.detector)
+            design = redesign.design_for_limits(
+                study, error_study, checked_limits, gamma, options, self._analysis_of
+            )
         else:
             raise ModelError("refine=False stops at the SDP for the volume, which takes no limits")
-        _warn_of_zero_gain((design,))
+        redesign.warn_of_zero_gain([design])
         return design
 
     def redesign_problem(
@@ -532,14 +526,11 @@ class HiddenAttackAnalysis(Immutable):
         b : float
             As for `ellipsoid`.
         """
-        from reachsec.design.gain.sdp import RedesignProblem
-
-        gamma, study = checks.as_positive(gamma, "gamma"), self._on_the_model(p)
+        gamma = checks.as_positive(gamma, "gamma")
+        redesign.warn_of_ignored_true_plants(self._threat)
+        error_study = self._model_study(p)
         checks.as_choice(method, "method", LMI_METHODS)
-        if study.threat.attacked.all():
-            study.require_bounded()
-        least_gamma_observer(study, gamma, needs_sdp=True)
-        return RedesignProblem(study, gamma, b, method)
+        return redesign.unsolved_sdp(error_study, gamma, b, method)
 
     def tradeoff(
         self, gammas: ArrayLike, p: float | None = None, *, executor: Executor | None = None
@@ -555,145 +546,144 @@ class HiddenAttackAnalysis(Immutable):
         executor : concurrent.futures.Executor, optional
             Where to compute the designs.
         """
-        levels = checks.as_numbers(gammas, "gammas", checks.as_positive)
-        found = self._designs(
-            redesign.judged_by_the_model(self._on_the_model(p)),
-            levels,
-            Request(LeastVolume("lmi")),
-            executor,
+        checked_gammas = checks.as_numbers(gammas, "gammas", checks.as_positive)
+        redesign.warn_of_ignored_true_plants(self._threat)
+        error_study = self._model_study(p)
+        redesign.warn_of_ignored_calibration(self.detector)
+        designs = redesign.designs_for_volume(
+            self._threat, error_study, checked_gammas, SearchOptions(), self._analysis_of, executor
         )
-        _warn_of_zero_gain(found)
-        return Tradeoff(found)
+        redesign.warn_of_zero_gain(designs)
+        return Tradeoff(designs)
 
-    def _designs(
-        self, study: Study, gammas: list[float], request: Request, executor: Executor | None = None
-    ) -> tuple[GainDesign, ...]:
-        found = redesign.least_volumes(study, gammas, request, executor)
-        previous = _bound_if_any(study, request)
-        return tuple(
-            GainDesign(
-                self._for(self._real(best)), gamma, outer_bound(best, request.method), previous
-            )
-            for gamma, best in zip(gammas, found, strict=True)
-        )
-
-    def _for_limits(
-        self,
-        of_error: Study,
-        question: Question,
-        limits: Sequence[Limit],
-        gamma: float,
-        request: Request,
+    @cached
+    def _design_for_volume(
+        self, error_study: Study, gamma: float, options: SearchOptions
     ) -> GainDesign[Self]:
-        linear, before = Study(of_error.threat, question), None
-        goal = MostRoom(
-            limits if self._threat.linear is self._threat else tuple(x.on(linear) for x in limits)
+        """Return the design for one gamma. It is a method so that the analysis caches it."""
+        (design,) = redesign.designs_for_volume(
+            self._threat, error_study, [gamma], options, self._analysis_of
         )
-        best = self._real(redesign.most_room(linear, of_error, gamma, goal, request))
-        vet(best.threat)
-        report, current = SafetyReport(best, limits), self._real(linear)
-        with contextlib.suppress(SolverError):
-            before = SafetyReport(current, limits)
-            if self.observer.hinf_norm <= gamma and before.ratios.max() < report.ratios.max():
-                best, report = current, before
-        return GainDesign(
-            self._for(best),
-            gamma,
-            _bound_if_any(Study(best.threat.linear, of_error.question), request),  # type: ignore[arg-type]
-            _bound_if_any(of_error, request),
-            report,
-            before,
-        )
+        return design
 
-    def _on_the_model(self, p: float | None, warns: bool = True) -> Study:
-        """The study of the error in the linear model, on which gains are designed."""
-        if warns and self._threat.true_plants:
-            warn(
-                "the design for volume and its ellipsoids are for the model, and leave out "
-                "true_plant; ask the design's analysis, or pass limits= for a report on the "
-                "real loop"
-            )
-        return self._study(p, threat=self._threat.linear)
+    def _study(self, p: float | None, of: str = "error", risk: float | None = None) -> Study:
+        """Check the arguments that make up a question, and return its study."""
+        return self._study_of(self._as_question(p, of, risk))
 
-    def _real(self, study: Study) -> Study:
-        """A study of the linear model, as one of this analysis's loop."""
+    def _state_study(self, risk: float) -> Study:
+        """Return the study of the plant's state, for a method that must be given a risk."""
+        return self._study(None, "state", as_risk(risk))
+
+    def _model_study(self, p: float | None) -> Study:
+        """Return the study of the error in the linear model, on which gains are designed."""
+        question = self._as_question(p, "error", None)
         if self._threat.linear is self._threat:
-            return study
-        question = study.question._replace(of="state")
-        return Study(replaced(self._threat, detector=study.threat.detector), question)
+            return self._study_of(question)
+        return self._linear_study_of(question)
 
-    def _study(
-        self,
-        p: float | None,
-        of: str = "error",
-        risk: float | None = None,
-        threat: Threat | None = None,
-    ) -> Study:
-        if risk is None:
-            tail = self.detector.false_alarm_rate if p is None else as_tail(p)
-        elif p is None:
-            tail = as_risk(risk)
-        else:
+    @cached
+    def _study_of(self, question: Question) -> Study:
+        inherited = self._inherited_study
+        if inherited is not None and inherited.question == question:
+            return inherited
+        return Study(self._threat, question)
+
+    @cached
+    def _linear_study_of(self, question: Question) -> Study:
+        # `Study.linear` will not do, as a true plant with other states has no study of the error.
+        return Study(self._threat.linear, question)
+
+    def _analysis_of(self, study: Study) -> Self:
+        """Return the analysis of a study's threat, which reuses all that the study has computed."""
+        return replaced(self, _threat=study.threat, _inherited_study=study)
+
+    def _as_question(self, p: float | None, of: str, risk: float | None) -> Question:
+        if p is not None and risk is not None:
             raise ModelError(
                 "give p or risk, not both: risk is the chance that a signal is beyond its reach, "
                 "and p the chance that one step's inputs lie in their sets"
             )
-        question = Question(checks.as_signal(of), tail, risk is not None)
-        if threat not in (None, self._threat):
-            return once(self, ("linear", question), lambda: Study(self._threat.linear, question))
-        return once(self, question, lambda: Study(self._threat, question))
+        if risk is not None:
+            tail = as_risk(risk)
+        elif p is not None:
+            tail = as_tail(p)
+        else:
+            tail = self.detector.false_alarm_rate
+        return Question(checks.as_signal(of), tail, is_risk=risk is not None)
 
     def _as_steps(self, steps: int | None, least: int) -> int | None:
+        """Check that a number of steps, if one is given, lies between `least` and the horizon."""
         if steps is None:
             return None
-        steps, horizon = checks.as_count(steps, "steps", least), self._threat.horizon
+        steps = checks.as_count(steps, "steps", least)
+        horizon = self._threat.horizon
         if horizon is not None and steps > horizon:
             raise ModelError(f"steps={steps} is past the attack's length, horizon={horizon}")
         return steps
-
-    def _for(self, study: Study) -> Self:
-        twin = replaced(self, _threat=study.threat)
-        once(twin, study.question, lambda: study)
-        return twin
 
     def __repr__(self) -> str:
         threat = self._threat
         parts = [
             type(self.detector).__name__,
             f"{threat.attacked.sum()} of {len(threat.attacked)} sensors attacked",
-            *[f"{np.count_nonzero(threat.actuators)} actuators attacked"]
-            * bool(threat.actuators.any()),
-            f"noise_set={threat.noise_set!r}",
-            f"{'closed' if threat.law.is_closed else 'open'} loop",
-            *[f"horizon={threat.horizon}"] * bool(threat.horizon),
-            *(
-                f"{count} {noun}{'s' * (count > 1)}"
-                for noun, count in (
-                    ("input range", int(self.plant.signals.ranged.sum())),
-                    ("true plant", len(threat.true_plants)),
-                    ("limit alarm", len(threat.alarms)),
-                )
-                if count
-            ),
         ]
+        if threat.actuators.any():
+            parts.append(f"{np.count_nonzero(threat.actuators)} actuators attacked")
+        parts.append(f"noise_set={threat.noise_set!r}")
+        parts.append("closed loop" if threat.law.is_closed else "open loop")
+        if threat.horizon is not None:
+            parts.append(f"horizon={threat.horizon}")
+        counts = {
+            "input range": int(self.plant.signals.ranged.sum()),
+            "true plant": len(threat.true_plants),
+            "limit alarm": len(threat.alarms),
+        }
+        for noun, count in counts.items():
+            if count == 1:
+                parts.append(f"1 {noun}")
+            elif count > 1:
+                parts.append(f"{count} {noun}s")
         return f"<{type(self).__name__}: {', '.join(parts)}>"
 
 
-def _bound_if_any(study: Study, request: Request) -> EllipsoidalBound | None:
-    with contextlib.suppress(UnboundedSetError, SolverError):
-        return outer_bound(study, request.method)
-    return None
+def _second_moment(
+    plant: Plant, attack_mean: ArrayLike | None, attack_covariance: ArrayLike | None
+) -> float:
+    """Check the moments of ζ under attack, and return the mean of ``|ζ|²`` that they give."""
+    sensors = plant.axes.outputs
+    if attack_mean is None:
+        attack_mean = 0.0
+    else:
+        attack_mean = alignment.aligned(attack_mean, "attack_mean", sensors)
+    mean = checks.as_array(attack_mean, "attack_mean")
+    if mean.ndim == 0:
+        mean = np.full(plant.noutputs, mean)
+    mean = alignment.vector(mean, "attack_mean", sensors)
+
+    if attack_covariance is None:
+        attack_covariance = 1.0
+    covariance = alignment.covariance(attack_covariance, "attack_covariance", sensors)
+    return float(np.trace(covariance) + mean @ mean)
 
 
-def _warn_of_zero_gain(found: tuple[GainDesign, ...]) -> None:
-    if gammas := [design.gamma for design in found if not design.gain.any()]:
-        warn(
-            f"gamma={min(gammas):g} admits L = 0, which is then the best gain, but such an "
-            "observer ignores its sensors; choose a smaller gamma"
-        )
+def _as_horizon(horizon: int | None) -> int | None:
+    if horizon is None:
+        return None
+    horizon = checks.as_count(horizon, "horizon")
+    sizes.within(horizon, sizes.HORIZON, "horizon", "use a longer sample time, or no horizon")
+    return horizon
+
+
+def _as_search_options(method: str, refine: bool, solver: str) -> SearchOptions:
+    return SearchOptions(
+        method=checks.as_choice(method, "method", LMI_METHODS),
+        refine=checks.as_flag(refine, "refine"),
+        solver=_as_solver(solver),
+    )
 
 
 def _as_solver(solver: Any) -> str:
+    # This imports PICOS, which is slow, so it waits until a call names a solver.
     from reachsec.numerics.sdp import check_solver
 
     return check_solver(solver)

@@ -1,1 +1,1 @@
-"""The defence: the search for a better observer gain, or for the sensors to protect."""
+"""Ways to make a loop safe: a new observer gain, protected sensors, an alarm, or input ranges."""

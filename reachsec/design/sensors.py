@@ -1,19 +1,26 @@
-"""The cheapest sensors to protect.
+"""The choice of the cheapest sensors to protect, so that every limit is safe.
 
-Protecting more never hurts. So a set that is not enough rules out all of its subsets: the answer
-must hold a sensor from outside it. The search tries the cheapest set that meets every such
-demand so far. If that is not enough, it is grown as far as it stays so, which makes a new demand.
+A set of sensors is *enough* if protecting it makes every limit safe. Protecting more never hurts,
+so a set that is not enough rules out all of its subsets: the answer must have a sensor from outside
+it. The sensors outside it are called a *requirement*. The search, which is the implicit hitting set
+method, repeats two steps:
+
+1. Find the cheapest set that has a sensor from every requirement so far. If it is enough, stop.
+2. Otherwise add sensors to it for as long as it is still not enough. Those that are left over are
+   a new requirement.
+
+Each set that is analysed costs a safety verdict, so none is whose answer follows from earlier ones.
 """
 
 import contextlib
 import functools
 import heapq
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from control import ControlPlot
@@ -22,152 +29,16 @@ from matplotlib.axes import Axes
 from reachsec.base.tables import Table
 from reachsec.base.types import Array, Labels
 from reachsec.base.workers import Progress, spread
-from reachsec.design.gain.results import Analysis
 from reachsec.errors import InfeasibleError, SolverError
 from reachsec.threats.limits import Limit
 from reachsec.threats.safety import NOT_PROVEN, SAFE, UNSAFE, SafetyReport, first_failure
 from reachsec.threats.study import Study
 
+# This stands for `HiddenAttackAnalysis`, which is in a layer above and cannot be imported here.
+Analysis = TypeVar("Analysis")
+
+# A set of sensors, by their indices among the plant's outputs.
 Sensors = frozenset[int]
-# Sets that are analysed side by side while one is grown.
-GROUPS = 4
-
-
-class Choice(NamedTuple):
-    """The sensors, whether every cheaper set was shown unsafe, and how many sets were analysed."""
-
-    sensors: list[int]
-    is_proved: bool
-    analysed: int
-
-
-def protecting(study: Study, sensors: Sensors | Sequence[int]) -> Study:
-    """The study with some more sensors protected."""
-    attacked = study.threat.attacked
-    return study.under(attacked=attacked & ~np.isin(np.arange(len(attacked)), list(sensors)))
-
-
-def cheapest_sensors(
-    study: Study, limits: Sequence[Limit], costs: Array, executor: Executor | None
-) -> Choice:
-    """Search among the attacked sensors."""
-    everything = frozenset(np.flatnonzero(study.threat.attacked & (costs < np.inf)).tolist())
-    with Progress(None, "choosing sensors", "set") as progress:
-        search = _Subsets(study, limits, executor, progress)
-        if not search.are_enough([everything])[0]:
-            raise InfeasibleError(_cause(protecting(study, everything), limits))
-        demands: list[Sensors] = []
-        while not search.are_enough([chosen := _cheapest(demands, costs)])[0]:
-            demands.append(
-                everything
-                - search.grown(chosen, sorted(everything - chosen, key=lambda i: costs[i]))
-            )
-    shown = [
-        everything - sensors for sensors, verdict in search.verdicts.items() if verdict == UNSAFE
-    ]
-    is_proved = _total(chosen, costs) <= _total(_cheapest(shown, costs), costs)
-    return Choice(sorted(chosen), is_proved, len(search.verdicts))
-
-
-class _Subsets:
-    """Analyses sets of sensors, but for those whose answer follows from earlier ones."""
-
-    def __init__(
-        self, study: Study, limits: Sequence[Limit], executor: Executor | None, progress: Progress
-    ) -> None:
-        self._job = functools.partial(_verdict, study, limits)
-        self._executor, self._progress = executor, progress
-        self.verdicts: dict[Sensors, str] = {}
-
-    def _known(self, sensors: Sensors) -> bool | None:
-        for other, verdict in reversed(self.verdicts.items()):
-            if other <= sensors if verdict == SAFE else sensors <= other:
-                return verdict == SAFE
-        return None
-
-    def are_enough(self, sets: list[Sensors]) -> list[bool]:
-        """Whether protecting each set makes every limit safe."""
-        known = {sensors: self._known(sensors) for sensors in sets}
-        new = [sensors for sensors, answer in known.items() if answer is None]
-        with contextlib.closing(spread(self._job, new, self._executor)) as verdicts:
-            for sensors, verdict in zip(new, verdicts, strict=True):
-                self.verdicts[sensors], known[sensors] = verdict, verdict == SAFE
-                self._progress.advance()
-        return [bool(known[sensors]) for sensors in sets]
-
-    def grown(self, sensors: Sensors, rest: list[int]) -> Sensors:
-        """A set that is still not enough, and to which none of the rest can be added."""
-        groups = [rest[: len(rest) // 2], rest[len(rest) // 2 :]]
-        while groups := [group for group in groups if group]:
-            tried, later, joined = groups[:GROUPS], [], False
-            for group, enough in zip(
-                tried, self.are_enough([sensors.union(x) for x in tried]), strict=True
-            ):
-                if enough:
-                    later += [group[: len(group) // 2], group[len(group) // 2 :]] * (len(group) > 1)
-                elif joined:
-                    later.append(group)
-                else:
-                    sensors, joined = sensors.union(group), True
-            groups = later + groups[GROUPS:]
-        return sensors
-
-
-def _verdict(study: Study, limits: Sequence[Limit], sensors: Sensors) -> str:
-    try:
-        return first_failure(protecting(study, sensors), limits)
-    except SolverError:
-        return NOT_PROVEN
-
-
-def _total(sensors: Iterable[int], costs: Array) -> Fraction:
-    """The exact cost, in which a large one does not hide a small one."""
-    return sum((Fraction(costs[i]) for i in sensors), Fraction())
-
-
-def _cheapest(demands: list[Sensors], costs: Array) -> Sensors:
-    """The cheapest set with a sensor from each demand, by best-first branch and bound.
-
-    Of those that cost the same, it is one with the fewest sensors.
-    """
-    order = itertools.count()
-    queue = [(Fraction(), 0, next(order), Sensors(), demands)]
-    while True:
-        *_, chosen, unmet = heapq.heappop(queue)
-        if not unmet:
-            return chosen
-        branches = sorted(unmet[np.argmin([len(one) for one in unmet])], key=lambda i: costs[i])
-        for index, sensor in enumerate(branches):
-            left = [one.difference(branches[:index]) for one in unmet if sensor not in one]
-            if all(left):
-                needed, taken = [*chosen, sensor], set[int]()
-                for demand in sorted(left, key=len):  # demands that share no sensor each need one
-                    if taken.isdisjoint(demand):
-                        needed.append(min(demand, key=lambda i: costs[i]))
-                        taken |= demand
-                key = _total(needed, costs), len(needed), -next(order)
-                heapq.heappush(queue, (*key, chosen | {sensor}, left))
-
-
-def _cause(protected: Study, limits: Sequence[Limit]) -> str:
-    report = SafetyReport(protected, limits)
-    worst = int(np.argmin(report.margins))
-    cause = "the noise alone is the cause; widen the limit or accept more risk"
-    if protected.threat.attacked.any():
-        return (
-            f"no choice of sensors is safe: with all that have a finite cost protected, "
-            f"{report.labels[worst]} still has the reach {report.reaches[worst]:.6g}"
-        )
-    actuators = protected.threat.actuators
-    if actuators.any() and SafetyReport(protected.under(actuators=0 * actuators), limits):
-        cause = "an attacked actuator is the cause; protect it, or add a sensor that exposes it"
-    return (
-        f"no choice of sensors is safe: with all of them protected, {report.labels[worst]} still "
-        f"has the reach {report.reaches[worst]:.6g}, so {cause}"
-    )
-
-
-# The sensors that were chosen for protection.
 
 
 @dataclass(eq=False, repr=False)
@@ -221,3 +92,234 @@ class SensorChoice(Table, Generic[Analysis]):
 
     def _columns(self) -> dict[str, Any]:
         return {"sensor": self.sensors, "cost": self.costs}
+
+
+def choose_sensors(
+    study: Study,
+    limits: Sequence[Limit],
+    costs: Array,
+    executor: Executor | None,
+    analysis_of: Callable[[Study], Analysis],
+) -> SensorChoice[Analysis]:
+    """Return the cheapest of the attacked sensors whose protection makes every limit safe.
+
+    `costs` has an entry for each sensor, which is inf for one that cannot be protected. Sets are
+    analysed on the executor, if there is one. `analysis_of` makes the user's analysis from the
+    study in which the chosen sensors are protected.
+    """
+    can_protect = study.threat.attacked & (costs < np.inf)
+    candidates = frozenset(np.flatnonzero(can_protect).tolist())
+    with Progress(None, "choosing sensors", "set") as progress:
+        tester = _SetTester(study, limits, executor, progress)
+        if not tester.is_enough(candidates):
+            raise _no_choice_is_safe(_protecting(study, candidates), limits)
+        chosen = _cheapest_that_is_enough(tester, candidates, costs)
+
+    indices = sorted(chosen)
+    protected = _protecting(study, chosen)
+    return SensorChoice(
+        sensors=tuple(study.threat.model.output_labels[index] for index in indices),
+        costs=tuple(costs[indices].tolist()),
+        proved_cheapest=_is_proved_cheapest(chosen, tester.verdicts, candidates, costs),
+        analysed=len(tester.verdicts),
+        analysis=analysis_of(protected),
+        report=SafetyReport(protected, limits),
+    )
+
+
+def _protecting(study: Study, sensors: Sensors) -> Study:
+    """Return the study with these sensors protected too."""
+    attacked = study.threat.attacked.copy()
+    attacked[list(sensors)] = False
+    return study.under(attacked=attacked)
+
+
+def _no_choice_is_safe(protected: Study, limits: Sequence[Limit]) -> InfeasibleError:
+    """Return the error that says why protecting all that can be protected is not enough."""
+    report = SafetyReport(protected, limits)
+    worst = int(np.argmin(report.margins))
+    shortfall = f"{report.labels[worst]} still has the reach {report.reaches[worst]:.6g}"
+    if protected.threat.attacked.any():
+        return InfeasibleError(
+            f"no choice of sensors is safe: with all that have a finite cost protected, {shortfall}"
+        )
+    cause = "the noise alone is the cause; widen the limit or accept more risk"
+    actuators = protected.threat.actuators
+    if actuators.any():
+        noise_only = protected.under(actuators=np.zeros_like(actuators))
+        if SafetyReport(noise_only, limits).safe:
+            cause = "an attacked actuator is the cause; protect it, or add a sensor that exposes it"
+    return InfeasibleError(
+        f"no choice of sensors is safe: with all of them protected, {shortfall}, so {cause}"
+    )
+
+
+# Whether a set of sensors is enough.
+
+
+class _SetTester:
+    """Tells whether sets of sensors are enough. `verdicts` records each set that it analysed."""
+
+    def __init__(
+        self, study: Study, limits: Sequence[Limit], executor: Executor | None, progress: Progress
+    ) -> None:
+        self._analyse = functools.partial(_verdict, study, limits)
+        self._executor = executor
+        self._progress = progress
+        self.verdicts: dict[Sensors, str] = {}
+
+    def is_enough(self, sensors: Sensors) -> bool:
+        return self.are_enough([sensors])[0]
+
+    def are_enough(self, sets: list[Sensors]) -> list[bool]:
+        """Return whether each set is enough. Those that need an analysis get it side by side."""
+        answers = {sensors: self._implied_answer(sensors) for sensors in sets}
+        undecided = [sensors for sensors, answer in answers.items() if answer is None]
+        with contextlib.closing(spread(self._analyse, undecided, self._executor)) as verdicts:
+            for sensors, verdict in zip(undecided, verdicts, strict=True):
+                self.verdicts[sensors] = verdict
+                answers[sensors] = verdict == SAFE
+                self._progress.advance()
+        return [bool(answers[sensors]) for sensors in sets]
+
+    def _implied_answer(self, sensors: Sensors) -> bool | None:
+        """Return whether a set is enough if an earlier verdict settles it, and otherwise None."""
+        for analysed, verdict in reversed(self.verdicts.items()):
+            if verdict == SAFE and analysed <= sensors:
+                return True
+            if verdict != SAFE and sensors <= analysed:
+                return False
+        return None
+
+
+def _verdict(study: Study, limits: Sequence[Limit], sensors: Sensors) -> str:
+    """Return "safe" if protecting the sensors is enough, or else the verdict on a failing limit."""
+    try:
+        return first_failure(_protecting(study, sensors), limits)
+    except SolverError:
+        return NOT_PROVEN
+
+
+# The search over the sets.
+
+
+def _cheapest_that_is_enough(tester: _SetTester, candidates: Sensors, costs: Array) -> Sensors:
+    """Run the search of the module's docstring. All the candidates together must be enough."""
+    requirements: list[Sensors] = []
+    while True:
+        chosen = _cheapest(requirements, costs)
+        if tester.is_enough(chosen):
+            return chosen
+        # Adding the cheap sensors first leaves the dear ones as the requirement.
+        unchosen = sorted(candidates - chosen, key=lambda sensor: costs[sensor])
+        requirements.append(candidates - _largest_that_fails(tester, chosen, unchosen))
+
+
+# This many sets are analysed side by side while a failing set is grown.
+SETS_AT_ONCE = 4
+
+
+def _largest_that_fails(tester: _SetTester, failing: Sensors, unchosen: list[int]) -> Sensors:
+    """Grow a set that is not enough, until any further one of `unchosen` would make it enough.
+
+    The sensors are tried in groups, and a group that would make the set enough is halved.
+    """
+    groups = _halves(unchosen)
+    while groups:
+        batch = groups[:SETS_AT_ONCE]
+        answers = tester.are_enough([failing.union(group) for group in batch])
+        to_try_again = []
+        has_grown = False
+        for group, is_enough in zip(batch, answers, strict=True):
+            if is_enough:
+                if len(group) > 1:
+                    to_try_again += _halves(group)
+            elif has_grown:
+                # This answer was for the set before it grew.
+                to_try_again.append(group)
+            else:
+                failing = failing.union(group)
+                has_grown = True
+        groups = to_try_again + groups[SETS_AT_ONCE:]
+    return failing
+
+
+def _halves(sensors: list[int]) -> list[list[int]]:
+    """Return the two halves of a list, without any that is empty."""
+    middle = len(sensors) // 2
+    return [half for half in (sensors[:middle], sensors[middle:]) if half]
+
+
+def _is_proved_cheapest(
+    chosen: Sensors, verdicts: dict[Sensors, str], candidates: Sensors, costs: Array
+) -> bool:
+    """Return whether every cheaper set lies within one for which an attack was found."""
+    # The search also ruled out sets that were merely not proven safe. Those do not count here.
+    proved_requirements = [
+        candidates - sensors for sensors, verdict in verdicts.items() if verdict == UNSAFE
+    ]
+    cheapest_possible = _cheapest(proved_requirements, costs)
+    return _total(chosen, costs) <= _total(cheapest_possible, costs)
+
+
+# The cheapest set that meets some requirements, which is a weighted hitting set problem.
+
+
+def _total(sensors: Iterable[int], costs: Array) -> Fraction:
+    """Return the exact sum of the sensors' costs, in which a large one cannot hide a small one."""
+    return sum((Fraction(costs[sensor]) for sensor in sensors), Fraction())
+
+
+class _Branch(NamedTuple):
+    """A partial choice of sensors, and the requirements that it has yet to meet.
+
+    Branches sort by their first three fields: lower bounds on the cost and then on the size of any
+    full choice that they lead to, and then the newest first.
+    """
+
+    least_cost: Fraction
+    least_size: int
+    age: int
+    chosen: Sensors
+    unmet: list[Sensors]
+
+
+def _cheapest(requirements: list[Sensors], costs: Array) -> Sensors:
+    """Return the cheapest set with a sensor from each requirement, by best-first branch and bound.
+
+    Of those that cost the same, it is one with the fewest sensors.
+    """
+    ages = itertools.count(0, -1)
+    queue = [_Branch(Fraction(), 0, next(ages), Sensors(), requirements)]
+    while True:
+        branch = heapq.heappop(queue)
+        if not branch.unmet:
+            return branch.chosen
+        smallest_requirement = min(branch.unmet, key=len)
+        options = sorted(smallest_requirement, key=lambda sensor: costs[sensor])
+        for index, sensor in enumerate(options):
+            # The choices that have an earlier option belong to that option's branch.
+            unmet = [
+                requirement.difference(options[:index])
+                for requirement in branch.unmet
+                if sensor not in requirement
+            ]
+            if all(unmet):
+                chosen = branch.chosen | {sensor}
+                least = [*chosen, *_least_still_needed(unmet, costs)]
+                child = _Branch(_total(least, costs), len(least), next(ages), chosen, unmet)
+                heapq.heappush(queue, child)
+
+
+def _least_still_needed(requirements: list[Sensors], costs: Array) -> list[int]:
+    """Return sensors that cost no more than any set that meets the requirements.
+
+    Requirements that share no sensor need one each, so this takes the cheapest of each such one.
+    """
+    needed = []
+    covered: set[int] = set()
+    for requirement in sorted(requirements, key=len):
+        if covered.isdisjoint(requirement):
+            needed.append(min(requirement, key=lambda sensor: costs[sensor]))
+            covered |= requirement
+    return needed

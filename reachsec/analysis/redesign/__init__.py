@@ -1,1 +1,1 @@
-"""Holds a documented import path."""
+"""This package only keeps the documented import path `reachsec.analysis.redesign.sdp`."""

@@ -55,7 +55,7 @@ def refine(
     Starts mostly meet within the first stage, so only the best goes on from there.
     """
     barrier = Barrier(reference, gamma * (1 - GAMMA_MARGIN))
-    objective.sharpen(GAPS[0])
+    objective.set_accuracy(GAPS[0])
     is_large = starts[0].size > FEW_ENTRIES
     tolerance = max(objective.precision, SETTLED_IF_LARGE * is_large)
     if starts[0].shape[1] >= MANY_SENSORS:
@@ -70,7 +70,7 @@ def refine(
     gaps = np.unique(np.where(gaps < 2 * tolerance, tolerance, gaps))[::-1]
     with Progress(len(gaps), "refining the gain", "stage") as progress:
         for stage, gap in enumerate(gaps):
-            is_new = gap < GAPS[0] and objective.sharpen(gap)
+            is_new = gap < GAPS[0] and objective.set_accuracy(gap)
             gained = [one.staged(gap, gamma * (1 - GAMMA_MARGIN / 2), is_new) for one in racing]
             racing = [min(racing, key=lambda one: one.verified.value)]
             progress.advance()

@@ -1,9 +1,22 @@
-"""The log of the largest ratio of reach to room over some limits, as a function of the gain.
+"""The goal of a design for limits: the least value of the largest ratio of reach to room.
 
-A reach is a maximum over attacks, so its derivative is that of the best attack's Lagrangian: the
-adjoints of its plan times the residuals that it forges.
+A limit's *room* is its distance from the operating point, and its *reach* is how far a hidden
+attack can take its signal. The optimiser needs a smooth function of the gain L, so it gets
+
+    f(L) = τ log Σᵢ exp(log(reachᵢ / roomᵢ) / τ),
+
+which tends to the logarithm of the largest ratio as the *smoothing* τ is lowered.
+
+A reach is a maximum over attacks. So its derivative is that of the Lagrangian at the best attack,
+with that attack held fixed (Danskin's theorem). The gain enters in three ways: through the
+correction L r of the estimate, through the residual covariance Σ that scales the attack, and at a
+risk through the covariance of the loop's first state. The first gives the sum, over the samples,
+of the adjoint state times the residual that the attack forges.
+
+Arrays over time are by *lag*: row j is for the sample j steps before the signal is measured.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +28,7 @@ from reachsec.base.types import Array
 from reachsec.design.gain.objective import Objective, Point, SteadyState
 from reachsec.detectors.alarm_free import declared_oracle
 from reachsec.detectors.detector import at_threshold
+from reachsec.errors import UnboundedSetError
 from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
 from reachsec.models.whitening import Whitening
@@ -22,179 +36,330 @@ from reachsec.numerics.matrices import symmetric
 from reachsec.sets.inputs import norms
 from reachsec.sets.output_injection import stabilising_gain
 from reachsec.sets.support.adjoint import adjoints, dual_bound
-from reachsec.sets.support.reach import SHORTFALL
+from reachsec.sets.support.reach import SHORTFALL, Reach
 from reachsec.sets.support.reweighting import Solution, maximiser
 from reachsec.sets.support.searched import longest_search
 from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 from reachsec.threats.attacked_loop import AttackedLoop, GaussianNoise, InputSets
 from reachsec.threats.limits import Limit
+from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study
 
-# The maximum over the limits is rounded off over this much of the log ratio, at least.
-LEAST_ROUNDING = 2e-5
-# Searches close their gap to the first, or to the second if the detector has memory.
-SEARCH_GAP, SLOW_GAP = 1e-4, 1e-3
-# Early stages of the design are content with this share of their own gap.
-SEARCH_SHARE = 0.02
-# An endless attack is cut off after this many multiplications for each limit.
-WORK = 3e9
-# A gain below this share of the mean counts as that in the curvature, which is only a guess.
-LEAST_GAIN = 0.3
-# A few limits see few directions of a gain. This much curvature, in units of the error's spread,
-# keeps a step from running off along the others, to where nothing can be verified.
-DAMPING = 1e-4
+
+class LeastLimitRatio(NamedTuple):
+    """The `Goal` of making the largest ratio of reach to room, over some limits, least."""
+
+    limits: Sequence[Limit]
+
+    def score(self, study: Study) -> tuple[float, ...]:
+        """Return the largest verified ratio, and refuse one that is infinite."""
+        report = SafetyReport(study, self.limits)
+        ratio, label = max(zip(report.ratios, report.labels, strict=True))
+        if ratio == math.inf:
+            raise UnboundedSetError(
+                f"the reach towards {label} is infinite for every gain; give the analysis a "
+                "horizon="
+            )
+        return (ratio,)
+
+    def objective(self, study: Study) -> Objective:
+        """Return the smoothed logarithm of the largest ratio, as a function of the gain."""
+        return RoomObjective(study, self.limits)
+
+    def window(self, study: Study) -> int:
+        """Return 1. A reach allows for all of the detector's windows, so none is chosen."""
+        return 1
 
 
-class _Slopes(NamedTuple):
-    """Derivatives of a reach in L, in Σ and in the start's covariance, and a curvature."""
+class _LoopAtGain(NamedTuple):
+    """The loop at one gain, in the forms that a reach and its derivatives need.
 
-    gain: Array
-    covariance: Array
-    start: Array
+    Attributes
+    ----------
+    steady
+        The attack-free steady state.
+    whole
+        The whole loop, to which the covariance of the first state refers.
+    attacked
+        The loop under attack.
+    system, K
+        Its driven system. With protected sensors, this is stabilised by the output injection K,
+        of (states, protected sensors). Otherwise K is None.
+    """
+
+    steady: SteadyState
+    whole: Loop
+    attacked: AttackedLoop
+    system: DrivenSystem
+    K: Array | None
+
+
+class _LogRatio(NamedTuple):
+    """One limit's log(reach / room), with its gradient and curvature as in a `Point`."""
+
+    value: float
+    gradient: Array
     curvature: Array
 
 
+# The smoothing τ, in units of the log ratio, starts at the first and falls as far as the second.
+FIRST_SMOOTHING = 0.03
+LEAST_SMOOTHING = 2e-5
+# With protected sensors, the best attack is searched for until its relative duality gap is this.
+SEARCH_GAP = 1e-4
+# That search is slower if the detector has memory, so it then stops sooner.
+SEARCH_GAP_WITH_MEMORY = 1e-3
+# An early stage of the optimiser is content with a duality gap of this share of its own accuracy.
+SEARCH_GAP_SHARE = 0.02
+# An endless attack is cut off after this many multiplications for each limit.
+MAX_MULTIPLICATIONS = 3e9
+# A few limits depend on few directions of a gain. This much curvature, in units of the error's
+# spread, keeps a step from running off along the others, to where nothing can be verified.
+DAMPING = 1e-4
+
+
 class RoomObjective(Objective):
-    """Evaluates gains for the input sets of a study, with its detector's threshold held."""
+    """The function f(L) of the module's docstring, for a study of the linear model's state.
+
+    The detector's threshold is held at the study's. Each evaluation starts its searches from the
+    solutions of the last, so the value depends a little on the order of the calls.
+    """
 
     def __init__(self, study: Study, limits: Sequence[Limit]) -> None:
         super().__init__(study.plant.realisation)
-        tightest = {id(one.row): one for one in sorted(limits, key=lambda one: -one.room)}
-        self._rows = [x.row for x in tightest.values()]
-        self._rooms = [x.room for x in tightest.values()]
-        self._threat, self._sets, self._rounding = study.threat, study.sets, 0.03
-        is_isotropic = self._sets.attack is not None and self._sets.attack.is_isotropic
+        self._threat = study.threat
+        self._sets = study.sets
+        self._limits = _tighter_sides(limits)
+        self._rows = [limit.row for limit in self._limits]
+        self._smoothing = FIRST_SMOOTHING
+
+        attack = self._sets.attack
+        is_isotropic = attack is not None and attack.is_isotropic
         self._symmetry = "norm" if is_isotropic else self._threat.detector.quiet_symmetry
-        most = min(int(WORK / study.loop.size**2), longest_search(study.dynamics.system))
+
+        system = study.dynamics.system
+        affordable_steps = int(MAX_MULTIPLICATIONS / study.loop.size**2)
+        most_steps = min(affordable_steps, longest_search(system))
         reaches = study.reaches(self._rows)
-        self._lengths = [
-            min(most, one.horizon or one.length(SHORTFALL / 10, most))
-            if one.is_exact or one.peak.sample is None
-            else one.peak.sample or one.horizon or one.length(SHORTFALL, most)
-            for one in reaches
-        ]
+        self._attack_lengths = [_attack_length(reach, most_steps) for reach in reaches]
+
         # A search for multipliers stops short, by a share that differs from one gain to the next.
-        is_searched = any(one.system.constraint is not None for one in reaches)
-        self.precision = 2 * SEARCH_GAP if is_searched else 5 * LEAST_ROUNDING
-        self._solutions: dict[int, Solution] = {}
-        self._injection: Array | None = None
+        is_searched = any(reach.system.constraint is not None for reach in reaches)
+        self.precision = 2 * SEARCH_GAP if is_searched else 5 * LEAST_SMOOTHING
+        is_memoryless = all(bounded.is_memoryless for bounded in system.inputs.values())
+        self._least_search_gap = SEARCH_GAP if is_memoryless else SEARCH_GAP_WITH_MEMORY
+        self._search_gap = self._least_search_gap
 
-        is_quick = all(x.is_memoryless for x in study.dynamics.system.inputs.values())
-        self._gap = self._least_gap = SEARCH_GAP if is_quick else SLOW_GAP
+        # What the last evaluation leaves as a start for the next. Attacks are by index of limit.
+        self._last_attacks: dict[int, Solution] = {}
+        self._last_injection: Array | None = None
 
-    def sharpen(self, gap: float) -> bool:
-        """Round the maximum off less, and close each search's gap further."""
-        rough, self._gap = self._gap, max(self._least_gap, gap * SEARCH_SHARE)
-        before, self._rounding = self._rounding, max(gap, LEAST_ROUNDING)
-        return (len(self._rows) > 1 and before != self._rounding) or (
-            bool(self._solutions) and rough != self._gap
-        )
+    def set_accuracy(self, accuracy: float) -> bool:
+        """Match the smoothing and the searches to an accuracy, and return whether f changed."""
+        smoothing = max(accuracy, LEAST_SMOOTHING)
+        search_gap = max(self._least_search_gap, accuracy * SEARCH_GAP_SHARE)
+        changes_maximum = len(self._limits) > 1 and smoothing != self._smoothing
+        changes_searches = bool(self._last_attacks) and search_gap != self._search_gap
+        self._smoothing = smoothing
+        self._search_gap = search_gap
+        return changes_maximum or changes_searches
 
     def _evaluate(self, steady: SteadyState) -> Point | None:
-        loop = Loop(self.model, steady.L, self._threat.law)
-        sets = self._sets_at(loop, steady)
-        form = loop if self._threat.law.is_closed else loop.changed(apart=True)
-        dynamics = AttackedLoop(form, loop, steady.root, self._threat.attacked, sets, "state")
-        system, K = dynamics.system, None
-        if system.constraint is not None:
-            K = self._injection  # any stable one gives the same reach, so the last may serve
-            if K is None or system.with_output_injection(K).instability:
-                K = self._injection = stabilising_gain(system)
-            system = system.with_output_injection(K)
-        logs, gradients, curvatures = [], [], []
-        signals = zip(
-            self._rows,
-            dynamics.functionals(dynamics.of_rows(self._rows)),
-            self._lengths,
-            self._rooms,
-            strict=True,
-        )
-        for row, functional, steps, room in signals:
-            if system.starts and system.constraint is None:
-                steps = int(dual_bound(system, functional, steps).bounds.argmax())
-            near = self._solutions.get(id(row))  # the last gain's multipliers start this search
-            found = maximiser(system, functional, steps, gap=self._gap, near=near)
-            if found.multipliers is not None and found.value > 0:
-                self._solutions[id(row)] = found
-            if found.bound > 0:
-                slopes = _slopes(
-                    loop,
-                    dynamics,
-                    system,
-                    K,
-                    row,
-                    functional,
-                    found,
-                    steady,
-                    self._symmetry,
+        loop = self._loop_at(steady)
+        functionals = loop.attacked.functionals(loop.attacked.of_rows(self._rows))
+        log_ratios = []
+        for index, (limit, functional) in enumerate(zip(self._limits, functionals, strict=True)):
+            attack = self._best_attack(index, loop.system, functional)
+            if attack.bound > 0:
+                gradient, curvature = _reach_derivatives(
+                    loop, limit.row, functional, attack, self._symmetry
                 )
-                gradient = slopes.gain + steady.through_covariance(slopes.covariance)[0]
-                if slopes.start.any():
-                    gradient = gradient + loop.start_gradient(slopes.start)
-                logs.append(np.log(found.bound / room))
-                gradients.append(gradient / found.bound)
-                curvatures.append(slopes.curvature / found.bound)
-        if not logs:
+                value = np.log(attack.bound / limit.room)
+                log_ratios.append(
+                    _LogRatio(value, gradient / attack.bound, curvature / attack.bound)
+                )
+        if not log_ratios:
             return None
-        scaled = np.array(logs) / self._rounding
-        shares = scipy.special.softmax(scaled)
-        value = self._rounding * scipy.special.logsumexp(scaled)
-        gradient = np.tensordot(shares, gradients, 1)
-        deviations = (gradients - gradient).reshape(len(logs), -1)
-        hessian_factor = deviations * np.sqrt(shares / self._rounding)[:, None]
-        variances = steady.P.diagonal()
-        damping = DAMPING / np.where(variances > 0, variances, np.inf)
-        curvature = np.tensordot(shares, curvatures, 1) + np.diag(damping)
-        return Point(steady.L, float(value), gradient, curvature, steady.covariance, hessian_factor)
+        return self._smooth_maximum(log_ratios, steady)
 
-    def _sets_at(self, loop: Loop, steady: SteadyState) -> InputSets:
-        attack, noise = self._sets.attack, self._sets.noise
+    def _loop_at(self, steady: SteadyState) -> _LoopAtGain:
+        threat = self._threat
+        whole = Loop(self.model, steady.L, threat.law)
+        sets = self._input_sets_at(whole, steady)
+        # As in `Threat.state_loop`: with no controller, no attack should be seen to reach x.
+        state_loop = whole if threat.law.is_closed else whole.changed(apart=True)
+        attacked = AttackedLoop(state_loop, whole, steady.root, threat.attacked, sets, "state")
+        if attacked.system.constraint is None:
+            return _LoopAtGain(steady, whole, attacked, attacked.system, None)
+        system = self._stabilised(attacked.system)
+        return _LoopAtGain(steady, whole, attacked, system, self._last_injection)
+
+    def _input_sets_at(self, loop: Loop, steady: SteadyState) -> InputSets:
+        """Return the study's input sets, with the parts that depend on the gain made anew."""
+        noise = self._sets.noise
         if isinstance(noise, GaussianNoise):
             noise = noise._replace(start=loop.running_start)
+        attack = self._sets.attack
         if attack and attack.oracle and self._symmetry != "norm":
-            # The set may depend on Σ.
-            held = at_threshold(self._threat.detector, self._threat.detector.threshold)
-            detector = replaced(held, whitening=Whitening(steady.covariance))
+            # Unless the detector looks only at |ζ|, the set of alarm-free ζ may depend on Σ.
+            detector = at_threshold(self._threat.detector, self._threat.detector.threshold)
+            detector = replaced(detector, whitening=Whitening(steady.covariance))
             attack = attack._replace(oracle=declared_oracle(detector))
         return self._sets._replace(attack=attack, noise=noise)
 
+    def _stabilised(self, system: DrivenSystem) -> DrivenSystem:
+        """Return a constrained system under a stabilising output injection, and keep its gain."""
+        # Every injection that is stable gives the same reach, so the last one may still serve.
+        if self._last_injection is not None:
+            injected = system.with_output_injection(self._last_injection)
+            if not injected.instability:
+                return injected
+        self._last_injection = stabilising_gain(system)
+        return system.with_output_injection(self._last_injection)
 
-def _slopes(
-    whole: Loop,
-    dynamics: AttackedLoop,
-    system: DrivenSystem,
-    K: Array | None,
-    row: Row,
-    functional: Array,
-    found: Solution,
-    steady: SteadyState,
-    symmetry: str | None,
-) -> _Slopes:
-    loop, steps = dynamics.loop, len(found.inputs) - 1
-    p = np.vstack([rows for rows, _, _ in adjoints(system, functional, steps, found.multipliers)])
-    run = trajectory(system, found.inputs[::-1], found.starts)[::-1]
-    zeta = dynamics.zeta(dynamics.named(run), len(run)).T
+    def _best_attack(self, index: int, system: DrivenSystem, functional: Array) -> Solution:
+        """Return the inputs that take the signal of the limit with this index furthest."""
+        steps = self._attack_lengths[index]
+        if system.starts and system.constraint is None:
+            # What the first state adds dies away, so the peak need not be at the last sample.
+            steps = int(dual_bound(system, functional, steps).bounds.argmax())
+        last_attack = self._last_attacks.get(index)
+        attack = maximiser(system, functional, steps, gap=self._search_gap, near=last_attack)
+        if attack.multipliers is not None and attack.value > 0:
+            self._last_attacks[index] = attack
+        return attack
+
+    def _smooth_maximum(self, log_ratios: list[_LogRatio], steady: SteadyState) -> Point:
+        """Return the log-sum-exp of the limits' log ratios, with its derivatives."""
+        values = np.array([ratio.value for ratio in log_ratios])
+        gradients = np.array([ratio.gradient for ratio in log_ratios])
+        curvatures = np.array([ratio.curvature for ratio in log_ratios])
+
+        scaled_values = values / self._smoothing
+        weights = scipy.special.softmax(scaled_values)
+        value = self._smoothing * scipy.special.logsumexp(scaled_values)
+        gradient = np.tensordot(weights, gradients, 1)
+        # The log-sum-exp adds to the Hessian the weighted covariance of the gradients, over τ.
+        deviations = (gradients - gradient).reshape(len(values), -1)
+        hessian_factor = deviations * np.sqrt(weights / self._smoothing)[:, None]
+
+        variances = steady.P.diagonal()
+        damping = DAMPING / np.where(variances > 0, variances, np.inf)
+        curvature = np.tensordot(weights, curvatures, 1) + np.diag(damping)
+        return Point(steady.L, float(value), gradient, curvature, steady.covariance, hessian_factor)
+
+
+def _tighter_sides(limits: Sequence[Limit]) -> list[Limit]:
+    """Return for each signal its limit with less room, as in a linear loop both have one reach."""
+    by_signal = {}
+    for limit in sorted(limits, key=lambda limit: -limit.room):
+        by_signal[id(limit.row)] = limit  # the two sides of a signal share their row
+    return list(by_signal.values())
+
+
+def _attack_length(reach: Reach, most_steps: int) -> int:
+    """Return the number of steps that an attack needs to come near a reach at the current gain."""
+    if reach.is_exact or reach.peak.sample is None:
+        if reach.horizon:
+            return min(reach.horizon, most_steps)
+        return min(reach.length(SHORTFALL / 10, most_steps), most_steps)
+    # The reach came from a search, which tells at which sample it peaks.
+    if reach.peak.sample > 0:
+        return reach.peak.sample
+    if reach.horizon:
+        return reach.horizon
+    return reach.length(SHORTFALL, most_steps)
+
+
+def _reach_derivatives(
+    loop: _LoopAtGain, row: Row, functional: Array, attack: Solution, symmetry: str | None
+) -> tuple[Array, Array]:
+    """Return the gradient of a reach in L, of (n, m), and a guess at its curvature, of (n, n).
+
+    `row` and `functional` are the signal, on the plant and on the driven system. `attack` attains
+    its reach. `symmetry` is that of the detector's alarm-free set, as in `Detector.quiet_symmetry`.
+    """
+    steady = loop.steady
+    steps = len(attack.inputs) - 1
+    chunks = adjoints(loop.system, functional, steps, attack.multipliers)
+    p = np.vstack([adjoint_states for adjoint_states, _, _ in chunks])
+    zeta = _whitened_residuals(loop, attack)
     residuals = zeta @ steady.root.T
-    # What a unit of each residual adds, and what a unit of the estimate's correction does.
-    costates = np.vstack(
-        [dynamics.of_rows([row]).over({"residual": len(steady.root)}), p[:-1] @ dynamics.entry(K)]
-    )
-    if found.multipliers is not None:
-        costates[:, ~dynamics.attacked] += found.multipliers
-    corrections = loop.of_correction(p[:-1].T).T
-    if symmetry == "sensors":  # r scales with each σ alone
-        covariance = np.diag((costates * residuals).sum(0) / (2 * steady.covariance.diagonal()))
+
+    # These are what a unit of the residual r, and a unit of the correction L r, add to the signal.
+    # A correction acts on the next sample, so its rows start at lag 1.
+    by_residual = _residual_sensitivities(loop, row, p, attack)
+    by_correction = loop.attacked.loop.of_correction(p[:-1].T).T
+
+    if symmetry == "sensors":
+        # Each residual scales with its own standard deviation alone.
+        contributions = (by_residual * residuals).sum(axis=0)
+        in_covariance = np.diag(contributions / (2 * steady.covariance.diagonal()))
     else:
-        covariance = steady.through_root(costates.T @ zeta, symmetry == "norm")
-    start = np.zeros((loop.size, loop.size))
-    if gaussian := system.gaussian:
-        noise = found.gains[:, system.columns[GAUSSIAN]]
-        spread = np.sqrt(np.vdot(noise, noise) + np.sum((p[-1] @ gaussian.start) ** 2))
-        last = p[-1, : loop.size] @ loop.states_in(whole)
-        start = np.outer(last, last) * (gaussian.radius / (2 * spread) if spread else 0.0)
-    gains = norms(costates @ steady.root)[1:]
-    stiffness = (
-        norms(zeta)[1:] / np.maximum(gains, LEAST_GAIN * gains.mean() + 1e-300) if steps else gains
-    )
-    curvature = symmetric(corrections.T @ (corrections * stiffness[:, None]))
-    return _Slopes(corrections.T @ residuals[1:], covariance, start, curvature)
+        in_covariance = steady.through_root(by_residual.T @ zeta, symmetry == "norm")
+    through_covariance, _ = steady.through_covariance(in_covariance)
+    gradient = by_correction.T @ residuals[1:] + through_covariance
+
+    in_start = _start_gradient(loop, p[-1], attack)
+    if in_start.any():
+        gradient = gradient + loop.whole.start_gradient(in_start)
+    return gradient, _curvature(by_residual @ steady.root, by_correction, zeta)
+
+
+def _whitened_residuals(loop: _LoopAtGain, attack: Solution) -> Array:
+    """Return the ζ that an attack shows the detector, as (lags, sensors)."""
+    by_sample = trajectory(loop.system, attack.inputs[::-1], attack.starts)
+    by_lag = by_sample[::-1]
+    return loop.attacked.zeta(loop.attacked.named(by_lag), len(by_lag)).T
+
+
+def _residual_sensitivities(loop: _LoopAtGain, row: Row, p: Array, attack: Solution) -> Array:
+    """Return the Lagrangian's derivative in the residual, as (lags, sensors), from the adjoints."""
+    attacked = loop.attacked
+    # At lag 0 the residual acts only through a direct term, such as a controller's.
+    signal = attacked.of_rows([row])
+    if "residual" in signal.blocks:
+        direct = signal.block("residual")
+    else:
+        direct = np.zeros((1, len(attacked.attacked)))
+    sensitivities = np.vstack([direct, p[:-1] @ attacked.entry(loop.K)])
+    if attack.multipliers is not None:
+        sensitivities[:, ~attacked.attacked] += attack.multipliers
+    return sensitivities
+
+
+def _start_gradient(loop: _LoopAtGain, first_adjoint: Array, attack: Solution) -> Array:
+    """Return the gradient of a reach in the covariance X of the whole loop's first state.
+
+    Gaussian noise adds ``radius * σ`` to the reach. Here σ² is p X p' plus the variance that the
+    later noise adds, and p is the adjoint state at the first sample.
+    """
+    state_loop = loop.attacked.loop
+    gaussian = loop.system.gaussian
+    if gaussian is None:
+        return np.zeros((state_loop.size, state_loop.size))
+    noise_gains = attack.gains[:, loop.system.columns[GAUSSIAN]]
+    start_variance = np.sum((first_adjoint @ gaussian.start) ** 2)
+    sigma = np.sqrt(np.vdot(noise_gains, noise_gains) + start_variance)
+    p = first_adjoint[: state_loop.size] @ state_loop.states_in(loop.whole)
+    scale = gaussian.radius / (2 * sigma) if sigma else 0.0
+    return np.outer(p, p) * scale
+
+
+# A sensitivity below this share of their mean counts as that much, so that no lag dominates.
+LEAST_SENSITIVITY = 0.3
+
+
+def _curvature(by_zeta: Array, by_correction: Array, zeta: Array) -> Array:
+    """Return a guess at the curvature of a reach in L, as an (n, n) matrix.
+
+    Each lag adds about |ζ| |g| to the reach, where g is its row of `by_zeta`, the sensitivity to ζ.
+    The second derivative of that in g is at most |ζ| / |g|, and L moves g through `by_correction`.
+    """
+    n = by_correction.shape[1]
+    if len(by_correction) == 0:
+        return np.zeros((n, n))
+    sensitivities = norms(by_zeta)[1:]
+    floor = LEAST_SENSITIVITY * sensitivities.mean() + 1e-300
+    weights = norms(zeta)[1:] / np.maximum(sensitivities, floor)
+    return symmetric(by_correction.T @ (by_correction * weights[:, None]))

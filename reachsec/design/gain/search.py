@@ -1,179 +1,277 @@
-"""The choice among gains: where to start, what to refine, and which result to keep."""
+"""The search for the best gain at one gamma: where to start, and which result to keep.
+
+A gain *keeps gamma* if its H-infinity norm from the noise to the residual is at most gamma. Finding
+the best such gain is not a convex problem, so the search has three steps:
+
+1. Gather starts: the gain of least norm, the current gain, and Kalman's. A start that does not keep
+   gamma is moved towards the gain of least norm until it does.
+2. Refine the best starts with the interior-point method, at a fixed threshold of the detector.
+   Then retune the detector to its false alarm rate, and refine again if that moved the threshold.
+3. Return the best *candidate*. That is a gain whose stability, norm and score have been verified,
+   so that nothing rests on the optimiser. The current gain is a candidate if it keeps gamma.
+
+Gains are (states, sensors), in the coordinates of the plant's realisation.
+"""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from reachsec.base import sizes
-from reachsec.base.immutable import once
+from reachsec.base.immutable import cached
 from reachsec.base.types import Array
-from reachsec.design.gain.goals import Goal, LeastVolume
 from reachsec.design.gain.interior_point import GAMMA_MARGIN, refine
-from reachsec.design.gain.objective import Objective
+from reachsec.design.gain.objective import Goal
+from reachsec.design.gain.volume import LeastVolume
 from reachsec.errors import ReachsecError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver, noise_response
 from reachsec.numerics.matrices import is_stable
+from reachsec.numerics.realisation import Realisation
 from reachsec.numerics.riccati import kalman_gain
 from reachsec.threats.study import Study
 
-# Up to this many states the SDP is quick enough to give a start, and several are refined.
-SMALL_STATES = 8
-STARTS_IF_SMALL = 3
-# Refinement holds the detector's budgets fixed. It is repeated while retuning moves them more
-# than this, which is the accuracy of a simulated threshold.
-BUDGETS_MOVED = 0.005
-RETUNINGS = 3
 
+class SearchOptions(NamedTuple):
+    """The user's options, as in `HiddenAttackAnalysis.redesign_gain`.
 
-class Request(NamedTuple):
-    """How to redesign: the goal, whether to go past the SDP, and the SDP's method and solver."""
+    Attributes
+    ----------
+    method
+        The kind of ellipsoid, which is "lmi" or "paper".
+    refine
+        Whether to use the interior-point method. If not, the gain is that of the paper's SDP.
+    solver
+        The PICOS solver for that SDP.
+    """
 
-    goal: Goal
-    refine: bool = True
     method: str = "lmi"
+    refine: bool = True
     solver: str = "cvxopt"
 
 
-def least_gamma_observer(study: Study, gamma: float, needs_sdp: bool = False) -> LuenbergerObserver:
-    """The observer of least norm, once it is known that a redesign for gamma can be run."""
+def require_feasible(study: Study, gamma: float, needs_sdp: bool = False) -> None:
+    """Refuse a gamma that no observer keeps, or a plant that is too large to redesign."""
     plant = study.plant
     if needs_sdp:
         sizes.check_sdp_states(plant.nstates, "redesign_gain with refine=True needs no SDP")
     entries = plant.nstates * plant.noutputs
     sizes.within(entries, sizes.GAIN_ENTRIES, "entries of the gain", "reduce the model first")
-    observer = once(study, "least gamma", lambda: LuenbergerObserver.hinf(plant))
-    if observer.hinf_norm > gamma and study.threat.detector.observer.hinf_norm > gamma:
+    least_norm = _least_norm_observer(study).hinf_norm
+    if least_norm > gamma and study.threat.detector.observer.hinf_norm > gamma:
         LuenbergerObserver.hinf(plant, gamma)  # refuses, and names the least gamma
-    return observer
 
 
-def redesigned(study: Study, gamma: float, request: Request, rivals: Sequence[Study] = ()) -> Study:
-    """The study at the best gain found, with its detector retuned.
+@cached
+def _least_norm_observer(study: Study) -> LuenbergerObserver:
+    return LuenbergerObserver.hinf(study.plant)
 
-    `rivals` keep gamma. They serve as starts, and the result is no worse than they are.
+
+def study_at_best_gain(
+    study: Study,
+    gamma: float,
+    goal: Goal,
+    options: SearchOptions,
+    known_designs: Sequence[Study] = (),
+) -> Study:
+    """Return the study at the best gain found for the goal, with its detector retuned.
+
+    The study is of the linear model, and has passed `require_feasible`. `known_designs` are the
+    same study at other gains that keep gamma. They serve as starts, and the result is no worse than
+    they are. If no gain can be verified, this raises the error of the last one that failed.
     """
-    search = _Candidates(study, gamma, request)
-    for rival in rivals:
-        search.keep(rival)
-    if not request.refine:
-        from reachsec.design.gain.sdp import sdp_gain
+    candidates = _Candidates(study, gamma, goal)
+    if study.threat.detector.observer.hinf_norm <= gamma:
+        candidates.add_study(study)
+    for design in known_designs:
+        candidates.add_study(design)
 
-        gain = sdp_gain(study, gamma, request.method, request.solver, thorough=True)
-        search.offer(study.plant.realisation.coordinates.columns(gain))
-    else:
-        # With every sensor attacked, no gain leaves the error less room than none at all.
-        zero = search.offer(np.zeros_like(search.reference.gain))
-        is_best = study.threat.attacked.all() and isinstance(request.goal, LeastVolume)
-        if not (zero and (is_best or not any(search.found[zero]))):
-            search.refine_from(list(search.starts(rivals)))
-        if not search.found:
-            search.offer(search.reference.realised_gain)
-    if not search.found:
-        raise search.failure
-    return min(search.found, key=search.found.__getitem__)
+    if not options.refine:
+        candidates.add_gain(_sdp_gain(study, gamma, options))
+        return candidates.best()
+
+    least_norm_gain = _least_norm_observer(study).realised_gain
+    at_zero_gain = candidates.add_gain(np.zeros(least_norm_gain.shape))
+    if at_zero_gain is None or not _is_zero_gain_best(at_zero_gain, goal, candidates):
+        starts = _starts(study, gamma, known_designs, goal, options)
+        _add_refined_gains(candidates, study, gamma, goal, starts)
+    if not candidates.scores:
+        candidates.add_gain(least_norm_gain)
+    return candidates.best()
 
 
 class _Candidates:
-    """Collects gains that are verified to keep gamma and to have a bound.
+    """The gains that are verified to keep gamma and to have a bound.
 
-    Gains are in the plant's realisation.
+    `scores` maps the study at each such gain to the goal's score for it.
     """
 
-    def __init__(self, study: Study, gamma: float, request: Request) -> None:
-        self._study, self._gamma, self._request, self._goal = study, gamma, request, request.goal
-        self._plant, self._model = study.plant, study.plant.realisation
-        self.reference = least_gamma_observer(study, gamma)
-        self.found: dict[Study, tuple[float, ...]] = {}
-        self.failure: ReachsecError = UnboundedSetError(
+    def __init__(self, study: Study, gamma: float, goal: Goal) -> None:
+        self._study = study
+        self._gamma = gamma
+        self._goal = goal
+        self.scores: dict[Study, tuple[float, ...]] = {}
+        self._last_failure: ReachsecError = UnboundedSetError(
             f"no gain was found that keeps gamma={gamma:g} and bounds the error"
         )
-        if study.threat.detector.observer.hinf_norm <= gamma:
-            self.keep(study)
 
-    def offer(self, L: Array) -> Study | None:
-        """Keep a gain if it is stable, keeps gamma and has a bound."""
-        if not (is_stable(self._model.F - L @ self._model.C) and self._may_keep(L, self._gamma)):
+    def add_gain(self, L: Array) -> Study | None:
+        """Verify a gain and add it. Return its study, with the detector retuned, or else None."""
+        plant = self._study.plant
+        model = plant.realisation
+        if not is_stable(model.F - L @ model.C):
+            return None
+        # This quick test spares the exact norm for most gains that do not keep gamma.
+        may_keep_gamma = noise_response(model, L).lower_bound() <= self._gamma
+        if not may_keep_gamma:
             return None
         try:
-            observer = LuenbergerObserver(self._plant, self._model.coordinates.restored(L))
+            observer = LuenbergerObserver(plant, model.coordinates.restored(L))
             if observer.hinf_norm > self._gamma:
                 return None
-            return self.keep(
-                self._study.under(detector=self._study.threat.detector.with_observer(observer))
-            )
+            detector = self._study.threat.detector.with_observer(observer)
+            return self.add_study(self._study.under(detector=detector))
         except ReachsecError as failure:
-            self.failure = failure
+            self._last_failure = failure
             return None
 
-    def keep(self, study: Study) -> Study | None:
-        """Keep a study that keeps gamma, if it has a bound."""
+    def add_study(self, study: Study) -> Study | None:
+        """Add a study whose gain is known to keep gamma. Return it, or None if it has no bound."""
         try:
-            self.found[study] = self._goal.score(study)
+            self.scores[study] = self._goal.score(study)
         except ReachsecError as failure:
-            self.failure = failure
+            self._last_failure = failure
             return None
         return study
 
-    def _may_keep(self, L: Array, gamma: float) -> bool:
-        """A quick test that most gains which break gamma fail."""
-        return noise_response(self._model, L).lower_bound() <= gamma
+    def best(self) -> Study:
+        """Return the study of least score, or of equals the one that was added first."""
+        if not self.scores:
+            raise self._last_failure
+        return min(self.scores, key=lambda study: self.scores[study])
 
-    def starts(self, rivals: Sequence[Study]) -> Iterator[Array]:
-        """Gains strictly within the limit: the rivals', the current one, Kalman's and the SDP's."""
-        model, protected = self._model, ~self._study.threat.attacked
-        gains = [one.threat.detector.observer.realised_gain for one in (*rivals, self._study)]
+
+def _is_zero_gain_best(at_zero_gain: Study, goal: Goal, candidates: _Candidates) -> bool:
+    """Return whether L = 0, which is a candidate, is known to be best without a search."""
+    # With every sensor attacked, any other gain only adds the attack to the error's inputs.
+    if at_zero_gain.threat.attacked.all() and isinstance(goal, LeastVolume):
+        return True
+    # Nothing improves on a size of zero.
+    return not any(candidates.scores[at_zero_gain])
+
+
+def _sdp_gain(study: Study, gamma: float, options: SearchOptions, thorough: bool = True) -> Array:
+    """Return the gain of the paper's SDP."""
+    # This imports PICOS, which is slow, so it waits until it is needed.
+    from reachsec.design.gain.sdp import sdp_gain
+
+    gain = sdp_gain(study, gamma, options.method, options.solver, thorough)
+    return study.plant.realisation.coordinates.columns(gain)
+
+
+# The starts.
+
+# Up to this many states, the SDP is quick enough to give a start.
+STATES_FOR_SDP_START = 8
+
+
+def _starts(
+    study: Study, gamma: float, known_designs: Sequence[Study], goal: Goal, options: SearchOptions
+) -> list[Array]:
+    """Return the gain of least norm, and other likely gains after moving them within gamma."""
+    model = study.plant.realisation
+    protected = ~study.threat.attacked
+    gains = [design.threat.detector.observer.realised_gain for design in (*known_designs, study)]
+    gains += _kalman_gains(model, protected)
+    is_small = study.plant.nstates <= STATES_FOR_SDP_START
+    if is_small and isinstance(goal, LeastVolume) and not protected.any():
+        with contextlib.suppress(ReachsecError):
+            gains.append(_sdp_gain(study, gamma, options, thorough=False))
+
+    least_norm_gain = _least_norm_observer(study).realised_gain
+    starts = [least_norm_gain]
+    for index, L in enumerate(gains):
+        is_repeat = any(np.allclose(L, earlier, rtol=1e-6, atol=0) for earlier in gains[:index])
+        if not is_repeat:
+            starts.append(_moved_within_gamma(model, L, least_norm_gain, gamma))
+    return starts
+
+
+def _kalman_gains(model: Realisation, protected: Array) -> list[Array]:
+    """Return Kalman's gain for all sensors, and for the protected ones alone, where these exist."""
+    selections = [np.ones_like(protected)]
+    if protected.any():
         # Trusting only the protected sensors suits an unstable plant.
-        for trusted in [np.ones_like(protected)] + [protected] * bool(protected.any()):
-            part = kalman_gain(
-                model.F, model.C[trusted], model.noise._replace(sensor=model.noise.sensor[trusted])
-            )
-            if part is not None:
-                gains.append(part @ np.eye(len(trusted))[trusted])
-        if (
-            self._plant.nstates <= SMALL_STATES
-            and isinstance(self._goal, LeastVolume)
-            and not protected.any()
-        ):
-            from reachsec.design.gain.sdp import sdp_gain
+        selections.append(protected)
+    gains = []
+    for is_read in selections:
+        noise = model.noise._replace(sensor=model.noise.sensor[is_read])
+        columns = kalman_gain(model.F, model.C[is_read], noise)
+        if columns is not None:
+            L = np.zeros(model.C.T.shape)
+            L[:, is_read] = columns
+            gains.append(L)
+    return gains
 
-            with contextlib.suppress(ReachsecError):
-                problem = self._study, self._gamma, self._request.method, self._request.solver
-                gains.append(model.coordinates.columns(sdp_gain(*problem, thorough=False)))
-        least = self.reference.realised_gain
-        yield least
-        for index, L in enumerate(gains):
-            if not any(np.allclose(L, other, rtol=1e-6, atol=0) for other in gains[:index]):
-                blends = (least + share * (L - least) for share in (1, 0.98, 0.8, 0.5, 0.2, 0.05))
-                yield next(filter(self._is_inside, blends), least)
 
-    def _is_inside(self, L: Array) -> bool:
-        model, gamma = self._model, self._gamma * (1 - 25 * GAMMA_MARGIN)
-        return is_stable(model.F - L @ model.C) and noise_response(model, L).is_within(gamma)
+def _moved_within_gamma(
+    model: Realisation, L: Array, least_norm_gain: Array, gamma: float
+) -> Array:
+    """Return a gain between L and that of least norm, near L, which keeps gamma with a margin."""
+    # The optimiser needs a start that is well inside its barrier.
+    inner_gamma = gamma * (1 - 25 * GAMMA_MARGIN)
+    for share in (1, 0.98, 0.8, 0.5, 0.2, 0.05):
+        blend = least_norm_gain + share * (L - least_norm_gain)
+        if not is_stable(model.F - blend @ model.C):
+            continue
+        if noise_response(model, blend).is_within(inner_gamma):
+            return blend
+    return least_norm_gain
 
-    def refine_from(self, starts: list[Array]) -> None:
-        """Refine the best starts, and go on while retuning the detector changes the problem."""
-        objective = self._goal.objective(self._study)
-        values = {point.value: point.L for point in map(objective, starts) if point}
-        count = STARTS_IF_SMALL if self._plant.nstates <= SMALL_STATES else 1
-        if not values:
+
+# The refinement.
+
+# Up to this many states a refinement is cheap, so several starts are refined and not just the best.
+STATES_FOR_SEVERAL_STARTS = 8
+SEVERAL_STARTS = 3
+# A gain is refined again, for its retuned detector, at most this many times.
+MAX_RETUNINGS = 3
+
+
+def _add_refined_gains(
+    candidates: _Candidates, study: Study, gamma: float, goal: Goal, starts: list[Array]
+) -> None:
+    """Refine the best starts, and refine again while retuning the detector changes the problem."""
+    objective = goal.objective(study)
+    # Starts of equal value are taken to be the same gain.
+    starts_by_value = {}
+    for start in starts:
+        point = objective(start)
+        if point is not None:
+            starts_by_value[point.value] = point.L
+    if not starts_by_value:
+        return
+    count = SEVERAL_STARTS if study.plant.nstates <= STATES_FOR_SEVERAL_STARTS else 1
+    best_starts = [starts_by_value[value] for value in sorted(starts_by_value)[:count]]
+
+    reference = _least_norm_observer(study)
+    L = refine(objective, reference, gamma, best_starts)
+    refined_for = study
+    for _ in range(MAX_RETUNINGS):
+        retuned = candidates.add_gain(L)
+        if retuned is None or _is_same_problem(goal, refined_for, retuned):
             return
-        L, tuned = (
-            self._refined(objective, [values[x] for x in sorted(values)[:count]]),
-            self._study,
-        )
-        for _ in range(RETUNINGS):
-            previous, retuned = tuned, self.offer(L)
-            if retuned is None or self._same_problem(previous, retuned):
-                return
-            tuned = retuned
-            L = self._refined(self._goal.objective(tuned), [L])
-        self.offer(L)
+        L = refine(goal.objective(retuned), reference, gamma, [L])
+        refined_for = retuned
+    candidates.add_gain(L)
 
-    def _refined(self, objective: Objective, starts: list[Array]) -> Array:
-        return refine(objective, self.reference, self._gamma, starts)
 
-    def _same_problem(self, one: Study, other: Study) -> bool:
-        moved = abs(one.threat.detector.threshold / other.threat.detector.threshold - 1)
-        return moved <= BUDGETS_MOVED and self._goal.window(one) == self._goal.window(other)
+# A threshold that moves by less than this share has not changed: a simulated one is no more exact.
+THRESHOLD_TOLERANCE = 0.005
+
+
+def _is_same_problem(goal: Goal, before: Study, after: Study) -> bool:
+    """Return whether retuning left the detector's threshold, and the best window, as they were."""
+    change = abs(before.threat.detector.threshold / after.threat.detector.threshold - 1)
+    return change <= THRESHOLD_TOLERANCE and goal.window(before) == goal.window(after)
