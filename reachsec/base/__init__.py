@@ -1,1 +1,1 @@
-"""What every layer shares: immutability, input checks, size limits, tables and workers."""
+"""What every layer shares: immutability, input checks, labels, size limits, tables and workers."""

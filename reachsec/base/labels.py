@@ -1,4 +1,9 @@
-"""Signal labels: a label works wherever an index does."""
+"""The labels of signals: making them, and finding the entry that a user means by one.
+
+A label is the name of one entry of a vector, such as ``"x[0]"`` or ``"level"``. Wherever a user
+may give an index, a label works too. Where a function takes a `name`, that is the name of the
+user's argument, for the message of the `ModelError` that refuses it.
+"""
 
 from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral
@@ -8,40 +13,48 @@ from reachsec.base import checks
 from reachsec.base.types import Labels
 from reachsec.errors import ModelError
 
-LABELS_IN_A_MESSAGE = 12
-
 
 def numbered(prefix: str, count: int) -> Labels:
-    """python-control's default labels."""
+    """Return python-control's default labels: ``prefix[0]``, ``prefix[1]`` and so on."""
     return tuple(f"{prefix}[{i}]" for i in range(count))
 
 
 def derived(prefix: str, labels: Labels) -> Labels:
-    """Labels for a signal with one entry for each label: x[0] gives e[0], and h1 gives e_h1."""
-    if all(label in (f"x[{i}]", f"y[{i}]", f"u[{i}]") for i, label in enumerate(labels)):
+    """Return the labels of a new signal that has one entry for each of these labels.
+
+    With the prefix ``"e"``, the default label ``x[0]`` gives ``e[0]``, and ``h1`` gives ``e_h1``.
+    """
+    are_defaults = all(label in (f"x[{i}]", f"y[{i}]", f"u[{i}]") for i, label in enumerate(labels))
+    if are_defaults:
         return numbered(prefix, len(labels))
     # python-control allows a dot in the label of a state, but not in that of an input or output.
     return unique(f"{prefix}_{label}".replace(".", "_") for label in labels)
 
 
 def unique(labels: Iterable[str]) -> Labels:
-    """The labels with repeats numbered, so that none hides another."""
-    seen: dict[str, None] = {}
+    """Return the labels with ``_2``, ``_3`` and so on after repeats, so that none hides another."""
+    unique_labels = []
+    taken = set()
     for label in labels:
-        candidate, copy = label, 1
-        while candidate in seen:
-            copy += 1
-            candidate = f"{label}_{copy}"
-        seen[candidate] = None
-    return tuple(seen)
+        candidate = label
+        occurrence = 1
+        while candidate in taken:
+            occurrence += 1
+            candidate = f"{label}_{occurrence}"
+        taken.add(candidate)
+        unique_labels.append(candidate)
+    return tuple(unique_labels)
 
 
 def index_of(signal: Any, labels: Labels, name: str) -> int:
-    """The position of one signal, given by index or label."""
+    """Return the position among the labels of one signal, which is given by label or by index.
+
+    A negative index counts from the end. The result is never negative.
+    """
     if isinstance(signal, str) and signal in labels:
         return labels.index(signal)
-    whole = isinstance(signal, Integral) and not isinstance(signal, bool)
-    if whole and -len(labels) <= signal < len(labels):
+    is_index = isinstance(signal, Integral) and not isinstance(signal, bool)
+    if is_index and -len(labels) <= signal < len(labels):
         return int(signal) % len(labels)
     raise ModelError(
         f"{name}: {signal!r} is unknown; use an index from 0 to {len(labels) - 1}, "
@@ -49,14 +62,11 @@ def index_of(signal: Any, labels: Labels, name: str) -> int:
     )
 
 
-def listing(labels: Sequence[Hashable]) -> str:
-    """The first labels, for a message."""
-    shown = ", ".join(map(repr, labels[:LABELS_IN_A_MESSAGE]))
-    return shown + ", ..." * (len(labels) > LABELS_IN_A_MESSAGE)
-
-
 def indices_of(signals: Any, labels: Labels, name: str, count: int | None = None) -> list[int]:
-    """The positions of one signal or of several different ones."""
+    """Return the positions among the labels of one signal, or of several different ones.
+
+    If a `count` is given, there must be exactly that many signals.
+    """
     indices = [index_of(signal, labels, name) for signal in checks.as_items(signals)]
     if len(set(indices)) < len(indices):
         raise ModelError(f"{name} names a signal twice: {signals!r}")
@@ -66,6 +76,23 @@ def indices_of(signals: Any, labels: Labels, name: str, count: int | None = None
 
 
 def plane_of(dims: Any, labels: Labels) -> list[int]:
-    """The coordinates to draw: the first two by default, or the only one."""
+    """Return the positions of the two coordinates that a plot's `dims` argument names.
+
+    The default is the first two. If there is only one label, there is only one position.
+    """
     count = min(2, len(labels))
-    return list(range(count)) if dims is None else indices_of(dims, labels, "dims", count)
+    if dims is None:
+        return list(range(count))
+    return indices_of(dims, labels, "dims", count)
+
+
+# A plant may have thousands of labels, which would bury the rest of a message.
+LABELS_IN_A_MESSAGE = 12
+
+
+def listing(labels: Sequence[Hashable]) -> str:
+    """Return the labels in quotes and with commas, for a message. A long list is cut short."""
+    text = ", ".join(map(repr, labels[:LABELS_IN_A_MESSAGE]))
+    if len(labels) > LABELS_IN_A_MESSAGE:
+        text += ", ..."
+    return text

@@ -1,4 +1,4 @@
-"""Results as text, notebook HTML and pandas tables."""
+"""Results that are tables, shown as plain text, as HTML in a notebook, or as a pandas table."""
 
 import html
 import math
@@ -11,7 +11,10 @@ from reachsec.base.labels import unique
 
 
 def data_frame(columns: Iterable[tuple[str, Any]]) -> Any:
-    """A pandas table that keeps every column, even where two have one name."""
+    """Return a `pandas.DataFrame` from pairs of a heading and the values under it.
+
+    A heading that is repeated gets a number, so that every column is kept.
+    """
     try:
         import pandas
     except ImportError:
@@ -19,49 +22,62 @@ def data_frame(columns: Iterable[tuple[str, Any]]) -> Any:
             "to_pandas() needs pandas: run `pip install pandas`, or install reachsec's "
             "`pandas` extra"
         ) from None
-    names, values = zip(*columns, strict=True)
-    return pandas.DataFrame(dict(zip(unique(names), values, strict=True)))
+    headings, values = zip(*columns, strict=True)
+    by_heading = dict(zip(unique(headings), values, strict=True))
+    return pandas.DataFrame(by_heading)
 
 
 class Table(Immutable, ABC):
-    """A result that is a titled table."""
+    """A result that is a table with a title.
 
+    A subclass supplies `_title` and `_columns`, and gets its text, its HTML and `to_pandas`.
+    """
+
+    # A table with more rows than this is shown by a few of them. `to_pandas` always has them all.
     _MOST_ROWS: ClassVar[float] = math.inf
 
     @abstractmethod
     def _title(self) -> str:
-        """One line that says what the table shows."""
+        """Return one line that says what the table shows."""
 
     @abstractmethod
     def _columns(self) -> dict[str, Any]:
-        """The values under each heading."""
+        """Return the values under each heading, as sequences of one length."""
 
     def _rows(self) -> list[tuple[str, ...]]:
-        """The headings, and the rows as text. A long table shows some, evenly spaced."""
+        """Return the row of headings and then the rows that are shown, with each cell as text."""
         columns = self._columns()
-        count = len(next(iter(columns.values())))
-        shown = (
-            range(count) if count <= self._MOST_ROWS else [(count - 1) * i // 5 for i in range(6)]
-        )
-        cells = ([name, *(_cell(values[i]) for i in shown)] for name, values in columns.items())
-        return list(zip(*cells, strict=True))
+        first_column = next(iter(columns.values()))
+        row_count = len(first_column)
+        if row_count <= self._MOST_ROWS:
+            shown = list(range(row_count))
+        else:
+            # These are the first row, the last, and four that are evenly spaced between them.
+            shown = [(row_count - 1) * fifths // 5 for fifths in range(6)]
+
+        rows = [tuple(columns)]
+        for index in shown:
+            rows.append(tuple(_cell_text(values[index]) for values in columns.values()))
+        return rows
 
     def __repr__(self) -> str:
         rows = self._rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-        return "\n".join([self._title(), *lines])
+        lines = [self._title()]
+        for row in rows:
+            cells = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+            lines.append("  ".join(cells).rstrip())
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        def line(row: tuple[str, ...], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) + "</tr>"
-
-        head, *body = self._rows()
+        headings, *rows = self._rows()
+        caption = html.escape(self._title())
+        head = _html_row(headings, "th")
+        body = "".join(_html_row(row, "td") for row in rows)
         # These classes stop MathJax from reading a label between dollar signs as a formula.
         return (
             '<table class="tex2jax_ignore mathjax_ignore">'
-            f"<caption>{html.escape(self._title())}</caption><thead>{line(head, 'th')}</thead>"
-            f"<tbody>{''.join(line(row, 'td') for row in body)}</tbody></table>"
+            f"<caption>{caption}</caption><thead>{head}</thead><tbody>{body}</tbody></table>"
         )
 
     def to_pandas(self) -> Any:
@@ -69,5 +85,10 @@ class Table(Immutable, ABC):
         return data_frame(self._columns().items())
 
 
-def _cell(value: object) -> str:
+def _cell_text(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _html_row(cells: tuple[str, ...], tag: str) -> str:
+    tagged_cells = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
+    return f"<tr>{tagged_cells}</tr>"

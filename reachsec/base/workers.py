@@ -1,4 +1,8 @@
-"""Long jobs: spreading them over an executor, and showing their progress."""
+"""Long computations: running their independent jobs on an executor, and showing their progress.
+
+An executor is the user's `concurrent.futures.Executor`, or anything else with such a ``submit``
+method. Results always come back in the order of the jobs, so they do not depend on the executor.
+"""
 
 import contextlib
 import sys
@@ -13,64 +17,84 @@ from reachsec.errors import ModelError
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
+# A run that ends within this time prints nothing.
 QUIET_SECONDS = 3.0
-# Enough to keep a cluster busy, and few enough that memory does not grow with the job.
-JOBS_IN_FLIGHT = 256
 
 
 class Progress:
-    """A progress bar that appears only once a run has proved to be long.
+    """A progress bar on standard error, which appears only once a run has proved to be long.
 
-    Without a `total`, it is a count.
+    Use it in a ``with`` statement, which removes the bar at the end.
+
+    Parameters
+    ----------
+    total : int or None
+        The amount of work that is expected. With None, a count is shown in place of a bar.
+    description : str
+        The words in front of the bar.
+    unit : str
+        What the work is counted in.
     """
 
     def __init__(self, total: int | None, description: str, unit: str = "job") -> None:
-        self._total, self._description, self._unit = total, description, unit
+        self._total = total
+        self._description = description
+        self._unit = unit
         self._done = 0
-        self._start = time.monotonic()
+        self._start_time = time.monotonic()
         self._bar: Any = None
 
     def advance(self, amount: int = 1, total: int | None = None) -> None:
-        """Count more work as done, and take in a better estimate of the `total`."""
+        """Count an amount of work as done, and take in a better estimate of the `total`, if any."""
         self._done += amount
         if self._total is not None:
-            self._total = max(self._done, self._total if total is None else total)
-        if sys.stderr is None:  # as under pythonw
+            expected = self._total if total is None else total
+            self._total = max(self._done, expected)
+
+        if sys.stderr is None:  # There is nowhere to draw, as under pythonw.
             return
         if self._bar is not None:
             self._bar.total = self._total
             self._bar.update(amount)
-        elif self._done != self._total and time.monotonic() - self._start >= QUIET_SECONDS:
-            from tqdm import tqdm
+        elif self._done != self._total and time.monotonic() - self._start_time >= QUIET_SECONDS:
+            self._bar = self._new_bar()
 
-            self._bar = tqdm(
-                desc=self._description,
-                total=self._total,
-                initial=self._done,
-                leave=False,
-                unit=self._unit,
-                unit_scale=(self._total or 0) > 1000,
-            )
+    def _new_bar(self) -> Any:
+        from tqdm import tqdm
+
+        has_large_total = self._total is not None and self._total > 1000
+        return tqdm(
+            desc=self._description,
+            total=self._total,
+            initial=self._done,
+            leave=False,
+            unit=self._unit,
+            unit_scale=has_large_total,
+        )
 
     def __enter__(self) -> "Progress":
         return self
 
-    def __exit__(self, failure: object, *_: object) -> None:
-        if self._bar is not None:
-            if (
-                failure is None and self._total
-            ):  # a search may end before the work that it allowed for
-                self._bar.total = self._done
-                self._bar.refresh()
-            self._bar.close()
+    def __exit__(self, exception_type: object, *_: object) -> None:
+        if self._bar is None:
+            return
+        if exception_type is None and self._total:
+            # A search may end before the work that it allowed for, and its bar should end full.
+            self._bar.total = self._done
+            self._bar.refresh()
+        self._bar.close()
+
+
+# This many jobs keep a cluster busy, and are few enough that memory does not grow with the run.
+JOBS_IN_FLIGHT = 256
 
 
 def spread(
     function: Callable[[Job], Result], jobs: Iterable[Job], executor: Executor | None
 ) -> Generator[Result, None, None]:
-    """The result of each job, in order, computed here or on an executor.
+    """Yield ``function(job)`` for each job in order, computed on the executor or, for None, here.
 
-    Closing the generator cancels the jobs that are queued.
+    The jobs are read only as they are needed. Closing the generator cancels those that are queued.
     """
     if executor is None:
         yield from map(function, jobs)
@@ -79,6 +103,7 @@ def spread(
         raise ModelError(
             f"executor must be a concurrent.futures.Executor or None, got {executor!r:.60}"
         )
+
     pending: deque[Future[Result]] = deque()
     try:
         for job in jobs:
@@ -95,11 +120,16 @@ def spread(
 def collect(
     function: Callable[[Job], Result], jobs: list[Job], executor: Executor | None, description: str
 ) -> list[Result]:
-    """All results of `spread`, with a progress bar on long runs."""
+    """Return the list of ``function(job)`` for all the jobs, as `spread` computes them.
+
+    A long run shows a progress bar with this description.
+    """
     results = []
-    running = contextlib.closing(spread(function, jobs, executor))
-    with Progress(len(jobs), description) as progress, running as finished:
-        for result in finished:
+    with (
+        Progress(len(jobs), description) as progress,
+        contextlib.closing(spread(function, jobs, executor)) as arriving_results,
+    ):
+        for result in arriving_results:
             results.append(result)
             progress.advance()
     return results

@@ -1,7 +1,9 @@
-"""Matrix products in about twice the working precision, from ordinary ones.
+"""Matrix products in about twice the working precision, made from ordinary ones.
 
-This is the splitting of Ozaki, Ogita, Oishi and Rump: cut each factor into slices so short that
-their products have no rounding error.
+A product whose terms nearly cancel loses digits. This module avoids that by the error-free
+splitting of Ozaki, Ogita, Oishi and Rump. Each factor is cut into a sum of *slices*, whose entries
+have so few bits that the product of two slices has no rounding error at all. Those products are
+then added up in an `ExtendedMatrix`, which keeps what each addition rounds away.
 """
 
 from typing import NamedTuple
@@ -10,61 +12,94 @@ import numpy as np
 
 from reachsec.base.types import Array
 
-# Slices of 20 bits or more, so this many hold 100.
-SLICES = 5
 
+class ExtendedMatrix(NamedTuple):
+    """A matrix in extended precision, as the sum of two ordinary matrices of its shape.
 
-class Pair(NamedTuple):
-    """A matrix as the sum of its rounded value and what rounding left out."""
+    Attributes
+    ----------
+    high : ndarray
+        The matrix, rounded to working precision.
+    low : ndarray
+        What that rounding left out.
+    """
 
     high: Array
     low: Array
 
     @classmethod
-    def of(cls, X: Array) -> "Pair":
-        """A matrix that is exact as it is."""
+    def of(cls, X: Array) -> "ExtendedMatrix":
+        """Return an ordinary matrix in extended precision, taking it to be exact."""
         return cls(X, np.zeros_like(X))
 
     @property
-    def T(self) -> "Pair":
+    def T(self) -> "ExtendedMatrix":
         """The transpose."""
-        return Pair(self.high.T, self.low.T)
+        return ExtendedMatrix(self.high.T, self.low.T)
 
-    def scaled(self, powers_of_two: Array) -> "Pair":
-        """The product, entry by entry, with numbers that cause no rounding."""
-        return Pair(self.high * powers_of_two, self.low * powers_of_two)
+    def scaled(self, powers_of_two: Array) -> "ExtendedMatrix":
+        """Return the product, entry by entry, with powers of two, which cause no rounding."""
+        return ExtendedMatrix(self.high * powers_of_two, self.low * powers_of_two)
 
-    def plus(self, X: Array) -> "Pair":
-        """The sum with a matrix, by Knuth's two-sum."""
+    def plus(self, X: Array) -> "ExtendedMatrix":
+        """Return the sum with an ordinary matrix of the same shape."""
+        # Knuth's two-sum finds the rounding error of an addition exactly.
         total = self.high + X
-        moved = total - self.high
-        low = self.low + ((self.high - (total - moved)) + (X - moved))
-        high = total + low
-        return Pair(high, low - (high - total))
+        taken_from_X = total - self.high
+        taken_from_high = total - taken_from_X
+        rounding_error = (self.high - taken_from_high) + (X - taken_from_X)
+
+        # Whatever part of the remainder fits into the rounded value is moved there.
+        remainder = self.low + rounding_error
+        high = total + remainder
+        return ExtendedMatrix(high, remainder - (high - total))
 
 
-def times(M: Array, X: Pair) -> Pair:
-    """M @ X."""
+# A slice has 20 bits or more, so this many of them hold 100 bits.
+SLICES = 5
+
+
+def multiply(M: Array, X: ExtendedMatrix) -> ExtendedMatrix:
+    """Return M X in extended precision, for an exact M, as (rows, n), and X, as (n, columns)."""
+    # A sum of n products of two numbers with this many bits fits in the 53 bits of a float.
     bits = (52 - M.shape[1].bit_length()) // 2
-    left, right = _slices(M, 1, bits), _slices(X.high, 0, bits)
-    total = Pair.of(M @ X.low)
-    for i, part in enumerate(left):
-        for other in right[: SLICES - i]:
-            total = total.plus(part @ other)
+    left_slices = _slices(M, axis=1, bits=bits)
+    right_slices = _slices(X.high, axis=0, bits=bits)
+
+    total = ExtendedMatrix.of(M @ X.low)
+    for i, left_slice in enumerate(left_slices):
+        # The products with later slices are too small to matter.
+        for right_slice in right_slices[: SLICES - i]:
+            total = total.plus(left_slice @ right_slice)
     return total
 
 
-def unrotated(U: Array, X: Pair) -> Pair:
-    """U⁻¹ @ X, for a U that is orthogonal but for rounding."""
-    first = U.T @ X.high
-    residual = times(U, Pair.of(-first)).plus(X.high).plus(X.low)
-    return Pair.of(first).plus(U.T @ residual.high)
-
-
 def _slices(X: Array, axis: int, bits: int) -> list[Array]:
+    """Cut X into slices that sum to it, with its leading bits in the first.
+
+    Along `axis`, the entries of a slice are whole multiples, of at most `bits` bits, of one power
+    of two.
+    """
     slices = []
+    remainder = X
     for _ in range(SLICES):
-        unit = np.frexp(abs(X).max(axis, keepdims=True, initial=0.0))[1] - bits
-        slices.append(np.ldexp(np.rint(np.ldexp(X, -unit)), unit))
-        X = X - slices[-1]
+        largest = abs(remainder).max(axis, keepdims=True, initial=0.0)
+        _, exponent = np.frexp(largest)
+        unit_exponent = exponent - bits
+        multiples = np.rint(np.ldexp(remainder, -unit_exponent))
+        leading_part = np.ldexp(multiples, unit_exponent)
+        slices.append(leading_part)
+        remainder = remainder - leading_part
     return slices
+
+
+def solve_orthogonal(U: Array, X: ExtendedMatrix) -> ExtendedMatrix:
+    """Return U⁻¹ X in extended precision, for a U, as (n, n), that is orthogonal but for rounding.
+
+    U' is the inverse only to working precision, so one step of iterative refinement follows.
+    """
+    estimate = U.T @ X.high
+    residual = multiply(U, ExtendedMatrix.of(-estimate))
+    residual = residual.plus(X.high).plus(X.low)
+    correction = U.T @ residual.high
+    return ExtendedMatrix.of(estimate).plus(correction)

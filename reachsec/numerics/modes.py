@@ -1,4 +1,14 @@
-"""The modes that never settle: where they lie, and whether anything drives or sees them."""
+"""Finding the modes of a system that never settle, and removing those that do not matter.
+
+A mode is *unsettled* if its eigenvalue is on or outside the unit circle, as an integrator's is.
+One such mode would make every bound infinite. But it does not matter if it is *hidden*, which
+means that no input drives it (it is uncontrollable) or that no output sees it (it is unobservable).
+
+`split` separates the unsettled modes from the others by an ordered Schur form. `without_hidden`
+removes the hidden ones among them, by Kalman's decomposition of that small part alone.
+`minimal_part` removes hidden modes of any kind. The system is x⁺ = A x + B u and y = C x, with A
+as (n, n), B as (n, inputs) and C as (outputs, n).
+"""
 
 from typing import NamedTuple
 
@@ -9,139 +19,234 @@ from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
 from reachsec.numerics.matrices import STABILITY_MARGIN, balance
 
-# In balanced units, a coupling below this is the rounding of one that is zero.
-HIDDEN = 1e-11
-# Two responses are the same to these shares, from this angle up. The first is for a mode on the
-# unit circle, near which rounding alone moves the response.
-SAME_RESPONSE, SLOWEST_CHECKED = (1e-5, 1e-8), 1e-4
-# Rounding scatters an eigenvalue that is repeated k times by the k-th root of the first number.
-# No more scatter than the second is put down to it.
-SCATTER, WIDEST_SCATTER = 1e4 * EPS, 1e-3
-
 
 class Subspace(NamedTuple):
-    """Bases with ``left @ right = I``, so that ``left @ A @ right`` is a part of A."""
+    """A part of the state space, with k dimensions, given by bases with ``left @ right = I``.
+
+    The system on this part is ``left @ A @ right``, ``left @ B`` and ``C @ right``.
+
+    Attributes
+    ----------
+    left : ndarray
+        The map from the whole state to the part's own, as (k, n).
+    right : ndarray
+        The map back, as (n, k).
+    """
 
     left: Array
     right: Array
 
 
+# Rounding scatters an eigenvalue that is repeated k times by the k-th root of this.
+SCATTER = 1e4 * EPS
+
+# No more scatter than this is put down to rounding.
+WIDEST_SCATTER = 1e-3
+
+
 def never_settles(eigenvalues: Array) -> Array:
-    """Whether each eigenvalue is on or outside the unit circle, or only rounding moved it in."""
+    """Return whether each of some eigenvalues, as (n,), belongs to an unsettled mode.
+
+    Rounding scatters a repeated eigenvalue on the unit circle, such as a double integrator's, into
+    a cluster that lies partly inside the circle, but it leaves their mean alone. So all of a tight
+    cluster count as unsettled if their mean does.
+    """
     moduli = abs(eigenvalues)
-    found = moduli >= 1 - STABILITY_MARGIN
-    counts = np.arange(1, len(moduli) + 1)
-    for value in eigenvalues[found & (moduli < 1 + WIDEST_SCATTER)]:
-        nearest = np.argsort(abs(eigenvalues - value))
-        close = abs(eigenvalues[nearest] - value) <= np.minimum(
-            SCATTER ** (1 / counts), WIDEST_SCATTER
-        )
-        centred = abs(np.cumsum(eigenvalues[nearest]) / counts) >= 1 - STABILITY_MARGIN
-        found[nearest[: counts[close & centred].max(initial=0)]] = True
-    return found
+    is_unsettled = moduli >= 1 - STABILITY_MARGIN
+    on_the_circle = eigenvalues[is_unsettled & (moduli < 1 + WIDEST_SCATTER)]
+
+    cluster_sizes = np.arange(1, len(eigenvalues) + 1)
+    for eigenvalue in on_the_circle:
+        # The candidate cluster of each size is that many of the nearest eigenvalues.
+        distances = abs(eigenvalues - eigenvalue)
+        nearest = np.argsort(distances)
+        is_tight = distances[nearest] <= np.minimum(SCATTER ** (1 / cluster_sizes), WIDEST_SCATTER)
+        means = np.cumsum(eigenvalues[nearest]) / cluster_sizes
+        has_unsettled_mean = abs(means) >= 1 - STABILITY_MARGIN
+        largest_size = cluster_sizes[is_tight & has_unsettled_mean].max(initial=0)
+        is_unsettled[nearest[:largest_size]] = True
+    return is_unsettled
 
 
 def split(A: Array) -> tuple[Subspace, Subspace]:
-    """The invariant subspaces of the modes that never settle, and of those that do."""
+    """Return the invariant subspaces of A for its unsettled modes, and for its settling ones.
+
+    A does not couple the two. The `right` basis of the first is orthonormal. Raise a `SolverError`
+    if the two kinds of mode are too close to separate.
+    """
+    # The Schur form is reordered to [[T₁₁, T₁₂], [0, T₂₂]], with the unsettled modes in T₁₁.
     T, U = scipy.linalg.schur(A)
-    values = T.diagonal().astype(complex)
-    pairs = np.flatnonzero(T.diagonal(-1))
-    values[pairs] += 1j * np.sqrt(abs(T[pairs, pairs + 1] * T[pairs + 1, pairs]))
-    values[pairs + 1] = values[pairs].conj()
-    T, U, _, _, count, _, _, failed = scipy.linalg.lapack.dtrsen(
-        never_settles(values), T, U, job="N"
-    )
-    if failed:
+    is_unsettled = never_settles(_schur_eigenvalues(T))
+    T, U, _, _, count, _, _, has_failed = scipy.linalg.lapack.dtrsen(is_unsettled, T, U, job="N")
+    if has_failed:
         raise SolverError("the modes that settle are too close to those that do not to tell apart")
+
+    # The solution of Sylvester's equation T₁₁ X - X T₂₂ = T₁₂ removes the coupling T₁₂.
     X = np.zeros((count, len(A) - count))
     if X.size:
-        blocks = T[:count, :count], T[count:, count:], T[:count, count:]
-        X, scale, _ = scipy.linalg.lapack.dtrsyl(*blocks, isgn=-1)
-        X /= scale
-    first, rest = U[:, :count], U[:, count:]
-    return Subspace(first.T + X @ rest.T, first), Subspace(rest.T, rest - first @ X)
+        X, overflow_scale, _ = scipy.linalg.lapack.dtrsyl(
+            T[:count, :count], T[count:, count:], T[:count, count:], isgn=-1
+        )
+        X /= overflow_scale
+
+    leading = U[:, :count]
+    trailing = U[:, count:]
+    unsettled = Subspace(leading.T + X @ trailing.T, leading)
+    settling = Subspace(trailing.T, trailing - leading @ X)
+    return unsettled, settling
+
+
+def _schur_eigenvalues(T: Array) -> Array:
+    """Return the eigenvalues of a real Schur form, in the order of its diagonal."""
+    eigenvalues = T.diagonal().astype(complex)
+    # A complex pair has a block [[a, b], [c, a]], whose eigenvalues are a ± i √|b c|.
+    pairs = np.flatnonzero(T.diagonal(-1))
+    eigenvalues[pairs] += 1j * np.sqrt(abs(T[pairs, pairs + 1] * T[pairs + 1, pairs]))
+    eigenvalues[pairs + 1] = eigenvalues[pairs].conj()
+    return eigenvalues
+
+
+# In balanced units, a coupling below this is the rounding of one that is zero.
+HIDDEN = 1e-11
 
 
 def without_hidden(
     A: Array, B: Array, C: Array | None = None, hidden: float = HIDDEN
 ) -> Subspace | None:
-    """What is left without the unsettled modes that B does not drive or C does not see.
+    """Return the subspace that is left without the hidden unsettled modes, or None if it has none.
 
-    It is None if there are no such modes. A C of None sees everything.
+    All settling modes are kept, and come first in the subspace. If C is None, every state is seen,
+    so only the modes that B does not drive are removed. A coupling that is below `hidden`, in
+    balanced units, counts as zero.
     """
     if not A.size:
         return None
-    sensed = np.zeros((0, len(A))) if C is None else C
+    is_all_seen = C is None
+    if C is None:
+        C = np.zeros((0, len(A)))
+
+    # Inputs and outputs have units of their own, which are evened out in turn with the states'.
     scale = np.ones(len(A))
-    for _ in range(2):  # inputs and outputs have units of their own
-        A, B, sensed, step = balance(A, _unit_columns(B), _unit_columns(sensed.T).T)
-        scale *= step
-    moving, settling = split(A)
-    if not (count := len(moving.left)):
+    for _ in range(2):
+        A, B, C, further_scale = balance(A, _unit_columns(B), _unit_columns(C.T).T)
+        scale *= further_scale
+
+    unsettled, settling = split(A)
+    unsettled_count = len(unsettled.left)
+    if unsettled_count == 0:
         return None
-    part = moving.left @ A @ moving.right
-    drive = moving.left @ _unit_columns(B) / np.linalg.norm(moving.left, 2)
-    kept = _spanned(part, drive, hidden)
-    if C is not None:
-        sight = (moving.right @ kept).T @ _unit_columns(sensed.T)
-        kept = kept @ _spanned(kept.T @ part.T @ kept, sight, hidden)
-    if kept.shape[1] == count:
+
+    # `kept` is a basis, within the unsettled part, of what is driven, and then of what is seen too.
+    unsettled_A = unsettled.left @ A @ unsettled.right
+    unsettled_B = unsettled.left @ _unit_columns(B) / np.linalg.norm(unsettled.left, 2)
+    kept = _controllable_basis(unsettled_A, unsettled_B, hidden)
+    if not is_all_seen:
+        # What a system's outputs see is what the inputs of its transpose drive.
+        transposed_A = kept.T @ unsettled_A.T @ kept
+        transposed_C = (unsettled.right @ kept).T @ _unit_columns(C.T)
+        kept = kept @ _controllable_basis(transposed_A, transposed_C, hidden)
+    if kept.shape[1] == unsettled_count:
         return None
-    left = np.vstack([settling.left, kept.T @ moving.left])
-    right = np.hstack([settling.right, moving.right @ kept])
+
+    left = np.vstack([settling.left, kept.T @ unsettled.left])
+    right = np.hstack([settling.right, unsettled.right @ kept])
     return Subspace(left / scale, right * scale[:, None])
 
 
-def minimal_part(A: Array, B: Array, C: Array) -> Subspace:
-    """What B drives and C sees, by Kalman's decomposition. It is everything if nothing is hidden.
+def reduced_eigenvalues(A: Array, B: Array, C: Array | None = None) -> Array:
+    """Return the eigenvalues of A, but for those of the modes that `without_hidden` removes."""
+    kept = without_hidden(A, B, C)
+    if kept is not None:
+        A = kept.left @ A @ kept.right
+    return np.linalg.eigvals(A)
 
-    Modes are dropped only if the frequency response then stays the same.
+
+# Removing hidden modes may change each entry of the frequency response by this share.
+RESPONSE_TOLERANCE = 1e-8
+
+# Near a mode on the unit circle, rounding alone moves the response, so removing one is given more.
+UNSETTLED_RESPONSE_TOLERANCE = 1e-5
+
+
+def minimal_part(A: Array, B: Array, C: Array) -> Subspace:
+    """Return the subspace that B drives and C sees, on which the system is a minimal realisation.
+
+    Modes are removed only if the frequency response then stays the same. If none is removed, both
+    bases are the identity.
     """
     kept = Subspace(np.eye(len(A)), np.eye(len(A)))
-    if not A.size:
-        return kept
-    z = np.exp(1j * np.geomspace(SLOWEST_CHECKED, 3, 30))[:, None, None]
+    reductions = [
+        (without_hidden, UNSETTLED_RESPONSE_TOLERANCE),
+        (_controllable_and_observable, RESPONSE_TOLERANCE),
+    ]
+    for reduction, tolerance in reductions:
+        if len(kept.left) == 0:
+            break
+        system = _restricted(A, B, C, kept)
+        within_kept = reduction(*system)
+        if within_kept is None:
+            continue
+        smaller = Subspace(within_kept.left @ kept.left, kept.right @ within_kept.right)
 
-    def part(onto: Subspace) -> tuple[Array, Array, Array]:
-        return onto.left @ A @ onto.right, onto.left @ B, C @ onto.right
-
-    def response(A: Array, B: Array, C: Array) -> Array:
-        return C @ np.linalg.solve(z * np.eye(len(A)) - A, B + 0 * z)
-
-    for reduction, tolerance in zip((without_hidden, _staircase), SAME_RESPONSE, strict=True):
-        if len(kept.left) and (step := reduction(*part(kept))) is not None:
-            less = Subspace(step.left @ kept.left, kept.right @ step.right)
-            before, after = response(*part(kept)), response(*part(less))
-            if (abs(before - after) <= tolerance * abs(before) + EPS * abs(C) @ abs(B)).all():
-                kept = less
+        before = _swept_response(*system)
+        after = _swept_response(*_restricted(A, B, C, smaller))
+        rounding = EPS * abs(C) @ abs(B)
+        if (abs(before - after) <= tolerance * abs(before) + rounding).all():
+            kept = smaller
     return kept
 
 
-def _staircase(A: Array, B: Array, C: Array) -> Subspace | None:
-    """What is left without any mode that B does not drive or C does not see, if there is one."""
+def _restricted(A: Array, B: Array, C: Array, part: Subspace) -> tuple[Array, Array, Array]:
+    """Return A, B and C on a subspace."""
+    return part.left @ A @ part.right, part.left @ B, C @ part.right
+
+
+def _swept_response(A: Array, B: Array, C: Array) -> Array:
+    """Return C (zI - A)⁻¹ B on a grid of frequencies, as (frequencies, outputs, inputs)."""
+    # The grid, in radians per sample, stays clear of any poles at z = 1 and z = -1.
+    angles = np.geomspace(1e-4, 3, 30)
+    z = np.exp(1j * angles)[:, None, None]
+    stacked_B = np.broadcast_to(B, (len(angles), *B.shape))
+    return C @ np.linalg.solve(z * np.eye(len(A)) - A, stacked_B)
+
+
+def _controllable_and_observable(A: Array, B: Array, C: Array) -> Subspace | None:
+    """Return the subspace that is left without any hidden mode, or None if no mode is hidden."""
     A, B, C, scale = balance(A, _unit_columns(B), _unit_columns(C.T).T)
-    basis = _spanned(A, _unit_columns(B), HIDDEN)
-    basis = basis @ _spanned(basis.T @ A.T @ basis, basis.T @ _unit_columns(C.T), HIDDEN)
-    return Subspace(basis.T / scale, basis * scale[:, None]) if basis.shape[1] < len(A) else None
-
-
-def reduced_eigenvalues(A: Array, B: Array, C: Array | None = None) -> Array:
-    """The eigenvalues of A, less the unsettled ones that B does not drive or C does not see."""
-    kept = without_hidden(A, B, C)
-    return np.linalg.eigvals(A if kept is None else kept.left @ A @ kept.right)
+    driven = _controllable_basis(A, _unit_columns(B), HIDDEN)
+    transposed_A = driven.T @ A.T @ driven
+    transposed_C = driven.T @ _unit_columns(C.T)
+    kept = driven @ _controllable_basis(transposed_A, transposed_C, HIDDEN)
+    if kept.shape[1] == len(A):
+        return None
+    return Subspace(kept.T / scale, kept * scale[:, None])
 
 
 def _unit_columns(B: Array) -> Array:
-    return B / np.maximum(abs(B).max(0, initial=0.0), np.finfo(float).tiny)
+    """Return B with each column divided by its largest magnitude. A zero column stays zero."""
+    largest = abs(B).max(axis=0, initial=0.0)
+    return B / np.maximum(largest, np.finfo(float).tiny)
 
 
-def _spanned(A: Array, B: Array, hidden: float) -> Array:
-    """An orthonormal basis of B, A B, A² B and so on, where B's entries are of size 1 or less."""
-    basis, block, size = np.zeros((len(A), 0)), B, 1.0
-    while block.size and basis.shape[1] < len(A):
+def _controllable_basis(A: Array, B: Array, hidden: float) -> Array:
+    """Return an orthonormal basis, as (n, k), of the span of B, A B, A² B and so on.
+
+    This is the staircase algorithm. The entries of B must be of size 1 or less. A direction is left
+    out if its length, relative to the matrix that produced it, is below `hidden`.
+    """
+    n = len(A)
+    basis = np.zeros((n, 0))
+    candidates = B
+    candidate_scale = 1.0
+    while candidates.size and basis.shape[1] < n:
+        # Gram-Schmidt needs a second pass to be orthogonal to working precision.
         for _ in range(2):
-            block = block - basis @ (basis.T @ block)
-        vectors, lengths, _ = np.linalg.svd(block, full_matrices=False)
-        new = vectors[:, lengths > hidden * size][:, : len(A) - basis.shape[1]]
-        basis, block, size = np.hstack([basis, new]), A @ new, float(np.linalg.norm(A, 2))
+            candidates = candidates - basis @ (basis.T @ candidates)
+        directions, lengths, _ = np.linalg.svd(candidates, full_matrices=False)
+        new_directions = directions[:, lengths > hidden * candidate_scale]
+        new_directions = new_directions[:, : n - basis.shape[1]]
+
+        basis = np.hstack([basis, new_directions])
+        candidates = A @ new_directions
+        candidate_scale = float(np.linalg.norm(A, 2))
     return basis

@@ -1,4 +1,16 @@
-"""The steady Kalman predictor."""
+"""The steady Kalman predictor, and the covariances of any observer.
+
+The plant is x⁺ = F x + v and y = C x + η, with n states and m sensors. The process noise v has the
+covariance R₁, the sensor noise η has R₂, and S = E[v η']. An observer with the gain L has the
+error e⁺ = (F - L C) e + v - L η, of covariance P, and the residual r = C e + η, of covariance Σ.
+Throughout, F and P are (n, n), C is (m, n), L is (n, m) and Σ is (m, m).
+
+The Kalman gain makes P least, and that P solves the discrete algebraic Riccati equation. Here the
+equation is solved roughly, by doubling or else by SciPy. Newton's method then polishes the answer,
+and verifies that it has settled and that the observer is stable.
+
+`scipy.linalg.solve_discrete_are` is not enough by itself. RICCATI_REASON
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,77 +24,136 @@ from reachsec.errors import SolverError
 from reachsec.numerics.lyapunov import MAX_DOUBLINGS, solve_lyapunov
 from reachsec.numerics.matrices import balance, is_definite, is_stable, symmetric
 
-# Newton's method doubles its digits, so a step this small leaves an error near rounding.
-NEWTON_SETTLED = 1e-9
-NEWTON_STEPS = 40
-# Where rounding keeps it from settling, the variances must still be steady to this.
-NEWTON_STALLED = 1e-6
-# An innovation form has P = 0, which comes out as this share of the process noise.
-VANISHING = 1e-18
-
 
 class NoiseFactors(NamedTuple):
-    """Correlated noise, as ``v = process @ g`` and ``η = sensor @ g`` for a standard normal g."""
+    """The process and sensor noise, as mixtures of independent standard normal sources g.
+
+    The two may share sources, and are then correlated.
+
+    Attributes
+    ----------
+    process : ndarray
+        The factor for which ``v = process @ g``, as (n, sources).
+    sensor : ndarray
+        The factor for which ``η = sensor @ g``, as (m, sources).
+    """
 
     process: Array
     sensor: Array
 
 
 def error_covariance(F: Array, C: Array, L: Array, noise: NoiseFactors) -> Array:
-    """Steady attack-free covariance: P = (F - LC) P (F - LC)' + cov(v - L η)."""
-    drive = noise.process - L @ noise.sensor
-    return solve_lyapunov(F - L @ C, drive @ drive.T)
+    """Return the steady covariance P, as (n, n), of a stable observer's error without an attack.
+
+    It solves P = (F - L C) P (F - L C)' + cov(v - L η).
+    """
+    error_noise = noise.process - L @ noise.sensor
+    return solve_lyapunov(F - L @ C, error_noise @ error_noise.T)
 
 
 def residual_covariance(C: Array, P: Array, noise: NoiseFactors) -> Array:
-    """Σ = C P C' + R₂, for an error of covariance P."""
+    """Return the residual's covariance Σ = C P C' + R₂, as (m, m), for an error of covariance P."""
     return symmetric(C @ P @ C.T + noise.sensor @ noise.sensor.T)
 
 
 def predictor_gain(F: Array, C: Array, P: Array, noise: NoiseFactors) -> Array:
-    """L = (F P C' + S) Σ⁻¹, which makes the next error least when this one has covariance P."""
-    cross = C @ P @ F.T + noise.sensor @ noise.process.T
-    return np.linalg.solve(residual_covariance(C, P, noise), cross).T
+    """Return the gain L = (F P C' + S) Σ⁻¹, as (n, m).
+
+    This gain makes the next error least, if the present one has the covariance P.
+    """
+    cross_covariance = C @ P @ F.T + noise.sensor @ noise.process.T
+    return np.linalg.solve(residual_covariance(C, P, noise), cross_covariance).T
 
 
 def kalman_gain(F: Array, C: Array, noise: NoiseFactors) -> Array | None:
-    """The `predictor_gain` of its own P with F - LC stable, or None if none is verified."""
-    floor = VANISHING * np.square(noise.process).sum(1)
+    """Return the steady Kalman predictor's gain L, as (n, m), or None if none can be verified.
+
+    The gain makes F - L C stable, and is the `predictor_gain` of its own `error_covariance`.
+    """
     with np.errstate(all="ignore"):
         for P in _riccati_estimates(F, C, noise):
             with contextlib.suppress(np.linalg.LinAlgError, SolverError):
-                for step in range(1, NEWTON_STEPS + 1):
-                    if not is_stable(F - (L := predictor_gain(F, C, P, noise)) @ C):
-                        break
-                    previous, P = P, error_covariance(F, C, L, noise)
-                    tolerance = NEWTON_SETTLED if step < NEWTON_STEPS else NEWTON_STALLED
-                    if (abs(np.diag(P - previous)) <= tolerance * np.diag(P) + floor).all():
-                        return L
+                L = _polished_gain(F, C, P, noise)
+                if L is not None:
+                    return L
+    return None
+
+
+# Newton's method is given up after this many steps.
+NEWTON_STEPS = 40
+
+# It doubles its digits at each step, so a relative change this small leaves an error near rounding.
+NEWTON_SETTLED = 1e-9
+
+# Where rounding keeps it from settling, the variances must still be steady to this at the end.
+NEWTON_STALLED = 1e-6
+
+# A model in innovation form has P = 0, which comes out as this share of the process noise.
+VANISHING_VARIANCE = 1e-18
+
+
+def _polished_gain(F: Array, C: Array, P: Array, noise: NoiseFactors) -> Array | None:
+    """Return the Kalman gain by Newton's method from an estimate of P, or None if that fails.
+
+    Each step takes the best gain for the present P, and then that gain's true P.
+    """
+    variance_floor = VANISHING_VARIANCE * np.square(noise.process).sum(axis=1)
+    for step in range(1, NEWTON_STEPS + 1):
+        L = predictor_gain(F, C, P, noise)
+        if not is_stable(F - L @ C):
+            return None
+        previous_variances = P.diagonal()
+        P = error_covariance(F, C, L, noise)
+
+        changes = abs(P.diagonal() - previous_variances)
+        tolerance = NEWTON_SETTLED if step < NEWTON_STEPS else NEWTON_STALLED
+        if (changes <= tolerance * P.diagonal() + variance_floor).all():
+            return L
     return None
 
 
 def _riccati_estimates(F: Array, C: Array, noise: NoiseFactors) -> Iterator[Array]:
-    """Solutions to polish: by doubling, which is fast, and then by SciPy, which is general."""
+    """Yield estimates of P: by doubling, which is fast, and then by SciPy, which is more general.
+
+    Doubling needs a definite R₂. A method that fails yields nothing.
+    """
     process, sensor = noise
-    if is_definite(R2 := sensor @ sensor.T):
+    R2 = sensor @ sensor.T
+    if is_definite(R2):
         with contextlib.suppress(np.linalg.LinAlgError):
-            # What the reading reveals of v goes into the dynamics, and the rest is independent.
+            # The part of v that the reading reveals, S R₂⁻¹ η, goes into the dynamics. The rest is
+            # independent of η, and the equation keeps its solution.
             revealed = np.linalg.solve(R2, sensor @ process.T).T
-            F, process = F - revealed @ C, process - revealed @ sensor
-            yield _by_doubling(F.T, C.T @ np.linalg.solve(R2, C), process @ process.T)
+            F = F - revealed @ C
+            process = process - revealed @ sensor
+            information = C.T @ np.linalg.solve(R2, C)
+            yield _solve_by_doubling(F.T, information, process @ process.T)
+
     F, process, C, scale = balance(F, process, C)
     with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-        R1, S = symmetric(process @ process.T), process @ sensor.T
-        yield np.outer(scale, scale) * scipy.linalg.solve_discrete_are(F.T, C.T, R1, R2, s=S)
+        R1 = symmetric(process @ process.T)
+        S = process @ sensor.T
+        balanced_P = scipy.linalg.solve_discrete_are(F.T, C.T, R1, R2, s=S)
+        yield np.outer(scale, scale) * balanced_P
 
 
-def _by_doubling(A: Array, G: Array, H: Array) -> Array:
-    """The structure-preserving doubling algorithm for H = A' H (I + G H)⁻¹ A + H₀."""
+def _solve_by_doubling(A: Array, G: Array, H: Array) -> Array:
+    """Solve X = A' X (I + G X)⁻¹ A + H by the structure-preserving doubling algorithm.
+
+    Each round replaces A, G and H by those of two steps of the Riccati recursion, so H tends to X.
+    """
     n = len(A)
+    # This is well below Newton's tolerance, so that one step of his method is usually enough.
+    tolerance = NEWTON_SETTLED**1.5
     for _ in range(MAX_DOUBLINGS):
         solved = np.linalg.solve(np.eye(n) + G @ H, np.hstack([A, G]))
-        step = A.T @ H @ solved[:, :n]
-        A, G, H = A @ solved[:, :n], symmetric(G + A @ solved[:, n:] @ A.T), symmetric(H + step)
-        if not (abs(np.diag(step)) > NEWTON_SETTLED**1.5 * np.diag(H)).any():
+        solved_A = solved[:, :n]
+        solved_G = solved[:, n:]
+        increment = A.T @ H @ solved_A
+        H = symmetric(H + increment)
+        G = symmetric(G + A @ solved_G @ A.T)
+        A = A @ solved_A
+        is_changing = abs(increment.diagonal()) > tolerance * H.diagonal()
+        if not is_changing.any():
             break
     return H

@@ -1,4 +1,13 @@
-"""Sampling a continuous system, and its noise, with a zero-order hold."""
+"""Sampling a continuous system, and its noise, with a zero-order hold.
+
+The system dx/dt = A x + B u + w, with white noise w of intensity W and an input that is held over
+each sample time dt, becomes x⁺ = F x + G u + v. With integrals over t from 0 to dt,
+
+    F = exp(A dt),    G = ∫ exp(A t) B dt,    cov(v) = R₁ = ∫ exp(A t) W exp(A' t) dt.
+
+Both integrals are read from the exponential of a block matrix, by Van Loan's method. An exponential
+is accurate only beside its largest entry, so the states, inputs and noise are rescaled first.
+"""
 
 import math
 
@@ -6,33 +15,56 @@ import numpy as np
 import scipy.linalg
 
 from reachsec.base.types import Array
-from reachsec.numerics.matrices import symmetric
+from reachsec.numerics.matrices import balancing_scale, symmetric
 
 
 def sampled(A: Array, B: Array, intensity: Array, dt: float) -> tuple[Array, Array, Array]:
-    """F, G and the noise covariance of one sample.
+    """Return F, G and R₁ for the sample time dt, in the coordinates of A.
 
-    The exponential is accurate only beside its largest entry, so the states are balanced first.
-    Van Loan's exponential holds exp(-A dt), which overflows for a stiff A, so it is taken over a
-    short step that is then doubled.
+    A, the noise's `intensity`, F and R₁ are (n, n). B and G are (n, inputs).
     """
-    n, inputs = B.shape
-    scale = scipy.linalg.lapack.dgebal(A, scale=1, permute=0)[3]
-    A, B = A * scale / scale[:, None] * dt, B / scale[:, None] * dt
-    units = 2.0 ** np.frexp(abs(B).max(0, initial=0.0))[1]
-    held = scipy.linalg.expm(np.block([[A, B / units], [np.zeros((inputs, n + inputs))]]))[:n]
-    intensity = intensity / np.outer(scale, scale)
-    size = abs(intensity).max() or 1.0
-    doublings = max(0, math.frexp(np.linalg.norm(A, 1))[1])
-    joint = np.block([[-A, intensity / size], [np.zeros((n, n)), A.T]])
-    exponential = scipy.linalg.expm(joint / 2**doublings)
-    step = exponential[n:, n:].T
-    R1 = step @ exponential[:n, n:]
+    # From here on the states are balanced, and time is counted in samples.
+    scale = balancing_scale(A)
+    covariance_scale = np.outer(scale, scale)
+    A = A * scale / scale[:, None] * dt
+    B = B / scale[:, None] * dt
+
+    F, G = _sampled_dynamics(A, B)
+
+    intensity = intensity / covariance_scale
+    noise_unit = abs(intensity).max()
+    if noise_unit == 0:
+        noise_unit = 1.0
+    R1 = _sampled_noise(A, intensity / noise_unit) * noise_unit * dt
+
+    return F * scale[:, None] / scale, G * scale[:, None], R1 * covariance_scale
+
+
+def _sampled_dynamics(A: Array, B: Array) -> tuple[Array, Array]:
+    """Return F and G for a sample time of 1. They are the top rows of exp([[A, B], [0, 0]])."""
+    n, input_count = B.shape
+    _, exponents = np.frexp(abs(B).max(axis=0, initial=0.0))
+    input_units = 2.0**exponents
+    held_inputs = np.zeros((input_count, n + input_count))
+    exponential = scipy.linalg.expm(np.block([[A, B / input_units], [held_inputs]]))
+    return exponential[:n, :n], exponential[:n, n:] * input_units
+
+
+def _sampled_noise(A: Array, intensity: Array) -> Array:
+    """Return R₁ for a sample time of 1.
+
+    Van Loan's exponential holds exp(-A), which overflows for a stiff A. So it is taken over a step
+    that is short beside the dynamics, and that step is then doubled up to a whole sample.
+    """
+    n = len(A)
+    _, norm_exponent = math.frexp(np.linalg.norm(A, 1))
+    doublings = max(0, norm_exponent)
+
+    van_loan = np.block([[-A, intensity], [np.zeros((n, n)), A.T]])
+    exponential = scipy.linalg.expm(van_loan / 2**doublings)
+    transition = exponential[n:, n:].T
+    R1 = transition @ exponential[:n, n:]
     for _ in range(doublings):
-        R1, step = R1 + step @ R1 @ step.T, step @ step
-    held *= scale[:, None]
-    return (
-        held[:, :n] / scale,
-        held[:, n:] * units,
-        symmetric(R1) * size * dt * np.outer(scale, scale),
-    )
+        R1 = R1 + transition @ R1 @ transition.T
+        transition = transition @ transition
+    return symmetric(R1)

@@ -1,4 +1,4 @@
-"""Signals and detector statistics over time."""
+"""Plots over time: a run with its alarms, the envelope of a signal, and a model against a log."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,28 +8,34 @@ import numpy as np
 import scipy.special
 from control import ControlPlot
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from reachsec.base.types import Array
 from reachsec.plotting.axes import (
-    ABOVE,
-    ALARM,
-    NEUTRAL,
-    REACH,
-    finished,
-    legend,
-    listed,
-    name_axes,
+    ALARM_COLOUR,
+    LEGEND_ABOVE,
+    NEUTRAL_COLOUR,
+    REACH_COLOUR,
+    add_to_legend,
+    control_plot,
+    draw_legend,
+    label_axes,
     stacked_axes,
 )
 
-SIGNALS_IN_A_LEGEND = 8
-PANEL_HEIGHT, MOST_PANELS = 2.3, 4
-# Alarms this far above the threshold would flatten everything else on a linear scale.
-LOG_SCALE_RATIO = 20
-
 
 class Panel(NamedTuple):
-    """One panel of signals, as (signal, time)."""
+    """Signals that share one panel of a `history`.
+
+    Attributes
+    ----------
+    name : str
+        The label of the y axis.
+    values : ndarray
+        The signals, as (signals, samples).
+    labels : sequence of str
+        The name of each signal, for the legend.
+    """
 
     name: str
     values: Array
@@ -37,7 +43,17 @@ class Panel(NamedTuple):
 
 
 class Statistic(NamedTuple):
-    """A detector's statistic over time."""
+    """What a detector did over time.
+
+    Attributes
+    ----------
+    values : ndarray
+        The detector's statistic, as (samples,).
+    threshold : float
+        The level above which it raises an alarm.
+    alarms : ndarray of bool
+        Whether there was an alarm at each sample, as (samples,).
+    """
 
     values: Array
     threshold: float
@@ -52,28 +68,81 @@ def history(
     ax: Any,
     start: float | None = None,
 ) -> ControlPlot:
-    """Draw panels of signals above the statistic, its threshold and its alarms."""
-    axes = stacked_axes(ax, len(panels) + 1, 1 + PANEL_HEIGHT * (len(panels) + 1))
-    drawn = [_signals(one, time, panel) for one, panel in zip(axes, panels, strict=False)]
-    drawn.append(_statistic(axes[-1], time, statistic))
-    name_axes(axes[-1], time_label, "statistic")
+    """Draw panels of signals above a last one with the statistic, its threshold and its alarms.
+
+    `time` holds numbers or dates, as (samples,). `start` is the time at which an attack starts,
+    and is marked in every panel.
+    """
+    panel_count = len(panels) + 1
+    all_axes = stacked_axes(ax, panel_count, _figure_height(panel_count))
+    *signal_axes, statistic_axes = all_axes
+
+    artists = []
+    for axes, panel in zip(signal_axes, panels, strict=True):
+        artists.append(_draw_signals(axes, time, panel))
+    artists.append(_draw_statistic(statistic_axes, time, statistic))
+    label_axes(statistic_axes, time_label, "statistic")
     if ax is None:
-        concise_dates(axes[-1], time)
-    for one in axes:
+        _shorten_dates(statistic_axes, time)
+
+    for axes in all_axes:
         if start is not None:
-            marker = one.axvline(start, color=NEUTRAL, linestyle=":")
-            listed(marker, "attack starts" if one is axes[-1] else None)
-        legend(one, **ABOVE)
-    return finished(axes, drawn)
+            start_line = axes.axvline(start, color=NEUTRAL_COLOUR, linestyle=":")
+            if axes is statistic_axes:
+                add_to_legend(start_line, "attack starts")
+        draw_legend(axes, **LEGEND_ABOVE)
+    return control_plot(all_axes, artists)
 
 
-def concise_dates(ax: Axes, time: Any) -> None:
-    """Label an axis of dates briefly, in their own time zone."""
+def _figure_height(panel_count: int) -> float:
+    """Return the height in inches of a new figure with this many panels."""
+    return 1 + 2.3 * panel_count
+
+
+# More signals than this would crowd a legend, so they are drawn without their names.
+SIGNALS_IN_A_LEGEND = 8
+
+
+def _draw_signals(axes: Axes, time: Array, panel: Panel) -> list[Line2D]:
+    lines = axes.plot(time, panel.values.T, linewidth=1)
+    if len(lines) <= SIGNALS_IN_A_LEGEND:
+        for line, label in zip(lines, panel.labels, strict=True):
+            add_to_legend(line, label)
+    label_axes(axes, "", panel.name)
+    return lines
+
+
+# Alarms this many times above the threshold would flatten everything else on a linear scale.
+LOG_SCALE_RATIO = 20
+
+
+def _draw_statistic(axes: Axes, time: Array, statistic: Statistic) -> list[Line2D]:
+    """Draw a statistic, its threshold and its alarms, and return those three lines."""
+    values, threshold, alarms = statistic
+    (line,) = axes.plot(time, values, linewidth=1)
+    threshold_line = axes.axhline(
+        threshold, color=ALARM_COLOUR, linestyle="--", linewidth=1, zorder=1.5
+    )
+    (alarm_marks,) = axes.plot(time[alarms], values[alarms], "o", color=ALARM_COLOUR, markersize=3)
+    add_to_legend(threshold_line, "threshold")
+    add_to_legend(alarm_marks, f"alarms ({alarms.sum()})")
+
+    peak = np.nanmax(values, initial=0)
+    if threshold > 0 and peak > LOG_SCALE_RATIO * threshold:
+        axes.set_yscale("symlog", linthresh=threshold)
+    if not (values < 0).any():
+        _, top = axes.get_ylim()
+        axes.set_ylim(0, max(top, 1.15 * threshold))
+    return [line, threshold_line, alarm_marks]
+
+
+def _shorten_dates(axes: Axes, time: Any) -> None:
+    """If the times are dates, label their ticks briefly, and in the dates' own time zone."""
+    # Dates are NumPy's datetime64 or, if they have a time zone, Python objects.
     if time.dtype.kind in "MO":
-        zone = getattr(time[0], "tzinfo", None)
-        ax.xaxis.set_major_formatter(
-            matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), zone)
-        )
+        time_zone = getattr(time[0], "tzinfo", None)
+        locator = axes.xaxis.get_major_locator()
+        axes.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, time_zone))
 
 
 def envelope(
@@ -86,29 +155,79 @@ def envelope(
     y_label: str,
     ax: Any,
 ) -> ControlPlot:
-    """Draw two bands about a level, and the limits with the time at which each is passed."""
+    """Draw the bands in which a signal stays with and without an attack, and its limits.
+
+    Parameters
+    ----------
+    time : ndarray
+        The times, as (samples,).
+    level : float
+        The signal's value at the operating point.
+    reach : pair of ndarray
+        How far above the level, and how far below it, an attack can push the signal. Each is a
+        distance, as (samples,).
+    attack_free : ndarray
+        How far from the level noise alone takes it, to either side, as (samples,).
+    limits : sequence of float
+        The signal's finite limits. Each is marked with the time at which it is first passed.
+    """
     (axes,) = stacked_axes(ax)
-    lines = axes.plot(time, level + reach[0], time, level - reach[1], color=REACH, linewidth=1.5)
-    bands = (reach, REACH, 0.18, "under attack"), ((attack_free,) * 2, NEUTRAL, 0.45, "attack-free")
-    for (above, below), colour, alpha, name in bands:
-        edge = np.r_[time, time[::-1]], level + np.r_[above, -below[::-1]]
-        listed(axes.fill(*edge, color=colour, alpha=alpha, linewidth=0)[0], name)
+    above, below = reach
+    lines = axes.plot(time, level + above, time, level - below, color=REACH_COLOUR, linewidth=1.5)
+
+    def shade(upper: Array, lower: Array, colour: str, alpha: float, label: str) -> None:
+        # The polygon runs forwards along the upper edge, and back along the lower one.
+        polygon_times = np.concatenate([time, time[::-1]])
+        polygon_values = np.concatenate([upper, lower[::-1]])
+        (band,) = axes.fill(polygon_times, polygon_values, color=colour, alpha=alpha, linewidth=0)
+        add_to_legend(band, label)
+
+    shade(level + above, level - below, REACH_COLOUR, 0.18, "under attack")
+    shade(level + attack_free, level - attack_free, NEUTRAL_COLOUR, 0.45, "attack-free")
+
     for index, limit in enumerate(limits):
-        lines.append(axes.axhline(limit, color=ALARM, linestyle="--", linewidth=1.2))
-        listed(lines[-1], None if index else "limit")
-        if (crossed := reach[int(limit < level)] > abs(limit - level)).any():
-            when = time[np.argmax(crossed)]
-            lines += axes.plot(when, limit, "o", color=ALARM, markersize=5)
-            # Inside the band, unless the plot ends there.
-            side, away = ("left", -1) if when < 0.9 * time[-1] else ("right", 1)
-            offset = -5 * away, 10 * away * np.sign(limit - level) - 4
-            axes.annotate(
-                f"{when:g}", (when, limit), offset, textcoords="offset points", ha=side, color=ALARM
-            )
+        limit_line = axes.axhline(limit, color=ALARM_COLOUR, linestyle="--", linewidth=1.2)
+        lines.append(limit_line)
+        if index == 0:
+            add_to_legend(limit_line, "limit")
+        reach_towards_limit = below if limit < level else above
+        is_passed = reach_towards_limit > abs(limit - level)
+        if is_passed.any():
+            crossing_time = time[np.argmax(is_passed)]
+            lines.append(_mark_crossing(axes, crossing_time, time[-1], limit, level))
+
     axes.margins(x=0)
-    name_axes(axes, x_label, y_label)
-    legend(axes, **ABOVE)
-    return finished([axes], [lines])
+    label_axes(axes, x_label, y_label)
+    draw_legend(axes, **LEGEND_ABOVE)
+    return control_plot([axes], [lines])
+
+
+def _mark_crossing(
+    axes: Axes, crossing_time: float, end_time: float, limit: float, level: float
+) -> Line2D:
+    """Put a dot where the envelope first passes a limit, and write the time beside it."""
+    (dot,) = axes.plot(crossing_time, limit, "o", color=ALARM_COLOUR, markersize=5)
+    outwards = np.sign(limit - level)
+    # The text goes to the right of the dot and inside the band, unless the plot ends there.
+    if crossing_time < 0.9 * end_time:
+        alignment = "left"
+        offset = (5, -10 * outwards - 4)
+    else:
+        alignment = "right"
+        offset = (-5, 10 * outwards - 4)
+    axes.annotate(
+        f"{crossing_time:g}",
+        (crossing_time, limit),
+        offset,
+        textcoords="offset points",
+        ha=alignment,
+        color=ALARM_COLOUR,
+    )
+    return dot
+
+
+# Only the first sensors get a panel with their log, so that the figure fits on a page.
+MOST_LOG_PANELS = 4
 
 
 def diagnosis(
@@ -121,56 +240,91 @@ def diagnosis(
     expected: Array,
     ax: Any,
 ) -> ControlPlot:
-    """Draw the log under the model, as (sensor, time, 2), and each tail and autocorrelation."""
-    shown = 0 if np.size(np.array(ax, dtype=object)) == 2 else min(len(names), MOST_PANELS)
-    axes = stacked_axes(ax, shown + 2, 1 + PANEL_HEIGHT * (shown + 2), share=False)
-    (tails, lags), above = axes[-2:], []
-    for one, name, (logged, modelled) in zip(
-        axes[:shown], names, overlays.swapaxes(1, 2), strict=False
-    ):
-        known = ~np.isnan(logged)
-        lines = one.plot(time[known], logged[known], color=NEUTRAL, linewidth=0.7, alpha=0.6)
-        one.set_ylim(one.get_ylim())  # an unstable model would flatten the log
-        lines += one.plot(time, modelled, color=REACH, linewidth=1.2)
-        above.append([listed(lines[0], "log"), listed(lines[1], "model, from the inputs alone")])
-        name_axes(one, time_label, name)
-        concise_dates(one, time)
-    if shown:
-        legend(axes[0], **ABOVE)
-    drawn: list[list[Any]] = [[], []]
-    for name, values, own, model in zip(names, scores, measured, expected, strict=True):
-        sizes = np.sort(abs(values[~np.isnan(values)]))[::-1]
-        (line,) = tails.plot(sizes, np.arange(1, len(sizes) + 1) / len(sizes))
-        drawn[0].append(listed(line, name if len(names) <= SIGNALS_IN_A_LEGEND else None))
-        drawn[1] += lags.plot(own, marker=".", color=line.get_color())
-        drawn[1] += lags.plot(model, linestyle="--", color=NEUTRAL, linewidth=1)
-    sizes = np.linspace(0, -scipy.special.ndtri(0.5 / scores.shape[1]))
-    (line,) = tails.plot(sizes, 2 * scipy.special.ndtr(-sizes), linestyle="--", color=NEUTRAL)
-    drawn[0].append(listed(line, "model"))
-    tails.set_yscale("log")
-    lags.locator_params("x", integer=True)
-    name_axes(tails, "residual, in the model's standard deviations", "share of samples beyond")
-    name_axes(lags, "lag in samples", "autocorrelation")
-    legend(tails)
-    return finished(axes, above + drawn)
+    """Draw a model's response over a log, above the tails and autocorrelations of its residuals.
+
+    Parameters
+    ----------
+    names : sequence of str
+        The labels of the sensors.
+    time : array_like
+        The times of the log, as numbers or dates, as (samples,).
+    overlays : ndarray
+        Each logged reading, which is NaN in a gap, and then the model's response to the inputs
+        alone, as (sensors, samples, 2).
+    scores : ndarray
+        The residuals in the model's standard deviations, with NaN in gaps, as (sensors, rows).
+    measured, expected : ndarray
+        The residuals' autocorrelations in the log and in the model, as (sensors, lags).
+    ax : sequence of Axes or None
+        One for each sensor that is shown, and two more. A pair gets those last two plots alone.
+    """
+    is_pair_of_axes = np.array(ax, dtype=object).size == 2
+    log_count = 0 if is_pair_of_axes else min(len(names), MOST_LOG_PANELS)
+    panel_count = log_count + 2
+    all_axes = stacked_axes(ax, panel_count, _figure_height(panel_count), share_x=False)
+    *log_axes, tail_axes, lag_axes = all_axes
+
+    artists = []
+    for sensor, axes in enumerate(log_axes):
+        logged, modelled = overlays[sensor].T
+        artists.append(_draw_model_over_log(axes, time, logged, modelled))
+        label_axes(axes, time_label, names[sensor])
+        _shorten_dates(axes, time)
+    if log_axes:
+        draw_legend(log_axes[0], **LEGEND_ABOVE)
+
+    tail_lines = _draw_tails(tail_axes, names, scores)
+    sensor_colours = [line.get_color() for line in tail_lines[: len(names)]]
+    lag_lines = _draw_autocorrelations(lag_axes, measured, expected, sensor_colours)
+    return control_plot(all_axes, [*artists, tail_lines, lag_lines])
 
 
-def _signals(ax: Axes, time: Array, panel: Panel) -> list[Any]:
-    lines = ax.plot(time, panel.values.T, linewidth=1)
-    if len(lines) <= SIGNALS_IN_A_LEGEND:
-        for line, label in zip(lines, panel.labels, strict=True):
-            listed(line, label)
-    name_axes(ax, "", panel.name)
+def _draw_model_over_log(axes: Axes, time: Any, logged: Array, modelled: Array) -> list[Line2D]:
+    is_known = ~np.isnan(logged)
+    (log_line,) = axes.plot(
+        time[is_known], logged[is_known], color=NEUTRAL_COLOUR, linewidth=0.7, alpha=0.6
+    )
+    # The scale is fixed now, as the response of an unstable model would flatten the log.
+    axes.set_ylim(axes.get_ylim())
+    (model_line,) = axes.plot(time, modelled, color=REACH_COLOUR, linewidth=1.2)
+    add_to_legend(log_line, "log")
+    add_to_legend(model_line, "model, from the inputs alone")
+    return [log_line, model_line]
+
+
+def _draw_tails(axes: Axes, names: Sequence[str], scores: Array) -> list[Line2D]:
+    """Draw the share of residuals beyond each size, for each sensor and last for a Gaussian."""
+    lines = []
+    for name, sensor_scores in zip(names, scores, strict=True):
+        known_scores = sensor_scores[~np.isnan(sensor_scores)]
+        falling_sizes = np.sort(abs(known_scores))[::-1]
+        shares_beyond = np.arange(1, len(falling_sizes) + 1) / len(falling_sizes)
+        (line,) = axes.plot(falling_sizes, shares_beyond)
+        if len(names) <= SIGNALS_IN_A_LEGEND:
+            add_to_legend(line, name)
+        lines.append(line)
+
+    # The Gaussian's tail is drawn out to the size that one of the samples is expected to exceed.
+    largest_size = -scipy.special.ndtri(0.5 / scores.shape[1])
+    sizes = np.linspace(0, largest_size)
+    gaussian_shares = 2 * scipy.special.ndtr(-sizes)
+    (gaussian_line,) = axes.plot(sizes, gaussian_shares, linestyle="--", color=NEUTRAL_COLOUR)
+    add_to_legend(gaussian_line, "model")
+
+    axes.set_yscale("log")
+    label_axes(axes, "residual, in the model's standard deviations", "share of samples beyond")
+    draw_legend(axes)
+    return [*lines, gaussian_line]
+
+
+def _draw_autocorrelations(
+    axes: Axes, measured: Array, expected: Array, colours: Sequence[Any]
+) -> list[Line2D]:
+    """Draw each sensor's measured autocorrelation in its colour, and the model's in grey."""
+    lines = []
+    for in_log, in_model, colour in zip(measured, expected, colours, strict=True):
+        lines += axes.plot(in_log, marker=".", color=colour)
+        lines += axes.plot(in_model, linestyle="--", color=NEUTRAL_COLOUR, linewidth=1)
+    axes.locator_params("x", integer=True)
+    label_axes(axes, "lag in samples", "autocorrelation")
     return lines
-
-
-def _statistic(ax: Axes, time: Array, statistic: Statistic) -> list[Any]:
-    values, threshold, alarms = statistic
-    (line,) = ax.plot(time, values, linewidth=1)
-    level = ax.axhline(threshold, color=ALARM, linestyle="--", linewidth=1, zorder=1.5)
-    (marks,) = ax.plot(time[alarms], values[alarms], "o", color=ALARM, markersize=3)
-    if np.nanmax(values, initial=0) > LOG_SCALE_RATIO * threshold > 0:
-        ax.set_yscale("symlog", linthresh=threshold)
-    if not (values < 0).any():
-        ax.set_ylim(0, max(ax.get_ylim()[1], 1.15 * threshold))
-    return [line, listed(level, "threshold"), listed(marks, f"alarms ({alarms.sum()})")]
