@@ -1,1 +1,19 @@
-"""Logs: reading a table, filtering it, and learning from it. It knows matrices, not plants."""
+"""Reading a plant's log, filtering it, and learning a model or its noise from it.
+
+This layer works on matrices and labels, and knows nothing of `Plant` or of attacks. A log passes
+through its modules in this order:
+
+1. `reading` turns the user's table into a `Log`, and `time_stamps` gives each row its sample.
+2. `screening` finds the glitches and the stuck sensors.
+3. `gaps` turns the `Log` into a `Record`, which has a row for every sample, lost or not.
+4. `filtering` runs a Kalman filter over the `Record`, and `likelihood` scores that filter.
+
+Three tasks build on those:
+
+- `identification` finds a model. It checks the inputs with `excitation`, takes a first model from
+  `subspace`, and improves that with `prediction_error`.
+- `noise_fit` finds the noise of a model whose dynamics are known.
+- `diagnosis` says how a model disagrees with a log, with the measures in `model_fit`.
+
+Time runs down the rows of every array. The sizes are n states, k inputs and m sensors.
+"""

@@ -1,4 +1,10 @@
-"""How a log's residuals differ from what the model expects."""
+"""How a log's residuals differ from what the model expects, and what to do about it.
+
+Each sensor is judged by itself. If the past inputs explain its residual, the dynamics are wrong,
+and nothing else is worth saying. Otherwise the residual's mean, variance, autocorrelation and
+kurtosis are compared with the model's. A difference is reported only if it is both statistically
+significant and large enough to matter, since a long log makes any difference significant.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,21 +16,65 @@ from matplotlib.axes import Axes
 from reachsec.base.tables import Table
 from reachsec.base.types import Array
 from reachsec.logs.filtering import Filter
-from reachsec.logs.model_fit import explained_by_inputs, simulated
-from reachsec.logs.noise_fit import require_readings
+from reachsec.logs.model_fit import explained_by_inputs, simulate_record
 from reachsec.logs.reading import Log
+from reachsec.logs.screening import require_readings
 from reachsec.logs.time_stamps import drawable
 from reachsec.plotting import series
 
+# The residual's autocorrelation is compared with the model's up to this lag.
 LAGS = 20
-FEWEST_SAMPLES = 50
-# A finding must be this many standard errors from the model, and large enough to matter: a bias
-# in standard deviations, a log variance ratio, a correlation, and an excess kurtosis.
-SIGNIFICANT = 4.0
-BIAS, VARIANCE, CORRELATION, KURTOSIS = 0.2, 0.1, 0.1, 1.0
-# The model is at fault if inputs explain this share of the residual, or any with a fit below this.
-EXPLAINED, POOR_FIT = 0.05, 0.5
+
+
+def _autocorrelations(centred: Array) -> Array:
+    """Return the autocorrelation of each column of `centred`, as (m, LAGS + 1).
+
+    Each lag uses only the pairs of samples that are both there, and is NaN if there are none.
+    """
+    is_known = ~np.isnan(centred)
+    filled = np.nan_to_num(centred)
+    by_lag = [np.ones(centred.shape[1])]
+    for lag in range(1, LAGS + 1):
+        later = np.where(is_known[:-lag], filled[lag:], 0.0)
+        earlier = np.where(is_known[lag:], filled[:-lag], 0.0)
+        norms = np.linalg.norm(later, axis=0) * np.linalg.norm(earlier, axis=0)
+        norms = np.where(norms > 0, norms, np.nan)
+        by_lag.append((later * earlier).sum(axis=0) / norms)
+    return np.array(by_lag).T
+
+
+# A plot keeps at most this many rows, spread evenly over the log.
 DRAWN_ROWS = 100_000
+
+
+def _drawn_rows(row_count: int) -> slice:
+    return slice(None, None, 1 + row_count // DRAWN_ROWS)
+
+
+# The model is at fault if the inputs explain more than this share of the residual's surprise.
+TOLERATED_EXPLAINED_SHARE = 0.05
+# With a simulation fit below this, any share that is significant is too much.
+POOR_SIMULATION_FIT = 0.5
+
+
+def _is_model_at_fault(explained_share: float, simulation_fit: float) -> bool:
+    if simulation_fit < POOR_SIMULATION_FIT:
+        return explained_share > 0
+    return explained_share > TOLERATED_EXPLAINED_SHARE
+
+
+# A diagnosis needs this many readings of each sensor.
+FEWEST_SAMPLES = 50
+# A finding must be this many standard errors from the model.
+STANDARD_ERRORS = 4.0
+# A bias matters from this many standard deviations of the residual.
+TOLERATED_BIAS = 0.2
+# A wrong variance matters once the log of its ratio to the model's is this far from zero.
+TOLERATED_LOG_VARIANCE_RATIO = 0.1
+# An autocorrelation matters once it is this far from the model's, at any lag.
+TOLERATED_CORRELATION = 0.1
+# Heavy tails matter from this excess kurtosis.
+TOLERATED_KURTOSIS = 1.0
 
 
 class ResidualDiagnosis(Table):
@@ -37,11 +87,11 @@ class ResidualDiagnosis(Table):
     bias : ndarray
         The residual's mean, in the sensor's units.
     variance_ratio : ndarray
-        Its variance over the model's.
+        The residual's variance, divided by the variance that the model expects.
     autocorrelation : ndarray
-        Its correlation from one sample to the next.
+        The residual's correlation from one sample to the next.
     kurtosis : ndarray
-        Its excess kurtosis, which is 0 for Gaussian noise and large for glitches.
+        The residual's excess kurtosis, which is 0 for Gaussian noise and large for glitches.
     simulation_fit : ndarray
         ``1 - |y - ŷ| / |y - mean y|``, with ŷ from the inputs alone and the best start. It is low
         for a right model too if noise, and not the inputs, moves the reading.
@@ -50,63 +100,87 @@ class ResidualDiagnosis(Table):
     """
 
     def __init__(self, model: Filter, log: Log, levels: Array, expected: Array) -> None:
-        """`levels` are the readings' operating point, and `expected` is as (sensor, lag)."""
+        """Compare a log, which holds deviations, with the filter of an observer.
+
+        `levels` is the readings' operating point, as (m,). `expected` is each residual's
+        autocovariance under the model, as (m, LAGS + 1).
+        """
         require_readings(log, FEWEST_SAMPLES, "a diagnosis")
         record = model.record(log)
-        sensors, residuals = log.sensors, model.residuals(record)
-        counts, shown = (
-            (~np.isnan(residuals)).sum(0),
-            slice(None, None, 1 + len(log.rows) // DRAWN_ROWS),
-        )
-        response, self.simulation_fit = simulated(model, record)
-        self._explained = explained_by_inputs(residuals, record.inputs)
-        self._time, self._time_label = drawable(log.stamps[shown], log.dt)
-        self._overlay = (np.array([log.readings, response[record.rows]]) + levels)[:, shown].T
-        self.sensors, self.bias = sensors, np.nanmean(residuals, 0)
-        centred = residuals - self.bias
-        variance = np.maximum(np.nanmean(centred**2, 0), np.finfo(float).tiny ** 0.4)
-        self.variance_ratio = variance / expected[:, 0]
-        self.kurtosis = np.nanmean(centred**4, 0) / variance**2 - 3
-        known, filled = ~np.isnan(centred), np.nan_to_num(centred)
-        measured = [np.ones(len(sensors))]
-        for lag in range(1, LAGS + 1):
-            one, two = filled[lag:] * known[:-lag], filled[:-lag] * known[lag:]
-            sizes = np.linalg.norm(one, axis=0) * np.linalg.norm(two, axis=0)
-            measured.append((one * two).sum(0) / np.where(sizes > 0, sizes, np.nan))
-        self._measured = np.array(measured).T
-        self._expected = expected / expected[:, :1]
-        self.autocorrelation = self._measured[:, 1]
-        self._scores = (residuals / np.sqrt(expected[:, 0])).T[
-            :, :: 1 + len(residuals) // DRAWN_ROWS
-        ]
-        self.advice = tuple(self._advice(i, variance[i], counts[i]) for i in range(len(sensors)))
+        residuals = model.residuals(record)
+        simulation = simulate_record(model, record)
+        self.sensors = log.sensors
+        self.simulation_fit = simulation.fits
+        self._explained_shares = explained_by_inputs(residuals, record.inputs)
 
-    def _advice(self, i: int, variance: float, count: int) -> str:
-        fit = self.simulation_fit[i]
-        if self._explained[i] > (0 if fit < POOR_FIT else EXPLAINED):
+        self.bias = np.nanmean(residuals, axis=0)
+        centred = residuals - self.bias
+        # The floor keeps even the square of a variance above zero.
+        variances = np.maximum(np.nanmean(centred**2, axis=0), np.finfo(float).tiny ** 0.4)
+        expected_variances = expected[:, 0]
+        self.variance_ratio = variances / expected_variances
+        self.kurtosis = np.nanmean(centred**4, axis=0) / variances**2 - 3
+        self._measured_correlations = _autocorrelations(centred)
+        self._expected_correlations = expected / expected_variances[:, None]
+        self.autocorrelation = self._measured_correlations[:, 1]
+
+        counts = np.count_nonzero(~np.isnan(residuals), axis=0)
+        self.advice = tuple(
+            self._advice(sensor, variances[sensor], counts[sensor])
+            for sensor in range(len(self.sensors))
+        )
+
+        # The rest is kept for the plot.
+        rows = _drawn_rows(len(log.rows))
+        self._time, self._time_label = drawable(log.stamps[rows], log.dt)
+        logged_and_simulated = np.array(
+            [log.readings[rows], simulation.readings[record.rows][rows]]
+        )
+        self._overlays = (logged_and_simulated + levels).T
+        drawn_residuals = residuals[_drawn_rows(len(residuals))]
+        self._standardised_residuals = (drawn_residuals / np.sqrt(expected_variances)).T
+
+    def _advice(self, sensor: int, variance: float, count: int) -> str:
+        """Return the advice for a sensor, from its residual's variance and number of values."""
+        fit = self.simulation_fit[sensor]
+        if _is_model_at_fault(self._explained_shares[sensor], fit):
             return (
                 "the model is at fault, as the inputs explain the residual, and its simulation "
                 f"fit is {fit:.0%}: use Plant.identify"
             )
-        # Correlated samples count as fewer.
-        error = SIGNIFICANT * np.sqrt(max(2 * np.nansum(abs(self._measured[i])) - 1, 1) / count)
-        bias, ratio = self.bias[i] / np.sqrt(variance), self.variance_ratio[i]
-        faults, remedies = [], []
-        if abs(bias) > max(BIAS, error):
+
+        # This is what chance allows the mean, in standard deviations. Correlated samples count as
+        # fewer. It allows √2 times as much for a log variance, and √24 times for a kurtosis.
+        correlation_time = 2 * np.nansum(abs(self._measured_correlations[sensor])) - 1
+        chance_error = STANDARD_ERRORS * np.sqrt(max(correlation_time, 1) / count)
+
+        faults = []
+        remedies = []
+        bias = self.bias[sensor] / np.sqrt(variance)
+        if abs(bias) > max(TOLERATED_BIAS, chance_error):
             faults.append(f"an offset of {bias:.2g} standard deviations")
             remedies.append("check the operating_point")
-        if abs(np.log(ratio)) > max(VARIANCE, np.sqrt(2) * error):
-            faults.append("more noise than the model" if ratio > 1 else "less noise than the model")
-        if np.nanmax(abs(self._measured[i] - self._expected[i])) > max(CORRELATION, error):
-            faults.append("correlation that the model lacks")
-        if len(faults) > len(remedies):
+        noise_faults = self._noise_faults(sensor, chance_error)
+        if noise_faults:
+            faults.extend(noise_faults)
             remedies.append("use fit_noise")
-        if self.kurtosis[i] > max(KURTOSIS, np.sqrt(24) * error):
+        if self.kurtosis[sensor] > max(TOLERATED_KURTOSIS, np.sqrt(24) * chance_error):
             faults.append("heavy tails")
             remedies.append("look for glitches")
         if not faults:
             return "agrees with the model"
         return f"{', '.join(faults)}: {', '.join(remedies)}, then calibrate the detector"
+
+    def _noise_faults(self, sensor: int, chance_error: float) -> list[str]:
+        """Return the faults of a sensor's residual that fitting the noise would mend."""
+        faults = []
+        ratio = self.variance_ratio[sensor]
+        if abs(np.log(ratio)) > max(TOLERATED_LOG_VARIANCE_RATIO, np.sqrt(2) * chance_error):
+            faults.append("more noise than the model" if ratio > 1 else "less noise than the model")
+        differences = self._measured_correlations[sensor] - self._expected_correlations[sensor]
+        if np.nanmax(abs(differences)) > max(TOLERATED_CORRELATION, chance_error):
+            faults.append("correlation that the model lacks")
+        return faults
 
     def plot(self, ax: Sequence[Axes] | None = None) -> ControlPlot:
         """Draw the model's response over the log, above each residual's tail and autocorrelation.
@@ -114,17 +188,18 @@ class ResidualDiagnosis(Table):
         Parameters
         ----------
         ax : sequence of matplotlib.axes.Axes, optional
-            Where to draw: one for each of the first four sensors, and two more. A pair gets those
-            last two alone. A new figure by default.
+            Where to draw: one for each of the first four sensors, and two more for the tails and
+            the autocorrelations. If only two are given, just those last two plots are drawn. A new
+            figure by default.
         """
         return series.diagnosis(
             self.sensors,
             self._time,
             self._time_label,
-            self._overlay,
-            self._scores,
-            self._measured,
-            self._expected,
+            self._overlays,
+            self._standardised_residuals,
+            self._measured_correlations,
+            self._expected_correlations,
             ax,
         )
 
@@ -132,5 +207,12 @@ class ResidualDiagnosis(Table):
         return "The log's residuals against the model"
 
     def _columns(self) -> dict[str, Any]:
-        names = "bias", "variance_ratio", "autocorrelation", "kurtosis", "simulation_fit", "advice"
-        return {"sensor": self.sensors} | {name: getattr(self, name) for name in names}
+        return {
+            "sensor": self.sensors,
+            "bias": self.bias,
+            "variance_ratio": self.variance_ratio,
+            "autocorrelation": self.autocorrelation,
+            "kurtosis": self.kurtosis,
+            "simulation_fit": self.simulation_fit,
+            "advice": self.advice,
+        }

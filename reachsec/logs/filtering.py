@@ -1,9 +1,18 @@
-"""The one filter for logs: Kalman's, exact for any pattern of gaps.
+"""The Kalman filter that runs over a log, exact for any pattern of gaps.
 
-An observer is the steady Kalman filter of its own innovation form. After a gap its estimate carries
-an extra error, of covariance P, and the time-varying filter removes that as fast as the readings
-allow. Once P is gone, the gain is L again. See Durbin and Koopman, Time Series Analysis by State
-Space Methods, section 4.10.
+An observer with gain L, whose residual ε has covariance Σ, is the steady Kalman filter of its own
+*innovation form*
+
+    x⁺ = F x + G u + L ε,    y = C x + D u + ε.
+
+While no value is missing, that filter knows this x exactly. After a gap, or from an unknown start,
+its estimate carries an extra error, of covariance P. The prediction error then has the covariance
+Σ + C P C', and the time-varying Kalman gain removes P as fast as the readings allow. Once P is
+gone, the gain is L again. See Durbin and Koopman, Time Series Analysis by State Space Methods,
+section 4.10.
+
+The time-varying filter costs much more than the steady one. So each run of a `Record` is cut into
+*spans*, which are either steady or time-varying, and short enough to be held in memory.
 """
 
 from collections.abc import Iterator
@@ -16,32 +25,55 @@ from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.logs.gaps import Record, patterns, recorded
-from reachsec.logs.reading import Log
+from reachsec.logs.reading import Log, empty_rows
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import correlation
 from reachsec.numerics.scan import Gains, linear_scan, riccati_scan
 
-# An unknown estimate may add this many times what the first residuals show, within these limits.
-UNKNOWN, LEAST_UNKNOWN, MOST_UNKNOWN = 1e3, 1e4, 1e11
-# The log starts at the operating point unless its first residuals deny that at this level.
-START_LEVEL = 0.01
-# States that are held at once, and entries of their covariances.
-STEADY_ENTRIES, VARYING_ENTRIES = 400_000, 1_000_000
-# A change to the steady filter pays for itself over this many entries of covariances.
-WORTH_A_SWITCH = 30_000
-
 
 class Span(NamedTuple):
-    """Some samples, with their gains, which are None if the filter is steady."""
+    """Some consecutive samples of a record, with their gains, or None where the gain is L."""
 
     rows: slice
     gains: Gains | None
 
 
-class Filter(Immutable):
-    """The filter for ``x⁺ = F x + G u + L ε`` and ``y = C x + D u + ε``, with ε's `covariance`.
+class Predictions(NamedTuple):
+    """The estimates over a span, as (samples, n), and the prediction errors, as (samples, m)."""
 
-    P counts as gone when it would add less than `settled` to |ζ|², over all samples to come.
+    span: Span
+    estimates: Array
+    errors: Array
+
+
+# A fit compares likelihoods that differ little, so its filters follow P until it is this small.
+SETTLED_IN_A_FIT = 1e-6
+
+
+class Filter(Immutable):
+    """The filter for ``x⁺ = F x + G u + L ε`` and ``y = C x + D u + ε``.
+
+    It also serves as the container of a model in this form. Where a method takes `outputs`, those
+    are the readings less D u, as (samples, m), from `outputs_of`.
+
+    Parameters
+    ----------
+    F, G, C, D : ndarray
+        The plant, as (n, n), (n, k), (m, n) and (m, k).
+    L : ndarray
+        The steady gain, as (n, m). F - L C must be stable.
+    covariance : ndarray
+        The covariance Σ of ε, as (m, m). It must be definite.
+    settled : float
+        P counts as gone when it would add less than this to the squared length of the whitened
+        residual, summed over all samples to come.
+
+    Attributes
+    ----------
+    A : ndarray
+        The steady predictor's matrix F - L C.
+    whitener : ndarray
+        The inverse of the Cholesky factor of Σ, which gives ε unit covariance.
     """
 
     def __init__(
@@ -54,78 +86,166 @@ class Filter(Immutable):
         covariance: Array,
         settled: float = 1e-3,
     ) -> None:
-        self.F, self.G, self.C, self.D, self.L, self.covariance = F, G, C, D, L, covariance
-        self.A, self.whitener = F - L @ C, np.linalg.inv(np.linalg.cholesky(covariance))
+        self.F = F
+        self.G = G
+        self.C = C
+        self.D = D
+        self.L = L
+        self.covariance = covariance
+        self.A = F - L @ C
+        self.whitener = np.linalg.inv(np.linalg.cholesky(covariance))
         self._settled = settled
 
     @property
     @cached
-    def decay(self) -> float:
-        """The spectral radius of the steady predictor."""
-        return float(abs(np.linalg.eigvals(self.A)).max())
+    def predictor_radius(self) -> float:
+        """The spectral radius of A, by which an error of the estimate shrinks at each sample."""
+        return _spectral_radius(self.A)
 
     @property
     @cached
     def gramian(self) -> Array:
-        """The information that all samples to come hold on the state."""
-        seen = self.whitener @ self.C
-        return solve_lyapunov(self.A.T, seen.T @ seen)
+        """The information that all samples to come hold on the state, as (n, n).
 
-    def readings(self, record: Record) -> Array:
-        """The readings less D u, without those that a missing input enters."""
+        It is the observability Gramian W = A' W A + C' Σ⁻¹ C.
+        """
+        whitened_C = self.whitener @ self.C
+        return solve_lyapunov(self.A.T, whitened_C.T @ whitened_C)
+
+    def record(self, log: Log) -> Record:
+        """Return the record of a log, cut at the gaps that are too long for this plant."""
+        has_lost_rows = log.samples[-1] >= len(log.samples)
+        if has_lost_rows or np.isnan(log.readings).any():
+            return recorded(log, _spectral_radius(self.F))
+        return recorded(log)
+
+    def outputs_of(self, record: Record) -> Array:
+        """Return y - D u, as (samples, m), with NaN also where D passes on a guessed input."""
         if not self.D.any():
             return record.readings
-        seen = record.readings - record.inputs @ self.D.T
-        return (
-            seen
-            if record.variances is None
-            else np.where(record.variances @ abs(self.D.T) > 0, np.nan, seen)
-        )
+        outputs = record.readings - record.inputs @ self.D.T
+        if record.variances is None:
+            return outputs
+        is_guessed = record.variances @ abs(self.D.T) > 0
+        return np.where(is_guessed, np.nan, outputs)
 
-    def spans(self, record: Record, seen: Array, run: slice, P: Array) -> Iterator[Span]:
-        """The gains over one run of a record, which owe nothing to the values in it."""
-        n, missing = len(P), np.isnan(seen[run])
-        upsets = np.flatnonzero(missing) // seen.shape[1]
-        if record.variances is not None:
-            upsets = np.union1d(upsets, np.flatnonzero(record.variances[run].any(1)))
-        upsets, k, patience = np.append(run.start + upsets, run.stop), run.start, 1.0
-        while k < run.stop:
-            ahead = upsets[np.searchsorted(upsets, k) :]
-            size = np.vdot(P, self.gramian) if P.any() else 0.0
-            if size < self._settled and ahead[0] > k:
-                stop = min(ahead[0], k + max(1024, STEADY_ENTRIES // n))
-                yield Span(slice(k, stop), None)
-                P, k, patience = 0 * P, stop, 1.0
+    def residuals(self, record: Record) -> Array:
+        """Return the residuals, as (samples, m), with NaN where a reading is missing.
+
+        They are the prediction errors. Where P enlarges those, they are scaled back to the
+        covariance Σ, so that a detector keeps its false alarm rate after a gap.
+        """
+        residuals = np.full(record.readings.shape, np.nan)
+        for span, _, errors in self.predictions(record):
+            if span.gains is not None:
+                white_errors = self.whitened(span, errors)
+                for is_known, rows in patterns(~np.isnan(errors)):
+                    root = np.linalg.cholesky(self.covariance[np.ix_(is_known, is_known)])
+                    errors[np.ix_(rows, is_known)] = white_errors[rows][:, is_known] @ root.T
+            residuals[span.rows] = errors
+        return residuals
+
+    def predictions(self, record: Record) -> Iterator[Predictions]:
+        """Filter a record, and yield the predictions over each span in order of time.
+
+        Each run starts from an estimate of zero, which is the operating point. If its first
+        readings deny that, the state counts as unknown. A run without any reading is passed over.
+        """
+        outputs = self.outputs_of(record)
+        for run in record.runs:
+            if _is_unread(outputs[run]):
                 continue
-            # Go on to the first long stretch without gaps, and into it until P should be gone.
-            wait = int(
-                patience
-                * (
-                    n
-                    + np.log(self._settled / 10) / (2 * np.log(np.clip(self.decay, 0.1, 1 - 1e-7)))
-                )
-            )
-            marks = np.r_[k, ahead]
-            last = marks[np.argmax(np.r_[np.diff(marks) > wait + WORTH_A_SWITCH / n**2, True])]
-            stop = min(last + 1 + wait, k + max(64, VARYING_ENTRIES // n**2), run.stop)
-            gains = self._gains(
-                record, ~missing[k - run.start : stop - run.start], slice(k, stop), P
-            )
-            yield Span(slice(k, stop), gains)
-            P, k, patience = gains.P[-1], stop, 2 * patience if last == k else 1.0
+            estimate = np.zeros(len(self.F))
+            P = _starting_covariance(self, record.inputs[run], outputs[run])
+            for span in self.spans(record, outputs, run, P):
+                estimates = self.estimates(span, record.inputs, outputs, estimate)
+                estimate = estimates[-1]
+                estimates = estimates[:-1]
+                yield Predictions(span, estimates, outputs[span.rows] - estimates @ self.C.T)
 
-    def _gains(self, record: Record, known: Array, rows: slice, P: Array) -> Gains:
-        entry = np.vstack([np.eye(len(self.C)), self.L])
-        variances = None if record.variances is None else record.variances[rows]
+    def estimates(self, span: Span, inputs: Array, outputs: Array, first: Array) -> Array:
+        """Return the estimate at each sample of a span and after it, as (span's samples + 1, n).
+
+        The estimate starts at `first`, and steps as x⁺ = (F - K C) x + G u + K (y - D u) with the
+        span's gain K. `inputs` and `outputs` cover the whole record.
+        """
+        pushes = inputs[span.rows] @ self.G.T
+        outputs = outputs[span.rows]
+        if span.gains is None:
+            pushes += outputs @ self.L.T
+            return linear_scan(self.A, pushes, first)
+        pushes += np.einsum("kij,kj->ki", span.gains.K, nan_as_zero(outputs))
+        return linear_scan(self.predictor_matrices(span.gains), pushes, first)
+
+    def predictor_matrices(self, gains: Gains) -> Array:
+        """Return F - K C at each sample of a time-varying span, as (samples, n, n)."""
+        m, n = self.C.shape
+        # One product of all the gains, stacked, is quicker than a product for each sample.
+        stacked_gains = gains.K.reshape(-1, m)
+        return self.F - (stacked_gains @ self.C).reshape(-1, n, n)
+
+    def whitened(self, span: Span, errors: Array) -> Array:
+        """Return a span's `errors`, as (samples, m), with unit covariance and 0 for NaN."""
+        if span.gains is None:
+            return errors @ self.whitener.T
+        return np.einsum("kij,kj->ki", span.gains.whitener, nan_as_zero(errors))
+
+    def spans(self, record: Record, outputs: Array, run: slice, P: Array) -> Iterator[Span]:
+        """Cut one run of a record into spans, and yield each with its gains.
+
+        `P`, as (n, n), is the covariance of the estimate's error at the start of the run. The gains
+        depend on which values are missing, and not on those that are there.
+        """
+        n = len(P)
+        is_missing = np.isnan(outputs[run])
+        gaps = _gap_samples(record, is_missing, run)
+        start = run.start
+        # This doubles whenever P outlasts a span with no new gap, so that such spans are few.
+        wait_factor = 1.0
+        while start < run.stop:
+            gaps_ahead = gaps[np.searchsorted(gaps, start) :]
+            next_gap = gaps_ahead[0]
+            if self._is_settled(P) and next_gap > start:
+                stop = min(next_gap, start + _longest_steady_span(n))
+                yield Span(slice(start, stop), None)
+                P = np.zeros((n, n))
+                wait_factor = 1.0
+            else:
+                # Go on to the first long stretch without gaps, and into it until P should be gone.
+                wait = int(wait_factor * self._settling_samples())
+                last_gap = _last_gap_of_cluster(start, gaps_ahead, wait, n)
+                stop = min(last_gap + 1 + wait, start + _longest_varying_span(n), run.stop)
+                rows = slice(start, stop)
+                is_known = ~is_missing[start - run.start : stop - run.start]
+                gains = self._varying_gains(record, rows, is_known, P)
+                yield Span(rows, gains)
+                P = gains.P[-1]
+                wait_factor = 2 * wait_factor if last_gap == start else 1.0
+            start = stop
+
+    def _is_settled(self, P: Array) -> bool:
+        """Return whether trace(P W), which is all that P will yet add, is negligible."""
+        effect = np.vdot(P, self.gramian) if P.any() else 0.0
+        return bool(effect < self._settled)
+
+    def _settling_samples(self) -> float:
+        """Return about how many samples it takes P to fall from 1 to a tenth of `settled`.
+
+        P shrinks by the square of the predictor's radius at each sample. Even a deadbeat predictor
+        needs n samples, so those are added.
+        """
+        radius = np.clip(self.predictor_radius, 0.1, 1 - 1e-7)
+        return len(self.F) + np.log(self._settled / 10) / (2 * np.log(radius))
+
+    def _varying_gains(self, record: Record, rows: slice, is_known: Array, P: Array) -> Gains:
+        """Return the Kalman gains over some `rows` of a record, by the Riccati recursion from P."""
+        # The innovation enters (y, x⁺) through this matrix.
+        noise_input = np.vstack([np.eye(len(self.C)), self.L])
+        input_variances = None if record.variances is None else record.variances[rows]
         with np.errstate(all="ignore"):
-            gains = riccati_scan(
-                np.vstack([self.C, self.F]),
-                entry @ self.covariance @ entry.T,
-                known,
-                P,
-                self.G,
-                variances,
-            )
+            noise_covariance = noise_input @ self.covariance @ noise_input.T
+            dynamics = np.vstack([self.C, self.F])
+            gains = riccati_scan(dynamics, noise_covariance, is_known, P, self.G, input_variances)
         if not np.isfinite(gains.P[-1]).all():
             raise SolverError(
                 "the estimate is lost in a gap of the log, as the readings that are left do not "
@@ -133,96 +253,154 @@ class Filter(Immutable):
             )
         return gains
 
-    def closed(self, gains: Gains) -> Array:
-        """F - K C at each step."""
-        return self.F - (gains.K.reshape(-1, len(self.C)) @ self.C).reshape(-1, *self.F.shape)
 
-    def estimates(self, span: Span, inputs: Array, seen: Array, first: Array) -> Array:
-        """The estimate at each sample of a span, and after it."""
-        (rows, gains), pushes = span, inputs[span.rows] @ self.G.T
-        if gains is None:
-            return linear_scan(self.A, pushes + seen[rows] @ self.L.T, first)
-        pushes += np.einsum("kij,kj->ki", gains.K, np.where(np.isnan(seen[rows]), 0, seen[rows]))
-        return linear_scan(self.closed(gains), pushes, first)
+def nan_as_zero(values: Array) -> Array:
+    """Return a copy with 0 for each NaN. Unlike `np.nan_to_num`, this keeps an infinity."""
+    return np.where(np.isnan(values), 0, values)
 
-    def whitened(self, span: Span, errors: Array) -> Array:
-        """A span's prediction errors with unit covariance, and 0 for those that are missing."""
-        if span.gains is None:
-            return errors @ self.whitener.T
-        return np.einsum("kij,kj->ki", span.gains.whitener, np.where(np.isnan(errors), 0, errors))
 
-    def run(self, record: Record, from_rest: bool = False) -> Iterator[tuple[Span, Array, Array]]:
-        """Each span with its estimates and prediction errors, as they come in time.
+def _spectral_radius(matrix: Array) -> float:
+    return float(abs(np.linalg.eigvals(matrix)).max())
 
-        Unless it is to be `from_rest`, a run that does not start at the operating point starts
-        from an unknown state.
-        """
-        seen = self.readings(record)
-        for run in record.runs:
-            if (
-                len(self.C)
-                and np.isnan(seen[run.start]).all()
-                and np.isnan(seen[run]).all()
-                and not from_rest
-            ):
-                continue
-            estimate = np.zeros(len(self.F))
-            P = 0 * self.F if from_rest else self._first_covariance(record.inputs[run], seen[run])
-            for span in self.spans(record, seen, run, P):
-                estimates = self.estimates(span, record.inputs, seen, estimate)
-                estimate = estimates[-1]
-                yield span, estimates[:-1], seen[span.rows] - estimates[:-1] @ self.C.T
 
-    def _first_covariance(self, inputs: Array, seen: Array) -> Array:
-        """Zero if an error in the first estimate would explain no more than chance does."""
-        n, zero = len(self.F), np.zeros(len(self.F))
-        head = seen[: max(1024, min(STEADY_ENTRIES // n, int(20 / (1 - self.decay))))]
-        scale, K = correlation(self.gramian)
-        scale = np.where(scale > 0, scale, np.inf)
-        spread = np.linalg.inv(K + 1e-6 * np.eye(n)) / scale / scale[:, None]
-        clean = int(np.argmax(np.r_[np.isnan(head).any(1), True]))
-        if clean >= min(100, 2 * n):
-            estimates = self.estimates(Span(slice(clean), None), inputs, seen, zero)[:-1]
-            pushes = (
-                (seen[:clean] - estimates @ self.C.T) @ self.whitener.T @ self.whitener @ self.C
-            )
-            score = linear_scan(self.A.T, pushes[::-1], zero)[-1]
-            if score @ spread @ score < scipy.special.chdtri(n, START_LEVEL):
-                return 0 * spread
-        first = (
-            np.nan_to_num(seen[np.argmin(np.isnan(seen).all(1)) :][: 2 * n + 2]) @ self.whitener.T
-        )
-        return spread * np.clip(UNKNOWN * np.square(first).sum(), LEAST_UNKNOWN, MOST_UNKNOWN)
+def _is_unread(outputs: Array) -> bool:
+    """Return whether a run has sensors, but no reading of any."""
+    if outputs.shape[1] == 0:
+        return False
+    # The first row nearly always settles it, and saves a pass over the whole run.
+    return bool(np.isnan(outputs[0]).all() and np.isnan(outputs).all())
 
-    def residuals(self, record: Record) -> Array:
-        """The prediction errors, scaled back to the covariance where P adds to them."""
-        found = np.full(record.readings.shape, np.nan)
-        for span, _, errors in self.run(record):
-            if span.gains is not None:
-                white = self.whitened(span, errors)
-                for known, rows in patterns(~np.isnan(errors)):
-                    root = np.linalg.cholesky(self.covariance[np.ix_(known, known)])
-                    errors[np.ix_(rows, known)] = white[rows][:, known] @ root.T
-            found[span.rows] = errors
-        return found
 
-    def record(self, log: Log) -> Record:
-        """The record of a log, for this plant."""
-        has_gaps = log.samples[-1] >= len(log.samples) or np.isnan(log.readings).any()
-        return recorded(log, abs(np.linalg.eigvals(self.F)).max() if has_gaps else 1.0)
+def _gap_samples(record: Record, is_missing: Array, run: slice) -> Array:
+    """Return the samples of a run that lack a reading or an input, in order, and then its stop."""
+    gaps = np.flatnonzero(is_missing) // is_missing.shape[1]
+    if record.variances is not None:
+        has_guessed_input = record.variances[run].any(axis=1)
+        gaps = np.union1d(gaps, np.flatnonzero(has_guessed_input))
+    return np.append(run.start + gaps, run.stop)
+
+
+# A change to the steady filter pays for itself if it saves this many entries of covariances.
+ENTRIES_WORTH_A_SWITCH = 30_000
+
+
+def _last_gap_of_cluster(start: int, gaps_ahead: Array, wait: int, n: int) -> int:
+    """Return the first gap after which the steady filter is worth changing to.
+
+    The stretch that follows it must be long enough to `wait` for P to go, and to pay for the change
+    besides. The sample `start` counts as a gap. Without such a stretch, this is the run's stop.
+    """
+    gaps = np.r_[start, gaps_ahead]
+    precedes_long_stretch = np.diff(gaps) > wait + ENTRIES_WORTH_A_SWITCH / n**2
+    return gaps[_first_true(precedes_long_stretch)]
+
+
+def _first_true(flags: Array) -> int:
+    """Return the index of the first true flag, or the number of flags if none is true."""
+    return int(np.argmax(np.append(flags, True)))
+
+
+# A steady span holds about this many entries of estimates at once.
+STEADY_ENTRIES = 400_000
+
+
+def _longest_steady_span(n: int) -> int:
+    return max(1024, STEADY_ENTRIES // n)
+
+
+# A time-varying span holds about this many entries of (n, n) matrices at once.
+VARYING_ENTRIES = 1_000_000
+
+
+def _longest_varying_span(n: int) -> int:
+    return max(64, VARYING_ENTRIES // n**2)
+
+
+# An unknown state may add this many times what the first readings show to the squared residuals.
+UNKNOWN_STATE_MARGIN = 1e3
+# It may always add this much, so that the readings outweigh the first estimate.
+SMALLEST_UNKNOWN_STATE = 1e4
+# It may never add more than this, or Σ would be lost in the rounding of Σ + C P C'.
+LARGEST_UNKNOWN_STATE = 1e11
+
+
+def _starting_covariance(model: Filter, inputs: Array, outputs: Array) -> Array:
+    """Return P, as (n, n), for an estimate of zero at the start of a run with these signals.
+
+    It is zero if the run may well start at the operating point. Otherwise it is a large multiple of
+    the inverse Gramian, so that each direction of the state is unknown by the same effect on the
+    residuals.
+    """
+    n = len(model.F)
+    scale, unit_gramian = correlation(model.gramian)
+    scale = np.where(scale > 0, scale, np.inf)  # a state that no sensor sees gets no variance
+    inverse_gramian = np.linalg.inv(unit_gramian + 1e-6 * np.eye(n)) / scale / scale[:, None]
+    if _starts_at_operating_point(model, inputs, outputs, inverse_gramian):
+        return np.zeros((n, n))
+
+    first_read = np.argmin(empty_rows(outputs))
+    first_outputs = np.nan_to_num(outputs[first_read : first_read + 2 * n + 2])
+    squared_size = np.square(first_outputs @ model.whitener.T).sum()
+    multiple = UNKNOWN_STATE_MARGIN * squared_size
+    return inverse_gramian * np.clip(multiple, SMALLEST_UNKNOWN_STATE, LARGEST_UNKNOWN_STATE)
+
+
+# A run starts at the operating point unless its first residuals deny that at this significance.
+START_SIGNIFICANCE = 0.01
+# An error of the first estimate shows within this many time constants of the predictor.
+START_TIME_CONSTANTS = 20
+
+
+def _starts_at_operating_point(
+    model: Filter, inputs: Array, outputs: Array, inverse_gramian: Array
+) -> bool:
+    """Return whether an error in the first estimate would explain no more than chance does.
+
+    This is a score test, on the rows before the first missing reading. From a true start the score
+    s = Σₖ (A')ᵏ C' Σ⁻¹ εₖ has the Gramian W for its covariance, so s' W⁻¹ s is chi-squared with n
+    degrees of freedom. With too few rows for the test, the answer is no.
+    """
+    n = len(model.F)
+    memory = int(START_TIME_CONSTANTS / (1 - model.predictor_radius))
+    most_rows = max(1024, min(STEADY_ENTRIES // n, memory))
+    is_incomplete = np.asarray(np.isnan(outputs[:most_rows]).any(axis=1))
+    row_count = _first_true(is_incomplete)
+    if row_count < min(100, 2 * n):
+        return False
+
+    zero = np.zeros(n)
+    estimates = model.estimates(Span(slice(row_count), None), inputs, outputs, zero)[:-1]
+    whitener = model.whitener
+    pushes = (outputs[:row_count] - estimates @ model.C.T) @ whitener.T @ whitener @ model.C
+    score = linear_scan(model.A.T, pushes[::-1], zero)[-1]
+    return bool(score @ inverse_gramian @ score < scipy.special.chdtri(n, START_SIGNIFICANCE))
 
 
 def fixed_gain_estimates(F: Array, G: Array, C: Array, D: Array, L: Array, record: Record) -> Array:
-    """The estimates of an observer that starts at rest and keeps its gain, which may be zero."""
-    seen, n = record.readings - record.inputs @ D.T, len(F)
-    pushes = record.inputs @ G.T + np.nan_to_num(seen) @ L.T
-    found = np.empty((len(seen), n))
+    """Return the estimates, as (samples, n), of an observer that keeps its gain through gaps.
+
+    The observer is x⁺ = F x + G u + L (y - C x - D u), in which a missing reading corrects nothing.
+    It starts each run at zero. Unlike a `Filter` it needs no covariance, and L may be zero.
+    """
+    n = len(F)
+    outputs = record.readings - record.inputs @ D.T
+    pushes = record.inputs @ G.T + np.nan_to_num(outputs) @ L.T
+    estimates = np.empty((len(outputs), n))
+    chunk_length = _longest_varying_span(n)
     for run in record.runs:
         estimate = np.zeros(n)
-        for first in range(run.start, run.stop, length := max(64, VARYING_ENTRIES // n**2)):
-            rows = slice(first, min(first + length, run.stop))
-            missing = np.isnan(seen[rows])
-            closed = F - (L * ~missing[:, None]) @ C if missing.any() else F - L @ C
-            states = linear_scan(closed, pushes[rows], estimate)
-            found[rows], estimate = states[:-1], states[-1]
-    return found
+        for start in range(run.start, run.stop, chunk_length):
+            rows = slice(start, min(start + chunk_length, run.stop))
+            A = F - _gains_of_known_readings(L, outputs[rows]) @ C
+            states = linear_scan(A, pushes[rows], estimate)
+            estimates[rows] = states[:-1]
+            estimate = states[-1]
+    return estimates
+
+
+def _gains_of_known_readings(L: Array, outputs: Array) -> Array:
+    """Return L with zeros for each sample's missing readings, or just L if none is missing."""
+    is_missing = np.isnan(outputs)
+    if is_missing.any():
+        return np.where(is_missing[:, None], 0.0, L)
+    return L

@@ -1,4 +1,24 @@
-"""A model from a log: its dead times, its order, and whether it deserves trust."""
+"""Finding a model from a log: its dead times, its order, and whether it deserves trust.
+
+The model is the innovation form x⁺ = F x + G u + L ε, y = C x + ε that makes the log most likely.
+Fits are compared by their *deviance*, which is -2 log likelihood. `identified` takes these steps,
+and each rule has one function:
+
+1. It leaves out whatever may be a glitch, and scales each signal to unit spread (`_scaling_of`).
+2. It refuses a log that cannot show a model (`_require_enough_readings`, `require_excitation` and
+   `_require_distinct_readings`).
+3. It finds each input's dead time from a long autoregression. Models are tried both with and
+   without that dead time (`_delay_choices`).
+4. It fits *candidates* roughly, and takes the one of least cost. That is `_choose_order`, or
+   `_choose_for_given_order` if the user gave the order. Each fit starts from a subspace model
+   (`_subspace_starts`), which the prediction-error method improves (`_rough_fit`).
+5. It screens the log again with the chosen model, and fits closely to all of it (`_final_fit`).
+6. It warns of a model that is unstable or explains little (`_warn_if_unstable` and
+   `_explains_little`).
+
+Dead time is fitted by delaying the inputs in the record, which takes no parameters. Only afterwards
+does the model get a state for each sample of delay.
+"""
 
 import contextlib
 from typing import NamedTuple
@@ -11,30 +31,20 @@ from reachsec.errors import ModelError, SolverError, warn
 from reachsec.logs.excitation import require_excitation
 from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record, recorded
-from reachsec.logs.model_fit import simulated
-from reachsec.logs.noise_fit import require_readings
-from reachsec.logs.prediction_error import MOST_STEPS, Fit, evaluated, refined
+from reachsec.logs.model_fit import simulate_record
+from reachsec.logs.prediction_error import MOST_STEPS, Fit, evaluate_model, refine
 from reachsec.logs.reading import Log, empty_rows
-from reachsec.logs.screening import screened
+from reachsec.logs.screening import require_readings, screened
 from reachsec.logs.subspace import Autoregression
 from reachsec.numerics.matrices import dominant, in_words
 
-HELD_OUT = 0.25
-# The search ends after this many states that gain nothing, or at this order.
-FUTILE_ORDERS, HIGHEST_CHOSEN = 2, 12
-# The gain in deviance at which refining stops: while choosing, and for the model that is returned.
-ROUGH, FINE = 1.0, 0.05
-# A superfluous state crawls on for long, and gains nothing on the held-out rows.
-CHOOSING_STEPS = 12
-SAMPLES_PER_PARAMETER = 5
-# The gain in deviance per sample for which dead time is worth a warning.
-MUCH_BETTER = 0.05
-# A model explains little if its fit is below this. It is unstable if it grows this much in the log.
-LITTLE, GROWTH = 0.1, 20.0
-
 
 class Candidate(NamedTuple):
-    """A model of the record with its inputs delayed, and a cost to compare it by."""
+    """A model of the record with its inputs delayed, and a cost to compare it by.
+
+    The `model` has no states for the `delays`, which are in samples, as (k,). The `cost` is a
+    deviance plus a charge for the parameters.
+    """
 
     model: Filter
     delays: Array
@@ -42,186 +52,411 @@ class Candidate(NamedTuple):
 
 
 def identified(log: Log, order: int | None, point: Array) -> tuple[Filter, Array]:
-    """The innovation form of a log, and its operating point, for which NaN stands for the mean."""
-    k, m = log.inputs.shape[1], log.readings.shape[1]
-    purpose = f"a model of order {order}" if order else "a model"
-    require_readings(log, _samples_needed(order or 1, k, m), purpose)
-    rough = screened(log, None)
-    require_readings(rough, _samples_needed(order or 1, k, m), purpose)
-    values = np.hstack([recorded(rough).inputs[recorded(rough).rows], rough.readings])
-    levels, units = np.where(np.isnan(point), np.nanmean(values, 0), point), np.nanstd(values, 0)
-    units[units == 0] = 1
+    """Return the innovation form that explains a log best, and its operating point.
 
-    def scaled(one: Log) -> Log:
-        ranges = None if one.ranges is None else (one.ranges - levels[:k, None]) / units[:k, None]
-        one = one.about(levels)
-        return one._replace(
-            inputs=one.inputs / units[:k], readings=one.readings / units[k:], ranges=ranges
-        )
+    Parameters
+    ----------
+    log : Log
+        The log, in the user's units and not as deviations.
+    order : int or None
+        The number of states, with those for dead time, or None to choose it.
+    point : ndarray
+        The operating point of the inputs and then the readings, as (k + m,). NaN stands for the
+        signal's mean.
 
-    require_excitation(rough := scaled(rough))
-    record = recorded(rough)
-    if np.linalg.eigvalsh(np.atleast_2d(np.corrcoef(np.nan_to_num(record.readings).T)))[0] < 1e-12:
-        raise ModelError("log has a reading that repeats another; leave one of them out of outputs")
-    with Progress(None, "identifying", "step") as progress:
-        regressed = Autoregression(record, (order or 1) + 1)
-        delays, acts = regressed.dead_times()
-        choices = [0 * delays, *[delays] * bool(delays.sum() > 1)]
-        if order is None:
-            found = [_best_order(record, one, progress) for one in choices]
-        else:
-            found = [
-                _of_order(record, regressed, one, order, progress)
-                for one in choices
-                if one.sum() < order
-            ]
-            if (dead := int(delays.sum())) >= max(order, 2) and (
-                _of_order(record, regressed, delays, order + dead, progress).cost
-                < found[0].cost - MUCH_BETTER * len(record.inputs)
-            ):
-                warn(
-                    f"the inputs act {dead} samples late in all, and each of those takes a state, "
-                    f"so order={order} cannot hold the dead time; raise it, or leave it out"
-                )
-        best = min(found, key=lambda one: one.cost)
-        record = recorded(screened(scaled(log), _with_delays(best.model, best.delays)))
-        late = _delayed(record, best.delays)
-        starts = [
-            best.model,
-            *(
-                []
-                if order
-                else _starts(Autoregression(late, len(best.model.F) + 1), len(best.model.F))[:1]
-            ),
-        ]
-        fits = [
-            refined(fit, late, FINE, progress) for one in starts if (fit := evaluated(one, late))
-        ]
-        model = _with_delays(
-            min(fits, key=lambda x: x.likelihood.deviance).model if fits else best.model,
-            best.delays,
-        )
-    _warn_of_doubts(model, record, acts)
-    inputs, sensors = units[:k], units[k:]
-    covariance = model.covariance * np.outer(sensors, sensors)
-    return Filter(
-        model.F,
-        model.G / inputs,
-        sensors[:, None] * model.C,
-        model.D,
-        model.L / sensors,
-        covariance,
-    ), levels
-
-
-def _samples_needed(order: int, inputs: int, sensors: int) -> int:
-    return max(50, SAMPLES_PER_PARAMETER * (order + 1) * (inputs + 2 * sensors))
-
-
-def _delayed(record: Record, delays: Array) -> Record:
-    """The record with each input some samples later, less the first rows, which lack them."""
-    if not delays.any():
-        return record
-    earlier = np.maximum(np.arange(len(record.inputs))[:, None] - delays, 0)
-    inputs, variances = (x if x is None else np.take_along_axis(x, earlier, 0) for x in record[:2])
-    runs = [slice(run.start + delays.max(), run.stop) for run in record.runs]
-    assert inputs is not None
-    return record._replace(
-        inputs=inputs, variances=variances, runs=[x for x in runs if x.start < x.stop]
-    )
-
-
-def _with_delays(model: Filter, delays: Array) -> Filter:
-    """The model with a chain of states for each input's dead time."""
-    n, extra = len(model.F), delays.sum()
-    F, G = np.pad(model.F, (0, extra)), np.pad(model.G, [(0, extra), (0, 0)])
-    for index in np.flatnonzero(delays):
-        chain = n + delays[:index].sum() + np.arange(delays[index])
-        F[:n, chain[-1]], F[chain[1:], chain[:-1]] = model.G[:, index], 1
-        G[:, index] = np.arange(len(G)) == chain[0]
-    C, L = np.pad(model.C, [(0, 0), (0, extra)]), np.pad(model.L, [(0, extra), (0, 0)])
-    return Filter(F, G, C, model.D, L, model.covariance)
-
-
-def _starts(regressed: Autoregression, order: int) -> list[Filter]:
-    found = []
-    for lags in dict.fromkeys(
-        min(max(x, order + 1), regressed.lags)
-        for x in (regressed.best_lags, 3 * regressed.best_lags, regressed.lags)
-    ):
-        with contextlib.suppress(np.linalg.LinAlgError):
-            found.append(regressed.model(order, lags))
-    return [one for one in found if one is not None]
-
-
-def _fitted(
-    starts: list[Filter], record: Record, progress: Progress, steps: int = MOST_STEPS
-) -> Fit | None:
-    fits = [fit for one in starts if (fit := evaluated(one, record))]
-    return (
-        refined(min(fits, key=lambda x: x.likelihood.deviance), record, ROUGH, progress, steps)
-        if fits
-        else None
-    )
-
-
-def _of_order(
-    record: Record, regressed: Autoregression, delays: Array, order: int, progress: Progress
-) -> Candidate:
-    """The model of an order, of which the dead times take their share."""
-    late, own = _delayed(record, delays), order - delays.sum()
-    regressed = Autoregression(late, own + 1) if delays.any() else regressed
-    if (fit := _fitted(_starts(regressed, own), late, progress)) is None:
-        raise SolverError(
-            f"no model of order {order} has a stable predictor on this log; try another"
-        )
-    parameters = own * (late.inputs.shape[1] + 2 * late.readings.shape[1])
-    return Candidate(fit.model, delays, fit.likelihood.terms[order:].sum() + 2 * parameters)
-
-
-def _best_order(record: Record, delays: Array, progress: Progress) -> Candidate:
-    """The model that predicts the log best, when it is fitted without the last rows.
-
-    Those are too few to decide alone, so the others count too, less Schwarz's charge.
+    Returns
+    -------
+    model : Filter
+        The model of the deviations from the operating point, in the user's units.
+    levels : ndarray
+        The operating point with the means filled in, as (k + m,).
     """
-    late, (k, m) = _delayed(record, delays), (record.inputs.shape[1], record.readings.shape[1])
-    read = np.flatnonzero(~empty_rows(late.readings))
-    split = read[int((1 - HELD_OUT) * len(read))]
-    regressed, found = Autoregression(late.head(split), 2), list[Candidate]()
-    # The log's mean is not quite an equilibrium, and a spurious integrator would take up the rest.
-    y, u = np.split(regressed.equilibrium(), [m])
-    late = late._replace(inputs=late.inputs - u, readings=late.readings - y)
-    for order in range(1, min(HIGHEST_CHOSEN, regressed.lags - 1) + 1):
-        if found and (
-            _samples_needed(order, k, m) > len(read)
-            or order > len(min(found, key=lambda x: x.cost).model.F) + FUTILE_ORDERS
-        ):
-            break
-        fit = _fitted(_starts(regressed, order), late.head(split), progress, CHOOSING_STEPS)
-        if whole := evaluated(fit and fit.model, late):
-            charge = np.log(len(read)) * (order * (k + 2 * m) + delays.sum())
-            cost = whole.likelihood.terms[regressed.lags :].sum() + charge
-            found.append(Candidate(whole.model, delays, cost))
-    if not found:
-        raise SolverError("no model has a stable predictor on this log; pass an order=")
-    return min(found, key=lambda one: one.cost)
+    _require_enough_readings(log, order)
+    rough_log = screened(log, None)
+    _require_enough_readings(rough_log, order)
+    scaling = _scaling_of(rough_log, point)
+    rough_log = scaling.scale_log(rough_log)
+    require_excitation(rough_log)
+    record = recorded(rough_log)
+    _require_distinct_readings(record)
 
+    with Progress(None, "identifying", "step") as progress:
+        lowest_order = 1 if order is None else order
+        autoregression = Autoregression(record, fewest_lags=lowest_order + 1)
+        delays, inputs_act = autoregression.dead_times()
+        if order is None:
+            chosen = _choose_order(record, delays, progress)
+        else:
+            chosen = _choose_for_given_order(record, autoregression, delays, order, progress)
 
-def _warn_of_doubts(model: Filter, record: Record, inputs_act: bool) -> None:
-    count, worst = len(record.readings), dominant(np.linalg.eigvals(model.F))
-    if count * np.log(max(abs(worst), 1)) > np.log(GROWTH):
-        warn(
-            f"the model is unstable, with {in_words(worst)}, though the log is not. That is right "
-            "only if feedback held an unstable plant; if not, try another order, or a richer test"
-        )
-    if not model.G.size:
-        is_poor = (1 - np.sqrt(model.covariance.diagonal())).max() < LITTLE / 2
-    elif count * (1 - abs(worst)) > GROWTH:
-        is_poor = not inputs_act or simulated(model, record)[1].max() < LITTLE
-    else:  # noise makes a slow plant drift, which no simulation can follow
-        is_poor = not inputs_act
-    if is_poor:
+        # With a model to tell glitches from fast moves, the other suspects can be put back.
+        rough_model = _with_delay_states(chosen.model, chosen.delays)
+        record = recorded(screened(scaling.scale_log(log), rough_model))
+        model = _final_fit(chosen, record, progress, start_afresh_too=order is None)
+
+    _warn_if_unstable(model, record)
+    if _explains_little(model, record, inputs_act):
         warn(
             "the model explains little of the log, so a verdict on it means little; check the "
             "columns, or log a test that moves the readings well beyond their noise"
         )
+    return scaling.unscale_model(model), scaling.levels
+
+
+# A model of any order needs this many readings of each sensor.
+FEWEST_SAMPLES = 50
+# It also needs this many for each of its parameters, counted for one more state than it has.
+SAMPLES_PER_PARAMETER = 5
+
+
+def _samples_needed(order: int, log: Log | Record) -> int:
+    return max(FEWEST_SAMPLES, SAMPLES_PER_PARAMETER * _parameter_count(order + 1, log))
+
+
+def _parameter_count(order: int, log: Log | Record) -> int:
+    """Return n (k + 2 m), the entries of F, G, L and C less n² for the free coordinates."""
+    return order * (log.inputs.shape[1] + 2 * log.readings.shape[1])
+
+
+def _require_enough_readings(log: Log, order: int | None) -> None:
+    if order is None:
+        require_readings(log, _samples_needed(1, log), "a model")
+    else:
+        require_readings(log, _samples_needed(order, log), f"a model of order {order}")
+
+
+def _require_distinct_readings(record: Record) -> None:
+    """Refuse readings of which one is a combination of the others, as Σ would be singular."""
+    correlations = np.corrcoef(np.nan_to_num(record.readings).T)
+    eigenvalues = np.linalg.eigvalsh(np.atleast_2d(correlations))
+    if eigenvalues[0] < 1e-12:
+        raise ModelError("log has a reading that repeats another; leave one of them out of outputs")
+
+
+class _Scaling(NamedTuple):
+    """The change to signals of unit spread about the operating point, in which all fits are made.
+
+    `levels` is that point, as (k + m,). The units are standard deviations, as (k,) and (m,).
+    """
+
+    levels: Array
+    input_units: Array
+    reading_units: Array
+
+    def scale_log(self, log: Log) -> Log:
+        """Return a log, with its inputs' ranges, as scaled deviations."""
+        ranges = log.ranges
+        if ranges is not None:
+            input_levels = self.levels[: len(self.input_units)]
+            ranges = (ranges - input_levels[:, None]) / self.input_units[:, None]
+        deviations = log.about(self.levels)
+        return deviations._replace(
+            inputs=deviations.inputs / self.input_units,
+            readings=deviations.readings / self.reading_units,
+            ranges=ranges,
+        )
+
+    def unscale_model(self, model: Filter) -> Filter:
+        """Return a model of the scaled signals, whose D is zero, in the user's units."""
+        G = model.G / self.input_units
+        C = self.reading_units[:, None] * model.C
+        L = model.L / self.reading_units
+        covariance = model.covariance * np.outer(self.reading_units, self.reading_units)
+        return Filter(model.F, G, C, model.D, L, covariance)
+
+
+def _scaling_of(log: Log, point: Array) -> _Scaling:
+    """Return the scaling of a log about a `point`, with the signal's mean where that is NaN."""
+    record = recorded(log)  # its inputs are clipped, as the plant got them
+    signals = np.hstack([record.inputs[record.rows], log.readings])
+    levels = np.where(np.isnan(point), np.nanmean(signals, axis=0), point)
+    units = np.nanstd(signals, axis=0)
+    units[units == 0] = 1
+    input_units, reading_units = np.split(units, [log.inputs.shape[1]])
+    return _Scaling(levels, input_units, reading_units)
+
+
+# Dead time is fitted apart from this many samples up, summed over the inputs. A single sample is
+# left to an ordinary state.
+SHORTEST_DEAD_TIME = 2
+
+
+def _delay_choices(delays: Array) -> list[Array]:
+    """Return the delays to try: first none, and then those that were found, if they are long."""
+    choices = [np.zeros_like(delays)]
+    if delays.sum() >= SHORTEST_DEAD_TIME:
+        choices.append(delays)
+    return choices
+
+
+def _with_delayed_inputs(record: Record, delays: Array) -> Record:
+    """Return the record with each input some samples later.
+
+    Each run loses its first samples, since the inputs that act in them came before it began.
+    """
+    if not delays.any():
+        return record
+    samples = np.arange(len(record.inputs))
+    source_samples = np.maximum(samples[:, None] - delays, 0)
+    inputs = np.take_along_axis(record.inputs, source_samples, axis=0)
+    variances = record.variances
+    if variances is not None:
+        variances = np.take_along_axis(variances, source_samples, axis=0)
+
+    runs = []
+    for run in record.runs:
+        start = run.start + delays.max()
+        if start < run.stop:
+            runs.append(slice(start, run.stop))
+    return record._replace(inputs=inputs, variances=variances, runs=runs)
+
+
+def _with_delay_states(model: Filter, delays: Array) -> Filter:
+    """Return a model of the delayed inputs as one of the inputs themselves.
+
+    Each late input enters a chain of new states, and the last of those takes its place.
+    """
+    n = len(model.F)
+    added_states = delays.sum()
+    F = np.pad(model.F, (0, added_states))
+    G = np.pad(model.G, [(0, added_states), (0, 0)])
+    C = np.pad(model.C, [(0, 0), (0, added_states)])
+    L = np.pad(model.L, [(0, added_states), (0, 0)])
+    for index in np.flatnonzero(delays):
+        first_state = n + delays[:index].sum()
+        chain = first_state + np.arange(delays[index])
+        G[:, index] = 0
+        G[first_state, index] = 1
+        F[chain[1:], chain[:-1]] = 1
+        F[:n, chain[-1]] = model.G[:, index]
+    return Filter(F, G, C, model.D, L, model.covariance)
+
+
+def _subspace_starts(autoregression: Autoregression, order: int) -> list[Filter]:
+    """Return up to three first models of an order, from ever more lags.
+
+    They use the lags that Akaike's criterion prefers, three times as many, and all that there are,
+    but more than `order` if the window allows it. A model that cannot be computed is left out.
+    """
+    best_lags = autoregression.best_lags
+    lag_counts = set()
+    for wanted_lags in (best_lags, 3 * best_lags, autoregression.lags):
+        enough_lags = max(wanted_lags, order + 1)
+        lag_counts.add(min(enough_lags, autoregression.lags))
+
+    starts = []
+    for lags in sorted(lag_counts):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            model = autoregression.model(order, lags)
+            if model is not None:
+                starts.append(model)
+    return starts
+
+
+# While candidates are compared, a fit ends when its steps gain less than this in the deviance.
+ROUGH_TOLERANCE = 1.0
+
+
+def _rough_fit(
+    starts: list[Filter], record: Record, progress: Progress, most_steps: int
+) -> Fit | None:
+    """Return the most likely of the `starts` after refining it, or None if none is usable."""
+    fits = []
+    for start in starts:
+        fit = evaluate_model(start, record)
+        if fit is not None:
+            fits.append(fit)
+    if not fits:
+        return None
+    best_start = min(fits, key=lambda fit: fit.deviance)
+    return refine(best_start, record, ROUGH_TOLERANCE, progress, most_steps)
+
+
+def _cheapest(candidates: list[Candidate]) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate.cost)
+
+
+def _choose_order(record: Record, delays: Array, progress: Progress) -> Candidate:
+    """Return the best candidate of any order, with or without the dead time."""
+    candidates = [_search_orders(record, choice, progress) for choice in _delay_choices(delays)]
+    return _cheapest(candidates)
+
+
+# This share of the rows with readings, at the end of the log, is kept out of the candidates' fits.
+HELD_OUT_SHARE = 0.25
+# No higher order than this is tried, not counting the states for dead time.
+HIGHEST_CHOSEN_ORDER = 12
+# The search ends when this many further states have not lowered the cost.
+FUTILE_ORDERS = 2
+# A candidate's fit takes at most this many steps. A superfluous state crawls on for long, and gains
+# nothing on the held-out rows.
+STEPS_PER_ORDER = 12
+
+
+def _search_orders(record: Record, delays: Array, progress: Progress) -> Candidate:
+    """Return the candidate with these delays whose order predicts the log best.
+
+    The orders are tried from 1 upwards, and each is fitted without the last rows. Those are too few
+    to decide alone, so the cost is the deviance of all rows plus Schwarz's charge, which is the log
+    of the number of rows for each parameter and each sample of delay.
+    """
+    record = _with_delayed_inputs(record, delays)
+    read_samples = np.flatnonzero(~empty_rows(record.readings))
+    read_count = len(read_samples)
+    first_held_out = read_samples[int((1 - HELD_OUT_SHARE) * read_count)]
+    autoregression = Autoregression(record.head(first_held_out), fewest_lags=2)
+    record = _about_equilibrium(record, autoregression)
+    training_record = record.head(first_held_out)
+
+    candidates: list[Candidate] = []
+    highest_order = min(HIGHEST_CHOSEN_ORDER, autoregression.lags - 1)
+    for order in range(1, highest_order + 1):
+        if candidates:
+            best_order = len(_cheapest(candidates).model.F)
+            if order > best_order + FUTILE_ORDERS or _samples_needed(order, record) > read_count:
+                break
+        starts = _subspace_starts(autoregression, order)
+        training_fit = _rough_fit(starts, training_record, progress, STEPS_PER_ORDER)
+        if training_fit is None:
+            continue
+        whole_fit = evaluate_model(training_fit.model, record)
+        if whole_fit is None:
+            continue
+        # The first samples are left out, as delays drop them and a free start can fit them.
+        deviance = whole_fit.likelihood.terms[autoregression.lags :].sum()
+        charge = np.log(read_count) * (_parameter_count(order, record) + delays.sum())
+        candidates.append(Candidate(whole_fit.model, delays, deviance + charge))
+
+    if not candidates:
+        raise SolverError("no model has a stable predictor on this log; pass an order=")
+    return _cheapest(candidates)
+
+
+def _about_equilibrium(record: Record, autoregression: Autoregression) -> Record:
+    """Return the record as deviations from the autoregression's equilibrium.
+
+    The log's mean is not quite an equilibrium, and a spurious integrator would take up the rest.
+    """
+    m = record.readings.shape[1]
+    reading_levels, input_levels = np.split(autoregression.equilibrium(), [m])
+    return record._replace(
+        inputs=record.inputs - input_levels, readings=record.readings - reading_levels
+    )
+
+
+# Dead time that the order cannot hold is worth a warning if it gains this much deviance per sample.
+DEAD_TIME_GAIN = 0.05
+
+
+def _choose_for_given_order(
+    record: Record, autoregression: Autoregression, delays: Array, order: int, progress: Progress
+) -> Candidate:
+    """Return the best candidate of an order, and warn if that is too low for the dead time."""
+    candidates = []
+    for choice in _delay_choices(delays):
+        if choice.sum() < order:
+            candidates.append(_fit_given_order(record, autoregression, choice, order, progress))
+    chosen = _cheapest(candidates)
+
+    dead_time = int(delays.sum())
+    if dead_time >= max(order, SHORTEST_DEAD_TIME):
+        larger = _fit_given_order(record, autoregression, delays, order + dead_time, progress)
+        if larger.cost < chosen.cost - DEAD_TIME_GAIN * len(record.inputs):
+            warn(
+                f"the inputs act {dead_time} samples late in all, and each of those takes a state, "
+                f"so order={order} cannot hold the dead time; raise it, or leave it out"
+            )
+    return chosen
+
+
+def _fit_given_order(
+    record: Record, autoregression: Autoregression, delays: Array, order: int, progress: Progress
+) -> Candidate:
+    """Return the candidate with `order` states, of which the delays take their share.
+
+    `autoregression` is that of the record without delays. The cost is the deviance after the first
+    `order` samples plus Akaike's charge, which is 2 for each parameter.
+    """
+    fitted_order = order - delays.sum()
+    if delays.any():
+        record = _with_delayed_inputs(record, delays)
+        autoregression = Autoregression(record, fewest_lags=fitted_order + 1)
+    starts = _subspace_starts(autoregression, fitted_order)
+    fit = _rough_fit(starts, record, progress, MOST_STEPS)
+    if fit is None:
+        raise SolverError(
+            f"no model of order {order} has a stable predictor on this log; try another"
+        )
+    deviance = fit.likelihood.terms[order:].sum()
+    return Candidate(fit.model, delays, deviance + 2 * _parameter_count(fitted_order, record))
+
+
+# The fit of the model that is returned ends when its steps gain less than this in the deviance.
+FINAL_TOLERANCE = 0.05
+
+
+def _final_fit(
+    chosen: Candidate, record: Record, progress: Progress, start_afresh_too: bool
+) -> Filter:
+    """Return the chosen model, fitted closely to the whole record, with states for its delays.
+
+    A candidate that was fitted without the last rows may be near the wrong minimum. So with
+    `start_afresh_too`, a subspace model of all rows is refined as well, and the better one wins.
+    """
+    record = _with_delayed_inputs(record, chosen.delays)
+    starts = [chosen.model]
+    if start_afresh_too:
+        order = len(chosen.model.F)
+        fresh_starts = _subspace_starts(Autoregression(record, fewest_lags=order + 1), order)
+        starts += fresh_starts[:1]
+
+    fits = []
+    for start in starts:
+        fit = evaluate_model(start, record)
+        if fit is not None:
+            fits.append(refine(fit, record, FINAL_TOLERANCE, progress))
+    model = chosen.model
+    if fits:
+        model = min(fits, key=lambda fit: fit.deviance).model
+    return _with_delay_states(model, chosen.delays)
+
+
+# A model counts as unstable if its dominant mode would grow by this factor within the log.
+UNSTABLE_GROWTH = 20.0
+
+
+def _warn_if_unstable(model: Filter, record: Record) -> None:
+    pole = dominant(np.linalg.eigvals(model.F))
+    log_growth = len(record.readings) * np.log(max(abs(pole), 1))
+    if log_growth > np.log(UNSTABLE_GROWTH):
+        warn(
+            f"the model is unstable, with {in_words(pole)}, though the log is not. That is right "
+            "only if feedback held an unstable plant; if not, try another order, or a richer test"
+        )
+
+
+# A model without inputs explains little if it predicts less than this share of each reading's
+# standard deviation.
+LEAST_PREDICTION_FIT = 0.05
+# A model with inputs explains little if each sensor's simulation fit is below this.
+LEAST_SIMULATION_FIT = 0.1
+# The simulation fit is judged only if the log lasts for more than this many time constants.
+TIME_CONSTANTS_TO_SIMULATE = 20.0
+
+
+def _explains_little(model: Filter, record: Record, inputs_act: bool) -> bool:
+    """Return whether a model of the scaled signals explains little of every reading."""
+    has_inputs = model.G.size > 0
+    if not has_inputs:
+        # The scaled readings have a standard deviation of 1.
+        prediction_fits = 1 - np.sqrt(model.covariance.diagonal())
+        return bool(prediction_fits.max() < LEAST_PREDICTION_FIT)
+    if not inputs_act:
+        return True
+
+    pole = dominant(np.linalg.eigvals(model.F))
+    time_constants = len(record.readings) * (1 - abs(pole))
+    if time_constants > TIME_CONSTANTS_TO_SIMULATE:
+        return bool(simulate_record(model, record).fits.max() < LEAST_SIMULATION_FIT)
+    # Noise makes a slow plant drift, which no simulation can follow.
+    return False

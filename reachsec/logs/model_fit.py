@@ -1,4 +1,15 @@
-"""How well a model's response to the inputs, apart from its noise, explains a log."""
+"""Three measures of how well a model's dynamics, apart from its noise, agree with a log.
+
+An observer corrects its estimate at every sample, so small residuals do not show that its model is
+right. These look at what the correction hides:
+
+- `simulate_record` drives the model by the inputs alone, and compares that with the readings.
+- `explained_by_inputs` tests whether past inputs predict the residual, as they do if the model's
+  response to them is wrong.
+- `warn_if_far` looks for a constant offset, which usually means a missing operating point.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.signal
@@ -14,114 +25,199 @@ from reachsec.numerics.matrices import is_stable, orbit
 from reachsec.numerics.realisation import Realisation
 from reachsec.numerics.scan import linear_scan
 
-# The best start is sought over this many entries of the free response.
-START_ENTRIES = 4_000_000
-# The past is summed up by these lags, and by running means over these many samples.
-RECENT, MEANS = 8, (4, 16, 64, 256, 1024)
-TESTED_ENTRIES = 20_000_000
-# Readings are far from the model if an offset is this many times their own spread.
-RESIDUAL_OFFSET, READING_OFFSET, FEWEST_SAMPLES = 2.0, 6.0, 100
 
+class Simulation(NamedTuple):
+    """The readings ŷ that the inputs alone give, as (samples, m), and each sensor's fit, as (m,).
 
-def simulated(model: Filter, record: Record) -> tuple[Array, Array]:
-    """The readings that the inputs alone give from the best start, and each sensor's fit.
-
-    The fit is 1 - |y - ŷ| / |y - mean y|. It is NaN if the simulation overflows.
+    The fit is 1 - |y - ŷ| / |y - mean y|. It is 1 for a perfect model, 0 for one that does no
+    better than the mean, and NaN if the simulation overflows.
     """
-    (m, n), y = model.C.shape, record.readings
-    found, units = np.full(y.shape, np.nan), np.nanstd(y, 0)
+
+    readings: Array
+    fits: Array
+
+
+def simulate_record(model: Filter, record: Record) -> Simulation:
+    """Return the model's response to a record's inputs, with each run from its best start."""
+    y = record.readings
+    units = np.nanstd(y, axis=0)
     units[units == 0] = 1
+    simulated = np.full(y.shape, np.nan)
     with np.errstate(all="ignore"):
         for run in record.runs:
-            u, count = (
-                record.inputs[run],
-                min(run.stop - run.start, max(n, START_ENTRIES // (m * n))),
-            )
-            forced = (
-                linear_scan(model.F, u[: count - 1] @ model.G.T, np.zeros(n)) @ model.C.T
-                + u[:count] @ model.D.T
-            )
-            errors = ((y[run][:count] - forced) / units).ravel()
-            free = orbit(model.F.T, model.C.T / units, count).reshape(n, -1).T[~np.isnan(errors)]
-            if (
-                np.isfinite(forced).all()
-                and np.isfinite(sizes := np.linalg.norm(free, axis=0)).all()
-            ):
-                sizes[sizes == 0] = 1
-                start = (
-                    np.linalg.lstsq(free / sizes, errors[~np.isnan(errors)], rcond=None)[0] / sizes
-                )
-                found[run] = (
-                    linear_scan(model.F, u[:-1] @ model.G.T, start) @ model.C.T + u @ model.D.T
-                )
-        errors = np.where(np.isnan(y), 0, y - found)
-        return found, 1 - np.linalg.norm(errors, axis=0) / np.linalg.norm(
-            np.nan_to_num(y - np.nanmean(y, 0)), axis=0
-        )
+            start = _best_start(model, record.inputs[run], y[run], units)
+            if start is not None:
+                simulated[run] = _response(model, record.inputs[run], start)
+        errors = np.where(np.isnan(y), 0, y - simulated)
+        deviations = np.nan_to_num(y - np.nanmean(y, axis=0))
+        fits = 1 - np.linalg.norm(errors, axis=0) / np.linalg.norm(deviations, axis=0)
+    return Simulation(simulated, fits)
+
+
+def _response(model: Filter, inputs: Array, start: Array) -> Array:
+    """Return the readings without noise, as (samples, m), from a first state."""
+    states = linear_scan(model.F, inputs[:-1] @ model.G.T, start)
+    return states @ model.C.T + inputs @ model.D.T
+
+
+# The best start is sought over this many entries of the free response, to limit the memory.
+START_ENTRIES = 4_000_000
+
+
+def _best_start(model: Filter, inputs: Array, readings: Array, units: Array) -> Array | None:
+    """Return the first state that brings a simulation closest to the readings, by least squares.
+
+    Each sensor's errors are divided by its entry in `units`. The result is None on overflow.
+    """
+    m, n = model.C.shape
+    sample_count = min(len(inputs), max(n, START_ENTRIES // (m * n)))
+    forced = _response(model, inputs[:sample_count], np.zeros(n))
+    errors = ((readings[:sample_count] - forced) / units).ravel()
+    is_known = ~np.isnan(errors)
+    # Column i holds the readings that follow from a unit of state i, in the order of the errors.
+    free = orbit(model.F.T, model.C.T / units, sample_count).reshape(n, -1).T[is_known]
+    column_norms = np.linalg.norm(free, axis=0)
+    if not (np.isfinite(forced).all() and np.isfinite(column_norms).all()):
+        return None
+    column_norms[column_norms == 0] = 1
+    scaled_start = np.linalg.lstsq(free / column_norms, errors[is_known], rcond=None)[0]
+    return scaled_start / column_norms
+
+
+# A signal's past is summed up by its values at this many lags,
+RECENT_LAGS = 8
+# and by its exponential running means with these time constants in samples, for slow effects.
+MEAN_LENGTHS = (4, 16, 64, 256, 1024)
+REGRESSORS_PER_SIGNAL = RECENT_LAGS + len(MEAN_LENGTHS)
+# A long log is tested only on the first rows that make this many entries, to limit the memory.
+TESTED_ENTRIES = 20_000_000
 
 
 def explained_by_inputs(residuals: Array, inputs: Array) -> Array:
-    """The share of each residual's surprise that past inputs explain, or 0 if chance would.
+    """Return the share of each residual's surprise that past inputs explain, as (m,).
 
-    Under a right model, and whatever its noise, the inputs tell nothing that past residuals do not.
+    The surprise is what past residuals do not predict. Under a right model, and whatever its noise,
+    the inputs tell nothing of it. A share that chance would explain is returned as 0. The
+    `residuals` are as (samples, m), with NaN where they are missing, and the `inputs` are as
+    (samples, k).
     """
-    m, k = residuals.shape[1], inputs.shape[1]
-    shares, per_signal = np.zeros(m), RECENT + len(MEANS)
-    count = min(len(inputs), TESTED_ENTRIES // (per_signal * (m + k)))
-    signals = np.hstack([np.nan_to_num(residuals), inputs])[:count]
-    signals = (signals - signals.mean(0)) / np.maximum(signals.std(0), np.finfo(float).tiny)
-    kernels = [(np.eye(RECENT + 1)[lag], [1.0]) for lag in range(1, RECENT + 1)]
-    kernels += [([0, 1 / length], [1, 1 / length - 1]) for length in MEANS]
-    past = np.stack([scipy.signal.lfilter(*kernel, signals, axis=0) for kernel in kernels], axis=2)
-    # The means of the start stand for what came before the log.
-    start = [(1 - 1 / length) ** np.arange(count) for length in (*MEANS, np.inf)]
-    past = np.column_stack([*start, past.reshape(count, -1)])
-    for index in range(m):
-        known = ~np.isnan(residuals[:count, index]) & (np.arange(count) >= RECENT)
-        table = np.column_stack([past[known], signals[known, index]])
-        if k and len(table) > 3 * table.shape[1]:
-            gram = table.T @ table
-            last = np.linalg.cholesky(gram + 1e-9 * np.diag(gram.diagonal() + 1))[-1] ** 2
-            explained, left = last[-1 - k * per_signal : -1].sum(), last[-1]
-            freedom = len(table) - table.shape[1]
-            if (
-                scipy.special.fdtrc(
-                    k * per_signal, freedom, explained / left * freedom / (k * per_signal)
-                )
-                < 1e-6
-            ):
-                shares[index] = explained / (explained + left)
+    m = residuals.shape[1]
+    k = inputs.shape[1]
+    shares = np.zeros(m)
+    if k == 0:
+        return shares
+
+    sample_count = min(len(inputs), TESTED_ENTRIES // (REGRESSORS_PER_SIGNAL * (m + k)))
+    signals = np.hstack([np.nan_to_num(residuals), inputs])[:sample_count]
+    spreads = np.maximum(signals.std(axis=0), np.finfo(float).tiny)
+    signals = (signals - signals.mean(axis=0)) / spreads
+    regressors = _summaries_of_past(signals)
+    for sensor in range(m):
+        is_tested = ~np.isnan(residuals[:sample_count, sensor])
+        is_tested[:RECENT_LAGS] = False
+        table = np.column_stack([regressors[is_tested], signals[is_tested, sensor]])
+        shares[sensor] = _significant_share(table, k * REGRESSORS_PER_SIGNAL)
     return shares
 
 
+def _summaries_of_past(signals: Array) -> Array:
+    """Return the regressors at each sample: a few for the start, and then each signal's in turn."""
+    filters: list[tuple[Array | list[float], list[float]]] = []
+    for lag in range(1, RECENT_LAGS + 1):
+        pure_delay = np.eye(RECENT_LAGS + 1)[lag]
+        filters.append((pure_delay, [1.0]))
+    for length in MEAN_LENGTHS:
+        filters.append(([0, 1 / length], [1, 1 / length - 1]))
+    summaries = np.empty((*signals.shape, REGRESSORS_PER_SIGNAL))
+    for index, (numerator, denominator) in enumerate(filters):
+        summaries[..., index] = scipy.signal.lfilter(numerator, denominator, signals, axis=0)
+
+    # The free responses of the means stand for what came before the log. The last is a constant.
+    time = np.arange(len(signals))
+    free_responses = [(1 - 1 / length) ** time for length in (*MEAN_LENGTHS, np.inf)]
+    return np.column_stack([*free_responses, summaries.reshape(len(signals), -1)])
+
+
+# The inputs explain part of a residual if chance would explain as much less often than this.
+EXPLAINED_SIGNIFICANCE = 1e-6
+
+
+def _significant_share(table: Array, tested_count: int) -> float:
+    """Return the share of a target that some regressors explain after the others have had theirs.
+
+    The last column of `table` is the target, and the `tested_count` columns before it are those
+    regressors. The result is 0 if there are too few rows, or if an F test finds no significance.
+    """
+    row_count, column_count = table.shape
+    if row_count <= 3 * column_count:
+        return 0.0
+    gram = table.T @ table
+    root = np.linalg.cholesky(gram + 1e-9 * np.diag(gram.diagonal() + 1))
+    # The last row of the Cholesky factor splits the target's sum of squares into what each column
+    # adds to those before it, and what is left.
+    squares = root[-1] ** 2
+    explained = squares[-1 - tested_count : -1].sum()
+    unexplained = squares[-1]
+
+    degrees_of_freedom = row_count - column_count
+    f_statistic = explained / unexplained * degrees_of_freedom / tested_count
+    p_value = scipy.special.fdtrc(tested_count, degrees_of_freedom, f_statistic)
+    if p_value < EXPLAINED_SIGNIFICANCE:
+        return explained / (explained + unexplained)
+    return 0.0
+
+
+# A log with fewer rows than this does not show its own spread, and so gets no warning.
+FEWEST_ROWS = 100
+# At most this many rows, spread evenly over the log, are looked at for an offset.
+INSPECTED_ROWS = 20_000
+# Readings are far from the model if the residuals' median is this many times their own spread.
+RESIDUAL_OFFSET = 2.0
+# Without an operating point, so they are if their mean is off by this many times their own spread.
+READING_OFFSET = 6.0
+
+
 def warn_if_far(model: Realisation, log: Log, residuals: Array, placed: bool) -> None:
-    """Warn of readings that sit far from the model."""
-    if len(residuals) < FEWEST_SAMPLES:
+    """Warn of sensors whose readings sit far from the model, or that have no reading at all.
+
+    The `log` holds deviations, and its `residuals` are as (rows, m). `placed` says whether the user
+    gave the plant an operating point.
+    """
+    if len(residuals) < FEWEST_ROWS:
         return
-    some = slice(None, None, 1 + len(residuals) // 20_000)
-    if np.isnan(residuals[some]).all(0).any():
-        some = slice(None)
-        if (dead := np.isnan(residuals).all(0)).any():
-            warn(
-                f"log: the column {listing(np.array(log.sensors)[dead].tolist())} has no "
-                "reading at all"
-            )
+    rows = slice(None, None, 1 + len(residuals) // INSPECTED_ROWS)
+    if np.isnan(residuals[rows]).all(axis=0).any():
+        # The stride may have missed every reading of a slow sensor.
+        rows = slice(None)
+        is_unread = np.asarray(np.isnan(residuals).all(axis=0))
+        if is_unread.any():
+            warn(f"log: the column {_sensor_listing(log, is_unread)} has no reading at all")
             return
-    low, middle, high = np.nanquantile(residuals[some], [0.16, 0.5, 0.84], axis=0)
-    far = abs(middle) > RESIDUAL_OFFSET * (high - low) / 2
-    if not placed:  # an observer with a high gain follows even a large offset
-        offset = np.nanmean(log.readings[some], 0)
-        if is_stable(model.F):
-            gain = model.C @ np.linalg.solve(np.eye(len(model.F)) - model.F, model.G) + model.D
-            offset -= gain @ np.nanmean(log.inputs, 0)
-        far |= abs(offset) > READING_OFFSET * np.nanstd(log.readings[some], 0)
-    if far.any():
-        advice = (
-            "check its operating_point"
-            if placed
-            else "if they are absolute, pass the plant an operating_point"
-        )
-        warn(
-            f"the readings of {listing(np.array(log.sensors)[far].tolist())} are far from the "
-            f"model; {advice}"
-        )
+
+    # For a Gaussian these quantiles are one standard deviation apart.
+    low, median, high = np.nanquantile(residuals[rows], [0.16, 0.5, 0.84], axis=0)
+    is_far = abs(median) > RESIDUAL_OFFSET * (high - low) / 2
+    if placed:
+        advice = "check its operating_point"
+    else:
+        advice = "if they are absolute, pass the plant an operating_point"
+        # An observer with a high gain follows even a large offset, which its residuals then hide.
+        offsets = _steady_offsets(model, log.inputs, log.readings[rows])
+        is_far |= abs(offsets) > READING_OFFSET * np.nanstd(log.readings[rows], axis=0)
+    if is_far.any():
+        warn(f"the readings of {_sensor_listing(log, is_far)} are far from the model; {advice}")
+
+
+def _steady_offsets(model: Realisation, inputs: Array, readings: Array) -> Array:
+    """Return the mean readings, less the steady response to the mean inputs if there is one."""
+    offsets = np.nanmean(readings, axis=0)
+    if is_stable(model.F):
+        steady_states = np.linalg.solve(np.eye(len(model.F)) - model.F, model.G)
+        dc_gain = model.C @ steady_states + model.D
+        offsets -= dc_gain @ np.nanmean(inputs, axis=0)
+    return offsets
+
+
+def _sensor_listing(log: Log, is_named: Array) -> str:
+    """Return the labels of the sensors that are flagged, for a message."""
+    return listing([log.sensors[index] for index in np.flatnonzero(is_named)])

@@ -1,18 +1,30 @@
-"""The noise that explains a log best, by maximum likelihood."""
+"""Finding the noise that explains a log best, for a plant whose dynamics are known.
+
+The plant is x⁺ = F x + G u + v, y = C x + D u + η. Its noise is held as a *factor*, an array of
+shape (n + m, sources) with (v, η) = factor @ w for a standard normal w. Any factor gives a valid
+covariance, so the search needs no constraints. Its rows for v are in the user's coordinates.
+
+The search minimises the deviance (-2 log likelihood) of the noise's own Kalman filter, by L-BFGS
+with the exact gradient. It has two stages. The first finds only the *sizes* of v and of η, and the
+second changes the *shape* of the factor. A log cannot tell all of the noise, so each stage adds a
+weak prior that keeps the rest near the first guess.
+"""
 
 import contextlib
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 
 from reachsec.base.types import Array
 from reachsec.errors import ModelError, SolverError
-from reachsec.logs.filtering import Filter
+from reachsec.logs.filtering import SETTLED_IN_A_FIT, Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.likelihood import Likelihood
 from reachsec.logs.reading import Log, empty_rows
-from reachsec.logs.screening import screened
+from reachsec.logs.screening import require_readings, screened
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import is_definite
 from reachsec.numerics.realisation import Realisation
@@ -23,166 +35,241 @@ from reachsec.numerics.riccati import (
     residual_covariance,
 )
 
-# What a log cannot tell stays near the first guess, which counts as this many samples.
-PRIOR_SAMPLES = 0.3
-SAMPLES_PER_SENSOR = 50
-# The search ends when a step gains less than this in the deviance.
-ENOUGH, MOST_STEPS = 1e-4, 400
-# The logs of the factors by which the first guess of the ratio of the two noises may be off.
-RATIOS = range(-12, 13, 3)
-# The deviance per sample that stands for noise without a Kalman filter.
-HOPELESS = 1e10
 
-Misfit = Callable[[Array], tuple[float, Array]]
+def kalman_filter(
+    model: Realisation, factor: Array, settled: float = SETTLED_IN_A_FIT
+) -> Filter | None:
+    """Return the steady Kalman filter for the noise with a `factor`, as (n + m, sources).
 
-
-def kalman_filter(model: Realisation, factor: Array, settled: float = 1e-6) -> Filter | None:
-    """The filter for noise (v, η) with a factor in the user's coordinates, if it has one."""
+    The factor is in the user's coordinates, and the filter is in the realisation's. `settled` is as
+    for `Filter`. The result is None if there is no stabilising gain, or if Σ would be singular.
+    """
     n = len(model.F)
     noise = NoiseFactors(model.coordinates.into(factor[:n]), factor[n:])
-    if (L := kalman_gain(model.F, model.C, noise)) is None:
+    L = kalman_gain(model.F, model.C, noise)
+    if L is None:
         return None
-    covariance = residual_covariance(model.C, error_covariance(model.F, model.C, L, noise), noise)
-    return (
-        Filter(model.F, model.G, model.C, model.D, L, covariance, settled)
-        if is_definite(covariance)
-        else None
-    )
+    P = error_covariance(model.F, model.C, L, noise)
+    covariance = residual_covariance(model.C, P, noise)
+    if not is_definite(covariance):
+        return None
+    return Filter(model.F, model.G, model.C, model.D, L, covariance, settled)
+
+
+# The fit needs this many readings of each sensor for every sensor, and two more for every state.
+SAMPLES_PER_SENSOR = 50
 
 
 def fitted_noise(model: Realisation, log: Log, correlated: bool) -> tuple[NoiseFactors, Array]:
-    """Factors of the noise in the user's coordinates, and the residuals that they leave.
+    """Return the noise that makes a log most likely, starting from the model's own.
 
-    The noise keeps its rank, and unless v and η are `correlated`, the directions that it enters.
+    Parameters
+    ----------
+    model : Realisation
+        The plant, whose noise is the first guess.
+    log : Log
+        The log, as deviations from the operating point.
+    correlated : bool
+        Whether v and η may be correlated. The noise keeps its rank in any case. If they may not, it
+        also keeps the directions that it enters.
+
+    Returns
+    -------
+    noise : NoiseFactors
+        The factors of v and η in the user's coordinates, as (n, sources) and (m, sources).
+    residuals : ndarray
+        The residuals of that noise's Kalman filter, as (rows, m).
     """
-    (m, n), factor = model.C.shape, np.vstack(model.given_noise)
-    if (first := kalman_filter(model, factor)) is None:
+    m, n = model.C.shape
+    factor = np.vstack(model.given_noise)
+    first_filter = kalman_filter(model, factor)
+    if first_filter is None:
         raise ModelError(
             "fit_noise starts from the plant's own noise, which has no Kalman gain; give every "
             "state and sensor some noise"
         )
-    require_readings(log, SAMPLES_PER_SENSOR * m + 2 * n, "fitting the noise")
-    # First the sizes of the two, since a guess may be far off and would hide a glitch.
-    factor = _NoiseFit(model, first.record(screened(log, None))).resized(factor)
-    record = first.record(log := screened(log, kalman_filter(model, factor) or first))
-    require_readings(log, SAMPLES_PER_SENSOR * m + 2 * n, "fitting the noise")
-    fit = _NoiseFit(model, record)
+    samples_needed = SAMPLES_PER_SENSOR * m + 2 * n
+    require_readings(log, samples_needed, "fitting the noise")
+
+    def filter_for(factor: Array) -> Filter:
+        fitted_filter = kalman_filter(model, factor)
+        return first_filter if fitted_filter is None else fitted_filter
+
+    # The sizes come before the proper screen, since a guess that is far off would hide a glitch.
+    record = first_filter.record(screened(log, None))
+    factor = _fit_sizes(_Deviance(model, record), factor)
+    del record  # a long log is not to be held twice
+
+    log = screened(log, filter_for(factor))
+    record = first_filter.record(log)
+    require_readings(log, samples_needed, "fitting the noise")
+    deviance = _Deviance(model, record)
+    # The second pass is scaled by the result of the first, and has its prior there.
     for _ in range(2):
-        if correlated:
-            units = np.linalg.norm(factor, axis=1)
-            start = factor / np.where(units > 0, units, 1)[:, None]
-            factor = fit.reshaped(np.diag(units), start, np.ones_like(start))
-        else:
-            process = np.asarray(factor[:n].any(0))
-            factor = fit.reshaped(factor, np.eye(len(process)), process == process[:, None])
-    best = kalman_filter(model, factor) or first
-    return NoiseFactors(factor[:n], factor[n:]), best.residuals(record)[record.rows]
+        factor = _fit_shape(deviance, factor, correlated)
+
+    residuals = filter_for(factor).residuals(record)[record.rows]
+    return NoiseFactors(factor[:n], factor[n:]), residuals
 
 
-def require_readings(log: Log, needed: int, purpose: str) -> None:
-    """Refuse a log in which a sensor has too few readings, or never varies."""
-    for label, y in zip(log.sensors, log.readings.T, strict=True):
-        if (count := np.count_nonzero(~np.isnan(y))) < needed:
-            raise ModelError(f"log has {count} samples of {label!r}, but {purpose} takes {needed}")
-        if np.nanmin(y) == np.nanmax(y):
-            raise ModelError(f"log: the reading {label!r} never varies, so it shows no noise")
+# This deviance per sample stands for a noise that has no Kalman filter or no finite likelihood.
+INFEASIBLE_DEVIANCE = 1e10
 
 
-class _NoiseFit:
-    """The searches, on one record."""
+class _Deviance:
+    """The deviance of one record, as a function of the noise's factor."""
 
     def __init__(self, model: Realisation, record: Record) -> None:
-        self._model, self._record = model, record
-        self._samples = np.count_nonzero(~empty_rows(record.readings))
+        self.model = model
+        self.record = record
+        self.sample_count = int(np.count_nonzero(~empty_rows(record.readings)))
 
-    def misfit(self, factor: Array) -> tuple[float, Array]:
-        """The deviance per sample, and its gradient in the noise's factor."""
+    def per_sample(self, factor: Array) -> tuple[float, Array]:
+        """Return the deviance per sample, and its gradient in the factor."""
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, SolverError):
-            if (own := kalman_filter(self._model, factor)) is not None:
-                found = Likelihood(own, self._record)
-                slopes, n = found.slopes(), len(own.F)
-                # The start's covariance is the steady one, which the noise moves too.
-                drive = np.hstack([np.eye(n), -own.L])
-                slope = slopes.noise + drive.T @ solve_lyapunov(own.A.T, slopes.start) @ drive
-                into = scipy.linalg.block_diag(
-                    self._model.coordinates.into(np.eye(n)), np.eye(len(own.C))
-                )
-                if np.isfinite(found.deviance):
-                    return (
-                        found.deviance / self._samples,
-                        2 * into.T @ slope @ into @ factor / self._samples,
-                    )
-        return HOPELESS, 0 * factor
+            kalman = kalman_filter(self.model, factor)
+            if kalman is not None:
+                likelihood = Likelihood(kalman, self.record)
+                gradient = self._gradient(kalman, likelihood, factor)
+                if np.isfinite(likelihood.deviance):
+                    return likelihood.deviance / self.sample_count, gradient / self.sample_count
+        return INFEASIBLE_DEVIANCE, np.zeros_like(factor)
 
-    def resized(self, factor: Array) -> Array:
-        """The factor with the best sizes of the process and of the sensor noise."""
-        m, n = self._model.C.shape
+    def _gradient(self, kalman: Filter, likelihood: Likelihood, factor: Array) -> Array:
+        """Return the gradient of the whole deviance in the factor, by the chain rule."""
+        m, n = kalman.C.shape
+        slopes = likelihood.slopes()
+        # The start's covariance is the steady one, which the noise moves too, through v - L η.
+        to_error = np.hstack([np.eye(n), -kalman.L])
+        through_start = to_error.T @ solve_lyapunov(kalman.A.T, slopes.start) @ to_error
+        covariance_slope = slopes.noise + through_start
 
-        def misfit(logs: Array) -> tuple[float, Array]:
-            scaled = factor * np.repeat(np.exp(logs), [n, m])[:, None]
-            value, slope = self.misfit(scaled)
-            pull = PRIOR_SAMPLES / self._samples * (logs[0] - logs[1])
-            sums = np.add.reduceat((slope * scaled).sum(1), [0, n])
-            return value + pull * (logs[0] - logs[1]), sums + 2 * pull * np.array([1, -1])
+        state_transform = self.model.coordinates.into(np.eye(n))
+        to_realisation = scipy.linalg.block_diag(state_transform, np.eye(m))
+        return 2 * to_realisation.T @ covariance_slope @ to_realisation @ factor
 
-        def levelled(ratio: float) -> tuple[float, Array]:
-            """The best sizes with a given log ratio, which have a closed form."""
-            logs = np.array([ratio, -ratio]) / 2
-            with contextlib.suppress(np.linalg.LinAlgError, SolverError):
-                if own := kalman_filter(
-                    self._model, factor * np.repeat(np.exp(logs), [n, m])[:, None]
-                ):
-                    found, count = (
-                        Likelihood(own, self._record),
-                        np.isfinite(self._record.readings).sum(),
-                    )
-                    squares = np.square(found.white).sum()
-                    level = np.log(squares / count + 1e-60)
-                    return (
-                        found.deviance - squares + count * level + PRIOR_SAMPLES * ratio**2,
-                        logs + level / 2,
-                    )
-            return np.inf, logs
 
-        # The likelihood is flat where either noise is negligible, so no search finds its way out.
-        logs = self._least(misfit, min(map(levelled, RATIOS), key=lambda pair: pair[0])[1])
-        return factor * np.repeat(np.exp(logs), [n, m])[:, None]
+# What a log cannot tell stays near the first guess, which counts as this many samples.
+PRIOR_SAMPLES = 0.3
+# These are the natural logs of the factors by which the guess of the ratio of v to η may be off.
+LOG_RATIOS = range(-12, 13, 3)
 
-    def reshaped(self, basis: Array, start: Array, free: Array) -> Array:
-        """The best factor ``basis @ M``, where M leaves `start` only in its `free` entries."""
 
-        def misfit(x: Array) -> tuple[float, Array]:
-            change = x.reshape(start.shape) * free
-            value, slope = self.misfit(basis @ (start + change))
-            # The pull fades far from the guess, so that it decides only what the log leaves open.
-            weight, size = PRIOR_SAMPLES / self._samples, 1 + np.vdot(change, change)
-            slope = (basis.T @ slope + 2 * weight * change / size) * free
-            return value + weight * np.log(size), slope.ravel()
+def _fit_sizes(deviance: _Deviance, factor: Array) -> Array:
+    """Return the factor with v and η each multiplied by the number that fits the record best."""
+    n = len(deviance.model.F)
+    prior_weight = PRIOR_SAMPLES / deviance.sample_count
 
-        return basis @ (
-            start + self._least(misfit, np.zeros(start.size)).reshape(start.shape) * free
-        )
+    def objective(log_sizes: Array) -> tuple[float, Array]:
+        resized = _resized(factor, log_sizes, n)
+        value, factor_slope = deviance.per_sample(resized)
+        slope_by_row = (factor_slope * resized).sum(axis=1)
+        slope = np.add.reduceat(slope_by_row, [0, n])  # the sums over the rows of v and of η
+        # The prior is on the ratio alone, since a log always tells the overall size.
+        log_ratio = log_sizes[0] - log_sizes[1]
+        pull = prior_weight * log_ratio
+        return value + pull * log_ratio, slope + 2 * pull * np.array([1, -1])
 
-    def _least(self, misfit: Misfit, start: Array) -> Array:
-        # The first step of the search has length 1, which could take a factor to zero.
-        scale, offset = 0.3, misfit(start)[0]
-        if offset == HOPELESS:
-            raise SolverError("the likelihood of the log is not finite; check the model's units")
+    # The likelihood is flat where either noise is negligible, and no search finds its way out of
+    # there. So the search starts from the best of a wide grid of ratios.
+    grid = [_best_sizes_for_ratio(deviance, factor, log_ratio) for log_ratio in LOG_RATIOS]
+    start = min(grid, key=lambda sizes: sizes.cost)
+    log_sizes = _minimise(objective, start.log_sizes, deviance.sample_count)
+    return _resized(factor, log_sizes, n)
 
-        def scaled(x: Array) -> tuple[float, Array]:
-            value, slope = misfit(start + scale * x)
-            return min(value - offset, 1e3), scale * slope
 
-        options = {
-            "maxiter": MOST_STEPS,
-            "ftol": ENOUGH / self._samples,
-            "gtol": 1e-7,
-            "maxcor": 30,
-        }
-        return (
-            start
-            + scale
-            * scipy.optimize.minimize(
-                scaled, 0 * start, jac=True, method="L-BFGS-B", options=options
-            ).x
-        )
+def _resized(factor: Array, log_sizes: Array, n: int) -> Array:
+    """Return the factor with its n rows for v, and the rest, multiplied by exp(`log_sizes`)."""
+    row_sizes = np.repeat(np.exp(log_sizes), [n, len(factor) - n])
+    return factor * row_sizes[:, None]
+
+
+class _Sizes(NamedTuple):
+    """The logs of the multipliers of v and η, and their cost: the deviance plus the prior."""
+
+    log_sizes: Array
+    cost: float
+
+
+def _best_sizes_for_ratio(deviance: _Deviance, factor: Array, log_ratio: float) -> _Sizes:
+    """Return the best sizes of v and η that have a given ratio.
+
+    Scaling all the noise leaves the Kalman gain as it is. So the best scale has a closed form: it
+    gives the whitened errors a mean square of 1.
+    """
+    log_sizes = np.array([log_ratio, -log_ratio]) / 2
+    with contextlib.suppress(np.linalg.LinAlgError, SolverError):
+        resized = _resized(factor, log_sizes, len(deviance.model.F))
+        kalman = kalman_filter(deviance.model, resized)
+        if kalman is not None:
+            likelihood = Likelihood(kalman, deviance.record)
+            reading_count = np.isfinite(deviance.record.readings).sum()
+            squares = np.square(likelihood.white_errors).sum()
+            log_variance = np.log(squares / reading_count + 1e-60)  # a perfect fit stays finite
+            rescaled_deviance = likelihood.deviance - squares + reading_count * log_variance
+            cost = rescaled_deviance + PRIOR_SAMPLES * log_ratio**2
+            return _Sizes(log_sizes + log_variance / 2, cost)
+    return _Sizes(log_sizes, np.inf)
+
+
+def _fit_shape(deviance: _Deviance, factor: Array, correlated: bool) -> Array:
+    """Return the factor that fits the record best, among those of the form basis @ M.
+
+    The basis is chosen so that the entries of M are of order 1, whatever the units.
+    """
+    if correlated:
+        # Every entry of the factor may change, in proportion to the size of its row.
+        row_sizes = np.linalg.norm(factor, axis=1)
+        basis = np.diag(row_sizes)
+        start = factor / np.where(row_sizes > 0, row_sizes, 1)[:, None]
+        is_free = np.ones(start.shape, dtype=bool)
+    else:
+        # The sources of v mix among themselves, and so do those of η.
+        basis = factor
+        start = np.eye(factor.shape[1])
+        drives_state = np.asarray(factor[: len(deviance.model.F)].any(axis=0))
+        is_free = drives_state == drives_state[:, None]
+    prior_weight = PRIOR_SAMPLES / deviance.sample_count
+
+    def change_of(variables: Array) -> Array:
+        return np.where(is_free, variables.reshape(start.shape), 0.0)
+
+    def objective(variables: Array) -> tuple[float, Array]:
+        change = change_of(variables)
+        value, factor_slope = deviance.per_sample(basis @ (start + change))
+        # The prior is log(1 + |change|²). Its pull fades far from the guess, so that it decides
+        # only what the log leaves open.
+        distance = 1 + np.vdot(change, change)
+        slope = basis.T @ factor_slope + 2 * prior_weight * change / distance
+        return value + prior_weight * np.log(distance), np.where(is_free, slope, 0.0).ravel()
+
+    best = _minimise(objective, np.zeros(start.size), deviance.sample_count)
+    return basis @ (start + change_of(best))
+
+
+# An objective returns a cost per sample, and its gradient in a vector of variables.
+Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
+
+# L-BFGS takes a first step of length 1, which could take a factor to zero. It is scaled to this.
+FIRST_STEP = 0.3
+# The search ends when a step gains less than this in the whole deviance.
+TOLERANCE = 1e-4
+
+
+def _minimise(objective: Objective, start: Array, sample_count: int) -> Array:
+    """Return the variables at which an objective is least, by L-BFGS from a start."""
+    start_value, _ = objective(start)
+    if start_value == INFEASIBLE_DEVIANCE:
+        raise SolverError("the likelihood of the log is not finite; check the model's units")
+
+    def scaled_objective(move: Array) -> tuple[float, Array]:
+        value, slope = objective(start + FIRST_STEP * move)
+        # Measured from the start, the value does not depend on the units, so neither does the end
+        # of the search. The cap keeps an infeasible point from ruining the line search.
+        return min(value - start_value, 1e3), FIRST_STEP * slope
+
+    options = {"maxiter": 400, "ftol": TOLERANCE / sample_count, "gtol": 1e-7, "maxcor": 30}
+    result = scipy.optimize.minimize(
+        scaled_objective, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options
+    )
+    return start + FIRST_STEP * result.x

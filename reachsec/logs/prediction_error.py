@@ -1,7 +1,23 @@
-"""The prediction-error method: the innovation form of greatest likelihood, from a start.
+"""The prediction-error method, which improves a model until its likelihood is greatest.
 
-The steps are Levenberg and Marquardt's, with the exact gradient and the steady filter's Fisher
-information. See Ljung, System Identification, chapters 7 and 10.
+The model is an innovation form, x⁺ = F x + G u + L ε and y = C x + D u + ε, with D held fixed. Its
+deviance, -2 log likelihood, is minimised by the steps of Levenberg and Marquardt,
+
+    step = -(J + λ I)⁻¹ g / 2.
+
+Here g is the exact gradient, λ is the *damping*, and J is the steady filter's Fisher information,
+which is half the Hessian that it expects. The parameters are scaled to give J a unit diagonal.
+Every entry of the matrices is free, so J is singular along changes of the state's coordinates, and
+the damping takes care of that. See Ljung, System Identification, chapters 7 and 10.
+
+A vector of parameters has four parts, with each matrix taken row by row:
+
+1. [F G L], with n (n + k + m) entries.
+2. C, with m n entries.
+3. The lower triangle of T, with m (m + 1) / 2 entries. It takes the Cholesky factor R of the
+   covariance of ε to R (I + T), to first order.
+4. The first state, with n entries. `Likelihood` finds the best one by itself, so its gradient is
+   zero and its step is not used. It is in J so that the other steps allow for its moving too.
 """
 
 import contextlib
@@ -12,130 +28,226 @@ import numpy as np
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress
 from reachsec.errors import SolverError
-from reachsec.logs.filtering import Filter
+from reachsec.logs.filtering import SETTLED_IN_A_FIT, Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.likelihood import Likelihood
 from reachsec.numerics.matrices import correlation, is_definite, is_stable
 from reachsec.numerics.scan import linear_scan
 
-MOST_STEPS = 100
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-5, 1e-12, 1e3
-NEVER_FORGETS, FORGETFUL = 1.0, 10.0
-CHUNK_ENTRIES = 1_000_000
-
 
 class Fit(NamedTuple):
-    """A model, and its likelihood on the record that it was fitted to."""
+    """A model, and its likelihood on a record."""
 
     model: Filter
     likelihood: Likelihood
 
+    @property
+    def deviance(self) -> float:
+        """-2 log likelihood, less a constant. The lower it is, the better the model."""
+        return self.likelihood.deviance
 
-def evaluated(model: Filter | None, record: Record) -> Fit | None:
-    """The fit of a model, unless its predictor is unstable."""
+
+def evaluate_model(model: Filter, record: Record) -> Fit | None:
+    """Return a model with its likelihood, or None if its predictor is unstable or overflows."""
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, SolverError):
-        if model is not None and is_stable(model.A):
-            found = Likelihood(model, record)
-            return Fit(model, found) if np.isfinite(found.deviance) else None
+        if is_stable(model.A):
+            likelihood = Likelihood(model, record)
+            if np.isfinite(likelihood.deviance):
+                return Fit(model, likelihood)
     return None
 
 
-def refined(
-    fit: Fit, record: Record, enough: float, progress: Progress, steps: int = MOST_STEPS
+# A search takes at most this many steps, unless its caller sets another limit.
+MOST_STEPS = 100
+# The start is usually good, so the first step is nearly Gauss and Newton's.
+FIRST_DAMPING = 1e-5
+# The damping stays above this, since the information is singular.
+LEAST_DAMPING = 1e-12
+# A predictor never forgets if the record lasts no more than this many of its time constants.
+NEVER_FORGETS = 1.0
+# It forgets well if the record lasts more than this many.
+FORGETS_WELL = 10.0
+
+
+def refine(
+    fit: Fit, record: Record, tolerance: float, progress: Progress, most_steps: int = MOST_STEPS
 ) -> Fit:
-    """Take steps until two in a row gain less than `enough` in the deviance.
+    """Return a better fit to the `record` on which `fit` was evaluated, or that fit itself.
 
-    The likelihood often peaks at a predictor that never forgets, and so fails on other rows. Steps
-    that end there are taken back.
+    The search ends when two steps in a row each lower the deviance by less than `tolerance`, when
+    no step lowers it, or after `most_steps`. Each step advances `progress`.
+
+    The likelihood often peaks at a predictor that never forgets its start, and so fails on other
+    rows. If the search ends there, the last fit that forgot well is returned, or else the first.
     """
-    damping, idle, forgetful = FIRST_DAMPING, 0, fit
-    for _ in range(steps):
-        gradient, (units, fisher) = _gradient(fit), correlation(_information(fit, record))
-        units, trial = np.where(units > 0, units, np.inf), None
-        gradient = np.pad(gradient, (0, len(units) - len(gradient))) / units
-        while damping < MOST_DAMPING:
-            step = -np.linalg.solve(fisher + damping * np.eye(len(units)), gradient) / 2
-            trial = evaluated(_moved(fit.model, step / units), record)
-            if trial and trial.likelihood.deviance < fit.likelihood.deviance:
-                break
-            damping, trial = 10 * damping, None
-        if trial is None:
+    damping = FIRST_DAMPING
+    small_steps = 0
+    fallback = fit
+    for _ in range(most_steps):
+        better, damping = _take_step(fit, record, damping)
+        if better is None:
             break
-        # Gaps leave less information than the steady filter has, so a step may be too short.
-        while fit.likelihood.deviance - trial.likelihood.deviance > -0.75 * gradient @ step:
-            further = evaluated(_moved(fit.model, (step := 2.5 * step) / units), record)
-            if not further or further.likelihood.deviance >= trial.likelihood.deviance:
-                break
-            trial = further
-        idle = idle + 1 if fit.likelihood.deviance - trial.likelihood.deviance < enough else 0
-        fit, damping = trial, max(damping / 10, LEAST_DAMPING)
-        forgetful = fit if _memories(fit) > FORGETFUL else forgetful
+        if fit.deviance - better.deviance < tolerance:
+            small_steps += 1
+        else:
+            small_steps = 0
+        fit = better
+        damping = max(damping / 10, LEAST_DAMPING)
+        if _time_constants_in_record(fit) > FORGETS_WELL:
+            fallback = fit
         progress.advance()
-        if idle == 2:
+        if small_steps == 2:
             break
-    return fit if _memories(fit) > NEVER_FORGETS else forgetful
+    return fit if _time_constants_in_record(fit) > NEVER_FORGETS else fallback
 
 
-def _memories(fit: Fit) -> float:
-    """The length of the record, in time constants of the predictor."""
-    return len(fit.likelihood.terms) * (1 - fit.model.decay)
+def _time_constants_in_record(fit: Fit) -> float:
+    """Return the length of the record, in time constants of the predictor."""
+    return len(fit.likelihood.terms) * (1 - fit.model.predictor_radius)
 
 
-def _moved(model: Filter, step: Array) -> Filter | None:
-    """The step holds [F G L], then C, and then T, which takes the root of Σ to root (I + T)."""
-    (n, k), m = model.G.shape, len(model.C)
-    top, C, lower, _ = np.split(step, np.cumsum([n * (n + k + m), m * n, m * (m + 1) // 2]))
-    F, G, L = np.hsplit(np.hstack([model.F, model.G, model.L]) + top.reshape(n, -1), [n, n + k])
+# If no step with less damping than this lowers the deviance, the fit is at a minimum.
+MOST_DAMPING = 1e3
+# A step is too short if it gains more than this share of what the gradient alone promises. A step
+# to the minimum of a parabola gains a half.
+SHORT_STEP_SHARE = 0.75
+# Such a step is lengthened by this factor.
+LENGTHENING = 2.5
+
+
+def _take_step(fit: Fit, record: Record, damping: float) -> tuple[Fit | None, float]:
+    """Return a fit with a lower deviance, or None if there is none, and the damping used."""
+    gradient = _gradient(fit)
+    scales, information = correlation(_fisher_information(fit, record))
+    scales = np.where(scales > 0, scales, np.inf)  # a parameter without any effect stays as it is
+    gradient = gradient / scales
+
+    better = None
+    while better is None:
+        if damping >= MOST_DAMPING:
+            return None, damping
+        step = -np.linalg.solve(information + damping * np.eye(len(scales)), gradient) / 2
+        better = _fit_if_below(fit.deviance, fit.model, step / scales, record)
+        if better is None:
+            damping *= 10
+
+    # Gaps leave less information than the steady filter has, so a step may be too short.
+    while fit.deviance - better.deviance > -SHORT_STEP_SHARE * gradient @ step:
+        step = LENGTHENING * step
+        further = _fit_if_below(better.deviance, fit.model, step / scales, record)
+        if further is None:
+            break
+        better = further
+    return better, damping
+
+
+def _fit_if_below(deviance: float, model: Filter, step: Array, record: Record) -> Fit | None:
+    """Return the fit of a model after a step, if it is valid and has less than this deviance."""
+    moved_model = _moved_model(model, step)
+    if moved_model is None:
+        return None
+    trial = evaluate_model(moved_model, record)
+    if trial is not None and trial.deviance < deviance:
+        return trial
+    return None
+
+
+def _moved_model(model: Filter, step: Array) -> Filter | None:
+    """Return the model after a step in its parameters, or None if its covariance is singular."""
+    n, k = model.G.shape
+    m = len(model.C)
+    part_sizes = [n * (n + k + m), m * n, m * (m + 1) // 2]
+    FGL_step, C_step, T_entries, _ = np.split(step, np.cumsum(part_sizes))
+
+    FGL = np.hstack([model.F, model.G, model.L]) + FGL_step.reshape(n, -1)
+    F, G, L = np.hsplit(FGL, [n, n + k])
+    C = model.C + C_step.reshape(m, n)
+
+    # The exponential keeps the factor's diagonal positive, and the clip keeps a step moderate.
     T = np.zeros((m, m))
-    T[np.tril_indices(m)] = lower.clip(-1, 1)
-    root = np.linalg.inv(model.whitener) @ (np.tril(T, -1) + np.diag(np.exp(T.diagonal())))
+    T[np.tril_indices(m)] = T_entries.clip(-1, 1)
+    root_change = np.tril(T, -1) + np.diag(np.exp(T.diagonal()))
+    root = np.linalg.inv(model.whitener) @ root_change
     covariance = root @ root.T
-    return (
-        Filter(F, G, model.C + C.reshape(m, n), model.D, L, covariance, 1e-6)
-        if is_definite(covariance)
-        else None
-    )
+    if not is_definite(covariance):
+        return None
+    return Filter(F, G, C, model.D, L, covariance, SETTLED_IN_A_FIT)
 
 
 def _gradient(fit: Fit) -> Array:
-    model, slopes = fit.model, fit.likelihood.slopes()
+    """Return the gradient of the deviance, as a vector of parameters."""
+    model = fit.model
     n, m = model.L.shape
+    slopes = fit.likelihood.slopes()
+
+    # L and T act through the noise (L ε, ε), whose covariance has the factor [L; I] R.
     root = np.linalg.inv(model.whitener)
-    factor = np.vstack([model.L, np.eye(m)]) @ root
-    d_factor = 2 * slopes.noise @ factor
-    top = np.hstack([slopes.F, slopes.G, d_factor[:n] @ root.T])
-    return np.r_[top.ravel(), slopes.C.ravel(), (factor.T @ d_factor)[np.tril_indices(m)]]
+    noise_factor = np.vstack([model.L, np.eye(m)]) @ root
+    factor_slope = 2 * slopes.noise @ noise_factor
+    L_slope = factor_slope[:n] @ root.T
+    T_slope = noise_factor.T @ factor_slope
+
+    FGL_slope = np.hstack([slopes.F, slopes.G, L_slope])
+    parts = [FGL_slope.ravel(), slopes.C.ravel(), T_slope[np.tril_indices(m)], np.zeros(n)]
+    return np.concatenate(parts)
 
 
-def _information(fit: Fit, record: Record) -> Array:
-    """Half the Hessian that the steady filter expects. The start comes last among the variables."""
-    model, found = fit
+# The sensitivities are held for about this many entries at a time.
+CHUNK_ENTRIES = 1_000_000
+
+
+def _fisher_information(fit: Fit, record: Record) -> Array:
+    """Return the steady filter's Fisher information, as (parameters, parameters).
+
+    It is the sum of the squared Jacobians of the whitened predictions, plus a diagonal for T. A
+    unit in row i and column j of [F G L] pushes state i by entry j of (x, u, ε), and the predictor
+    carries that push to the later predictions. One recursion with A' follows all of them at once.
+    """
+    model, likelihood = fit
     n, m = model.L.shape
-    signals = np.hstack(
-        [found.estimates, record.inputs, found.errors, np.zeros((len(found.errors), 1))]
-    )
-    q, seen, known = signals.shape[1], (model.whitener @ model.C).T, ~np.isnan(record.readings)
-    # X[i, a, j] is what a unit in row i and column j of [F G L start] adds to prediction a.
-    X, total = np.zeros((n, m, q)), 0.0
-    X[..., -1] = seen
-    for rows in np.array_split(np.arange(len(signals)), 1 + signals.size * n * m // CHUNK_ENTRIES):
-        pushes = seen[..., None] * signals[rows, None, None]
-        responses = linear_scan(model.A.T, pushes.reshape(len(rows), n, -1), X.reshape(n, -1))
-        X, responses = responses[-1], responses[:-1].reshape(-1, n, m, q).swapaxes(1, 2)
-        of_C = (
-            model.whitener[..., None] * signals[rows, None, None, :n]
-            - model.L.T @ responses[..., :n]
-        )
-        parts = (
-            responses[..., :-1],
-            of_C,
-            np.zeros((len(rows), m, m * (m + 1) // 2)),
-            responses[..., -1],
-        )
-        jacobian = np.hstack([part.reshape(len(rows) * m, -1) for part in parts])[
-            known[rows].ravel()
-        ]
-        total = total + jacobian.T @ jacobian
-    i, j = np.tril_indices(m)
-    own = np.r_[np.zeros(n * (q - 1 + m)), known.sum(0)[i] * (1 + (i == j)), np.zeros(n)]
-    return total + np.diag(own)
+    sample_count = len(likelihood.errors)
+    # The first state is treated as one more column, which pushes at no sample.
+    no_push = np.zeros((sample_count, 1))
+    signals = np.hstack([likelihood.estimates, record.inputs, likelihood.errors, no_push])
+    column_count = signals.shape[1]
+    is_known = ~np.isnan(record.readings)
+    whitened_C = model.whitener @ model.C
+
+    # Entry [i, a, j] is what a unit in row i and column j of [F G L start] adds to prediction a.
+    sensitivity: Array = np.zeros((n, m, column_count))
+    sensitivity[..., -1] = whitened_C.T
+    sensitivity = sensitivity.reshape(n, -1)
+
+    information = 0.0
+    chunk_count = 1 + signals.size * n * m // CHUNK_ENTRIES
+    for rows in np.array_split(np.arange(sample_count), chunk_count):
+        pushes = whitened_C.T[..., None] * signals[rows, None, None]
+        sensitivities = linear_scan(model.A.T, pushes.reshape(len(rows), n, -1), sensitivity)
+        sensitivity = sensitivities[-1]
+        sensitivities = sensitivities[:-1].reshape(-1, n, m, column_count)
+        jacobian = _jacobian(model, sensitivities, signals[rows, :n])[is_known[rows].ravel()]
+        information = information + jacobian.T @ jacobian
+
+    # Each reading adds 1 to the entries in its row of T, and 2 to the one on the diagonal.
+    T_rows, T_columns = np.tril_indices(m)
+    T_information = is_known.sum(axis=0)[T_rows] * np.where(T_rows == T_columns, 2, 1)
+    matrix_entry_count = n * (column_count - 1) + m * n
+    diagonal = np.r_[np.zeros(matrix_entry_count), T_information, np.zeros(n)]
+    return information + np.diag(diagonal)
+
+
+def _jacobian(model: Filter, sensitivities: Array, estimates: Array) -> Array:
+    """Return the derivatives of the whitened predictions, as (samples * m, parameters).
+
+    The `sensitivities` are as (samples, n, m, columns of [F G L start]), and the `estimates` of the
+    state are as (samples, n).
+    """
+    sample_count, n, m, _ = sensitivities.shape
+    by_prediction = sensitivities.swapaxes(1, 2)
+    in_FGL = by_prediction[..., :-1]
+    # A change of C acts on the prediction at once, and on the predictor like a change of F by -L.
+    in_C = model.whitener[..., None] * estimates[:, None, None] - model.L.T @ by_prediction[..., :n]
+    in_T = np.zeros((sample_count, m, m * (m + 1) // 2))
+    in_start = by_prediction[..., -1]
+    parts = (in_FGL, in_C, in_T, in_start)
+    return np.hstack([part.reshape(sample_count * m, -1) for part in parts])
