@@ -1,7 +1,20 @@
-"""Controllers, as the user describes them."""
+"""Controllers as the user describes them, and how each is connected to a plant.
 
+A controller may read four signals of the loop, which are called its *sources*: the estimate x̂, the
+residual r, the readings ȳ and the clipped command. Its output is the command to the plant's inputs.
+
+A `Controller` is built before the plant is known, so it only keeps the user's description, in one
+of several *forms*. Given a plant, the form works out its `Wiring`: one linear system from all of
+the sources, stacked, to all of the plant's inputs. Nothing outside this file sees the forms.
+
+To add a kind of controller, write one more subclass of `_Form`, and a class method of `Controller`
+that checks the user's arguments and returns ``cls(form)``.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, Self, TypeAlias
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,38 +27,16 @@ from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError, warn
 from reachsec.models.plant import Plant
 from reachsec.models.systems import SYSTEMS, System, SystemLike, agree, as_system
+from reachsec.numerics.linear_map import unstacked
 
 ControllerLike: TypeAlias = "Controller | ArrayLike | SystemLike | None"
-
-
-class Wiring(NamedTuple):
-    """A controller as a system from everything that it may read, to the command.
-
-    That is x̂, r, ȳ and the clipped command. The states of a transfer function are `realised`.
-    """
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    realised: bool = False
-
-    @classmethod
-    def of(cls, system: System, reads: Array, drives: Array, dt: float | bool) -> "Wiring":
-        """A system whose inputs are picked by `reads`, and whose outputs enter by `drives`."""
-        if system.states and not agree(system.dt, dt):
-            raise ModelError(
-                f"controller must be discrete with the plant's dt={dt}, got dt={system.dt}; "
-                + ("sample it with control.c2d" if system.dt == 0 else "design it for that rate")
-            )
-        A, B, C, D = system.matrices
-        return cls(A, B @ reads, drives @ C, drives @ D @ reads, system.is_realised)
 
 
 class Controller(Immutable):
     """A discrete linear controller, wired to the plant and observer by label.
 
-    It acts on deviations from the operating point, and goes wherever ``controller=`` does.
+    It acts on deviations from the operating point, and goes wherever ``controller=`` does. The
+    class methods call the constructor, so that of a subclass should pass `sys` on as it gets it.
 
     Parameters
     ----------
@@ -61,19 +52,12 @@ class Controller(Immutable):
     """
 
     def __init__(self, sys: SystemLike, *, references: str | Sequence[str] = ()) -> None:
-        system = as_system(sys, "controller")
-        held: list[str] = []
-        for name in checks.as_items(references):
-            found = [x for x in system.inputs if name in (x, x.partition("[")[0])]
-            if not found:
-                raise ModelError(
-                    f"references: {name!r} is unknown; the controller's inputs are "
-                    f"{listing(system.inputs)}"
-                )
-            held += found
-        if len(set(held)) < len(held):
-            raise ModelError(f"references names a signal twice: {references!r}")
-        self._form: _Form = _ByLabel(system, tuple(held))
+        if isinstance(sys, _Form):
+            # The class methods below pass the form that they have made in place of a system.
+            self._form = sys
+        else:
+            system = as_system(sys, "controller")
+            self._form = _LabelledSystem(system, _reference_labels(references, system))
 
     @classmethod
     def output_feedback(cls, sys: "SystemLike | ArrayLike", *, sign: int = -1) -> Self:
@@ -89,8 +73,9 @@ class Controller(Immutable):
         """
         if checks.as_number(sign, "sign") not in (-1, 1):
             raise ModelError(f"sign must be -1 or 1, got {sign!r}")
-        read = as_system if isinstance(sys, SYSTEMS) else alignment.snapshot
-        return cls._of(_OnReadings(read(sys, "controller"), int(sign)))
+        if isinstance(sys, SYSTEMS):
+            return cls(_OutputFeedback(as_system(sys, "controller"), int(sign)))
+        return cls(_OutputFeedback(alignment.snapshot(sys, "controller"), int(sign)))
 
     @classmethod
     def state_feedback(
@@ -112,211 +97,386 @@ class Controller(Immutable):
         filter_gain : array_like, optional
             M, of shape (states, sensors), to use the current estimate ``x̂ + M r`` for x̂.
         """
+        # control.dlqr returns the gain, the Riccati solution and the poles.
         if isinstance(K, tuple) and [np.ndim(part) for part in K] == [2, 2, 1]:
             raise ModelError("controller must be the gain alone: K, _, _ = control.dlqr(...)")
-        summed: Labelled | Array | Labels = ()
+
+        H = None
+        summed_readings: Labels = ()
         if integral_action is not None:
             items = checks.as_items(integral_action)
-            tabular = hasattr(integral_action, "keys")
-            by_label = not tabular and all(isinstance(item, str) for item in items)
-            summed = items if by_label else alignment.snapshot(integral_action, "integral_action")
-        M = None if filter_gain is None else alignment.snapshot(filter_gain, "filter_gain")
-        return cls._of(_OnEstimate(alignment.snapshot(K, "controller"), summed, M))
+            # The items of a table are its labels, but it stands for the matrix that it holds.
+            is_table = hasattr(integral_action, "keys")
+            if not is_table and all(isinstance(item, str) for item in items):
+                summed_readings = items
+            else:
+                H = alignment.snapshot(integral_action, "integral_action")
 
-    @classmethod
-    def _of(cls, form: "_Form") -> Self:
-        controller = object.__new__(cls)
-        controller._form = form
-        return controller
+        M = None if filter_gain is None else alignment.snapshot(filter_gain, "filter_gain")
+        gain = alignment.snapshot(K, "controller")
+        return cls(_StateFeedback(gain, H, summed_readings, M))
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self._form}>"
+        return f"<{type(self).__name__}: {self._form.describe()}>"
 
 
 def as_controller(controller: ControllerLike) -> Controller:
-    """The `Controller` that a gain or a bare system stands for."""
+    """Return a user's controller, bare system or gain K as a `Controller`."""
     if isinstance(controller, Controller):
         return controller
     if isinstance(controller, SYSTEMS):
-        return Controller._of(_Bare(as_system(controller, "controller")))
+        return Controller(_BareSystem(as_system(controller, "controller")))
     return Controller.state_feedback(controller)  # type: ignore[arg-type]
 
 
+# The connection to a plant
+
+
+def source_sizes(plant: Plant) -> dict[str, int]:
+    """Return the name and size of each signal that a controller may read, in their stacked order.
+
+    The names are those that the loop gives to these signals.
+    """
+    return {
+        "estimate": plant.nstates,
+        "residual": plant.noutputs,
+        "reading": plant.noutputs,
+        "clipped": plant.ninputs,
+    }
+
+
+def _source_selectors(plant: Plant) -> dict[str, Array]:
+    """Return, for each source, the rows of the identity that pick it from the stacked sources."""
+    sizes = source_sizes(plant)
+    return unstacked(np.eye(sum(sizes.values())), sizes)
+
+
+class Wiring(NamedTuple):
+    """A controller on one plant: ``x_c⁺ = A x_c + B s`` and ``command = C x_c + D s``.
+
+    The vector s stacks the sources, as `source_sizes` lists them, in the user's coordinates. The
+    command has an entry for each of the plant's inputs. `is_realised` says that the controller was
+    given as a transfer function, so that its states are not the user's choice.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    is_realised: bool = False
+
+    @classmethod
+    def of(cls, system: System, reads: Array, drives: Array, dt: float | bool) -> "Wiring":
+        """Return the wiring of a user's system, which must run at the plant's sample time `dt`.
+
+        `reads` takes the sources to the system's inputs, as (system's inputs, sources). `drives`
+        takes the system's outputs to the command, as (plant's inputs, system's outputs).
+        """
+        if system.states and not agree(system.dt, dt):
+            advice = "sample it with control.c2d" if system.dt == 0 else "design it for that rate"
+            raise ModelError(
+                f"controller must be discrete with the plant's dt={dt}, got dt={system.dt}; "
+                f"{advice}"
+            )
+        A, B, C, D = system.matrices
+        return cls(A, B @ reads, drives @ C, drives @ D @ reads, system.is_realised)
+
+    @classmethod
+    def static(cls, D: Array) -> "Wiring":
+        """Return the wiring with no states, for a gain D of shape (plant's inputs, sources)."""
+        ninputs, nsources = D.shape
+        return cls(np.zeros((0, 0)), np.zeros((0, nsources)), np.zeros((ninputs, 0)), D)
+
+
 def wire(controller: Controller, plant: Plant) -> Wiring:
-    """Connect a controller to a plant."""
+    """Return a controller's connection to a plant, or raise ModelError if the two do not fit."""
     if not plant.ninputs:
         raise ModelError("controller needs a plant with inputs, but this one has none")
     return controller._form.wire(plant)
 
 
-class _ByLabel(NamedTuple):
+# The forms
+
+
+class _Form(ABC):
+    """One way to describe a controller. Each subclass holds the user's checked arguments."""
+
+    @abstractmethod
+    def wire(self, plant: Plant) -> Wiring:
+        """Return the connection to a plant, or raise ModelError if the two do not fit."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Return a few words for the controller's ``repr``."""
+
+
+@dataclass(frozen=True, eq=False)
+class _LabelledSystem(_Form):
+    """``Controller(sys)``: a system whose labels say what it reads and what it drives.
+
+    Its inputs that are `references` stay at the operating point, so they are connected to nothing.
+    """
+
     system: System
     references: Labels
 
     def wire(self, plant: Plant) -> Wiring:
-        states, sensors, inputs = (axis.labels for axis in plant.axes)
-        residuals = derived("r", sensors)
-        sources = np.array([*derived("xhat", states), *residuals, *sensors, *inputs], dtype=object)
-        reads = np.zeros((len(self.system.inputs), len(sources)))
-        # python-control's default labels say nothing of what a system reads.
-        is_unnamed = self.system.inputs == numbered("u", len(self.system.inputs))
-        for row, label in zip(reads, self.system.inputs, strict=True):
-            matches = sources == label
-            if matches[: -len(inputs)].any() or label in self.references or is_unnamed:
-                matches[-len(inputs) :] = False
+        sources = _source_labels(plant)
+        reads = self._input_connections(sources)
+        self._warn_if_set_point_reads_residual(sources["residual"])
+
+        outputs = self.system.outputs
+        if outputs != numbered("y", len(outputs)):
+            # Outputs that have been named must be named after the plant's inputs.
+            indices_of(outputs, plant.axes.inputs.labels, "the controller's outputs")
+        return Wiring.of(self.system, reads, _output_connections(outputs, plant), plant.dt)
+
+    def _input_connections(self, sources: dict[str, Labels]) -> Array:
+        """Return the matrix that takes the stacked sources to the system's inputs."""
+        inputs = self.system.inputs
+        stacked = [label for labels in sources.values() for label in labels]
+        measurements = sources["estimate"] + sources["residual"] + sources["reading"]
+        # python-control's default labels u[0], u[1] and so on say nothing of what a system reads,
+        # though they may equal those of the plant's inputs.
+        has_default_labels = inputs == numbered("u", len(inputs))
+        commands = () if has_default_labels else sources["clipped"]
+
+        reads = np.zeros((len(inputs), len(stacked)))
+        for row, label in enumerate(inputs):
             if label in self.references:
-                # python-control calls its references r[0], which is also a residual's name.
-                if matches.any() and label not in residuals:
+                # python-control calls its references r[0], so a residual's name is allowed.
+                if label in measurements and label not in sources["residual"]:
                     raise ModelError(
                         f"controller: the label {label!r} is used twice, for a reference and "
                         "for a signal of the loop; rename the reference"
                     )
-            elif matches.sum() == 1:
-                row[:] = matches
-            elif matches.any():
+            elif measurements.count(label) > 1:
                 raise ModelError(
                     f"controller: the label {label!r} is used twice, by the plant and by the "
                     "observer; rename the plant's signal"
                 )
+            elif label in measurements or label in commands:
+                # The commands are stacked last, so a measurement with the same label wins.
+                reads[row, stacked.index(label)] = 1
             else:
                 raise ModelError(
                     f"controller: the input {label!r} is unknown; name it in references if it "
-                    f"stays at the operating point, or use one of {listing(sources[::-1].tolist())}"
+                    f"stays at the operating point, or use one of {listing(stacked[::-1])}"
                 )
-        first, *others = self.system.inputs or ("",)
-        if (
-            first == "r[0]"
-            and first in residuals
-            and not self.references
-            and set(others) - {*residuals}
-        ):
+        return reads
+
+    def _warn_if_set_point_reads_residual(self, residuals: Labels) -> None:
+        """Warn of a first input ``r[0]`` that looks like python-control's name for a set point."""
+        inputs = self.system.inputs
+        if self.references or not inputs:
+            return
+        starts_with_residual = inputs[0] == "r[0]" and "r[0]" in residuals
+        reads_only_residuals = set(inputs) <= set(residuals)
+        if starts_with_residual and not reads_only_residuals:
             warn(
                 "controller: the input 'r[0]' is wired to the observer's residual, but "
-                "python-control "
-                'gives that name to a set point; if it is one, pass references="r", and if not, '
-                "list it after the controller's other inputs"
+                "python-control gives that name to a set point; if it is one, pass "
+                'references="r", and if not, list it after the controller\'s other inputs'
             )
-        outputs = self.system.outputs
-        if outputs != numbered("y", len(outputs)):
-            indices_of(outputs, plant.axes.inputs.labels, "the controller's outputs")
-        return Wiring.of(self.system, reads, _drives(outputs, plant), plant.dt)
 
-    def __str__(self) -> str:
+    def describe(self) -> str:
         return f"from {listing(self.system.inputs)} to {listing(self.system.outputs)}"
 
 
-class _OnReadings(NamedTuple):
+def _reference_labels(references: Any, system: System) -> Labels:
+    """Check a user's `references`, and return the labels of the inputs that they name."""
+    labels: list[str] = []
+    for name in checks.as_items(references):
+        named_inputs = []
+        for label in system.inputs:
+            stem, _, _ = label.partition("[")
+            if name in (label, stem):
+                named_inputs.append(label)
+        if not named_inputs:
+            raise ModelError(
+                f"references: {name!r} is unknown; the controller's inputs are "
+                f"{listing(system.inputs)}"
+            )
+        labels += named_inputs
+    if len(set(labels)) < len(labels):
+        raise ModelError(f"references names a signal twice: {references!r}")
+    return tuple(labels)
+
+
+def _source_labels(plant: Plant) -> dict[str, Labels]:
+    """Return the labels of each source, in the order of `source_sizes`."""
+    return {
+        "estimate": derived("xhat", plant.axes.states.labels),
+        "residual": derived("r", plant.axes.outputs.labels),
+        "reading": plant.axes.outputs.labels,
+        "clipped": plant.axes.inputs.labels,
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class _OutputFeedback(_Form):
+    """`Controller.output_feedback`: ``u = sign * law(ȳ)``, for a system or a static gain."""
+
     law: System | Labelled | Array
     sign: int
 
     def wire(self, plant: Plant) -> Wiring:
-        states, sensors, inputs = plant.axes
-        readings = _sources(plant)[2]
+        sensors = plant.axes.outputs
+        readings = _source_selectors(plant)["reading"]
         if not isinstance(self.law, System):
-            gain = alignment.matrix(self.law, "controller", inputs, sensors)
-            return _static(self.sign * gain @ readings)
-        axis = Axis(sensors.labels, (), derived("xhat", states.labels) + states.labels)
-        reads = _selection(self.law.inputs, "u", axis, "inputs") @ readings
-        return Wiring.of(self.law, reads, self.sign * _drives(self.law.outputs, plant), plant.dt)
+            gain = alignment.matrix(self.law, "controller", plant.axes.inputs, sensors)
+            return Wiring.static(self.sign * gain @ readings)
 
-    def __str__(self) -> str:
-        states = len(self.law.states) if isinstance(self.law, System) else 0
-        return f"output feedback, nstates={states}, sign={self.sign}"
+        # A system whose inputs are named after states was not meant for the readings.
+        state_labels = plant.axes.states.labels
+        readable = Axis(sensors.labels, foreign=derived("xhat", state_labels) + state_labels)
+        reads = _selection(self.law.inputs, "u", readable, "inputs") @ readings
+        drives = self.sign * _output_connections(self.law.outputs, plant)
+        return Wiring.of(self.law, reads, drives, plant.dt)
+
+    def describe(self) -> str:
+        nstates = len(self.law.states) if isinstance(self.law, System) else 0
+        return f"output feedback, nstates={nstates}, sign={self.sign}"
 
 
-class _OnEstimate(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _StateFeedback(_Form):
+    """`Controller.state_feedback`: ``u = -K (x̂, z)``, where z holds any integrators.
+
+    Attributes
+    ----------
+    gain
+        K, of shape (inputs, states + integrators).
+    integral_matrix, summed_readings
+        H for ``z⁺ = z + H x̂``, or else the labels of the readings for ``z⁺ = z + ȳ``. With None
+        and no labels there are no integrators.
+    filter_gain
+        M, of shape (states, sensors), if ``x̂ + M r`` is to be used for x̂.
+    """
+
     gain: Labelled | Array
-    summed: Labelled | Array | Labels
+    integral_matrix: Labelled | Array | None
+    summed_readings: Labels
     filter_gain: Labelled | Array | None
 
     def wire(self, plant: Plant) -> Wiring:
-        states, sensors, inputs = plant.axes
-        estimate, residual, readings, _ = _sources(plant)
+        states = plant.axes.states
+        sensors = plant.axes.outputs
+        sources = _source_selectors(plant)
+
+        estimate = sources["estimate"]
         if self.filter_gain is not None:
             M = alignment.matrix(self.filter_gain, "filter_gain", states, sensors)
-            estimate = estimate + M @ residual
-        if isinstance(self.summed, Labelled | np.ndarray):
-            B = alignment.matrix(self.summed, "integral_action", "integrators", states) @ estimate
-            names = self.summed.labels[0] if isinstance(self.summed, Labelled) else ()
+            estimate = estimate + M @ sources["residual"]
+
+        if self.integral_matrix is None:
+            summed = indices_of(self.summed_readings, sensors.labels, "integral_action")
+            integrands = sources["reading"][summed]
         else:
-            B = readings[indices_of(self.summed, sensors.labels, "integral_action")]
-            names = self.summed
-        columns = _with_integrators(states, names, len(B), self.gain)
-        K = alignment.matrix(self.gain, "controller", inputs, columns)
-        n = plant.nstates
-        return Wiring(np.eye(len(B)), B, -K[:, n:], -K[:, :n] @ estimate)
+            H = alignment.matrix(self.integral_matrix, "integral_action", "integrators", states)
+            integrands = H @ estimate
+        nintegrators = len(integrands)
 
-    def __str__(self) -> str:
-        extras = {
-            ", integral action": not isinstance(self.summed, tuple) or self.summed,
-            ", current estimate": self.filter_gain is not None,
-        }
-        return "state feedback" + "".join(words for words, used in extras.items() if used)
+        columns = self._columns_of_gain(states, nintegrators)
+        K = alignment.matrix(self.gain, "controller", plant.axes.inputs, columns)
+        on_estimate = K[:, : plant.nstates]
+        on_integrators = K[:, plant.nstates :]
+        return Wiring(np.eye(nintegrators), integrands, -on_integrators, -on_estimate @ estimate)
+
+    def _columns_of_gain(self, states: Axis, nintegrators: int) -> Axis:
+        """Return the axis of K's columns: the states, in any spelling, and then the integrators."""
+        if nintegrators == 0:
+            return states
+        integrators = self._integrator_labels(states, nintegrators)
+        spellings = tuple(spelling + integrators for spelling in states.spellings)
+        return Axis(states.labels + integrators, spellings, states.foreign)
+
+    def _integrator_labels(self, states: Axis, nintegrators: int) -> tuple[Any, ...]:
+        """Return the labels by which the integrators are found among the columns of K."""
+        action_labels: tuple[Any, ...] = self.summed_readings
+        if isinstance(self.integral_matrix, Labelled):
+            action_labels = self.integral_matrix.labels[0]
+        column_labels = self.gain.labels[-1] if isinstance(self.gain, Labelled) else ()
+        extra_columns = tuple(label for label in column_labels if not states.knows(label))
+
+        # If K has labels of its own for the integrators, they go in the order in which it has them.
+        names_the_action = any(label in action_labels for label in extra_columns)
+        if len(extra_columns) == nintegrators and not names_the_action:
+            return extra_columns
+        if len(action_labels) == nintegrators:
+            return action_labels
+        return numbered("z", nintegrators)
+
+    def describe(self) -> str:
+        words = "state feedback"
+        if self.integral_matrix is not None or self.summed_readings:
+            words += ", integral action"
+        if self.filter_gain is not None:
+            words += ", current estimate"
+        return words
 
 
-class _Bare(NamedTuple):
-    """A system that was passed without a `Controller`. It reads the estimate."""
+@dataclass(frozen=True, eq=False)
+class _BareSystem(_Form):
+    """A system that was passed without a `Controller`. It reads all of x̂, and gives all of u."""
 
     system: System
 
     def wire(self, plant: Plant) -> Wiring:
-        (states, sensors, _), inputs = plant.axes, self.system.inputs
+        inputs = self.system.inputs
+        outputs = self.system.outputs
         advice = "for one on the readings, pass Controller.output_feedback(sys) or Controller(sys)"
-        if (len(inputs), len(self.system.outputs)) != (plant.nstates, plant.ninputs):
+        if len(inputs) != plant.nstates or len(outputs) != plant.ninputs:
             raise ModelError(
                 f"controller must read x̂ and give u, so it needs {plant.nstates} inputs and "
-                f"{plant.ninputs} outputs; got {len(inputs)} and {len(self.system.outputs)}; "
-                f"{advice}"
+                f"{plant.ninputs} outputs; got {len(inputs)} and {len(outputs)}; {advice}"
             )
-        reads = _selection(inputs, "u", states._replace(foreign=()), "inputs") @ _sources(plant)[0]
-        named = set(inputs) == set(derived("xhat", states.labels))
-        if not named and (len(inputs) == plant.noutputs or any(map(sensors.knows, inputs))):
+        states = plant.axes.states._replace(foreign=())
+        reads = _selection(inputs, "u", states, "inputs") @ _source_selectors(plant)["estimate"]
+
+        estimate_labels = derived("xhat", states.labels)
+        names_a_sensor = any(plant.axes.outputs.knows(label) for label in inputs)
+        fits_the_sensors = len(inputs) == plant.noutputs or names_a_sensor
+        if fits_the_sensors and set(inputs) != set(estimate_labels):
             warn(
                 "controller is a bare system, so it reads the estimate x̂, though it could as "
                 f"well read the sensors; {advice}, and to keep x̂, name its inputs "
-                f"{listing(derived('xhat', states.labels))}"
+                f"{listing(estimate_labels)}"
             )
-        return Wiring.of(self.system, reads, _drives(self.system.outputs, plant), plant.dt)
+        return Wiring.of(self.system, reads, _output_connections(outputs, plant), plant.dt)
+
+    def describe(self) -> str:
+        return f"a system on the estimate, nstates={len(self.system.states)}"
 
 
-_Form: TypeAlias = _ByLabel | _OnReadings | _OnEstimate | _Bare
+# Matching a system's labels with the plant's
 
 
-def _sources(plant: Plant) -> list[Array]:
-    """The rows that pick x̂, r, ȳ and the clipped command from all that a controller may read."""
-    n, m = plant.nstates, plant.noutputs
-    return np.vsplit(np.eye(n + 2 * m + plant.ninputs), [n, n + m, n + 2 * m])
+def _output_connections(outputs: Labels, plant: Plant) -> Array:
+    """Return the matrix that takes a system's outputs to the plant's inputs that they drive."""
+    plant_inputs = plant.axes.inputs._replace(foreign=())
+    return _selection(outputs, "y", plant_inputs, "outputs").T
 
 
-def _static(D: Array) -> Wiring:
-    return Wiring(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
+def _selection(labels: Labels, default_prefix: str, axis: Axis, side: str) -> Array:
+    """Return the rows of the identity that pick a system's inputs or outputs from a plant's axis.
 
+    A system that uses the axis's labels may connect to only some of its signals. Any other must
+    connect to all of them: by another spelling of their labels, or else by position.
+    `default_prefix` is that of python-control's default labels on this `side` of the system.
+    """
+    identity = np.eye(len(axis.labels))
+    if set(labels) <= set(axis.labels):
+        return identity[[axis.labels.index(label) for label in labels]]
 
-def _drives(outputs: Labels, plant: Plant) -> Array:
-    return _selection(outputs, "y", plant.axes.inputs._replace(foreign=()), "outputs").T
-
-
-def _selection(found: Labels, default: str, axis: Axis, side: str) -> Array:
-    """The rows that pick a controller's inputs or outputs from the signals along an axis."""
-    identity, name = np.eye(len(axis.labels)), f"controller's {side}"
-    if set(found) <= set(axis.labels):
-        return identity[[axis.labels.index(label) for label in found]]
-    order = None if found == numbered(default, len(found)) else axis.order(found, name)
-    if len(found) != len(identity):
+    order = None
+    if labels != numbered(default_prefix, len(labels)):
+        order = axis.order(labels, f"controller's {side}")
+    if len(labels) != len(axis.labels):
         raise ModelError(
-            f"controller needs {len(identity)} {side}, for {listing(axis.labels)}, got "
-            f"{len(found)}; to connect only some, give its signals those labels"
+            f"controller needs {len(axis.labels)} {side}, for {listing(axis.labels)}, got "
+            f"{len(labels)}; to connect only some, give its signals those labels"
         )
-    return identity if order is None else identity[np.argsort(order)]
-
-
-def _with_integrators(states: Axis, names: Sequence[object], count: int, K: object) -> Axis:
-    """The columns of a gain: the states, and then the integrators, under the names in use."""
-    if not count:
-        return states
-    columns = K.labels[-1] if isinstance(K, Labelled) else ()
-    rest = tuple(label for label in columns if not states.knows(label))
-    if len(rest) != count or any(label in names for label in rest):
-        rest = tuple(names) if len(names) == count else numbered("z", count)
-    first, *others = (labels + rest for labels in (states.labels, *states.spellings))
-    return Axis(first, tuple(others), states.foreign)  # type: ignore[arg-type]
+    if order is None:
+        return identity
+    return identity[np.argsort(order)]

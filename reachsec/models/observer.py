@@ -1,15 +1,30 @@
-"""The Luenberger observer, and the usual ways to choose its gain."""
+"""The Luenberger observer: the usual ways to choose its gain, and its residual without an attack.
 
-from typing import Self
+    x̂⁺ = F x̂ + G u + L r,    r = ȳ - C x̂ - D u
+
+The readings ȳ are the plant's outputs with the sensor noise η, and with whatever δ an attacker
+adds. Without an attack, the error e = x - x̂ and the residual obey
+
+    e⁺ = (F - LC) e + v - L η,    r = C e + η.
+
+A Lyapunov equation then gives the error's steady covariance P, and with it the residual's, Σ, to
+which detectors are tuned. The gain L may be Kalman's, may place the poles of F - LC, or may give
+the least H-infinity gain from the noise to the residual.
+
+Public matrices are in the user's coordinates. Those that are called *realised* are in the
+coordinates of the plant's realisation, in which everything is computed.
+"""
+
+from typing import NamedTuple, Self
 
 import control
 import numpy as np
 from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
-from reachsec.base.immutable import Immutable, cached, once
+from reachsec.base.immutable import Immutable, cached
 from reachsec.base.labels import derived
-from reachsec.base.types import EPS, Array, Labels
+from reachsec.base.types import EPS, Array
 from reachsec.errors import InfeasibleError, ModelError, SolverError
 from reachsec.logs.diagnosis import LAGS, ResidualDiagnosis
 from reachsec.logs.filtering import Filter
@@ -33,10 +48,8 @@ from reachsec.numerics.riccati import (
     residual_covariance,
 )
 
-# A mode whose Hautus singular value is below this is hidden from the sensors.
+# A mode is hidden from the sensors if the least singular value of its Hautus matrix is below this.
 UNOBSERVABLE = 1e-7
-# Σ is refused if rounding could have moved it by this share.
-COVARIANCE_ERROR = 1e-5
 
 
 class LuenbergerObserver(Immutable):
@@ -64,7 +77,9 @@ class LuenbergerObserver(Immutable):
         self._check_stability()
 
     def _check_stability(self) -> None:
-        if problem := instability(np.linalg.eigvals(self._dynamics)):
+        """Refuse a gain that leaves F - LC unstable. A subclass may override this check."""
+        problem = instability(np.linalg.eigvals(self._dynamics))
+        if problem:
             _require_detectable(self.plant)
             raise ModelError(
                 f"gain leaves F - LC unstable, with {problem}; "
@@ -84,7 +99,7 @@ class LuenbergerObserver(Immutable):
         gain = _kalman_gain(plant.realisation, plant.realisation.noise)
         if gain is None:
             _require_detectable(plant)
-            if _has_kalman_gain(plant):
+            if _must_have_kalman_gain(plant):
                 raise SolverError(
                     "the Kalman gain could not be verified in double precision: the plant is too "
                     "weakly observable, or too sensitive to rounding; sample it more slowly"
@@ -110,18 +125,20 @@ class LuenbergerObserver(Immutable):
         checks.as_instance(plant, "plant", Plant)
         wanted = _as_poles(poles, plant.nstates)
         model = plant.realisation
-        gain = place_poles(model.F, model.C, wanted)
-        if gain is None:
-            mode, seen = least_observable(model.F, model.C, np.linalg.eigvals(model.F))
+        realised_gain = place_poles(model.F, model.C, wanted)
+        if realised_gain is None:
+            mode, observability = least_observable(model.F, model.C, np.linalg.eigvals(model.F))
+            degree = "not" if observability < UNOBSERVABLE else "too weakly"
             raise ModelError(
                 f"the poles cannot be placed: the eigenvalue {format_eigenvalue(mode)} of F is "
-                f"{'not' if seen < UNOBSERVABLE else 'too weakly'} observable; keep it among "
-                "the poles, or use LuenbergerObserver.kalman"
+                f"{degree} observable; keep it among the poles, or use LuenbergerObserver.kalman"
             )
-        gain = model.coordinates.restored(gain)
+
+        gain = model.coordinates.restored(realised_gain)
         if not model.coordinates.are_given:
-            held = model.F - model.coordinates.columns(gain) @ model.C
-            if not has_poles(held, wanted):
+            # The observer keeps its gain in the user's coordinates, where it has been rounded.
+            rounded_gain = model.coordinates.columns(gain)
+            if not has_poles(model.F - rounded_gain @ model.C, wanted):
                 raise SolverError(
                     "the poles cannot be placed: in the plant's coordinates, rounding the gain "
                     "moves them; sample the continuous model with Plant.from_continuous"
@@ -165,22 +182,19 @@ class LuenbergerObserver(Immutable):
     @cached
     def error_covariance(self) -> Array:
         """P, the steady attack-free covariance of the error e = x - x̂."""
-        out = self.plant.realisation.coordinates.out
-        return symmetric(out(out(self.realised_covariance).T))
+        # With x = T z for the realised state z, this is T P T'.
+        coordinates = self.plant.realisation.coordinates
+        TP = coordinates.out(self.realised_covariance)
+        return symmetric(coordinates.out(TP.T))
 
     @property
     @cached
     def residual_covariance(self) -> Array:
         """Σ = C P C' + R₂, the steady attack-free covariance of the residual."""
-        C, P = self.plant.realisation.C, self.realised_covariance
-        covariance = residual_covariance(C, P, self.plant.realisation.noise)
-        # To first order, rounding in P's equation reaches Σ through the observability Gramian.
-        seen = C / np.sqrt(np.maximum(abs(covariance.diagonal()), np.finfo(float).tiny))[:, None]
-        with np.errstate(all="ignore"):
-            gramian = solve_lyapunov(self._dynamics.T, seen.T @ seen) if P.any() else 0 * P
-            error = EPS * gramian.diagonal() @ entry_sizes(self._dynamics, P)
-            added = (seen @ P @ seen.T) if P.any() else np.zeros((1, 1))
-        if not (error < COVARIANCE_ERROR and np.linalg.eigvalsh(added)[0] > -COVARIANCE_ERROR):
+        model = self.plant.realisation
+        P = self.realised_covariance
+        covariance = residual_covariance(model.C, P, model.noise)
+        if not _is_accurate(covariance, P, self._dynamics, model.C):
             raise SolverError(
                 "the residual covariance Σ cannot be verified: F - LC is too sensitive to "
                 "rounding for double precision; use a gentler gain, or sample more slowly"
@@ -199,7 +213,9 @@ class LuenbergerObserver(Immutable):
 
     @property
     def _dynamics(self) -> Array:
-        return self.plant.realisation.F - self.realised_gain @ self.plant.realisation.C
+        """F - LC, in the coordinates of the plant's realisation."""
+        model = self.plant.realisation
+        return model.F - self.realised_gain @ model.C
 
     @property
     @cached
@@ -220,7 +236,7 @@ class LuenbergerObserver(Immutable):
             the plant has an operating point. A pandas or polars table may hold the time as its
             index or in a column. The result has its rows in order of time, without repeats.
         """
-        return filtered(self, log)[1].T
+        return filtered(self, log).residuals.T
 
     def diagnose(self, log: LogLike) -> ResidualDiagnosis:
         """Return how an attack-free log differs from the model, or from its noise, and what to do.
@@ -230,11 +246,9 @@ class LuenbergerObserver(Immutable):
         log : DataFrame, dict or control.TimeResponseData
             As for `residuals`.
         """
-        table, levels = (
-            filtered(self, log, for_a_fit=True)[0],
-            self.plant.signals.levels(OUTPUT, "log"),
-        )
-        expected = self.autocovariance(LAGS + 1).diagonal().T
+        table = filtered(self, log, for_a_fit=True).table
+        levels = self.plant.signals.levels(OUTPUT, "log")
+        expected = self.autocovariance(LAGS + 1).diagonal().T  # (sensors, lags)
         return ResidualDiagnosis(observer_filter(self), table, levels, expected)
 
     def autocovariance(self, lags: int) -> Array:
@@ -245,22 +259,26 @@ class LuenbergerObserver(Immutable):
         lags : int
             The number of lags j, starting from 0.
         """
-        C, count = self.plant.realisation.C, checks.as_count(lags, "lags")
-        later = np.einsum(
-            "in,njk->ikj", C, orbit(self._dynamics, self.next_error_covariance, count)
-        )
-        return np.dstack([self.residual_covariance, later[..., :-1]])
+        count = checks.as_count(lags, "lags")
+        # At a lag j ≥ 1 it is C (F - LC)^(j - 1) E[e(k + 1) r(k)'].
+        error_terms = orbit(self._dynamics, self.next_error_covariance, count)
+        from_lag_one = np.einsum("in,njk->ikj", self.plant.realisation.C, error_terms)
+        return np.dstack([self.residual_covariance, from_lag_one[..., :-1]])
 
     @property
     @cached
     def next_error_covariance(self) -> Array:
-        """The covariance of the next realised error with this residual. Kalman's gain makes it 0.
+        """``E[e(k + 1) r(k)']`` for the realised error, of shape (states, sensors).
+
+        Kalman's gain makes it 0, which is why that observer's residual is white.
 
         :meta private:
         """
-        model, P = self.plant.realisation, self.realised_covariance
+        model = self.plant.realisation
         process, sensor = model.noise
-        return self._dynamics @ P @ model.C.T + (process - self.realised_gain @ sensor) @ sensor.T
+        through_error = self._dynamics @ self.realised_covariance @ model.C.T
+        through_noise = (process - self.realised_gain @ sensor) @ sensor.T
+        return through_error + through_noise
 
     @property
     def whitening(self) -> Whitening:
@@ -274,115 +292,185 @@ class LuenbergerObserver(Immutable):
     @property
     def sys(self) -> control.StateSpace:
         """The observer from (u, ȳ) to (x̂, r), all as deviations, with the plant's labels."""
-        plant, L = self.plant, self.gain
+        plant = self.plant
+        L = self.gain
         n, m = L.shape
-        estimates = self._named("xhat")
-        matrices = [
-            plant.F - L @ plant.C,
-            np.hstack([plant.G - L @ plant.D, L]),
-            np.vstack([np.eye(n), -plant.C]),
-            np.block([[np.zeros((n, plant.ninputs + m))], [-plant.D, np.eye(m)]]),
-        ]
+        A = plant.F - L @ plant.C
+        B = np.hstack([plant.G - L @ plant.D, L])
+        C = np.vstack([np.eye(n), -plant.C])
+        D_of_estimate = np.zeros((n, plant.ninputs + m))
+        D_of_residual = np.hstack([-plant.D, np.eye(m)])
+        D = np.vstack([D_of_estimate, D_of_residual])
+
+        estimates = derived("xhat", plant.axes.states.labels)
         inputs = plant.input_labels + plant.output_labels
-        outputs = estimates + self._named("r", sensors=True)
-        return state_space(matrices, plant.dt, "observer", inputs, outputs, estimates)
+        outputs = estimates + derived("r", plant.axes.outputs.labels)
+        return state_space([A, B, C, D], plant.dt, "observer", inputs, outputs, estimates)
 
     @property
     def error_sys(self) -> control.StateSpace:
         """The error dynamics from (η, v, δ) to (e, r), all of which are deviations."""
-        plant, L = self.plant, self.gain
+        plant = self.plant
+        L = self.gain
         n, m = L.shape
-        errors = self._named("e")
-        matrices = [
-            plant.F - L @ plant.C,
-            np.hstack([-L, np.eye(n), -L]),
-            np.vstack([np.eye(n), plant.C]),
-            np.block([[np.zeros((n, n + 2 * m))], [np.eye(m), np.zeros((m, n)), np.eye(m)]]),
-        ]
-        eta, delta, residuals = (self._named(name, sensors=True) for name in ("eta", "delta", "r"))
-        inputs = eta + self._named("v") + delta
-        return state_space(matrices, plant.dt, "error", inputs, errors + residuals, errors)
+        A = plant.F - L @ plant.C
+        B = np.hstack([-L, np.eye(n), -L])
+        C = np.vstack([np.eye(n), plant.C])
+        D_of_error = np.zeros((n, m + n + m))
+        D_of_residual = np.hstack([np.eye(m), np.zeros((m, n)), np.eye(m)])
+        D = np.vstack([D_of_error, D_of_residual])
 
-    def _named(self, prefix: str, sensors: bool = False) -> Labels:
-        labels = self.plant.output_labels if sensors else self.plant.state_labels
-        return derived(prefix, tuple(labels))
+        states = plant.axes.states.labels
+        sensors = plant.axes.outputs.labels
+        errors = derived("e", states)
+        inputs = derived("eta", sensors) + derived("v", states) + derived("delta", sensors)
+        outputs = errors + derived("r", sensors)
+        return state_space([A, B, C, D], plant.dt, "error", inputs, outputs, errors)
 
     def __repr__(self) -> str:
         gain = np.array2string(self.gain, precision=4, threshold=12, edgeitems=1, separator=", ")
-        return f"<{type(self).__name__}: gain={' '.join(gain.split())}>"
+        on_one_line = " ".join(gain.split())
+        return f"<{type(self).__name__}: gain={on_one_line}>"
 
 
+# Running the observer over a log
+
+
+@cached
 def observer_filter(observer: LuenbergerObserver) -> Filter:
-    """The filter that is this observer wherever a log has no gaps."""
-    model, L = observer.plant.realisation, observer.realised_gain
-    return once(
-        observer,
-        "filter",
-        lambda: Filter(model.F, model.G, model.C, model.D, L, observer.whitening.covariance),
-    )
+    """Return the filter for logs that equals this observer wherever a log has no gaps."""
+    model = observer.plant.realisation
+    covariance = observer.whitening.covariance
+    return Filter(model.F, model.G, model.C, model.D, observer.realised_gain, covariance)
 
 
-def filtered(
-    observer: LuenbergerObserver, log: LogLike, for_a_fit: bool = False
-) -> tuple[Log, Array]:
-    """The log as read, or screened `for_a_fit`, and its residuals with time down the rows."""
-    plant, model = observer.plant, observer_filter(observer)
+class FilteredLog(NamedTuple):
+    """A log as deviations, and its residuals as (rows, sensors) with NaN for a missing reading."""
+
+    table: Log
+    residuals: Array
+
+
+def filtered(observer: LuenbergerObserver, log: LogLike, for_a_fit: bool = False) -> FilteredLog:
+    """Read a user's log, run the observer over it, and return the log with its residuals.
+
+    If the log is `for_a_fit`, glitches and stuck or interpolated readings are left out first, as
+    they would distort the fit. Otherwise every reading counts. It warns if the readings sit far
+    from the model, which suggests a wrong operating point.
+    """
+    plant = observer.plant
+    log_filter = observer_filter(observer)
     table = plant_log(plant, log)
     if for_a_fit:
         require_readings(table, 2, "a fit")
-        table = screened(table, model)
+        table = screened(table, log_filter)
     else:
         warn_if_frozen(table)
-    record = model.record(table)
-    residuals = model.residuals(record)[record.rows]
+
+    # The record also has the samples that the log skips, which are dropped again afterwards.
+    record = log_filter.record(table)
+    residuals = log_filter.residuals(record)[record.rows]
     warn_if_far(plant.realisation, table, residuals, plant.signals.has_operating_point)
-    return table, residuals
+    return FilteredLog(table, residuals)
+
+
+# The residual's response to noise
 
 
 def noise_response(model: Realisation, L: Array) -> FrequencyResponse:
-    """The response from (η, v) to the residual, for a stabilising gain in the realisation."""
+    """Return the frequency response from the noise (η, v) to the residual.
+
+    L is a stabilising gain of shape (states, sensors), in the coordinates of the realisation. The
+    noise is in the user's coordinates, and is not weighted by its covariance.
+    """
     process, sensor = model.unit_noise
     return FrequencyResponse(model.F - L @ model.C, process - L @ sensor, model.C, sensor)
 
 
+# Σ is refused if rounding could have moved it by this share.
+COVARIANCE_ERROR = 1e-5
+
+
+def _is_accurate(covariance: Array, P: Array, A: Array, C: Array) -> bool:
+    """Return whether Σ = C P C' + R₂ can be trusted, where P solves a Lyapunov equation in A."""
+    if not P.any():
+        return True
+    # Each sensor is measured in standard deviations of its residual, so that errors are shares.
+    variances = np.maximum(abs(covariance.diagonal()), np.finfo(float).tiny)
+    scaled_C = C / np.sqrt(variances)[:, None]
+    with np.errstate(all="ignore"):
+        # To first order, rounding in P's equation reaches Σ through the observability Gramian.
+        gramian = solve_lyapunov(A.T, scaled_C.T @ scaled_C)
+        rounding_error = EPS * gramian.diagonal() @ entry_sizes(A, P)
+        part_from_P = scaled_C @ P @ scaled_C.T
+    if not rounding_error < COVARIANCE_ERROR:  # This refuses NaN too.
+        return False
+    # C P C' is a covariance, so a negative eigenvalue of it is all rounding.
+    return bool(np.linalg.eigvalsh(part_from_P).min() > -COVARIANCE_ERROR)
+
+
+# Choosing a gain
+
+
 def _kalman_gain(model: Realisation, noise: NoiseFactors) -> Array | None:
-    gain = kalman_gain(model.F, model.C, noise)
-    return None if gain is None else model.coordinates.restored(gain)
+    """Return the Kalman gain for some noise in the user's coordinates, or None if none is found."""
+    realised_gain = kalman_gain(model.F, model.C, noise)
+    if realised_gain is None:
+        return None
+    return model.coordinates.restored(realised_gain)
 
 
-def _has_kalman_gain(plant: Plant) -> bool:
-    """Whether theory is sure of one: every state and sensor has noise of its own."""
-    covariances = plant.process_noise, plant.sensor_noise
-    definite = (np.linalg.eigvalsh(correlation(R)[1])[0] > UNOBSERVABLE for R in covariances)
-    return all(definite) and not plant.cross_covariance.any()
+def _must_have_kalman_gain(plant: Plant) -> bool:
+    """Return whether every state and sensor has noise of its own.
+
+    Theory then promises a Kalman gain for a detectable plant, so a failure is down to rounding.
+    """
+    if plant.cross_covariance.any():
+        return False
+    return _is_definite(plant.process_noise) and _is_definite(plant.sensor_noise)
+
+
+def _is_definite(covariance: Array) -> bool:
+    _, correlations = correlation(covariance)
+    return bool(np.linalg.eigvalsh(correlations).min() > UNOBSERVABLE)
 
 
 def _require_detectable(plant: Plant) -> None:
-    F, C = plant.realisation.F, plant.realisation.C
-    eigenvalues = np.linalg.eigvals(F)
+    """Refuse a plant with a mode that does not decay, and that no sensor sees."""
+    model = plant.realisation
+    eigenvalues = np.linalg.eigvals(model.F)
     unstable = eigenvalues[abs(eigenvalues) > 1 - UNOBSERVABLE]
-    if unstable.size:
-        mode, seen = least_observable(F, C, unstable)
-        if seen < UNOBSERVABLE:
-            raise ModelError(
-                f"(F, C) is not detectable: no sensor sees the eigenvalue "
-                f"{format_eigenvalue(mode)}, so no gain is stable; add a sensor that does"
-            )
+    if not unstable.size:
+        return
+    mode, observability = least_observable(model.F, model.C, unstable)
+    if observability < UNOBSERVABLE:
+        raise ModelError(
+            "(F, C) is not detectable: no sensor sees the eigenvalue "
+            f"{format_eigenvalue(mode)}, so no gain is stable; add a sensor that does"
+        )
 
 
 def _as_poles(poles: ArrayLike, count: int) -> Array:
+    """Check a user's stable poles, and return the real ones followed by exact conjugate pairs."""
     try:
-        values = np.asarray(poles, dtype=complex)
+        given = np.asarray(poles, dtype=complex)
     except (TypeError, ValueError, OverflowError):
         raise ModelError(f"poles must be {count} numbers, got {poles!r:.60}") from None
-    real, imaginary = (checks.as_vector(p, "poles", count) for p in (values.real, values.imag))
-    values = real + 1j * np.where(abs(imaginary) < 1e-12, 0, imaginary)
-    if problem := instability(values):
+    real_parts = checks.as_vector(given.real, "poles", count)
+    imaginary_parts = checks.as_vector(given.imag, "poles", count)
+    is_real = abs(imaginary_parts) < 1e-12  # So small a part is the rounding of a computed pole.
+    values = real_parts + 1j * np.where(is_real, 0, imaginary_parts)
+
+    problem = instability(values)
+    if problem:
         raise ModelError(
             f"poles must lie inside the unit circle, but would give F - LC {problem}; "
             "for a continuous pole s, pass exp(s * dt)"
         )
-    upper, lower = values[values.imag > 0], values[values.imag < 0].conj()
-    if len(upper) != len(lower) or not np.allclose(np.sort(upper), np.sort(lower)):
+
+    upper = values[values.imag > 0]
+    mirrored_lower = values[values.imag < 0].conj()
+    is_same_count = len(upper) == len(mirrored_lower)
+    if not (is_same_count and np.allclose(np.sort(upper), np.sort(mirrored_lower))):
         raise ModelError(f"complex poles must come in conjugate pairs, got {values}")
-    return np.r_[values[values.imag == 0], upper, upper.conj()]
+    return np.concatenate([values[is_real], upper, upper.conj()])

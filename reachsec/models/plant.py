@@ -1,4 +1,14 @@
-"""The plant and its noise."""
+"""The plant: a discrete linear system with Gaussian noise, and the ways to build one.
+
+    x⁺ = F x + G u + v,    y = C x + D u + η
+
+The process noise v and the sensor noise η are white, with the covariances R₁ and R₂, and the cross
+covariance S = E[v η']. Every signal is a deviation from an operating point.
+
+A `Plant` holds these matrices in the user's coordinates. Its labels, operating values and ranges
+are in its `signals`. The package computes with its `realisation`, which is the same model in
+coordinates that lose no digits.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -7,24 +17,29 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reachsec.base import alignment, checks, sizes
+from reachsec.base import alignment, checks
 from reachsec.base.alignment import Axis
 from reachsec.base.immutable import Immutable, cached, replaced
-from reachsec.base.labels import index_of, numbered, unique
+from reachsec.base.labels import numbered
 from reachsec.base.types import Array, Interval, Labels
 from reachsec.errors import ModelError
-from reachsec.logs.identification import identified
 from reachsec.logs.model_fit import warn_if_far
 from reachsec.logs.noise_fit import fitted_noise
-from reachsec.logs.reading import Log, LogLike, read_log
-from reachsec.models.signals import INPUT, OUTPUT, Axes, OperatingPointLike, Signals, given_ranges
-from reachsec.models.systems import System, SystemLike, as_system, state_space
+from reachsec.logs.reading import Log, LogLike
+from reachsec.models.plant_logs import deviation_log, identified_model
+from reachsec.models.signals import (
+    INPUT,
+    OUTPUT,
+    STATE,
+    Axes,
+    OperatingPointLike,
+    Signals,
+    without_aliases,
+)
+from reachsec.models.systems import System, SystemLike, as_sample_time, as_system, state_space
 from reachsec.numerics.matrices import correlation, symmetric
 from reachsec.numerics.realisation import Realisation, noise_factors
 from reachsec.numerics.sampling import sampled
-
-# The correlations of a singular joint covariance have eigenvalues this far below zero.
-JOINT_ROUNDING = 1e-7
 
 
 class Plant(Immutable):
@@ -77,27 +92,30 @@ class Plant(Immutable):
         operating_point: OperatingPointLike | None = None,
         input_range: Mapping[Any, Interval] | None = None,
     ) -> None:
-        system = _as_plant(sys)
-        self.dt = _sample_time(system.dt)
-        self.F, self.G, self.C, self.D = system.matrices
-        self.nstates, self.ninputs, self.noutputs = len(self.F), self.G.shape[1], len(self.C)
+        system = _as_plant_system(sys)
         self._name = system.name
-        self.axes = states, sensors, _ = Axes.of(system)
+        self.dt = as_sample_time(system.dt)
+        self.F, self.G, self.C, self.D = system.matrices
+        self.nstates = len(self.F)
+        self.noutputs, self.ninputs = self.D.shape
+
+        self.axes = Axes.of(system)
         self.signals = Signals(self.axes, self.C, self.D, operating_point, input_range)
+
+        states = self.axes.states
+        sensors = self.axes.outputs
         self.process_noise = alignment.covariance(process_noise, "process_noise", states)
         self.sensor_noise = alignment.covariance(sensor_noise, "sensor_noise", sensors)
-        self.initial_covariance = (
-            None
-            if initial_covariance is None
-            else alignment.covariance(initial_covariance, "initial_covariance", states)
-        )
-        self.cross_covariance = (
-            np.zeros(self.C.shape[::-1])
-            if cross_covariance is None
-            else alignment.matrix(cross_covariance, "cross_covariance", states, sensors)
-        )
-        if self.cross_covariance.any():
-            _check_joint(self.process_noise, self.sensor_noise, self.cross_covariance)
+        R0 = None
+        if initial_covariance is not None:
+            R0 = alignment.covariance(initial_covariance, "initial_covariance", states)
+        self.initial_covariance = R0
+        S = np.zeros((self.nstates, self.noutputs))
+        if cross_covariance is not None:
+            S = alignment.matrix(cross_covariance, "cross_covariance", states, sensors)
+        self.cross_covariance = S
+        if S.any():
+            _check_joint_covariance(self.process_noise, self.sensor_noise, S)
 
     @classmethod
     def from_matrices(
@@ -127,34 +145,25 @@ class Plant(Immutable):
         dt : float or True
             The sample time; True leaves it unspecified.
         """
-        n = checks.square_size(F, "F")
-        places, usual = ((F, 0), (F, -1), (G, 0), (C, -1)), numbered("x", n)
-        found = (alignment.own_labels(table, axis, usual) for table, axis in places)
-        states = Axis(usual, (next((own for own in found if len(own) == n), ()),))
-        F = alignment.matrix(F, "F", states, states)
-        B = np.zeros((n, 0)) if G is None else alignment.matrix(G, "G", states, "inputs")
-        H = alignment.matrix(C, "C", "outputs", states)
-        if not H.size:
-            raise ModelError("F and C must have at least one state and one output")
-        outputs, inputs = _free_axis(C, states, "y", len(H)), _free_axis(G, states, "u", B.shape[1])
-        H = alignment.matrix(C, "C", outputs, states)
-        B = B if G is None else alignment.matrix(G, "G", states, inputs)
-        system = System.unlabelled(
-            [F, B, H, np.zeros((len(H), B.shape[1]))], _sample_time(dt), "plant"
+        system, axes = _system_of_tables(F, G, C, dt)
+        sys = system.as_state_space()
+
+        # The constructor knows only the default labels. So the other arguments are put in the
+        # tables' order first, and the plant learns the tables' labels afterwards.
+        states = axes.states
+        sensors = axes.outputs
+        R1 = alignment.aligned(process_noise, "process_noise", states, states)
+        R2 = alignment.aligned(sensor_noise, "sensor_noise", sensors, sensors)
+        R0 = alignment.aligned(initial_covariance, "initial_covariance", states, states)
+        S = alignment.aligned(cross_covariance, "cross_covariance", states, sensors)
+        options = _without_none(
+            cross_covariance=S,
+            operating_point=without_aliases(operating_point, axes),
+            input_range=without_aliases(input_range, [axes.inputs]),
         )
-        axes = Axes.of(system, [axis.spellings[0] for axis in (states, outputs, inputs)])
-        plant = cls(
-            system.as_state_space(),
-            alignment.aligned(process_noise, "process_noise", axes.states, axes.states),
-            alignment.aligned(sensor_noise, "sensor_noise", axes.outputs, axes.outputs),
-            alignment.aligned(initial_covariance, "initial_covariance", axes.states, axes.states),
-            **_given(
-                cross_covariance=alignment.aligned(cross_covariance, "cross_covariance", *axes[:2]),
-                operating_point=_by_own_labels(operating_point, axes),
-                input_range=_by_own_labels(input_range, axes[2:]),
-            ),
-        )
-        return replaced(plant, axes=axes, signals=replaced(plant.signals, axes=axes))
+        plant = cls(sys, R1, R2, R0, **options)
+        signals = replaced(plant.signals, axes=axes)
+        return replaced(plant, axes=axes, signals=signals)
 
     @classmethod
     def from_continuous(
@@ -183,22 +192,25 @@ class Plant(Immutable):
         cross_covariance, operating_point, input_range
             As for `Plant`. The first is that of the sampled noise.
         """
-        system = _as_plant(sys)
+        system = _as_plant_system(sys)
         if system.dt:
             raise ModelError(f"sys is already discrete (dt={system.dt}); pass it to Plant")
-        step, (A, B, C, D) = checks.as_positive(dt, "dt"), system.matrices
+        step = checks.as_positive(dt, "dt")
         intensity = alignment.covariance(process_noise, "process_noise", Axes.of(system).states)
+
+        A, B, C, D = system.matrices
         with np.errstate(all="ignore"):
             F, G, R1 = sampled(A, B, intensity, step)
         if not np.isfinite(R1).all() or not np.isfinite(F).all():
             raise ModelError(f"sys overflows within one sample of dt={dt}; use a shorter dt")
-        discrete = system._replace(matrices=[F, G, C, D], dt=_sample_time(dt)).as_state_space()
-        options = _given(
+
+        discrete = system._replace(matrices=[F, G, C, D], dt=as_sample_time(dt))
+        options = _without_none(
             cross_covariance=cross_covariance,
             operating_point=operating_point,
             input_range=input_range,
         )
-        return cls(discrete, R1, sensor_noise, **options)
+        return cls(discrete.as_state_space(), R1, sensor_noise, **options)
 
     @classmethod
     def from_innovations(
@@ -221,18 +233,15 @@ class Plant(Immutable):
         covariance : array_like
             The covariance of the innovation ε.
         """
-        states, sensors, _ = Axes.of(_as_plant(sys))
-        L = alignment.matrix(gain, "gain", states, sensors)
-        R2 = alignment.covariance(covariance, "covariance", sensors)
-        R1, S = symmetric(L @ R2 @ L.T), L @ R2
-        return cls(
-            sys,
-            R1,
-            R2,
-            cross_covariance=S,
-            operating_point=operating_point,
-            **_given(input_range=input_range),
-        )
+        axes = Axes.of(_as_plant_system(sys))
+        L = alignment.matrix(gain, "gain", axes.states, axes.outputs)
+
+        # The noise is v = L ε and η = ε.
+        R2 = alignment.covariance(covariance, "covariance", axes.outputs)
+        R1 = symmetric(L @ R2 @ L.T)
+        S = L @ R2
+        options = _without_none(input_range=input_range)
+        return cls(sys, R1, R2, cross_covariance=S, operating_point=operating_point, **options)
 
     @classmethod
     def identify(
@@ -273,42 +282,13 @@ class Plant(Immutable):
         ModelError
             If the inputs never move, or only feedback moves them. The message says what to log.
         """
-        names = (
-            _as_labels(() if inputs is None else inputs, "inputs"),
-            _as_labels(outputs, "outputs"),
-        )
-        (k, m), labels = map(len, names), names[0] + names[1]
-        if not m:
-            raise ModelError("outputs must name at least one column")
-        sizes.within(
-            k + m,
-            sizes.IDENTIFIED_SIGNALS,
-            "inputs and outputs to identify",
-            "identify parts of the plant",
-        )
-        if order is not None:
-            order = checks.as_count(order, "order")
-            sizes.within(
-                order, sizes.IDENTIFIED_STATES, "order", "sample more slowly, or leave out order="
-            )
-        table = read_log(log, *names, None if dt is None else _sample_time(dt))
-        point = np.full(k + m, np.nan)
-        if not (operating_point is None or hasattr(operating_point, "items")):
-            raise ModelError(
-                f"operating_point must be {{label: value}}, got {operating_point!r:.60}"
-            )
-        for label, value in {}.items() if operating_point is None else operating_point.items():
-            point[index_of(label, labels, "operating_point")] = checks.as_number(
-                value, f"operating_point[{label!r}]"
-            )
-        model, levels = identified(
-            table._replace(ranges=given_ranges(input_range, Axis(names[0]))), order, point
-        )
-        states = unique(labels + numbered("z", len(model.F)))[k + m :]
-        sys = state_space([model.F, model.G, model.C, model.D], table.dt, "plant", *names, states)
-        at = dict(zip(labels + states, [*levels, *np.zeros(len(states))], strict=True))
+        model = identified_model(log, inputs, outputs, order, dt, operating_point, input_range)
         return cls.from_innovations(
-            sys, model.L, model.covariance, operating_point=at, input_range=input_range
+            model.sys,
+            model.gain,
+            model.covariance,
+            operating_point=model.operating_point,
+            input_range=input_range,
         )
 
     def fit_noise(self, log: LogLike) -> Self:
@@ -327,20 +307,23 @@ class Plant(Immutable):
             As for `LuenbergerObserver.residuals`.
         """
         table = plant_log(self, log)
-        (v, eta), residuals = fitted_noise(
-            self.realisation, table, bool(self.cross_covariance.any())
-        )
+        is_correlated = bool(self.cross_covariance.any())
+        factors, residuals = fitted_noise(self.realisation, table, is_correlated)
         warn_if_far(self.realisation, table, residuals, self.signals.has_operating_point)
         return replaced(
-            self, process_noise=v @ v.T, sensor_noise=eta @ eta.T, cross_covariance=v @ eta.T
+            self,
+            process_noise=factors.process @ factors.process.T,
+            sensor_noise=factors.sensor @ factors.sensor.T,
+            cross_covariance=factors.process @ factors.sensor.T,
         )
 
     @property
     def sys(self) -> control.StateSpace:
         """The noise-free plant from u to y, as deviations and without any clipping."""
-        states, outputs, inputs = (axis.labels for axis in self.axes)
         matrices = [self.F, self.G, self.C, self.D]
-        return state_space(matrices, self.dt, self._name, inputs, outputs, states)
+        return state_space(
+            matrices, self.dt, self._name, self.input_labels, self.output_labels, self.state_labels
+        )
 
     @property
     def state_labels(self) -> list[str]:
@@ -385,91 +368,105 @@ class Plant(Immutable):
 
 
 def plant_log(plant: Plant, log: LogLike, sensors: Array | slice = slice(None)) -> Log:
-    """A log's inputs and readings, or some of those, as deviations from the operating point."""
-    signals, (_, outputs, inputs) = plant.signals, plant.axes
-    aliases = {
-        x: alias
-        for axis in (inputs, outputs)
-        for x, alias in zip(axis.labels, axis.aliases, strict=False)
-    }
-    read = tuple(np.array(outputs.labels, dtype=object)[sensors])
-    table = read_log(log, inputs.labels, read, plant.dt, aliases)
-    table = table.about(np.r_[signals.levels(INPUT, "log"), signals.levels(OUTPUT, "log", sensors)])
-    return table._replace(ranges=signals.ranges) if signals.ranged.any() else table
+    """Return a log's inputs and readings as deviations from the plant's operating point.
+
+    `sensors` picks the readings that are needed, as an index or a mask does.
+    """
+    return deviation_log(plant.signals, plant.dt, log, sensors)
 
 
 def sample_times(plant: Plant, count: int) -> Array:
-    """The times of the first samples, one unit apart if the sample time is unspecified."""
+    """Return the times of the first `count` samples, one unit apart if dt is unspecified."""
     return np.arange(count) * float(plant.dt)
 
 
-def _as_labels(labels: Any, name: str) -> Labels:
-    found = checks.as_items(labels)
-    if not all(isinstance(x, str) and x and "." not in x for x in found) or len(set(found)) < len(
-        found
-    ):
-        raise ModelError(
-            f"{name} must be different labels of columns, as text without a dot, got {labels!r:.60}"
-        )
-    return found
-
-
-def _as_plant(sys: SystemLike) -> System:
+def _as_plant_system(sys: SystemLike) -> System:
+    """Check a user's system, which must have something to estimate and something to read."""
     system = as_system(sys, "sys")
     if not system.states or not system.outputs:
         raise ModelError("sys must have at least one state and one output")
     return system
 
 
-def _given(**options: Any) -> dict[str, Any]:
-    """The options that are not None, since a subclass's constructor need not know the others."""
+def _without_none(**options: Any) -> dict[str, Any]:
+    """Return the options that are not None, as a subclass's constructor need not know the rest."""
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _by_own_labels(values: Any, axes: Sequence[Axis]) -> Any:
-    """A mapping whose keys may be aliases, under the labels that they stand for."""
-    if not (isinstance(values, Mapping) or hasattr(values, "iloc")):
-        return values
-    found = [
-        (label, value)
-        for key, value in values.items()
-        for label in {axis.own(key) for axis in axes} - {key} or [key]
-    ]
-    if len(dict(found)) < len(found):
-        raise ModelError(
-            f"a signal is named twice, by its label and by its table's: {values!r:.60}"
-        )
-    return dict(found)
+# Rounding can put an eigenvalue of a singular joint covariance's correlations this far below zero.
+JOINT_ROUNDING = 1e-7
 
 
-def _sample_time(dt: Any) -> Any:
-    if dt is None or (np.isscalar(dt) and dt == 0):
-        raise ModelError(
-            f"the system must be discrete, but has dt={dt}: sample it with "
-            "Plant.from_continuous, or set dt if its matrices are already discrete"
-        )
-    if dt is True:
-        return dt
-    step = checks.as_positive(dt, "dt")
-    return dt if isinstance(dt, int) else step
+def _check_joint_covariance(R1: Array, R2: Array, S: Array) -> None:
+    """Refuse a cross covariance S that no noise with the covariances R₁ and R₂ could have."""
+    n = len(R1)
+    joint = np.block([[R1, S], [S.T, R2]])
+    standard_deviations, correlations = correlation(joint)
 
-
-def _free_axis(table: Any, states: Axis, prefix: str, count: int) -> Axis:
-    """The axis of a G or C that is not that of the states."""
-    usual, sides = numbered(prefix, count), (0, -1) if prefix == "y" else (-1, 0)
-    found = (alignment.own_labels(table, side, usual) for side in sides)
-    own = (x for x in found if len(x) == count and not all(map(states.knows, x)))
-    return Axis(usual, (next(own, ()),))
-
-
-def _check_joint(process: Array, sensor: Array, cross: Array) -> None:
-    joint = np.block([[process, cross], [cross.T, sensor]])
-    scale, K = correlation(joint)
-    n = len(process)
-    silent = (cross * (np.outer(scale[:n], scale[n:]) == 0)).any()
-    if silent or np.linalg.eigvalsh(K)[0] < -JOINT_ROUNDING:
+    # A noise of zero variance drops out of the correlations, so its entries of S are tested apart.
+    has_no_variance = np.outer(standard_deviations[:n], standard_deviations[n:]) == 0
+    if S[has_no_variance].any() or np.linalg.eigvalsh(correlations).min() < -JOINT_ROUNDING:
         raise ModelError(
             "cross_covariance is too large for process_noise and sensor_noise: their joint "
-            f"covariance must be positive semidefinite, but is indefinite, with the eigenvalue "
-            f"{np.linalg.eigvalsh(joint)[0]:.6g}"
+            "covariance must be positive semidefinite, but is indefinite, with the eigenvalue "
+            f"{np.linalg.eigvalsh(joint).min():.6g}"
         )
+
+
+# The axes of a pandas table. A Series has only one, which is then both.
+ROWS = 0
+COLUMNS = -1
+
+
+def _system_of_tables(F: Any, G: Any, C: Any, dt: Any) -> tuple[System, Axes]:
+    """Check the matrices of `Plant.from_matrices`, and return them as a system with its axes.
+
+    The system has the default labels. If the matrices are pandas tables, their labels put them in
+    one order, and become the aliases of the axes.
+    """
+    n = checks.square_size(F, "F")
+    state_aliases = _state_aliases(F, G, C, n)
+    states = Axis(numbered("x", n), (state_aliases,))
+
+    # A first reading, with only the states in order, gives the numbers of inputs and outputs.
+    A = alignment.matrix(F, "F", states, states)
+    B = np.zeros((n, 0)) if G is None else alignment.matrix(G, "G", states, "inputs")
+    H = alignment.matrix(C, "C", "outputs", states)
+    if not H.size:
+        raise ModelError("F and C must have at least one state and one output")
+    output_labels = numbered("y", len(H))
+    input_labels = numbered("u", B.shape[1])
+
+    # A second reading puts those in order too. A table may have been given transposed.
+    output_aliases = _aliases_beside_states(C, (ROWS, COLUMNS), output_labels, states)
+    input_aliases = _aliases_beside_states(G, (COLUMNS, ROWS), input_labels, states)
+    H = alignment.matrix(C, "C", Axis(output_labels, (output_aliases,)), states)
+    if G is not None:
+        B = alignment.matrix(G, "G", states, Axis(input_labels, (input_aliases,)))
+
+    D = np.zeros((len(output_labels), len(input_labels)))
+    system = System.unlabelled([A, B, H, D], as_sample_time(dt), "plant")
+    aliases = {STATE: state_aliases, OUTPUT: output_aliases, INPUT: input_aliases}
+    return system, Axes.of(system, aliases)
+
+
+def _state_aliases(F: Any, G: Any, C: Any, n: int) -> Labels:
+    """Return the first labels that any of the tables has for the n states, or none."""
+    default_labels = numbered("x", n)
+    for table, side in ((F, ROWS), (F, COLUMNS), (G, ROWS), (C, COLUMNS)):
+        labels = alignment.own_labels(table, side, default_labels)
+        if len(labels) == n:
+            return labels
+    return ()
+
+
+def _aliases_beside_states(
+    table: Any, sides: Sequence[int], default_labels: Labels, states: Axis
+) -> Labels:
+    """Return the labels on the first of the sides of G or C that is not the states', or none."""
+    for side in sides:
+        labels = alignment.own_labels(table, side, default_labels)
+        are_states = all(states.knows(label) for label in labels)
+        if len(labels) == len(default_labels) and not are_states:
+            return labels
+    return ()

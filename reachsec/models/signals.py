@@ -1,4 +1,17 @@
-"""The plant's signals: what each label names, and its value at the operating point."""
+"""The plant's signals: their labels, their values at the operating point, and the inputs' ranges.
+
+A signal is of one of three *kinds*: a state x, a true output y = C x + D u, or an input u. Its kind
+and its position within that kind say where everything about it is held:
+
+- `Axes` holds the labels of each kind, by which labelled arguments are put in the plant's order.
+- `Signals` holds the operating values of each kind, which are called *levels*, and the ranges of
+  the inputs. It also turns a label into a `Row`, the signal as weights on x and u.
+
+The model acts on deviations from the levels. A user's limits, ranges and logs are absolute if the
+plant has an operating point. If it has none, every level is 0.
+
+Many functions here take a `name`. That is the user's argument which an error message should blame.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -14,181 +27,317 @@ from reachsec.errors import ModelError
 from reachsec.models.systems import System
 
 OperatingPointLike: TypeAlias = Mapping[str, float] | Sequence[Any]
-KINDS = STATE, OUTPUT, INPUT = "state", "output", "input"
+
+# The kinds of signal. Each is also the word that error messages use for it.
+STATE = "state"
+OUTPUT = "output"
+INPUT = "input"
+
+# The signals that have one entry for each state or each sensor, such as the estimate ``xhat_speed``
+# of the state ``speed``. An argument that carries their labels is matched by label as well.
+DERIVED_PREFIXES = {
+    STATE: ("xhat", "e", "v"),
+    OUTPUT: ("r", "zeta", "eta", "delta"),
+    INPUT: (),
+}
 
 
 class Axes(NamedTuple):
-    """The axes of states, sensors and inputs, with the labels of the signals derived from them."""
+    """The labels of a plant's states, outputs and inputs, with their other spellings."""
 
     states: Axis
     outputs: Axis
     inputs: Axis
 
     @classmethod
-    def of(cls, system: System, aliases: Sequence[Labels] = ((), (), ())) -> "Axes":
-        """The axes of a plant. `aliases` holds one more spelling, or none, for each."""
-        own = system.states, system.outputs, system.inputs
-        prefixes = ("xhat", "e", "v"), ("r", "zeta", "eta", "delta"), ()
-        everything = sum((*own, *aliases), ())
-        return cls(
-            *(
-                Axis(
-                    labels,
-                    (*[alias] * bool(alias), *(derived(x, labels) for x in some)),
-                    everything,
-                    alias,
-                )
-                for labels, some, alias in zip(own, prefixes, aliases, strict=True)
-            )
-        )
+    def of(cls, system: System, aliases: Mapping[str, Labels] | None = None) -> "Axes":
+        """Return the axes of a plant's system.
+
+        `aliases` holds, by kind, the labels of the pandas tables that the plant was built from.
+        They work wherever the system's labels do. A kind that has none is empty or left out.
+        """
+        if aliases is None:
+            aliases = {}
+        labels = {STATE: system.states, OUTPUT: system.outputs, INPUT: system.inputs}
+
+        # An argument that carries the labels of the wrong kind is refused, not taken by position.
+        all_labels: Labels = ()
+        for group in (*labels.values(), *aliases.values()):
+            all_labels += group
+
+        def axis_of(kind: str) -> Axis:
+            kind_aliases = aliases.get(kind, ())
+            spellings = [kind_aliases] if kind_aliases else []
+            spellings += [derived(prefix, labels[kind]) for prefix in DERIVED_PREFIXES[kind]]
+            return Axis(labels[kind], tuple(spellings), all_labels, kind_aliases)
+
+        return cls(states=axis_of(STATE), outputs=axis_of(OUTPUT), inputs=axis_of(INPUT))
+
+    def by_kind(self) -> dict[str, Axis]:
+        """Return each axis under the kind of its signals."""
+        return {STATE: self.states, OUTPUT: self.outputs, INPUT: self.inputs}
 
 
 class Row(NamedTuple):
-    """A signal, as ``state @ x + input @ u``, where u is the input that the plant gets."""
+    """A signal's deviation, as ``state @ x + input @ u``, where u is the input that the plant gets.
+
+    `state` has the shape (states,), in the user's coordinates, and `input` has the shape (inputs,).
+    The label is empty for a weighted sum of states.
+    """
 
     label: str
     state: Array
     input: Array
 
     def negated(self) -> "Row":
-        """The signal with the other sign."""
+        """Return the signal with the other sign."""
         return Row(self.label, -self.state, -self.input)
 
 
-def given_ranges(input_range: Any, inputs: Axis) -> Array:
-    """The low and the high of each input, which are infinite where they are open."""
-    ends = np.tile([-np.inf, np.inf], (len(inputs.labels), 1))
-    if input_range is None:
-        return ends
-    if not isinstance(input_range, Mapping):
-        raise ModelError(f"input_range must be {{input: (low, high)}}, got {input_range!r:.60}")
-    places = indices_of([*map(inputs.own, input_range)], inputs.labels, "input_range")
-    for index, (key, pair) in zip(places, input_range.items(), strict=True):
-        low, high = ends[index] = checks.as_interval(pair, f"input_range[{key!r}]")
-        if low == high:
-            raise ModelError(f"input_range[{key!r}] is empty: its low and high are both {low:g}")
-    return ends
+class _Place(NamedTuple):
+    """Where a signal is held: its kind, and its position among the signals of that kind."""
+
+    kind: str
+    position: int
 
 
 class Signals(Immutable):
     """The states, true outputs and inputs of a plant, by label.
 
-    `ranges` holds the least and the most of each input, as deviations.
+    C and D are the plant's matrices, and `operating_point` and `input_range` are the user's
+    arguments to `Plant`, which are checked here.
+
+    Attributes
+    ----------
+    axes : Axes
+        The labels.
+    has_operating_point : bool
+        Whether an operating point was given. It need not have a value for every signal.
+    ranges : ndarray
+        The low and the high of each input as deviations, of shape (inputs, 2). An open side is
+        infinite.
     """
 
     def __init__(
         self, axes: Axes, C: Array, D: Array, operating_point: Any = None, input_range: Any = None
     ) -> None:
-        self.axes, self._C, self._D = axes, C, D
+        self.axes = axes
+        self._C = C
+        self._D = D
+
+        # The levels are held by kind, with NaN for a signal that was given no value.
         self.has_operating_point = operating_point is not None
-        self._levels = [np.full(len(axis.labels), np.nan) for axis in axes]
-        if isinstance(operating_point, Mapping) or hasattr(operating_point, "iloc"):
-            for label, value in operating_point.items():
-                for kind, index in self._places(label, "operating_point", by_index=False):
-                    self._levels[kind][index] = checks.as_number(
-                        value, f"operating_point[{label!r}]"
-                    )
+        self._levels = {
+            kind: np.full(len(axis.labels), np.nan) for kind, axis in axes.by_kind().items()
+        }
+        if is_keyed(operating_point):
+            self._set_levels_by_label(operating_point)
         elif operating_point is not None:
-            self._take_equilibrium(operating_point)
-        self._given_ranges = given_ranges(input_range, axes.inputs)
-        ranges = self._given_ranges.copy()
-        for index in np.flatnonzero(np.isfinite(ranges).any(1)).tolist():
-            name = f"input_range[{axes.inputs.labels[index]!r}]"
-            (level,) = self.levels(INPUT, name, [index])
-            if not ranges[index, 0] <= level <= ranges[index, 1]:
-                advice = "" if self.has_operating_point else "; give the plant an operating_point"
-                raise ModelError(f"{name} excludes the operating point, {level:g}{advice}")
-            ranges[index] -= level
-        self.ranges = ranges
+            self._set_levels_from_equilibrium(operating_point)
 
-    @property
-    def ranged(self) -> Array:
-        """Whether each input has a range."""
-        return np.count_nonzero(np.isfinite(self.ranges), 1) > 0
+        self._absolute_ranges = given_ranges(input_range, axes.inputs)
+        self.ranges = self._ranges_as_deviations()
 
-    @property
-    def input_range(self) -> dict[str, tuple[float | None, float | None]] | None:
-        """The ranges as they were given, by label."""
-        pairs = zip(self.axes.inputs.labels, self._given_ranges, strict=True)
-        return {x: checks.open_ended(*ends) for x, ends in pairs if np.isfinite(ends).any()} or None
+    # Labels
 
-    def _take_equilibrium(self, found: Any) -> None:
-        if all(hasattr(found, part) for part in ("states", "inputs", "outputs")):
-            if not getattr(getattr(found, "result", None), "success", True):
-                raise ModelError("operating_point comes from a search that did not converge")
-            found = found.states, found.inputs, found.outputs
-        if not isinstance(found, tuple) or len(found) not in (2, 3) or np.ndim(found[0]) != 1:
-            raise ModelError(
-                "operating_point must be {label: value}, or the point that "
-                f"control.find_operating_point found, got {found!r:.60}"
-            )
-        for kind, values in zip((0, 2, 1), found, strict=False):
-            if values is not None:
-                name = f"operating_point's {KINDS[kind]}s"
-                self._levels[kind] = alignment.vector(values, name, self.axes[kind])
+    def row(self, signal: Any, name: str) -> Row:
+        """Return the signal that has a label, or the state that has an index."""
+        return self._row_at(self._place(signal, name))
 
-    def _places(self, signal: Any, name: str, by_index: bool = True) -> list[tuple[int, int]]:
-        """The kinds and positions that a label names, all of which are the same signal."""
-        if by_index and not isinstance(signal, str):
-            return [(0, index_of(signal, self.axes.states.labels, name))]
-        places = [
-            (kind, axis.labels.index(axis.own(signal)))
-            for kind, axis in enumerate(self.axes)
-            if axis.own(signal) in axis.labels
-        ]
+    def combination(self, weights: Array, label: str) -> Row:
+        """Return the sum of the states with these weights, of shape (states,), as a signal."""
+        ninputs = self._D.shape[1]
+        return Row(label, weights, np.zeros(ninputs))
+
+    def _place(self, signal: Any, name: str) -> _Place:
+        """Return the place of the signal that has a label, or of the state that has an index."""
+        if isinstance(signal, str):
+            return self._places_of_label(signal, name)[0]
+        return _Place(STATE, index_of(signal, self.axes.states.labels, name))
+
+    def _places_of_label(self, label: Any, name: str) -> list[_Place]:
+        """Return every place that has a label or alias.
+
+        Two kinds may share a label only if it is one signal, as when a sensor reads a state.
+        """
+        places = []
+        for kind, axis in self.axes.by_kind().items():
+            plant_label = axis.own(label)
+            if plant_label in axis.labels:
+                places.append(_Place(kind, axis.labels.index(plant_label)))
         if not places:
-            known = listing(sum((axis.labels for axis in self.axes), ()))
-            raise ModelError(f"{name}: {signal!r} is unknown; use one of the labels {known}")
-        first, *others = (np.concatenate(self._row(*place)[1:]) for place in places)
-        if any((other != first).any() for other in others):
-            kinds = " and ".join(f"the {KINDS[kind]}" for kind, _ in places)
+            known = listing([known for axis in self.axes for known in axis.labels])
+            raise ModelError(f"{name}: {label!r} is unknown; use one of the labels {known}")
+
+        first, *namesakes = places
+        if not all(self._is_same_signal(first, namesake) for namesake in namesakes):
+            kinds = " and ".join(f"the {place.kind}" for place in places)
             raise ModelError(
-                f"{name}: the label {signal!r} is ambiguous, as it names {kinds}, which differ; "
+                f"{name}: the label {label!r} is ambiguous, as it names {kinds}, which differ; "
                 "rename one of them"
             )
         return places
 
-    def _row(self, kind: int, index: int) -> Row:
-        label = self.axes[kind].labels[index]
-        if KINDS[kind] == OUTPUT:
-            return Row(label, self._C[index], self._D[index])
-        state, entry = np.zeros(self._C.shape[1]), np.zeros(self._D.shape[1])
-        (state if KINDS[kind] == STATE else entry)[index] = 1
-        return Row(label, state, entry)
+    def _is_same_signal(self, first: _Place, second: _Place) -> bool:
+        first_row = self._row_at(first)
+        second_row = self._row_at(second)
+        has_same_states = np.array_equal(first_row.state, second_row.state)
+        return has_same_states and np.array_equal(first_row.input, second_row.input)
 
-    def row(self, signal: Any, name: str) -> Row:
-        """The signal with a label, or the state with an index."""
-        return self._row(*self._places(signal, name)[0])
+    def _row_at(self, place: _Place) -> Row:
+        label = self.axes.by_kind()[place.kind].labels[place.position]
+        if place.kind == OUTPUT:
+            return Row(label, self._C[place.position], self._D[place.position])
+        state_weights = np.zeros(self._C.shape[1])
+        input_weights = np.zeros(self._D.shape[1])
+        if place.kind == STATE:
+            state_weights[place.position] = 1
+        else:
+            input_weights[place.position] = 1
+        return Row(label, state_weights, input_weights)
 
-    def combination(self, weights: Array, label: str) -> Row:
-        """A weighted sum of the states."""
-        return Row(label, weights, np.zeros(self._D.shape[1]))
+    # Operating values
 
     def level(self, signal: Any, name: str) -> float:
-        """One signal's value at the operating point, which is 0 for a plant without one."""
-        kind, index = self._places(signal, name)[0]
-        return float(self.levels(KINDS[kind], name, [index])[0])
+        """Return the operating value of the signal that has a label, or of a state by index."""
+        place = self._place(signal, name)
+        (level,) = self.levels(place.kind, name, [place.position])
+        return float(level)
 
     def levels(self, kind: str, name: str, needed: Any = slice(None)) -> Array:
-        """The operating values of the states, outputs or inputs, or of those `needed`."""
-        values, labels = self._levels[KINDS.index(kind)], self.axes[KINDS.index(kind)].labels
+        """Return the operating values of the signals of one kind, as a vector.
+
+        `needed` picks some of them, as an index or a mask does. They are 0 for a plant without an
+        operating point. A ModelError is raised if it has one that lacks a value that is needed.
+        """
+        values = self._levels[kind][needed]
         if not self.has_operating_point:
-            return np.zeros_like(values)[needed]
-        if missing := np.array(labels, dtype=object)[needed][np.isnan(values[needed])].tolist():
+            return np.zeros_like(values)
+        is_missing = np.isnan(values)
+        if is_missing.any():
+            labels = np.array(self.axes.by_kind()[kind].labels, dtype=object)
+            missing = labels[needed][is_missing].tolist()
             raise ModelError(
                 f"{name}: values are absolute, as the plant has an operating point, but that has "
                 f"no value for the {kind} {listing(missing)}; add it to operating_point"
             )
-        return values[needed]
+        return values
 
     @property
     def operating_point(self) -> dict[str, float] | None:
-        """The values that were given, by label."""
+        """The operating values that were given, by label, or None without an operating point."""
         if not self.has_operating_point:
             return None
-        return {
-            label: float(value)
-            for axis, values in zip(self.axes, self._levels, strict=True)
-            for label, value in zip(axis.labels, values, strict=True)
-            if not np.isnan(value)
-        }
+        point = {}
+        for kind, axis in self.axes.by_kind().items():
+            for label, level in zip(axis.labels, self._levels[kind], strict=True):
+                if not np.isnan(level):
+                    point[label] = float(level)
+        return point
+
+    def _set_levels_by_label(self, operating_point: Any) -> None:
+        """Take the levels from ``{label: value}``."""
+        for label, value in operating_point.items():
+            places = self._places_of_label(label, "operating_point")
+            level = checks.as_number(value, f"operating_point[{label!r}]")
+            for place in places:
+                self._levels[place.kind][place.position] = level
+
+    def _set_levels_from_equilibrium(self, equilibrium: Any) -> None:
+        """Take the levels from a `control.OperatingPoint`, or from a tuple (x, u) or (x, u, y)."""
+        if all(hasattr(equilibrium, part) for part in ("states", "inputs", "outputs")):
+            search = getattr(equilibrium, "result", None)
+            if not getattr(search, "success", True):
+                raise ModelError("operating_point comes from a search that did not converge")
+            equilibrium = (equilibrium.states, equilibrium.inputs, equilibrium.outputs)
+
+        is_tuple = isinstance(equilibrium, tuple) and len(equilibrium) in (2, 3)
+        if not is_tuple or np.ndim(equilibrium[0]) != 1:
+            raise ModelError(
+                "operating_point must be {label: value}, or the point that "
+                f"control.find_operating_point found, got {equilibrium!r:.60}"
+            )
+        # This is python-control's order. It may leave out the outputs.
+        for kind, values in zip((STATE, INPUT, OUTPUT), equilibrium, strict=False):
+            if values is not None:
+                axis = self.axes.by_kind()[kind]
+                self._levels[kind] = alignment.vector(values, f"operating_point's {kind}s", axis)
+
+    # Ranges of the inputs
+
+    @property
+    def ranged(self) -> Array:
+        """Whether each input has a range, on one side at least."""
+        return np.asarray(np.isfinite(self.ranges).any(axis=1))
+
+    @property
+    def input_range(self) -> dict[str, tuple[float | None, float | None]] | None:
+        """The ranges as they were given, by label, or None if no input has one."""
+        ranges = {}
+        for label, (low, high) in zip(self.axes.inputs.labels, self._absolute_ranges, strict=True):
+            if np.isfinite(low) or np.isfinite(high):
+                ranges[label] = checks.open_ended(low, high)
+        return ranges if ranges else None
+
+    def _ranges_as_deviations(self) -> Array:
+        """Return each range less its input's level, and refuse one that excludes that level."""
+        ranges = self._absolute_ranges.copy()
+        has_range = np.isfinite(ranges).any(axis=1)
+        for index in np.flatnonzero(has_range).tolist():
+            name = f"input_range[{self.axes.inputs.labels[index]!r}]"
+            (level,) = self.levels(INPUT, name, [index])
+            low, high = ranges[index]
+            if not low <= level <= high:
+                advice = "" if self.has_operating_point else "; give the plant an operating_point"
+                raise ModelError(f"{name} excludes the operating point, {level:g}{advice}")
+            ranges[index] -= level
+        return ranges
+
+
+def given_ranges(input_range: Any, inputs: Axis) -> Array:
+    """Check a user's ``{input: (low, high)}``, and return it as an array of shape (inputs, 2).
+
+    The values stay in the user's units. An open side is infinite, as are both sides of an input
+    that is left out.
+    """
+    ranges = np.tile([-np.inf, np.inf], (len(inputs.labels), 1))
+    if input_range is None:
+        return ranges
+    if not isinstance(input_range, Mapping):
+        raise ModelError(f"input_range must be {{input: (low, high)}}, got {input_range!r:.60}")
+
+    keys = [inputs.own(key) for key in input_range]
+    indices = indices_of(keys, inputs.labels, "input_range")
+    for index, (key, interval) in zip(indices, input_range.items(), strict=True):
+        low, high = checks.as_interval(interval, f"input_range[{key!r}]")
+        if low == high:
+            raise ModelError(f"input_range[{key!r}] is empty: its low and high are both {low:g}")
+        ranges[index] = (low, high)
+    return ranges
+
+
+def is_keyed(values: Any) -> bool:
+    """Return whether an argument holds its values by key, as a dict or a pandas Series does."""
+    return isinstance(values, Mapping) or hasattr(values, "iloc")
+
+
+def without_aliases(values: Any, axes: Sequence[Axis]) -> Any:
+    """Return ``{key: value}`` with each key that is an alias replaced by the plant's label for it.
+
+    An alias that several of the axes have gives its value to each of their labels. An argument that
+    has no keys is returned as it is.
+    """
+    if not is_keyed(values):
+        return values
+    by_label = {}
+    for key, value in values.items():
+        labels = {axis.own(key) for axis in axes} - {key}
+        if not labels:
+            labels = {key}
+        for label in labels:
+            if label in by_label:
+                raise ModelError(
+                    f"a signal is named twice, by its label and by its table's: {values!r:.60}"
+                )
+            by_label[label] = value
+    return by_label

@@ -1,4 +1,8 @@
-"""The residual's covariance Σ, and the maps between r and the normalised residual ζ."""
+"""The residual's covariance Σ, and the maps between the residual r and its whitened form ζ.
+
+Detectors look at ζ = Σ^(-1/2) r, which has the identity as its covariance when there is no attack.
+Σ^(1/2) is the symmetric square root, so ζ does not depend on the order of the sensors.
+"""
 
 import numpy as np
 
@@ -7,12 +11,15 @@ from reachsec.base.types import Array
 from reachsec.errors import ModelError
 from reachsec.numerics.matrices import correlation, square_root
 
-# Σ counts as singular when its correlation matrix has an eigenvalue below this.
+# Σ counts as singular when its correlation matrix has an eigenvalue below this. The correlations
+# are tested, and not Σ itself, so that the units of the sensors do not matter.
 SINGULAR = 1e-12
 
 
 class Whitening(Immutable):
-    """Σ with its roots.
+    """Σ with its square root and that root's inverse, all of shape (sensors, sensors).
+
+    A singular Σ is refused, in a message that calls it `name` and ends with the `remedy`.
 
     Attributes
     ----------
@@ -23,8 +30,9 @@ class Whitening(Immutable):
     """
 
     def __init__(self, covariance: Array, name: str = "Σ", remedy: str = "") -> None:
-        if np.linalg.eigvalsh(correlation(covariance)[1])[0] <= SINGULAR:
-            smallest = np.linalg.eigvalsh(covariance)[0]
+        _, correlations = correlation(covariance)
+        if np.linalg.eigvalsh(correlations).min() <= SINGULAR:
+            smallest = np.linalg.eigvalsh(covariance).min()
             raise ModelError(f"{name} is singular, with the eigenvalue {smallest:.3g}; {remedy}")
         self.covariance = covariance
         self.root, self.inverse = square_root(covariance)
@@ -32,5 +40,6 @@ class Whitening(Immutable):
     @property
     @cached
     def scores(self) -> Array:
-        """The map from ζ to each sensor's residual in its own standard deviations, rᵢ / σᵢ."""
-        return self.root / np.sqrt(self.covariance.diagonal())[:, None]
+        """The matrix that takes ζ to each sensor's residual in standard deviations, rᵢ / σᵢ."""
+        standard_deviations = np.sqrt(self.covariance.diagonal())
+        return self.root / standard_deviations[:, None]

@@ -1,0 +1,136 @@
+"""The link between a plant's labelled signals and the logs that were recorded on it.
+
+The package `reachsec.logs` reads, filters and fits plain columns, and knows nothing of a `Plant`.
+This module goes between the two, in both directions. `deviation_log` picks a known plant's columns
+from a log, and takes its operating point off them. `identified_model` checks the arguments of
+`Plant.identify`, has the log fitted, and puts the user's labels on the model that results.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import control
+import numpy as np
+
+from reachsec.base import checks, sizes
+from reachsec.base.alignment import Axis
+from reachsec.base.labels import index_of, numbered, unique
+from reachsec.base.types import Array, Interval, Labels
+from reachsec.errors import ModelError
+from reachsec.logs.identification import identified
+from reachsec.logs.reading import Log, LogLike, read_log
+from reachsec.models.signals import INPUT, OUTPUT, Signals, given_ranges
+from reachsec.models.systems import as_sample_time, state_space
+
+
+def deviation_log(
+    signals: Signals, dt: float | bool, log: LogLike, sensors: Array | slice = slice(None)
+) -> Log:
+    """Return a log's inputs and readings as deviations from a plant's operating point.
+
+    `signals` and `dt` are the plant's. `sensors` picks the readings that are needed, as an index or
+    a mask does. A column may go by the plant's label or by its alias. The result carries the ranges
+    of the inputs, as deviations too, if there are any.
+    """
+    inputs = signals.axes.inputs
+    outputs = signals.axes.outputs
+    aliases: dict[str, str] = {}
+    for axis in (inputs, outputs):
+        if axis.aliases:
+            aliases.update(zip(axis.labels, axis.aliases, strict=True))
+    sensor_labels = tuple(np.array(outputs.labels, dtype=object)[sensors])
+    table = read_log(log, inputs.labels, sensor_labels, dt, aliases)
+
+    input_levels = signals.levels(INPUT, "log")
+    sensor_levels = signals.levels(OUTPUT, "log", sensors)
+    table = table.about(np.concatenate([input_levels, sensor_levels]))
+    if signals.ranged.any():
+        table = table._replace(ranges=signals.ranges)
+    return table
+
+
+class InnovationModel(NamedTuple):
+    """The model ``x⁺ = F x + G u + L ε``, ``y = C x + D u + ε``, about an operating point.
+
+    Attributes
+    ----------
+    sys
+        F, G, C and D, with the log's labels.
+    gain, covariance
+        L, of shape (states, sensors), and the covariance of ε, of shape (sensors, sensors).
+    operating_point
+        The value of every input, output and state, by label.
+    """
+
+    sys: control.StateSpace
+    gain: Array
+    covariance: Array
+    operating_point: dict[str, float]
+
+
+def identified_model(
+    log: LogLike,
+    inputs: str | Sequence[str] | None,
+    outputs: str | Sequence[str],
+    order: int | None,
+    dt: float | bool | None,
+    operating_point: Mapping[str, float] | None,
+    input_range: Mapping[Any, Interval] | None,
+) -> InnovationModel:
+    """Check the arguments of `Plant.identify`, and return the model that explains the log best."""
+    input_labels = () if inputs is None else _as_column_labels(inputs, "inputs")
+    output_labels = _as_column_labels(outputs, "outputs")
+    columns = input_labels + output_labels
+    if not output_labels:
+        raise ModelError("outputs must name at least one column")
+    sizes.within(
+        len(columns),
+        sizes.IDENTIFIED_SIGNALS,
+        "inputs and outputs to identify",
+        "identify parts of the plant",
+    )
+    if order is not None:
+        order = checks.as_count(order, "order")
+        sizes.within(
+            order, sizes.IDENTIFIED_STATES, "order", "sample more slowly, or leave out order="
+        )
+    if dt is not None:
+        dt = as_sample_time(dt)
+
+    table = read_log(log, input_labels, output_labels, dt)
+    given_levels = _levels_of_columns(operating_point, columns)
+    table = table._replace(ranges=given_ranges(input_range, Axis(input_labels)))
+    model, levels = identified(table, order, given_levels)
+
+    # The states are z[0], z[1] and so on, with a suffix where a column has that label already.
+    all_labels = unique(columns + numbered("z", len(model.F)))
+    state_labels = all_labels[len(columns) :]
+    matrices = [model.F, model.G, model.C, model.D]
+    sys = state_space(matrices, table.dt, "plant", input_labels, output_labels, state_labels)
+    point = dict(zip(columns, levels, strict=True))
+    point.update(dict.fromkeys(state_labels, 0.0))
+    return InnovationModel(sys, model.L, model.covariance, point)
+
+
+def _as_column_labels(value: Any, name: str) -> Labels:
+    """Check one label or several, which must be fit to name python-control's inputs and outputs."""
+    labels = checks.as_items(value)
+    are_valid = all(isinstance(label, str) and label and "." not in label for label in labels)
+    if not are_valid or len(set(labels)) < len(labels):
+        raise ModelError(
+            f"{name} must be different labels of columns, as text without a dot, got {value!r:.60}"
+        )
+    return labels
+
+
+def _levels_of_columns(operating_point: Any, columns: Labels) -> Array:
+    """Return the operating value that the user gave for each column, and NaN where none was."""
+    levels = np.full(len(columns), np.nan)
+    if operating_point is None:
+        return levels
+    if not hasattr(operating_point, "items"):
+        raise ModelError(f"operating_point must be {{label: value}}, got {operating_point!r:.60}")
+    for label, value in operating_point.items():
+        level = checks.as_number(value, f"operating_point[{label!r}]")
+        levels[index_of(label, columns, "operating_point")] = level
+    return levels
