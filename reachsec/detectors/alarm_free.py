@@ -1,4 +1,23 @@
-"""What a detector lets through: by its own declaration, and by trying it."""
+"""The sequences of the normalised residual ζ that a detector lets through without an alarm.
+
+An attacker who holds the sensors can make ζ anything, and stays hidden as long as the detector
+does not alarm. Such a sequence is called *alarm-free*, or *quiet*. Every bound on an attack needs
+the set of these sequences, in a form that the bounds can work with. This file gives it in two ways.
+
+**From what the detector declares.** `quiet_set` returns a `QuietSet`, which holds every alarm-free
+sequence. A detector can declare three things:
+
+- `energy_budget`, which every detector has. The *energy* of some samples is their sum of |ζ|², and
+  the *budget* of a window bounds the energy of that many samples in a row.
+- `quiet_support`, the most that a weighted sum of ζ can be without an alarm. It is handed on as an
+  `Oracle`, which cuts the budgets' set down to the true one.
+- `quiet_filter`, a linear system whose outputs are exactly the alarm-free ζ when each sample of its
+  input lies in a ball. It replaces the other two.
+
+**By trying the detector.** A sequence from the budgets may still alarm, and so may one on the edge
+of the set, after rounding. `largest_quiet_scale` and `largest_quiet_step` run the real detector,
+and find by bisection how far an attack must shrink to pass.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -13,26 +32,54 @@ from reachsec.detectors.detector import Detector
 from reachsec.detectors.evaluation import run
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.systems import as_system
+from reachsec.numerics.bisection import bisect
 from reachsec.numerics.scan import linear_scan
 from reachsec.sets.inputs import Oracle
 
-# Every useful window up to this length is tried, and then lengths this factor apart.
-DENSE_WINDOWS, WINDOW_SPACING = 12, 1.25
-# A window must cut the energy per sample by more than rounding to be worth trying.
-WORTHWHILE = 1 - 1e-9
-SCALE_PRECISION = 1e-7
-# Values of ζ that one round of the search for a scale may hold.
-SEARCH_ENTRIES = 4_000_000
-# A filter must have forgotten an input to this share within this many samples, for its memory in
-# a running detector to be bounded. The share is left to the outward rounding.
-FORGOTTEN, LONGEST_MEMORY = EPS, 200
-
 
 class QuietSet(NamedTuple):
-    """The ζ that a filter (A, B, C, D) puts out, for inputs within `budgets` and the `oracle`.
+    """A set that holds every alarm-free ζ, described as the outputs of a linear filter.
 
-    `memory` holds, for each earlier sample, a factor of what its input can have left in the state
-    of a filter that was already running. That is all of it only if the filter `forgets`.
+    The filter is ``x⁺ = A x + B u`` and ``ζ = C x + D u``. Its input u may be any sequence that
+    keeps the `budgets` and lies in the `oracle`'s set. For a detector that declares no filter, it
+    has no states and D = I, so that u is ζ itself.
+
+    Take the MEWMA detector as an example. It alarms when a moving average g of ζ leaves a ball.
+    Which ζ is quiet depends on the past, but which g is quiet does not. So u is g, suitably scaled,
+    the state x is the last u, and the filter works out the ζ that moves the average from x to u.
+
+    **Memory.** If the detector is at rest when the attack starts, at sample 0, then x(0) = 0. But
+    if it was already running, x(0) is whatever the earlier quiet inputs left behind:
+
+        x(0) = B u(-1) + A B u(-2) + A² B u(-3) + ...
+
+    Each of those inputs is ``√threshold v`` for some v in the unit ball. So
+
+        x(0) = memory[0] v₀ + memory[1] v₁ + ...,  where  memory[j] = √threshold Aʲ B,
+
+    and a bound covers every running detector by letting each vⱼ range over the unit ball.
+
+    **Prelude.** A worst case picks particular vⱼ. To replay it, the real detector must first be
+    brought into the matching state. The *prelude* is the ζ before sample 0 that does this: the
+    filter's output from rest for the inputs ..., u(-2), u(-1). It raises no alarm itself.
+
+    Attributes
+    ----------
+    filter
+        The matrices [A, B, C, D]. D is (sensor, input).
+    budgets
+        For each of some window lengths, the most energy that u may have in so many samples in a
+        row. The window 1 is always among them, and is the only one for a declared filter.
+    exact
+        Whether every sequence in the set is alarm-free too. If not, the set may be too large.
+    oracle
+        The detector's `quiet_support`, if it has that and no filter.
+    memory
+        The matrices above, each as (state, input), for as long as they are not negligible. It is
+        empty for a filter without states.
+    forgets
+        Whether those matrices did become negligible. If not, `memory` was cut short, and does not
+        cover every state of a running detector.
     """
 
     filter: list[Array]
@@ -44,103 +91,105 @@ class QuietSet(NamedTuple):
 
     @property
     def is_isotropic(self) -> bool:
-        """Whether turning every ζ alike is sure to leave the set as it is."""
-        if self.oracle is not None and not (
-            self.oracle.is_symmetric and self.oracle.bases[0] is None
-        ):
-            return False
-        identity = np.eye(len(self.filter[3]))
-        return all(not M.size or np.array_equal(M, M[0, 0] * identity) for M in self.filter)
+        """Whether rotating every sample of ζ alike is sure to leave the set as it is."""
+        if self.oracle is not None:
+            depends_only_on_lengths = self.oracle.is_symmetric and self.oracle.bases[0] is None
+            if not depends_only_on_lengths:
+                return False
+        # The budgets bound only lengths, so it is enough that the filter treats all entries alike.
+        _, _, _, D = self.filter
+        identity = np.eye(len(D))
+        return all(np.array_equal(M, M[0, 0] * identity) for M in self.filter if M.size)
 
-    def zeta(self, inputs: Array, units: Sequence[Array]) -> Array:
-        """ζ for some inputs, both as (entry, time), after a `prelude` for the same unit vectors."""
+    def zeta(self, inputs: Array, past_inputs: Sequence[Array]) -> Array:
+        """Return ζ from sample 0 on, as (sensor, time), for the inputs u as (input, time).
+
+        `past_inputs` are the vectors v₀, v₁, ... that set the filter's first state through
+        `memory`. The latest comes first, and each has a length of at most 1.
+        """
         A, B, C, D = self.filter
         if not A.size:
             return D @ inputs
-        first = sum(map(np.matmul, self.memory, units), np.zeros(len(A)))
-        return C @ linear_scan(A, inputs.T[:-1] @ B.T, first).T + D @ inputs
+        first_state = np.zeros(len(A))
+        for factor, past_input in zip(self.memory, past_inputs, strict=False):
+            first_state += factor @ past_input
+        states = linear_scan(A, inputs.T[:-1] @ B.T, first_state)
+        return C @ states.T + D @ inputs
 
-    def prelude(self, units: Sequence[Array]) -> Array:
-        """The earlier ζ, as rows, that leave the memory's factors times these unit vectors."""
+    def prelude(self, past_inputs: Sequence[Array]) -> Array:
+        """Return the ζ before sample 0 that takes the detector from rest to its running state.
+
+        `past_inputs` are as for `zeta`. The result has one row for each, as (time, sensor), and
+        the earliest comes first.
+        """
         A, B, C, D = self.filter
-        state, zeta = np.zeros(len(A)), np.zeros((len(units), len(C)))
-        for k, unit in enumerate(reversed(units)):
-            u = np.sqrt(self.budgets[1]) * unit
-            state, zeta[k] = A @ state + B @ u, C @ state + D @ u
-        return zeta
-
-
-def unfiltered(sensors: int, budgets: dict[int, float], exact: bool) -> QuietSet:
-    """The set in which the budgets bound ζ itself."""
-    empty = np.zeros((0, sensors))
-    return QuietSet([np.zeros((0, 0)), empty, empty.T, np.eye(sensors)], budgets, exact)
+        if len(past_inputs) == 0:
+            return np.zeros((0, len(D)))
+        radius = np.sqrt(self.budgets[1])
+        inputs = radius * np.array(past_inputs[::-1])
+        states = linear_scan(A, inputs[:-1] @ B.T, np.zeros(len(A)))
+        return states @ C.T + inputs @ D.T
 
 
 def quiet_set(detector: Detector) -> QuietSet:
-    """A set that holds every alarm-free ζ, as tight as the detector declares it."""
-    sensors, declared = detector.observer.plant.noutputs, detector.quiet_filter()
-    if declared is None:
-        found = unfiltered(sensors, useful_budgets(detector), exact=False)
-        return found._replace(oracle=declared_oracle(detector))
+    """Return a set that holds every alarm-free ζ, and is as tight as the detector declares it."""
+    sensors = detector.observer.plant.noutputs
+    declared_filter = detector.quiet_filter()
+    if declared_filter is None:
+        budget_set = unfiltered(sensors, useful_budgets(detector), exact=False)
+        return budget_set._replace(oracle=declared_oracle(detector))
+
+    A, B, C, D = _filter_matrices(declared_filter, sensors)
+    memory, forgets = _filter_memory(A, B * np.sqrt(detector.threshold))
+    budgets = {1: detector.threshold}
+    return QuietSet([A, B, C, D], budgets, exact=True, memory=memory, forgets=forgets)
+
+
+def unfiltered(sensors: int, budgets: dict[int, float], exact: bool) -> QuietSet:
+    """Return the set in which the budgets bound ζ itself. See `QuietSet` for the arguments."""
+    A = np.zeros((0, 0))
+    B = np.zeros((0, sensors))
+    C = np.zeros((sensors, 0))
+    D = np.eye(sensors)
+    return QuietSet([A, B, C, D], budgets, exact)
+
+
+def _filter_matrices(declared: control.StateSpace | Array, sensors: int) -> list[Array]:
+    """Check the result of `quiet_filter`, a system or a plain matrix, and return [A, B, C, D]."""
     name = "quiet_filter()"
     if isinstance(declared, control.InputOutputSystem):
         A, B, C, D = as_system(declared, name).matrices
     else:
-        A, B, C, D = np.zeros((0, 0)), np.zeros(0), np.zeros(0), declared
+        A = np.zeros((0, 0))
+        B = np.zeros(0)
+        C = np.zeros(0)
+        D = declared
     D = checks.as_matrix(D, name, sensors, "inputs")
-    matrices = [A, B.reshape(len(A), D.shape[1]), C.reshape(sensors, len(A)), D]
-    memory, left = list[Array](), matrices[1] * np.sqrt(detector.threshold)
-    negligible = FORGOTTEN * abs(left).max(initial=0.0)
-    while (remains := abs(left).max(initial=0.0) > negligible) and len(memory) < LONGEST_MEMORY:
-        memory, left = [*memory, left], A @ left
-    return QuietSet(matrices, {1: detector.threshold}, True, None, tuple(memory), not remains)
+    # Without states, B and C are empty, but they still need shapes that fit.
+    n = len(A)
+    return [A, B.reshape(n, D.shape[1]), C.reshape(sensors, n), D]
 
 
-def declared_oracle(detector: Detector) -> Oracle | None:
-    """The detector's `quiet_support`, if it has one."""
-    sensors = detector.observer.plant.noutputs
-    if detector.quiet_support(np.ones((sensors, 1))) is None:
-        return None
-    by_sensor = np.linalg.inv(detector.whitening.scores)
-    declared: dict[str | None, tuple[Array | None, ...]] = {
-        "norm": (None,),
-        "sensors": (by_sensor,),
-    }
-    symmetry = detector.quiet_symmetry
-    return Oracle(
-        functools.partial(_checked_support, detector),
-        functools.partial(_quiet_scale, detector),
-        declared.get(symmetry, (by_sensor, None, np.eye(sensors))[: 1 if sensors == 1 else 3]),
-        symmetry in declared,
-    )
+# Each sample of memory adds an input to every bound, so no more than this many are kept.
+LONGEST_MEMORY = 200
 
 
-def _quiet_scale(detector: Detector, by_lag: Array) -> float:
-    return float(largest_quiet_scale(detector, by_lag[::-1].T[:, None])[0])
-
-
-def _checked_support(detector: Detector, by_lag: Array) -> tuple[Array, Array]:
-    """`Detector.quiet_support`, with rows by lag."""
-    name, size = f"{type(detector).__name__}.quiet_support()", abs(by_lag).max()
-    if not size:
-        return np.zeros(len(by_lag)), by_lag
-    gains = by_lag[::-1].T / size
-    answer = detector.quiet_support(gains.copy())
-    if not isinstance(answer, tuple) or len(answer) != 2:
-        raise ModelError(f"{name} must return (bound, zeta), got {answer!r:.60}")
-    bound, zeta = (checks.as_array(part, name) for part in answer)
-    if bound.shape not in ((), gains.shape[1:]) or zeta.shape != gains.shape:
-        raise ModelError(
-            f"{name} must return a bound and a ζ of the gains' shape {gains.shape}, got the "
-            f"shapes {bound.shape} and {zeta.shape}"
-        )
-    if np.vdot(gains, zeta) > bound.flat[0] + 1e-6 * np.vdot(abs(gains), abs(zeta)):
-        raise ModelError(f"{name} returns a ζ that goes beyond its own bound")
-    return size * (np.flip(bound) if bound.ndim else bound), zeta.T[::-1]
+def _filter_memory(A: Array, first_factor: Array) -> tuple[tuple[Array, ...], bool]:
+    """Return the `memory` of a `QuietSet`, ``Aʲ first_factor``, and whether the filter forgets."""
+    # What is left below this size is covered by the outward rounding of the bounds.
+    negligible = EPS * abs(first_factor).max(initial=0.0)
+    memory: list[Array] = []
+    factor = first_factor
+    while abs(factor).max(initial=0.0) > negligible:
+        if len(memory) == LONGEST_MEMORY:
+            return tuple(memory), False
+        memory.append(factor)
+        factor = A @ factor
+    return tuple(memory), True
 
 
 def declared_budget(detector: Detector, window: int) -> float:
-    """The detector's energy budget, which may be infinite."""
+    """Return the detector's `energy_budget` for a window, checked. It may be infinite."""
     budget = detector.energy_budget(window)
     try:
         if float(budget) > 0:
@@ -154,7 +203,7 @@ def declared_budget(detector: Detector, window: int) -> float:
 
 
 def step_budget(detector: Detector) -> float:
-    """The most that |ζ|² can be in one sample without an alarm."""
+    """Return the most that |ζ|² can be in one sample without an alarm, which must be finite."""
     budget = declared_budget(detector, 1)
     if budget == np.inf:
         raise UnboundedSetError(
@@ -164,55 +213,169 @@ def step_budget(detector: Detector) -> float:
     return budget
 
 
+# Each window that is kept makes the bounds slower. Up to this length, every useful one is kept.
+DENSE_WINDOWS = 12
+
+# Longer windows differ little from their neighbours, so they are kept at least this factor apart.
+WINDOW_SPACING = 1.25
+
+
 def useful_budgets(detector: Detector, dense: int = DENSE_WINDOWS) -> dict[int, float]:
-    """The budgets of the windows that allow less energy per sample than any shorter one."""
-    budgets = [step_budget(detector)]
-    budgets += [declared_budget(detector, window) for window in range(2, sizes.WINDOW + 1)]
-    useful, rate, last = {1: budgets[0]}, budgets[0], 1
-    for window, budget in enumerate(budgets, start=1):
-        longest_for_its_budget = window == len(budgets) or budgets[window] > budget
-        spaced = window <= dense or window >= last * WINDOW_SPACING
-        if longest_for_its_budget and spaced and budget / window < WORTHWHILE * rate:
-            useful[window], rate, last = budget, budget / window, window
+    """Return the energy budgets that are worth imposing, by the length of their window.
+
+    A window is useful if it allows less energy per sample than every shorter one that was kept,
+    and the next longer window has a larger budget. Beyond the length `dense`, only some of the
+    useful windows are kept. Leaving one out only enlarges the set, so bounds stay valid.
+    """
+    budgets = {1: step_budget(detector)}
+    for window in range(2, sizes.WINDOW + 1):
+        budgets[window] = declared_budget(detector, window)
+
+    useful = {1: budgets[1]}
+    last_window = 1
+    energy_per_sample = budgets[1]
+    for window, budget in budgets.items():
+        is_spaced = window <= dense or window >= last_window * WINDOW_SPACING
+        if not is_spaced:
+            continue
+        is_longest_with_its_budget = window == sizes.WINDOW or budgets[window + 1] > budget
+        is_tighter = budget / window < (1 - 1e-9) * energy_per_sample  # by more than rounding
+        if is_longest_with_its_budget and is_tighter:
+            useful[window] = budget
+            last_window = window
+            energy_per_sample = budget / window
     return useful
 
 
-def largest_quiet_scale(detector: Detector, zeta: Array) -> Array:
-    """For each trial of ζ, a scale of at most 1 at which it raises no alarm, nearly the largest.
+def declared_oracle(detector: Detector) -> Oracle | None:
+    """Return the detector's `quiet_support` as an `Oracle`, or None if it has none.
 
-    ζ is (sensor, trial, time). The scale is 0 if no quiet one was found.
+    The two order their arrays differently. A detector takes (sensor, time). An oracle takes
+    (lag, sensor), where the lag counts backwards from the last sample.
     """
-    m, _, steps = zeta.shape
-    scales = np.ones(zeta.shape[1])
-    alarming = np.flatnonzero(run(detector, zeta)[1].any(1))
-    if alarming.size:
-        ways = int(
-            np.clip(SEARCH_ENTRIES // (m * len(alarming) * steps), 1, max(1, 64 // len(alarming)))
+    sensors = detector.observer.plant.noutputs
+    if detector.quiet_support(np.ones((sensors, 1))) is None:
+        return None
+    return Oracle(
+        functools.partial(_checked_support, detector),
+        functools.partial(_quiet_scale_by_lag, detector),
+        _channel_bases(detector),
+        is_symmetric=detector.quiet_symmetry in ("norm", "sensors"),
+    )
+
+
+def _channel_bases(detector: Detector) -> tuple[Array | None, ...]:
+    """Return the ways in which a search may cut ζ into channels, each with a length of its own.
+
+    None stands for one channel that holds all of ζ. A matrix T gives a channel to each entry of
+    T⁻¹ ζ. A declared symmetry says which way fits the test, and without one all are tried.
+    """
+    sensors = detector.observer.plant.noutputs
+    by_sensor = np.linalg.inv(detector.whitening.scores)  # a channel for each rᵢ / σᵢ
+    if detector.quiet_symmetry == "norm":
+        return (None,)
+    if detector.quiet_symmetry == "sensors" or sensors == 1:
+        return (by_sensor,)
+    return (by_sensor, None, np.eye(sensors))
+
+
+def _checked_support(detector: Detector, gains_by_lag: Array) -> tuple[Array, Array]:
+    """Call `Detector.quiet_support` for gains as (lag, sensor), and check what it returns.
+
+    The bound is one number, or has an entry j for the lags 0 to j. ζ is returned by lag too.
+    """
+    largest_gain = abs(gains_by_lag).max()
+    if largest_gain == 0:
+        return np.zeros(len(gains_by_lag)), gains_by_lag
+    # The detector gets gains of a size near 1, so that it need not guard against underflow.
+    gains = gains_by_lag[::-1].T / largest_gain
+    answer = detector.quiet_support(gains.copy())
+
+    name = f"{type(detector).__name__}.quiet_support()"
+    if not isinstance(answer, tuple) or len(answer) != 2:
+        raise ModelError(f"{name} must return (bound, zeta), got {answer!r:.60}")
+    raw_bound, raw_zeta = answer
+    bound = checks.as_array(raw_bound, name)
+    zeta = checks.as_array(raw_zeta, name)
+    if bound.shape not in ((), gains.shape[1:]) or zeta.shape != gains.shape:
+        raise ModelError(
+            f"{name} must return a bound and a ζ of the gains' shape {gains.shape}, got the "
+            f"shapes {bound.shape} and {zeta.shape}"
         )
-        low, width = np.zeros(len(alarming)), 1.0
-        while width > SCALE_PRECISION:
-            width /= ways + 1
-            tried = low[:, None] + width * np.arange(1, ways + 1)
-            scaled = (zeta[:, alarming, None] * tried[..., None]).reshape(m, -1, steps)
-            quiet = ~run(detector, scaled)[1].any(1).reshape(tried.shape)
-            low = np.maximum(low, (tried * np.logical_and.accumulate(quiet, axis=1)).max(1))
-        scales[alarming] = low
+    rounding = 1e-6 * np.vdot(abs(gains), abs(zeta))
+    if np.vdot(gains, zeta) > bound.flat[0] + rounding:
+        raise ModelError(f"{name} returns a ζ that goes beyond its own bound")
+
+    bound_by_lag = np.flip(bound) if bound.ndim else bound
+    return largest_gain * bound_by_lag, zeta.T[::-1]
+
+
+def _quiet_scale_by_lag(detector: Detector, zeta_by_lag: Array) -> float:
+    """Return the `largest_quiet_scale` of one sequence, which is given as (lag, sensor)."""
+    zeta = zeta_by_lag[::-1].T
+    (scale,) = largest_quiet_scale(detector, zeta[:, None])
+    return float(scale)
+
+
+# A detector runs about this many trials nearly as fast as one, so a search tries so many at once.
+SEARCH_TRIALS = 64
+
+# But one round of the search holds no more than this many values of ζ, which limits its memory.
+SEARCH_ENTRIES = 4_000_000
+
+
+def largest_quiet_scale(detector: Detector, zeta: Array) -> Array:
+    """Return, for each trial of ζ, the largest factor up to 1 with which it raises no alarm.
+
+    ζ is given as (sensor, trial, time), and the detector starts at rest. The result is (trial,).
+    Each factor is rounded down by at most 1e-7, and is 0 if no quiet one was found.
+    """
+    sensors, trials, steps = zeta.shape
+    scales = np.ones(trials)
+    alarming = np.flatnonzero(run(detector, zeta).alarms.any(axis=1))
+    if not alarming.size:
+        return scales
+
+    def raises_alarm(tried_scales: Array) -> Array:
+        # Each scale of each alarming trial runs as a trial of its own.
+        factors = tried_scales.reshape(len(alarming), -1, 1)
+        scaled = (zeta[:, alarming, None] * factors).reshape(sensors, -1, steps)
+        has_alarm = run(detector, scaled).alarms.any(axis=1)
+        return has_alarm.reshape(tried_scales.shape)
+
+    points_for_speed = SEARCH_TRIALS // len(alarming)
+    points_for_memory = SEARCH_ENTRIES // (sensors * len(alarming) * steps)
+    points = max(1, min(points_for_speed, points_for_memory))
+    zeros = np.zeros(len(alarming))
+    bracket = bisect(raises_alarm, zeros, width=1.0, precision=1e-7, points_per_round=points)
+    scales[alarming] = bracket.low
     return scales
 
 
 def largest_quiet_step(
     detector: Detector, state: Array, base: Array, push: Array, bits: int
 ) -> Array:
-    """For each trial, the largest share of `push` that can join `base` now without an alarm."""
+    """Return, for each trial, the largest share of `push` that the next sample can take quietly.
+
+    That sample is ``ζ = base + share * push``, with `base` and `push` as (sensor, trial), and
+    `state` is the detector's state before it. The result is (trial,). Each share is from 0 to 1,
+    is rounded down to so many binary places (`bits`), and is 0 if no quiet one was found.
+    """
     shares = np.ones(push.shape[1])
-    alarming = np.flatnonzero(detector.step(state.copy(), base + push)[2])
-    if alarming.size:
-        state = state[..., alarming]
-        base = base[:, alarming]
-        push = push[:, alarming]
-        low = 0.0 * alarming
-        for bit in range(1, bits + 1):
-            tried = low + 0.5**bit
-            low = np.where(detector.step(state.copy(), base + tried * push)[2], low, tried)
-        shares[alarming] = low
+    # The detector gets copies of the state, in case its `update` writes to them.
+    _, _, alarms = detector.step(state.copy(), base + push)
+    alarming = np.flatnonzero(alarms)
+    if not alarming.size:
+        return shares
+
+    state = state[..., alarming]
+    base = base[:, alarming]
+    push = push[:, alarming]
+
+    def raises_alarm(tried_shares: Array) -> Array:
+        _, _, alarms = detector.step(state.copy(), base + tried_shares * push)
+        return alarms
+
+    bracket = bisect(raises_alarm, np.zeros(len(alarming)), width=1.0, precision=0.5**bits)
+    shares[alarming] = bracket.low
     return shares

@@ -1,4 +1,9 @@
-"""The chi-squared detector."""
+"""The chi-squared detector, which tests each sample by itself.
+
+Without an attack, each sample of the normalised residual ζ is standard normal, whatever the
+observer. So |ζ|² is chi-squared, with a degree of freedom for each sensor, and the false alarm rate
+is the tail of that distribution. The alarm-free ζ are those in a ball at every sample.
+"""
 
 import numpy as np
 import scipy.special
@@ -22,7 +27,8 @@ class ChiSquaredDetector(Detector):
     quiet_symmetry = "norm"
 
     def update(self, state: Array, zeta: Array) -> tuple[Array, Array]:
-        return state, (zeta**2).sum(0)
+        energy = (zeta**2).sum(axis=0)
+        return state, energy
 
     def energy_budget(self, window: int) -> float:
         return checks.as_count(window, "window") * self.threshold
@@ -31,4 +37,5 @@ class ChiSquaredDetector(Detector):
         return float(scipy.special.chdtrc(self.observer.plant.noutputs, threshold))
 
     def quiet_filter(self) -> Array:
+        # The ball bounds ζ itself, so the filter passes its input straight through.
         return np.eye(self.observer.plant.noutputs)

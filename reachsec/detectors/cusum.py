@@ -1,6 +1,24 @@
-"""The cumulative sum detector."""
+"""The cumulative sum (CUSUM) detectors: one on |ζ|², and one on each sensor by itself.
+
+A CUSUM takes an *increment* z ≥ 0 at each sample, keeps ``S = max(0, S + z - bias)``, and alarms
+when S is above the threshold. The increments that raise no alarm are exactly those whose sum over
+any ℓ samples in a row is at most ``ℓ bias + threshold``.
+
+After the two classes come the computations that they need:
+
+- `cusum_run_length` gives the mean time to a false alarm, whose reciprocal is the rate.
+- `_support_of_roots` and `_support_of_increments` give the *support* of the alarm-free set: the
+  most that a weighted sum can be without an alarm. Their bounds come from multipliers on the
+  increments, so they hold whatever rounding does to the search for the best increments.
+"""
+
+import itertools
+from collections import deque
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.ndimage
+import scipy.special
 from numpy.typing import ArrayLike
 
 from reachsec.base import checks
@@ -8,8 +26,7 @@ from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
 from reachsec.models.observer import LuenbergerObserver
-from reachsec.numerics import cusum_support
-from reachsec.numerics.run_length import cusum_run_length
+from reachsec.numerics.run_length import mean_run_length
 from reachsec.sets.inputs import norms, unit_rows
 
 
@@ -47,7 +64,8 @@ class CusumDetector(Detector):
         return 0.0
 
     def update(self, state: Array, zeta: Array) -> tuple[Array, Array]:
-        total = np.maximum(state + (zeta**2).sum(0) - self.bias, 0)
+        energy = (zeta**2).sum(axis=0)
+        total = np.maximum(state + energy - self.bias, 0)
         return total, total
 
     def energy_budget(self, window: int) -> float:
@@ -59,11 +77,11 @@ class CusumDetector(Detector):
         return 1 / cusum_run_length(self.observer.plant.noutputs, self.bias, threshold)
 
     def quiet_support(self, gains: Array) -> tuple[Array, Array]:
-        bounds, energies = cusum_support.of_roots(norms(gains.T), self.bias, self.threshold)
-        return bounds, unit_rows(gains.T).T * np.sqrt(energies)
-
-
-# A cumulative sum on each sensor by itself.
+        # The test sees only |ζ|², so the best ζ points along the gains at each sample.
+        gains_by_sample = gains.T
+        bounds, energies = _support_of_roots(norms(gains_by_sample), self.bias, self.threshold)
+        directions = unit_rows(gains_by_sample).T
+        return bounds, directions * np.sqrt(energies)
 
 
 class SensorCusumDetector(Detector):
@@ -102,26 +120,218 @@ class SensorCusumDetector(Detector):
         return np.zeros(self.observer.plant.noutputs)
 
     def update(self, state: Array, zeta: Array) -> tuple[Array, Array]:
-        totals = np.maximum(state + abs(self.whitening.scores @ zeta) - self.bias, 0)
-        return totals, totals.max(0)
+        scores = self.whitening.scores @ zeta  # each sensor's rᵢ / σᵢ
+        totals = np.maximum(state + abs(scores) - self.bias, 0)
+        return totals, totals.max(axis=0)
 
     def energy_budget(self, window: int) -> float:
-        # A sum of squares is at most the largest term times the sum.
-        total = checks.as_count(window, "window") * self.bias + self.threshold
-        return self._corner * (self.bias + self.threshold) * total
+        # One sensor's sum of squared scores is at most its largest score times their sum.
+        largest_score = self.bias + self.threshold
+        sum_of_scores = checks.as_count(window, "window") * self.bias + self.threshold
+        return self._energy_per_squared_score * largest_score * sum_of_scores
 
     @property
     @cached
-    def _corner(self) -> float:
-        """c, such that |ζ|² ≤ c times a weighted mean of the squared scores."""
-        inverse = np.linalg.inv(self.whitening.scores)
-        return float(
-            min(abs(inverse.T @ inverse).sum(), len(inverse) * np.linalg.norm(inverse, 2) ** 2)
-        )
+    def _energy_per_squared_score(self) -> float:
+        """A number c for which |ζ|² is at most c times a weighted mean of the squared scores."""
+        # With ζ = T s for the scores s, |ζ|² is s' T' T s, which is bounded in two ways.
+        T = np.linalg.inv(self.whitening.scores)
+        by_entries = abs(T.T @ T).sum()
+        by_norm = len(T) * np.linalg.norm(T, 2) ** 2
+        return float(min(by_entries, by_norm))
 
     def quiet_support(self, gains: Array) -> tuple[Array, Array]:
-        scores = self.whitening.scores
-        own = np.linalg.solve(scores.T, gains)
-        found = (cusum_support.of_values(abs(row), self.bias, self.threshold) for row in own)
-        bounds, sizes = zip(*found, strict=True)
-        return np.sum(bounds, axis=0), np.linalg.solve(scores, np.copysign(sizes, own))
+        # In terms of the scores, each sensor is a problem of its own.
+        to_scores = self.whitening.scores
+        score_gains = np.linalg.solve(to_scores.T, gains)
+        supports = [
+            _support_of_increments(abs(sensor_gains), self.bias, self.threshold)
+            for sensor_gains in score_gains
+        ]
+        bounds = np.sum([support.bounds for support in supports], axis=0)
+        scores = np.copysign([support.increments for support in supports], score_gains)
+        return bounds, np.linalg.solve(to_scores, scores)
+
+
+# This is the widest cell of the grid, in units of |ζ|², at which extrapolation holds four digits.
+CELL_WIDTH = 0.25
+
+
+def cusum_run_length(sensors: int, bias: float, threshold: float) -> float:
+    """Return the mean number of samples from S = 0 to an alarm, for independent chi-squared z.
+
+    It is computed on two grids of S, and Richardson's extrapolation combines them.
+    """
+    cells = int(np.clip(threshold / CELL_WIDTH, 40, 1000))  # the upper limit bounds the time
+    coarse = _run_length_on_grid(sensors, bias, threshold, cells)
+    fine = _run_length_on_grid(sensors, bias, threshold, 2 * cells)
+    return fine * (fine / coarse) ** (1 / 3)  # the error falls with the square of the width
+
+
+def _run_length_on_grid(sensors: int, bias: float, threshold: float, cells: int) -> float:
+    """Return the run length, if it is taken as linear in S within each of so many equal cells.
+
+    The edges of the cells are the states of a Markov chain. The chance of landing in a cell is
+    shared between its two edges by nearness, and that share is integrated exactly.
+    """
+    width = threshold / cells
+    # These increments move S by a whole number of cells, from -cells to cells.
+    increments = bias + width * np.arange(-cells, cells + 1)
+    possible_increments = np.maximum(increments, 0)
+    chance_above = scipy.special.chdtrc(sensors, possible_increments)
+    chance_in_cell = -np.diff(chance_above)
+    # z times its density is `sensors` times the density with two more degrees of freedom.
+    moment_in_cell = -sensors * np.diff(scipy.special.chdtrc(sensors + 2, possible_increments))
+    to_upper_edge = (moment_in_cell - increments[:-1] * chance_in_cell) / width
+    to_upper_edge = np.clip(to_upper_edge, 0, chance_in_cell)
+    to_lower_edge = chance_in_cell - to_upper_edge
+
+    # From each state, these index the increment that leads to S = 0, and those into each cell.
+    to_zero = np.arange(cells, -1, -1)
+    into_cell = to_zero[:, None] + np.arange(cells)
+    moves = np.zeros((cells + 1, cells + 1))
+    moves[:, :-1] = to_lower_edge[into_cell]
+    moves[:, 1:] += to_upper_edge[into_cell]
+    moves[:, 0] += 1 - chance_above[to_zero]  # S stops at 0
+    exits = chance_above[to_zero + cells]
+    return mean_run_length(moves, exits)
+
+
+class _Support(NamedTuple):
+    """How far a CUSUM lets a sum go that has the weights w ≥ 0. Both arrays are (time,).
+
+    ``bounds[k]`` bounds the sum from sample k to the end, whatever S was before it. `increments`
+    are the best z for the whole sum, from S = 0.
+    """
+
+    bounds: Array
+    increments: Array
+
+
+# Squared weights are rounded up to whole multiples of this share of the largest. Sums of whole
+# numbers are exact, whereas a difference of floating sums would lose the small weights.
+RESOLUTION = 2.0**-80
+
+
+def _support_of_roots(weights: Array, bias: float, threshold: float) -> _Support:
+    """Return the most of ``sum(w * sqrt(z))`` without an alarm, and the z that attains it.
+
+    The best z is c w², with a slope c that is constant until S meets 0 or the threshold. So the
+    running sum of z, drawn against that of w², is a string pulled taut between those two walls.
+    """
+    largest = weights.max()
+    if largest == 0:
+        return _Support(weights, weights)
+    squares = np.floor((weights / largest) ** 2 / RESOLUTION) + 1
+    whole_squares = map(int, squares.tolist())
+    corners = _taut_string(list(itertools.accumulate(whole_squares)), bias, threshold)
+    slopes = np.empty(len(weights))
+    for (start, x0, y0), (stop, x1, y1) in itertools.pairwise(corners):
+        slopes[start:stop] = max(y1 - y0, RESOLUTION * bias) / (x1 - x0)
+
+    # For any multipliers μ > 0, Cauchy and Schwarz give sum(w √z)² ≤ sum(μ z) sum(w² / μ), and
+    # μ = 1 / √c makes that tight. Each rise in μ opens a window of samples, so sum(μ z) is at most
+    # the bias times the sum of μ, plus the threshold times the sum of its rises. Time runs
+    # backwards here, so that running sums give the bound from each sample to the end.
+    multipliers = slopes[::-1] ** -0.5
+    rises = np.diff(multipliers, prepend=0).clip(0)
+    increment_sums = bias * np.cumsum(multipliers) + threshold * np.cumsum(rises)
+    weight_sums = np.cumsum(squares[::-1] / multipliers) * RESOLUTION
+    bounds = largest * np.sqrt(increment_sums * weight_sums)
+    return _Support(bounds[::-1], slopes * squares)
+
+
+# A point is (k, x, y): after k samples, the sum of w² is x and the sum of z is y. It is a plain
+# tuple because the loop below makes two for each sample.
+_Point: TypeAlias = tuple[int, int, float]
+
+
+def _taut_string(positions: list[int], bias: float, threshold: float) -> list[_Point]:
+    """Return the corners of the shortest path from the origin to the end of the upper wall.
+
+    After k samples, x is ``positions[k - 1]``, and y must lie from ``k bias`` (the lower wall) to
+    ``k bias + threshold`` (the upper wall). This is the funnel algorithm. The *funnel* is the two
+    shortest paths, or *chains*, from the last certain corner to the newest point of each wall.
+    """
+    corners = [(0, 0, 0.0)]
+    upper_chain = deque(corners)
+    lower_chain = deque(corners)
+    for k, x in enumerate(positions, start=1):
+        _extend_funnel(upper_chain, lower_chain, corners, (k, x, k * bias + threshold), 1)
+        _extend_funnel(lower_chain, upper_chain, corners, (k, x, k * bias), -1)
+    return corners + list(upper_chain)[1:]
+
+
+def _extend_funnel(
+    chain: deque[_Point], opposite: deque[_Point], corners: list[_Point], point: _Point, side: int
+) -> None:
+    """Add a point of one wall to that wall's chain. `side` is 1 for the upper wall, or else -1."""
+    _, x, y = point
+    # Drop the last points of the chain, until the path to the new point bends around one.
+    while len(chain) > 1:
+        _, x0, y0 = chain[-2]
+        _, x1, y1 = chain[-1]
+        left_turn = (y - y1) * (x1 - x0) - (y1 - y0) * (x - x1)
+        if side * left_turn > 0:
+            chain.append(point)
+            return
+        chain.pop()
+
+    # None is left. If the straight path crosses the opposite chain, it must wrap around that
+    # chain's first points, which thereby become certain corners.
+    while len(opposite) > 1:
+        _, x0, y0 = opposite[0]
+        _, x1, y1 = opposite[1]
+        if x1 == x:
+            break
+        left_turn = (y - y1) * (x1 - x0) - (y1 - y0) * (x - x1)
+        if side * left_turn >= 0:
+            break
+        opposite.popleft()
+        corners.append(opposite[0])
+    chain[0] = opposite[0]
+    chain.append(point)
+
+
+def _support_of_increments(weights: Array, bias: float, threshold: float) -> _Support:
+    """Return the most of ``sum(w * z)`` without an alarm, and the z that attains it.
+
+    Each sample brings an *allowance* of one bias, which can be saved for threshold / bias samples.
+    So it is best spent on the largest weight within that span. A start from S = 0 counts as that
+    many earlier samples that have all saved theirs. If threshold / bias is not a whole number, the
+    answers for the two nearest whole numbers are mixed.
+    """
+    count = len(weights)
+    # Time runs backwards here, so that running sums give the bound from each sample to the end.
+    weights_by_lag = weights[::-1]
+    order = np.argsort(weights_by_lag, kind="stable")
+    ranks = np.empty(count, dtype=np.int64)
+    ranks[order] = np.arange(count)
+    lag_of_largest = order[-1]
+
+    whole, fraction = divmod(threshold / bias, 1)
+    bounds = np.zeros(count)
+    increments = np.zeros(count)
+    for saved_samples, share in [(int(whole), 1 - fraction), (int(whole) + 1, fraction)]:
+        allowance = share * bias
+        # Savings from further back than the record is long can all go to its largest weight.
+        wait = min(saved_samples, count)
+        spare_allowances = saved_samples - wait
+        best_lags = order[_running_maximum(ranks, wait)]
+        increments += allowance * np.bincount(best_lags, minlength=count)
+        increments[lag_of_largest] += allowance * spare_allowances
+
+        # What was saved before a sample can reach no weight that its own allowance cannot. That
+        # gives a bound from each sample, and the one for the whole record is made exact.
+        best_weights = weights_by_lag[best_lags[:count]]
+        sums = np.cumsum(best_weights) + saved_samples * best_weights
+        sums[-1] = weights_by_lag[best_lags].sum() + spare_allowances * weights.max()
+        bounds += allowance * sums
+    bounds = np.minimum(bounds, bounds[-1])
+    return _Support(bounds[::-1], increments[::-1])
+
+
+def _running_maximum(ranks: Array, wait: int) -> Array:
+    """Return the largest of ``ranks[i - wait : i + 1]`` for each i up to `wait` past their end."""
+    padded = np.pad(ranks, (0, wait))
+    return scipy.ndimage.maximum_filter1d(padded, wait + 1, mode="constant", origin=wait // 2)

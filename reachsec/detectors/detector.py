@@ -1,4 +1,13 @@
-"""The base class of all detectors."""
+"""The base class of all detectors, and the copies of a detector with another tuning.
+
+A detector watches an observer's residual r, which it first normalises to ``ζ = Σ^(-1/2) r``. At
+each sample it updates its state and computes a *statistic*, and it alarms if that is above its
+*threshold*. The *false alarm rate* is the long-run share of attack-free samples that alarm.
+
+The user gives either the threshold or the rate, and the other is worked out on first use: by the
+subclass's formula if it has one, and else by simulation (`tuning`, or `splitting` for rare rates).
+`Detector.calibrate` instead takes both Σ and the threshold from a log of the real plant.
+"""
 
 import contextlib
 import functools
@@ -11,20 +20,19 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
 from reachsec.base.immutable import Immutable, cached, is_cached, locked, replaced
+from reachsec.base.labels import derived, numbered, unique
 from reachsec.base.types import Array
-from reachsec.detectors import calibration, iosystems, splitting, tuning
+from reachsec.detectors import calibration, splitting, tuning
 from reachsec.detectors.evaluation import run
-from reachsec.detectors.missing_readings import completed, second_moments
+from reachsec.detectors.missing_readings import completed_zeta, second_moments
 from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.detectors.response import DetectorResponse
 from reachsec.errors import ModelError, warn
 from reachsec.logs.reading import LogLike, empty_rows
 from reachsec.models.observer import LuenbergerObserver, filtered
 from reachsec.models.plant import sample_times
+from reachsec.models.systems import state_space
 from reachsec.models.whitening import Whitening
-
-# Rates below this cannot be told from zero in the formulas that use them.
-LEAST_RATE = 1e-300
 
 
 class Detector(Immutable, ABC):
@@ -63,6 +71,7 @@ class Detector(Immutable, ABC):
 
     restarts: ClassVar[bool] = False
     quiet_symmetry: ClassVar[str | None] = None
+    # For a calibrated detector, these words say on what, as in "on a log of 500 samples".
     _calibration: str | None = None
 
     def __init__(
@@ -76,32 +85,38 @@ class Detector(Immutable, ABC):
         self.observer = checks.as_instance(observer, "observer", LuenbergerObserver)
         if (false_alarm_rate is None) == (threshold is None):
             raise ModelError("give exactly one of false_alarm_rate and threshold")
-        rate = false_alarm_rate
-        self._given_rate = None if rate is None else checks.as_share(rate, "false_alarm_rate")
-        self._given_threshold = (
-            None if threshold is None else checks.as_positive(threshold, "threshold")
-        )
+        if false_alarm_rate is not None:
+            false_alarm_rate = checks.as_share(false_alarm_rate, "false_alarm_rate")
+        if threshold is not None:
+            threshold = checks.as_positive(threshold, "threshold")
+        self._given_rate = false_alarm_rate
+        self._given_threshold = threshold
+
         if residual_covariance is None:
             self.whitening = observer.whitening
         else:
-            name, sensors = "residual_covariance", observer.plant.axes.outputs
+            name = "residual_covariance"
+            sensors = observer.plant.axes.outputs
             covariance = alignment.covariance(residual_covariance, name, sensors)
             self.whitening = Whitening(covariance, name, "it must be positive definite")
 
     def __init_subclass__(cls, **options: Any) -> None:
+        """Drop each inherited refinement that describes a test which the subclass has changed.
+
+        A parent's formula or alarm-free set would give wrong bounds for another test.
+        """
         super().__init_subclass__(**options)
-
-        def depth(name: str) -> int:
-            return next(i for i, owner in enumerate(cls.__mro__) if name in vars(owner))
-
-        # These describe the parent's test, and would give wrong bounds for a changed one.
         test = ["update", "step", "initial_state"]
-        hooks = {"quiet_filter": "energy_budget", "quiet_support": "energy_budget"}
-        for hook, basis in {"exact_alarm_rate": "restarts", **hooks}.items():
-            if min(map(depth, [*test, basis])) < depth(hook):
-                setattr(cls, hook, getattr(Detector, hook))
-        if min(map(depth, test)) < depth("quiet_symmetry"):
-            cls.quiet_symmetry = None
+        rests_on = {
+            "exact_alarm_rate": [*test, "restarts"],
+            "quiet_filter": [*test, "energy_budget"],
+            "quiet_support": [*test, "energy_budget"],
+            "quiet_symmetry": test,
+        }
+        for refinement, members in rests_on.items():
+            latest_change = min(_inheritance_depth(cls, member) for member in members)
+            if latest_change < _inheritance_depth(cls, refinement):
+                setattr(cls, refinement, getattr(Detector, refinement))
         if cls.quiet_symmetry is not None:
             checks.as_choice(cls.quiet_symmetry, "quiet_symmetry", ("norm", "sensors"))
 
@@ -173,41 +188,55 @@ class Detector(Immutable, ABC):
     @cached
     def threshold(self) -> float:
         """The level above which the statistic alarms."""
-        return self._tuned.threshold if self._given_threshold is None else self._given_threshold
+        if self._given_threshold is not None:
+            return self._given_threshold
+        return self._tuned.threshold
 
     @property
     @cached
     def false_alarm_rate(self) -> float:
         """The long-run share of attack-free samples that alarm."""
-        return self._measured.rate if self._given_rate is None else self._given_rate
+        if self._given_rate is not None:
+            return self._given_rate
+        return self._measured.rate
 
     @property
     def rate_error(self) -> float:
         """The relative standard error of `false_alarm_rate`: 0 for a formula, NaN from a log."""
         if self._calibration:
             return np.nan
-        return (self._measured if self._given_rate is None else self._tuned).error
+        if self._given_rate is None:
+            return self._measured.error
+        return self._tuned.error
 
     @property
     @cached
     def _tuned(self) -> tuning.Tuning:
+        """The threshold that the model gives for the false alarm rate that was asked for."""
         rate = self.false_alarm_rate
-        if self.exact_alarm_rate(1.0) is not None:
-            return tuning.Tuning(tuning.solve_threshold(self._formula, rate, 1e-14), 0.0)
+        if self._has_rate_formula():
+            threshold = tuning.solve_threshold(self._rate_by_formula, rate, tolerance=1e-14)
+            return tuning.Tuning(threshold, error=0.0)
+        detector_at = functools.partial(at_threshold, self)
         if rate >= tuning.LEAST_SIMULATED_RATE:
-            return tuning.simulate_threshold(
-                functools.partial(at_threshold, self), self._attack_free, rate
-            )
-        return splitting.split_threshold(
-            functools.partial(at_threshold, self), self._attack_free, rate
-        )
+            return tuning.simulate_threshold(detector_at, self._attack_free, rate)
+        return splitting.split_threshold(detector_at, self._attack_free, rate)
 
     @property
     @cached
     def _measured(self) -> tuning.Measurement:
-        if self.exact_alarm_rate(1.0) is not None:
-            return tuning.Measurement(max(self._formula(self.threshold), LEAST_RATE), 0.0)
+        """The false alarm rate that the model gives for the threshold that was asked for."""
+        if self._has_rate_formula():
+            # A smaller rate could not be told from zero in the formulas that use it.
+            rate = max(self._rate_by_formula(self.threshold), 1e-300)
+            return tuning.Measurement(rate, error=0.0)
         return splitting.measure_any_rate(self, self._attack_free)
+
+    def _has_rate_formula(self) -> bool:
+        return self.exact_alarm_rate(1.0) is not None
+
+    def _rate_by_formula(self, threshold: float) -> float:
+        return checks.as_number(self.exact_alarm_rate(threshold), "exact_alarm_rate()")
 
     @property
     def residual_covariance(self) -> Array:
@@ -254,7 +283,7 @@ class Detector(Immutable, ABC):
         trials : int
             The number of trials to run side by side.
         """
-        return np.repeat(self._rest, trials, axis=-1)
+        return np.repeat(self._state_at_rest, trials, axis=-1)
 
     def step(self, state: Array, zeta: Array) -> tuple[Array, Array, Array]:
         """Run `update` and the alarm rule, and return the next state, statistic and alarms.
@@ -266,15 +295,16 @@ class Detector(Immutable, ABC):
         """
         result = self.update(state, zeta)
         shapes = tuple(map(np.shape, result)) if isinstance(result, tuple) else np.shape(result)
-        if shapes != (state.shape, zeta.shape[1:]):
+        expected_shapes = (state.shape, zeta.shape[1:])
+        if shapes != expected_shapes:
             raise ModelError(
                 f"{type(self).__name__}.update must return (state, statistic) with the shapes "
-                f"{(state.shape, zeta.shape[1:])}, got {shapes}"
+                f"{expected_shapes}, got {shapes}"
             )
         state, statistic = result
         alarms = ~(statistic <= self.threshold)  # a statistic that is NaN alarms too
         if self.restarts:
-            state = np.where(alarms, self._rest, state)
+            state = np.where(alarms, self._state_at_rest, state)
         return state, statistic, alarms
 
     def evaluate(self, residuals: ArrayLike) -> DetectorResponse:
@@ -293,11 +323,13 @@ class Detector(Immutable, ABC):
         if not record.size:
             raise ModelError(f"residuals must hold at least one sample, got {record.shape}")
         zeta = np.tensordot(self.whitening.inverse, record, 1)
-        statistic, alarms = run(self, zeta.reshape(len(zeta), -1, zeta.shape[-1]))
-        time, shape = sample_times(plant, zeta.shape[-1]), zeta.shape[1:]
-        return DetectorResponse(
-            time, statistic.reshape(shape), alarms.reshape(shape), self.threshold, plant.dt
-        )
+        sample_count = zeta.shape[-1]
+        output = run(self, zeta.reshape(plant.noutputs, -1, sample_count))
+        # The results have an axis of trials only if the residuals had one.
+        statistic = output.statistic.reshape(zeta.shape[1:])
+        alarms = output.alarms.reshape(zeta.shape[1:])
+        time = sample_times(plant, sample_count)
+        return DetectorResponse(time, statistic, alarms, self.threshold, plant.dt)
 
     def monitor(self, log: LogLike) -> DetectorResponse:
         """Run the observer and the detector over a log, and keep its time stamps.
@@ -311,11 +343,17 @@ class Detector(Immutable, ABC):
             As for `LuenbergerObserver.residuals`.
         """
         table, residuals = filtered(self.observer, log)
-        known = ~empty_rows(residuals) if np.isnan(residuals).any() else slice(None)
-        statistic, alarms = np.full(len(residuals), np.nan), np.zeros(len(residuals), dtype=bool)
-        if (read := residuals[known]).size:
-            zeta = completed(read, self.whitening, self.quiet_symmetry == "norm")
-            statistic[known], alarms[known] = (part[0] for part in run(self, zeta[:, None]))
+        # Without gaps, a slice selects the rows and saves a copy of a long log.
+        judged_rows = ~empty_rows(residuals) if np.isnan(residuals).any() else slice(None)
+        judged_residuals = residuals[judged_rows]
+        statistic = np.full(len(residuals), np.nan)
+        alarms = np.zeros(len(residuals), dtype=bool)
+        if judged_residuals.size:
+            by_norm = self.quiet_symmetry == "norm"
+            zeta = completed_zeta(judged_residuals, self.whitening, by_norm)
+            output = run(self, zeta[:, None])
+            statistic[judged_rows] = output.statistic[0]
+            alarms[judged_rows] = output.alarms[0]
         dt = self.observer.plant.dt
         return DetectorResponse(table.stamps, locked(statistic), locked(alarms), self.threshold, dt)
 
@@ -331,8 +369,8 @@ class Detector(Immutable, ABC):
         Use other rows than the model was fitted to, on which it would look too good. Glitches and
         stuck or interpolated readings are left out, with a warning.
 
-        Its `false_alarm_rate` is then the one on the real plant. `simulate` keeps the calibration
-        and a redesign cannot, and both say so in a warning.
+        The result's `false_alarm_rate` is the one on the real plant. `simulate` keeps the
+        calibration, but a redesign cannot keep it. Both say so in a warning.
 
         Parameters
         ----------
@@ -346,25 +384,40 @@ class Detector(Immutable, ABC):
         """
         rate = self.false_alarm_rate if false_alarm_rate is None else false_alarm_rate
         rate = checks.as_share(rate, "false_alarm_rate")
-        confidence = None if confidence is None else checks.as_share(confidence, "confidence")
-        residuals = filtered(self.observer, log, for_a_fit=True)[1]
-        residuals = residuals[~empty_rows(residuals)]
-        count = len(residuals)
-        calibration.require_length(count, rate, confidence)
-        moments = second_moments(residuals, self.observer.residual_covariance)
+        if confidence is not None:
+            confidence = checks.as_share(confidence, "confidence")
+        residuals = _residuals_to_calibrate_on(self.observer, log)
+        sample_count = len(residuals)
+        calibration.require_length(sample_count, rate, confidence)
+
+        covariance = second_moments(residuals, self.observer.residual_covariance)
         remedy = "a reading in it never varies, or repeats another"
-        whitening = Whitening(moments, "the log's residual covariance", remedy)
-        zeta = completed(residuals, whitening, self.quiet_symmetry == "norm")
-        twin = replaced(self, whitening=whitening, _calibration=f"on a log of {count} samples")
-        threshold = calibration.calibrated_threshold(
-            functools.partial(at_threshold, twin), zeta, rate, confidence
-        )
-        return replaced(twin, _given_rate=rate, _given_threshold=threshold)
+        whitening = Whitening(covariance, "the log's residual covariance", remedy)
+        description = f"on a log of {sample_count} samples"
+        renormalised = replaced(self, whitening=whitening, _calibration=description)
+
+        by_norm = self.quiet_symmetry == "norm"
+        zeta = completed_zeta(residuals, whitening, by_norm)
+        detector_at = functools.partial(at_threshold, renormalised)
+        threshold = calibration.calibrated_threshold(detector_at, zeta, rate, confidence)
+        return replaced(renormalised, _given_rate=rate, _given_threshold=threshold)
 
     @property
     def sys(self) -> control.StateSpace:
         """The observer and normalisation, from (u, ȳ) as deviations to ζ."""
-        return iosystems.normalised(self.observer, self.whitening)
+        plant = self.observer.plant
+        observer_sys = self.observer.sys
+        # The observer's outputs are the estimate and then the residual.
+        C = self.whitening.inverse @ observer_sys.C[plant.nstates :]
+        D = self.whitening.inverse @ observer_sys.D[plant.nstates :]
+        return state_space(
+            [observer_sys.A, observer_sys.B, C, D],
+            plant.dt,
+            "detector",
+            observer_sys.input_labels,
+            derived("zeta", plant.axes.outputs.labels),
+            observer_sys.state_labels,
+        )
 
     @property
     def alarm_sys(self) -> control.NonlinearIOSystem:
@@ -373,11 +426,12 @@ class Detector(Immutable, ABC):
         Its inputs are deviations from the operating point, so subtract that from absolute ones.
         Its states are x̂ and the detector's memory less `initial_state`, so zero is rest.
         """
-        return iosystems.alarming(self.sys, self)
+        return _followed_by_test(self.sys, self)
 
     @property
     @cached
-    def _rest(self) -> Array:
+    def _state_at_rest(self) -> Array:
+        """The `initial_state`, checked, with a last axis of one trial."""
         return checks.as_array(self.initial_state(), "initial_state()")[..., None]
 
     @property
@@ -385,60 +439,114 @@ class Detector(Immutable, ABC):
     def _attack_free(self) -> AttackFreeResidual:
         return AttackFreeResidual(self.observer)
 
-    def _formula(self, threshold: float) -> float:
-        return checks.as_number(self.exact_alarm_rate(threshold), "exact_alarm_rate()")
-
     def __repr__(self) -> str:
-        known = {"false_alarm_rate": self._given_rate, "threshold": self._given_threshold}
-        known |= vars(self)
+        values = {"false_alarm_rate": self._given_rate, "threshold": self._given_threshold}
+        values |= vars(self)
         if is_cached(self, Detector.threshold):
-            known["threshold"] = self.threshold
+            values["threshold"] = self.threshold
         if is_cached(self, Detector.false_alarm_rate):
-            known["false_alarm_rate"] = self.false_alarm_rate
-        # Whichever was not given is worked out only if that takes no simulation.
+            values["false_alarm_rate"] = self.false_alarm_rate
+        # Whichever is not known yet is worked out only if that takes no simulation.
         with contextlib.suppress(ModelError, AttributeError):
-            if self.exact_alarm_rate(1.0) is not None:
-                known.update(threshold=self.threshold, false_alarm_rate=self.false_alarm_rate)
+            if self._has_rate_formula():
+                values.update(threshold=self.threshold, false_alarm_rate=self.false_alarm_rate)
         shown = [
             f"{name}={value:.6g}"
-            for name, value in sorted(known.items())
+            for name, value in sorted(values.items())
             if isinstance(value, int | float) and not name.startswith("_")
         ]
-        shown += ["calibrated"] * bool(self._calibration)
+        if self._calibration:
+            shown.append("calibrated")
         return f"<{type(self).__name__}: {', '.join(shown)}>"
+
+
+def _inheritance_depth(kind: type, member: str) -> int:
+    """Return how far up a class's ancestors a member is defined, with 0 for the class itself."""
+    return next(depth for depth, owner in enumerate(kind.__mro__) if member in vars(owner))
+
+
+def _residuals_to_calibrate_on(observer: LuenbergerObserver, log: LogLike) -> Array:
+    """Return a screened log's residuals, as (row, sensor), for the rows that have a reading."""
+    _, residuals = filtered(observer, log, for_a_fit=True)
+    return residuals[~empty_rows(residuals)]
+
+
+def _followed_by_test(linear: control.StateSpace, detector: Detector) -> control.NonlinearIOSystem:
+    """Return a linear system whose output is ζ, in series with the detector's test."""
+    n = linear.nstates
+    at_rest = detector.start(1)
+
+    def step_detector(x: Array, u: Array) -> tuple[Array, Array, Array]:
+        zeta = linear.C @ x[:n] + linear.D @ u
+        memory = at_rest + x[n:].reshape(at_rest.shape)
+        return detector.step(memory, zeta[:, None])
+
+    def next_state(t: float, x: Array, u: Array, params: object) -> Array:
+        next_estimate = linear.A @ x[:n] + linear.B @ u
+        next_memory, _, _ = step_detector(x, u)
+        return np.concatenate([next_estimate, (next_memory - at_rest).ravel()])
+
+    def output(t: float, x: Array, u: Array, params: object) -> Array:
+        _, statistic, alarm = step_detector(x, u)
+        return np.concatenate([statistic, alarm])
+
+    state_labels = unique([*linear.state_labels, *numbered("memory", at_rest.size)])
+    return control.nlsys(
+        next_state,
+        output,
+        inputs=linear.input_labels,
+        outputs=["statistic", "alarm"],
+        states=list(state_labels),
+        dt=linear.dt,
+        name="detector",
+    )
+
+
+def follows_model(detector: Detector) -> bool:
+    """Return whether Σ and the false alarm rate are the model's, and not measured or calibrated."""
+    if detector._calibration:
+        return False
+    return np.array_equal(detector.residual_covariance, detector.observer.residual_covariance)
+
+
+# A measured Σ this close to the model's moves a false alarm rate of 1% by about a fifth at most.
+COVARIANCE_TOLERANCE = 0.05
+
+
+def mismatch(detector: Detector) -> str | None:
+    """Return a clause for a warning that says how a detector departs from the model.
+
+    The result is None if it does not depart by enough to matter.
+    """
+    if detector._calibration:
+        return f"the detector was calibrated {detector._calibration}"
+    if follows_model(detector):
+        return None
+    # These are the model's variances over the measured ones, along their principal directions.
+    whitener = detector.whitening.inverse
+    ratios = np.linalg.eigvalsh(whitener @ detector.observer.residual_covariance @ whitener.T)
+    worst_ratio = ratios[np.argmax(abs(ratios - 1))]
+    if abs(worst_ratio - 1) <= COVARIANCE_TOLERANCE:
+        return None
+    return f"the model's Σ is {worst_ratio:.3g} times the detector's measured residual_covariance"
 
 
 AnyDetector = TypeVar("AnyDetector", bound=Detector)
 
 
-def follows_model(detector: Detector) -> bool:
-    """Whether Σ and the false alarm rate are the model's, and not measured or calibrated."""
-    own = detector.observer.residual_covariance
-    return not detector._calibration and np.array_equal(detector.residual_covariance, own)
-
-
-def mismatch(detector: Detector) -> str | None:
-    """Words for how a detector departs from the model, if it does so enough to matter."""
-    if detector._calibration:
-        return f"the detector was calibrated {detector._calibration}"
-    if follows_model(detector):
-        return None
-    return calibration.departure(detector.whitening, detector.observer.residual_covariance)
-
-
 def on_the_model(detector: AnyDetector, observer: LuenbergerObserver) -> AnyDetector:
-    """The detector with an observer's own Σ, retuned to the same rate."""
-    twin = replaced(detector, observer=observer, whitening=observer.whitening)
-    twin = at_rate(twin, detector.false_alarm_rate)
-    twin.threshold  # noqa: B018 - a rate that cannot be reached is refused now
-    return twin
+    """Return the detector on an observer, with that observer's own Σ, retuned to the same rate."""
+    moved = replaced(detector, observer=observer, whitening=observer.whitening)
+    retuned = at_rate(moved, detector.false_alarm_rate)
+    retuned.threshold  # noqa: B018 - a rate that cannot be reached is refused now
+    return retuned
 
 
 def at_rate(detector: AnyDetector, rate: float) -> AnyDetector:
-    """The detector, tuned by the model to a false alarm rate."""
+    """Return the detector with another false alarm rate, to which the model tunes its threshold."""
     return replaced(detector, _given_rate=rate, _given_threshold=None, _calibration=None)
 
 
 def at_threshold(detector: AnyDetector, threshold: float) -> AnyDetector:
-    """The detector with another threshold."""
+    """Return the detector with another threshold. Its rate is worked out if it is asked for."""
     return replaced(detector, _given_rate=None, _given_threshold=threshold)

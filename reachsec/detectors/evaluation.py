@@ -1,74 +1,140 @@
-"""Running a detector over long records."""
+"""Running a detector over records of the normalised residual ζ.
+
+A detector takes one sample at a time, but it takes that sample for many trials at once. A loop in
+Python is slow and an operation on arrays is fast, so `run` turns time into trials where it can:
+
+- A detector without memory treats every sample alike, so each sample becomes a trial of its own.
+- One long record is cut into pieces, which run side by side as trials. A piece is run again if it
+  did not start in the state in which the piece before it ended.
+
+In each case the result is that of stepping through the record in order.
+"""
 
 import math
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from reachsec.base.types import Array
 
-# A lone record longer than this is cut into pieces that run side by side.
-LONG, SHORTEST_PIECE = 600, 100
-# Values of ζ that a detector without memory takes at once.
-BLOCK = 65_536
-
 
 class Stepper(Protocol):
-    """What it takes to run a detector with a threshold."""
+    """The part of a `Detector` that it takes to run one.
+
+    The modules that `Detector` itself imports name this type in its place.
+    """
 
     @property
     def threshold(self) -> float:
         """The level above which the statistic alarms."""
 
     def start(self, trials: int) -> Array:
-        """The state at rest."""
+        """Return the state at rest, with the trials as its last axis."""
 
     def step(self, state: Array, zeta: Array) -> tuple[Array, Array, Array]:
-        """The next state, the statistic and the alarms."""
+        """Return the next state, the statistic and the alarms, for ζ as (sensor, trial)."""
 
 
-def run(detector: Stepper, zeta: Array) -> tuple[Array, Array]:
-    """The statistic and alarms from rest, as (trial, time), for ζ as (sensor, trial, time)."""
-    sensors, trials, count = zeta.shape
-    if not detector.start(1).size:  # without memory, every sample is a trial of its own
-        blocks = np.array_split(zeta.reshape(sensors, -1, 1), 1 + trials * count // BLOCK, axis=1)
-        found = [_side_by_side(detector, detector.start(x.shape[1]), x)[1:] for x in blocks]
-        statistic, alarms = (
-            np.concatenate(part).reshape(trials, count) for part in zip(*found, strict=True)
-        )
-        return statistic, alarms
-    if trials > 1 or count <= LONG:
-        return _side_by_side(detector, detector.start(trials), zeta)[1:]
-    return _in_pieces(detector, zeta[:, 0])
+class DetectorOutput(NamedTuple):
+    """A detector's statistic, and whether it alarmed, each as (trial, time)."""
+
+    statistic: Array
+    alarms: Array
 
 
-def _side_by_side(detector: Stepper, state: Array, zeta: Array) -> tuple[Array, Array, Array]:
-    statistic, alarms = np.empty(zeta.shape[:0:-1]), np.empty(zeta.shape[:0:-1], dtype=bool)
-    with np.errstate(over="ignore"):
-        for k, sample in enumerate(np.ascontiguousarray(np.moveaxis(zeta, -1, 0))):
-            state, statistic[k], alarms[k] = detector.step(state, sample)
-    return state, statistic.T, alarms.T
+# A lone record with more samples than this is quicker to run in pieces.
+LONG_RECORD = 600
 
 
-def _in_pieces(detector: Stepper, zeta: Array) -> tuple[Array, Array]:
-    """Guess that each piece starts at rest, and run it again until it starts as the last one ended.
+def run(detector: Stepper, zeta: Array) -> DetectorOutput:
+    """Return the statistic and the alarms of a detector that starts at rest.
 
-    That is exact for any detector, and takes two rounds for one that forgets.
+    ζ is given as (sensor, trial, time), and both results are (trial, time).
     """
-    sensors, count = zeta.shape
-    length = max(SHORTEST_PIECE, math.isqrt(count))
-    pieces = np.pad(zeta, [(0, 0), (0, -count % length)]).reshape(sensors, -1, length)
-    starts = detector.start(pieces.shape[1])
-    ends, statistic, alarms = _side_by_side(detector, starts.copy(), pieces)
-    ends, progress = np.array(ends), len(statistic) + 1
-    while True:
-        before, given = ends[..., :-1], starts[..., 1:]
-        differs = (before != given) & ~(np.isnan(before) & np.isnan(given))
-        stale = 1 + np.flatnonzero(differs.reshape(-1, differs.shape[-1]).any(0))
-        if not stale.size:
-            return statistic.reshape(1, -1)[:, :count], alarms.reshape(1, -1)[:, :count]
-        # If it does not forget, only the first of them can come out right.
-        stale, progress = (stale[:1] if len(stale) >= progress - 1 else stale), len(stale)
-        starts[..., stale] = ends[..., stale - 1]
-        found = _side_by_side(detector, starts[..., stale], pieces[:, stale])
-        ends[..., stale], statistic[stale], alarms[stale] = found
+    _, trials, sample_count = zeta.shape
+    has_memory = detector.start(1).size > 0
+    if not has_memory:
+        return _run_samples_as_trials(detector, zeta)
+    if trials == 1 and sample_count > LONG_RECORD:
+        return _run_in_pieces(detector, zeta[:, 0])
+    _, output = _run_from(detector, detector.start(trials), zeta)
+    return output
+
+
+def _run_from(detector: Stepper, state: Array, zeta: Array) -> tuple[Array, DetectorOutput]:
+    """Step through ζ, as (sensor, trial, time), and return the last state and the output."""
+    _, trials, sample_count = zeta.shape
+    samples = np.ascontiguousarray(np.moveaxis(zeta, -1, 0))
+    statistic = np.empty((sample_count, trials))
+    alarms = np.empty((sample_count, trials), dtype=bool)
+    with np.errstate(over="ignore"):  # a statistic that overflows simply alarms
+        for k, sample in enumerate(samples):
+            state, statistic[k], alarms[k] = detector.step(state, sample)
+    return state, DetectorOutput(statistic.T, alarms.T)
+
+
+# A detector without memory takes about this many samples at once, which keeps its arrays small.
+BLOCK_SAMPLES = 65_536
+
+
+def _run_samples_as_trials(detector: Stepper, zeta: Array) -> DetectorOutput:
+    """Run a detector without memory, by making every sample a trial that is one step long."""
+    sensors, trials, sample_count = zeta.shape
+    block_count = 1 + trials * sample_count // BLOCK_SAMPLES
+    outputs = []
+    for block in np.array_split(zeta.reshape(sensors, -1, 1), block_count, axis=1):
+        _, output = _run_from(detector, detector.start(block.shape[1]), block)
+        outputs.append(output)
+    statistic = np.concatenate([output.statistic for output in outputs])
+    alarms = np.concatenate([output.alarms for output in outputs])
+    shape = (trials, sample_count)
+    return DetectorOutput(statistic.reshape(shape), alarms.reshape(shape))
+
+
+# A piece has at least this many samples, so that most detectors forget within it how it started.
+SHORTEST_PIECE = 100
+
+
+def _run_in_pieces(detector: Stepper, zeta: Array) -> DetectorOutput:
+    """Run one long record, as (sensor, time), in pieces side by side.
+
+    At first every piece is guessed to start at rest. A piece is *stale* while its start differs
+    from the end of the piece before it, and it is then run again from that end. This is exact for
+    any detector. It takes two rounds for one that forgets its start within a piece.
+    """
+    sensors, sample_count = zeta.shape
+    piece_length = max(SHORTEST_PIECE, math.isqrt(sample_count))
+    padding = -sample_count % piece_length
+    pieces = np.pad(zeta, [(0, 0), (0, padding)]).reshape(sensors, -1, piece_length)
+    piece_count = pieces.shape[1]
+
+    starts = detector.start(piece_count)
+    last_states, output = _run_from(detector, starts.copy(), pieces)
+    ends = np.array(last_states)  # a copy, as it is written to below
+    stale = _stale_pieces(starts, ends)
+    previous_stale_count = piece_count + 1
+    while stale.size:
+        # If the detector does not forget, only the first stale piece can come out right.
+        is_forgetting = len(stale) < previous_stale_count - 1
+        rerun = stale if is_forgetting else stale[:1]
+        starts[..., rerun] = ends[..., rerun - 1]
+        last_states, new_output = _run_from(detector, starts[..., rerun], pieces[:, rerun])
+        ends[..., rerun] = last_states
+        output.statistic[rerun] = new_output.statistic
+        output.alarms[rerun] = new_output.alarms
+        previous_stale_count = len(stale)
+        stale = _stale_pieces(starts, ends)
+
+    statistic = output.statistic.reshape(1, -1)
+    alarms = output.alarms.reshape(1, -1)
+    return DetectorOutput(statistic[:, :sample_count], alarms[:, :sample_count])
+
+
+def _stale_pieces(starts: Array, ends: Array) -> Array:
+    """Return the indices of the pieces that did not start as the piece before them ended."""
+    right_starts = ends[..., :-1]
+    used_starts = starts[..., 1:]
+    are_both_nan = np.isnan(right_starts) & np.isnan(used_starts)
+    differs = (right_starts != used_starts) & ~are_both_nan
+    is_stale = differs.reshape(-1, differs.shape[-1]).any(axis=0)
+    return 1 + np.flatnonzero(is_stale)

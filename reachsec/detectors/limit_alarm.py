@@ -1,4 +1,13 @@
-"""High and low alarms on inputs, readings, or an observer's estimate."""
+"""Limit alarms: high and low levels on inputs, readings, or an observer's estimate.
+
+A detector tests the residual, but a limit alarm tests a signal itself, as a plant's operators do.
+Its *levels* are absolute if the plant has an operating point, and an open side is held as infinite.
+Its statistic is how far the worst signal is beyond its level.
+
+`LimitAlarm` runs over logs by itself. For bounds and simulations, `watching` describes some alarms
+in terms of the closed loop: each watched signal becomes a `Band` that it must stay within, measured
+from the operating point, and each new observer becomes one more estimate in the loop's state.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -21,6 +30,7 @@ from reachsec.models.loop import Band
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant, plant_log
 from reachsec.models.systems import agree
+from reachsec.numerics.bisection import bisect
 from reachsec.numerics.linear_map import CANCELLED, LinearMap
 
 Limits: TypeAlias = dict[str, tuple[float | None, float | None]]
@@ -52,21 +62,29 @@ class LimitAlarm(Immutable):
             raise ModelError(f"limits must be {{label: (low, high)}}, got {limits!r:.60}")
         if observer is not None:
             checks.as_instance(observer, "observer", LuenbergerObserver)
-        self.observer, found = observer, {}
-        for key, pair in limits.items():
-            label, (low, high) = self._label(key), checks.as_interval(pair, f"limits[{key!r}]")
-            if label in found or low == high:
-                raise ModelError(f"limits: {label!r} is named twice, or its levels are equal")
-            found[label] = low, high
-        found = {label: ends for label, ends in found.items() if np.isfinite(ends).any()}
-        if not found:
-            raise ModelError("limits must hold at least one finite level")
-        self._labels, self._ends = tuple(found), np.array([*found.values()])
-        if observer is not None:
-            for label, ends in self.limits.items():
-                deviations(observer.plant, label, ends)
+        self.observer = observer
 
-    def _label(self, key: Any) -> str:
+        levels: dict[str, tuple[float, float]] = {}
+        for key, pair in limits.items():
+            label = self._checked_label(key)
+            low, high = checks.as_interval(pair, f"limits[{key!r}]")
+            if label in levels or low == high:
+                raise ModelError(f"limits: {label!r} is named twice, or its levels are equal")
+            levels[label] = (low, high)
+        # A signal with two open sides can never alarm, so it is dropped.
+        levels = {label: pair for label, pair in levels.items() if np.isfinite(pair).any()}
+        if not levels:
+            raise ModelError("limits must hold at least one finite level")
+        self._labels = tuple(levels)
+        self._levels = np.array(list(levels.values()))  # as (signal, 2), for low and high
+
+        if observer is not None:
+            # Refuse now an alarm that would be on at rest.
+            for label, pair in self.limits.items():
+                _levels_as_deviations(observer.plant, label, pair)
+
+    def _checked_label(self, key: Any) -> str:
+        """Return the label of the signal that a key of `limits` names."""
         if self.observer is None:
             if not isinstance(key, str):
                 raise ModelError(f"limits must name inputs or readings by label, got {key!r}")
@@ -82,8 +100,8 @@ class LimitAlarm(Immutable):
     @property
     def limits(self) -> Limits:
         """The levels, by label."""
-        pairs = zip(self._labels, self._ends, strict=True)
-        return {label: checks.open_ended(*ends) for label, ends in pairs}
+        labelled_levels = zip(self._labels, self._levels, strict=True)
+        return {label: checks.open_ended(low, high) for label, (low, high) in labelled_levels}
 
     def monitor(self, log: LogLike) -> DetectorResponse:
         """Run the alarm over a log, and keep its time stamps.
@@ -96,15 +114,16 @@ class LimitAlarm(Immutable):
         log : DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`. It needs only the columns that the alarm reads.
         """
-        table, values = self._watched(log, for_a_fit=False)
-        statistic = _beyond(values, self._ends)
+        table, values = self._watched_signals(log, for_a_fit=False)
+        statistic = _worst_excess(values, self._levels)
         return DetectorResponse(table.stamps, statistic, statistic > 0, 0.0, table.dt)
 
     def calibrate(self, log: LogLike, false_alarm_rate: float) -> Self:
         """Return this alarm with the levels that an attack-free log leaves at a given rate.
 
         An open side stays open, and each signal gets an equal share of the rate. With an observer,
-        a signal's levels are scaled about the operating point. Without, each side gets a share.
+        a signal's levels are scaled about the operating point. Without one, each side of a signal
+        gets an equal share.
 
         Parameters
         ----------
@@ -114,64 +133,102 @@ class LimitAlarm(Immutable):
             The share of the log's samples that alarm.
         """
         rate = checks.as_share(false_alarm_rate, "false_alarm_rate")
-        values = self._watched(log, for_a_fit=True)[1]
+        values = self._watched_signals(log, for_a_fit=True)[1]
         values = values[~empty_rows(values)]
         require_length(len(values), rate, None)
+        levels = self._levels_leaving(values, self._share_for_rate(values, rate))
 
-        def alarms(share: float) -> int:
-            return int(np.sum(_beyond(values, self._leaving(values, share)) > 0))
-
-        low, high = 0.0, rate
-        while high - low > 0.1 / len(values):
-            middle = (low + high) / 2
-            low, high = (low, middle) if alarms(middle) > rate * len(values) else (middle, high)
-        ends = self._leaving(values, high if alarms(high) <= rate * len(values) + 0.5 else low)
-        for label, (least, most), level in zip(self._labels, ends, self._levels, strict=True):
-            if not (least < level < most if self.observer else least < most):
+        operating_values = self._operating_values
+        for i, label in enumerate(self._labels):
+            low, high = levels[i]
+            is_usable = low < high if self.observer is None else low < operating_values[i] < high
+            if not is_usable:
                 raise ModelError(
                     f"log: {label!r} never varies, or stays on one side of the operating point, "
                     "so it gives no level; log it for longer"
                 )
-        return replaced(self, _ends=ends)
+        return replaced(self, _levels=levels)
 
-    def _leaving(self, values: Array, share: float) -> Array:
-        """The levels beyond which each signal, or without an observer each side, has a share."""
+    def _share_for_rate(self, values: Array, rate: float) -> float:
+        """Return the share for `_levels_leaving` at which the whole alarm has a given rate.
+
+        It is the rate itself if all signals alarm together, and less if they alarm apart.
+        """
+        allowed_alarms = rate * len(values)
+
+        def alarm_count(share: float) -> int:
+            levels = self._levels_leaving(values, share)
+            return int(np.count_nonzero(_worst_excess(values, levels) > 0))
+
+        def alarms_too_often(fraction_of_rate: float) -> bool:
+            return alarm_count(fraction_of_rate * rate) > allowed_alarms
+
+        # The search ends within a tenth of a sample. Its upper end is taken if the count there
+        # is the allowed one, to the nearest whole number.
+        bracket = bisect(alarms_too_often, 0.0, width=1.0, precision=0.1 / allowed_alarms)
+        upper_share = float(bracket.high) * rate
+        if alarm_count(upper_share) <= allowed_alarms + 0.5:
+            return upper_share
+        return float(bracket.low) * rate
+
+    def _levels_leaving(self, values: Array, share: float) -> Array:
+        """Return the levels, as (signal, 2), that leave a share of the values beyond them.
+
+        With an observer each signal has that share, and without one each side of a signal has it.
+        """
         if self.observer is None:
-            low, high = (
-                sign * np.nanquantile(sign * values, 1 - share, axis=0, method="higher")
-                for sign in (-1, 1)
-            )
-            return np.where(np.isfinite(self._ends), np.c_[low, high], self._ends)
-        rooms = self._ends - self._levels[:, None]
-        used = ((values - self._levels)[..., None] / rooms).max(2)
-        scales = np.nanquantile(used, 1 - share, axis=0, method="higher") * (1 + 1e-9)
-        return self._levels[:, None] + np.where(np.isinf(rooms), 1, scales[:, None]) * rooms
+            lows = -_upper_quantiles(-values, share)
+            highs = _upper_quantiles(values, share)
+            return np.where(np.isfinite(self._levels), np.c_[lows, highs], self._levels)
+        operating_values = self._operating_values
+        margins = self._levels - operating_values[:, None]
+        # This is how much of its margin each value uses, on whichever side it lies.
+        used = ((values - operating_values)[..., None] / margins).max(axis=2)
+        scales = _upper_quantiles(used, share) * (1 + 1e-9)  # so that rounding adds no alarm
+        scales_by_side = np.where(np.isinf(margins), 1, scales[:, None])
+        return operating_values[:, None] + scales_by_side * margins
 
     @property
-    def _levels(self) -> Array:
-        signals = self.observer and self.observer.plant.signals
-        return np.array([signals.level(x, "limits") if signals else 0.0 for x in self._labels])
+    def _operating_values(self) -> Array:
+        """Each signal's value at the operating point, or 0 if no observer gives a plant."""
+        if self.observer is None:
+            return np.zeros(len(self._labels))
+        signals = self.observer.plant.signals
+        return np.array([signals.level(label, "limits") for label in self._labels])
 
     @property
-    def _rows(self) -> tuple[Array, Array]:
+    def _output_matrices(self) -> tuple[Array, Array]:
+        """H and J, for which an observer's watched signals are ``H x̂ + J u``, as deviations."""
         assert self.observer is not None
         rows = [self.observer.plant.signals.row(label, "limits") for label in self._labels]
-        return np.array([row.state for row in rows]), np.array([row.input for row in rows])
+        H = np.array([row.state for row in rows])
+        J = np.array([row.input for row in rows])
+        return H, J
 
-    def _watched(self, log: LogLike, for_a_fit: bool) -> tuple[Log, Array]:
-        """The log, and the signals with time down the rows."""
+    def _watched_signals(self, log: LogLike, for_a_fit: bool) -> tuple[Log, Array]:
+        """Return the log as read, and the signals as (row, signal), in the units of the levels.
+
+        For a fit, glitches are left out.
+        """
         if self.observer is None:
+            # The signals are read as the log's inputs, since there is no plant to say which are.
             table = read_log(log, self._labels, (), None)
-            table = without_glitches(table) if for_a_fit else table
+            if for_a_fit:
+                table = without_glitches(table)
             return table, table.inputs
-        model, read = self.observer.plant.realisation, np.flatnonzero(self.observer.gain.any(0))
-        table = plant_log(self.observer.plant, log, read)
+
+        # The log need not hold a sensor whose column of the gain is zero.
+        used_sensors = np.flatnonzero(self.observer.gain.any(axis=0))
+        table = plant_log(self.observer.plant, log, used_sensors)
         record = recorded(without_glitches(table) if for_a_fit else table)
-        L, C, D = self.observer.realised_gain[:, read], model.C[read], model.D[read]
+        model = self.observer.plant.realisation
+        C = model.C[used_sensors]
+        D = model.D[used_sensors]
+        L = self.observer.realised_gain[:, used_sensors]
         estimates = fixed_gain_estimates(model.F, model.G, C, D, L, record)
-        H, direct = self._rows
-        values = estimates @ model.coordinates.rows(H).T + record.inputs @ direct.T
-        return table, values[record.rows] + self._levels
+        H, J = self._output_matrices
+        deviations = estimates @ model.coordinates.rows(H).T + record.inputs @ J.T
+        return table, deviations[record.rows] + self._operating_values
 
     @property
     def alarm_sys(self) -> control.NonlinearIOSystem:
@@ -180,129 +237,185 @@ class LimitAlarm(Immutable):
         With an observer, its inputs are (u, ȳ) as deviations, and its state is the estimate.
         Without, its inputs are the labelled signals, in the units of `limits`.
         """
-        ends = self._ends - self._levels[:, None]
-        if self.observer is None:
-            linear = control.ss([], [], [], np.eye(len(ends)), None, inputs=list(self._labels))
-        else:
-            own, (H, direct) = self.observer.sys, self._rows
-            D = np.pad(direct, [(0, 0), (0, self.observer.plant.noutputs)])
-            labels = {"inputs": own.input_labels, "states": own.state_labels}
-            linear = control.ss(own.A, own.B, H, D, own.dt, remove_useless_states=False, **labels)
+        levels = self._levels - self._operating_values[:, None]
+        linear = self._signal_system()
 
-        def judged(t: float, x: Array, u: Array, params: object) -> Array:
-            (statistic,) = _beyond((linear.C @ x + linear.D @ u)[None], ends)
+        def next_state(t: float, x: Array, u: Array, params: object) -> Array:
+            return linear.A @ x + linear.B @ u
+
+        def output(t: float, x: Array, u: Array, params: object) -> Array:
+            signals = linear.C @ x + linear.D @ u
+            (statistic,) = _worst_excess(signals[None], levels)
             return np.array([statistic, statistic > 0])
 
+        has_states = linear.nstates > 0
         return control.nlsys(
-            (lambda t, x, u, params: linear.A @ x + linear.B @ u) if linear.nstates else None,
-            judged,
+            next_state if has_states else None,
+            output,
             inputs=linear.input_labels,
             outputs=["statistic", "alarm"],
-            states=linear.state_labels or None,
+            states=linear.state_labels if has_states else None,
             dt=linear.dt,
             name="limit_alarm",
         )
 
-    def __repr__(self) -> str:
-        levels = ", ".join(
-            f"{low:.6g} <= " * bool(low > -np.inf) + label + f" <= {high:.6g}" * bool(high < np.inf)
-            for label, (low, high) in zip(self._labels, self._ends, strict=True)
+    def _signal_system(self) -> control.StateSpace:
+        """Return the linear system from the inputs of `alarm_sys` to the watched signals."""
+        if self.observer is None:
+            identity = np.eye(len(self._labels))
+            return control.ss([], [], [], identity, None, inputs=list(self._labels))
+        observer_sys = self.observer.sys
+        H, J = self._output_matrices
+        D = np.pad(J, [(0, 0), (0, self.observer.plant.noutputs)])  # no reading enters directly
+        return control.ss(
+            observer_sys.A,
+            observer_sys.B,
+            H,
+            D,
+            observer_sys.dt,
+            remove_useless_states=False,
+            inputs=observer_sys.input_labels,
+            states=observer_sys.state_labels,
         )
-        return f"<{type(self).__name__}: {levels}{', as estimated' * bool(self.observer)}>"
+
+    def __repr__(self) -> str:
+        parts = []
+        for label, (low, high) in zip(self._labels, self._levels, strict=True):
+            lower_side = f"{low:.6g} <= " if low > -np.inf else ""
+            upper_side = f" <= {high:.6g}" if high < np.inf else ""
+            parts.append(lower_side + label + upper_side)
+        if self.observer is not None:
+            parts.append("as estimated")
+        return f"<{type(self).__name__}: {', '.join(parts)}>"
 
 
-def deviations(plant: Plant, label: str, levels: Interval) -> tuple[float, float]:
-    """An alarm's levels from the operating point, which must lie between them."""
-    (low, high), level = checks.as_interval(levels, "limits"), plant.signals.level(label, "alarms")
-    if not low < level < high:
+def _worst_excess(values: Array, levels: Array) -> Array:
+    """Return how far the worst signal of each row is beyond its levels, or NaN if none is known."""
+    lows, highs = levels.T
+    excesses = np.maximum(lows - values, values - highs)
+    return np.fmax.reduce(excesses, axis=1)
+
+
+def _upper_quantiles(values: Array, share: float) -> Array:
+    """Return the value in each column that at most a share of its known values exceed."""
+    return np.nanquantile(values, 1 - share, axis=0, method="higher")
+
+
+def _levels_as_deviations(plant: Plant, label: str, levels: Interval) -> tuple[float, float]:
+    """Return a signal's levels measured from the operating point, which must lie between them."""
+    low, high = checks.as_interval(levels, "limits")
+    operating_value = plant.signals.level(label, "alarms")
+    if not low < operating_value < high:
         advice = "" if plant.signals.has_operating_point else "; give the plant an operating_point"
         raise ModelError(
             f"the alarm's levels for {label!r}, ({low:g}, {high:g}), exclude the operating point, "
-            f"{level:g}, so it would be on at rest{advice}"
+            f"{operating_value:g}, so it would be on at rest{advice}"
         )
-    return low - level, high - level
+    return low - operating_value, high - operating_value
 
 
-def _beyond(values: Array, ends: Array) -> Array:
-    """How far the worst signal of each row is outside its levels. It is NaN if none is known."""
-    return np.fmax.reduce(np.maximum(ends[:, 0] - values, values - ends[:, 1]), axis=1)
-
-
-# What limit alarms add to a loop: further observers, and signals that must stay in a band.
+def as_alarms(alarms: Any) -> tuple[LimitAlarm, ...]:
+    """Return a user's argument, which is None, one alarm or several, as a checked tuple."""
+    if alarms is None:
+        return ()
+    # A dict of limits is refused as a whole, and not for its first key.
+    items = (alarms,) if isinstance(alarms, Mapping) else checks.as_items(alarms)
+    return tuple(checks.as_instance(alarm, "alarms", LimitAlarm) for alarm in items)
 
 
 class Watch(NamedTuple):
-    """Some alarms, the gains of the observers that they add, and the bands of each."""
+    """What some limit alarms add to a closed loop.
+
+    Attributes
+    ----------
+    alarms
+        The alarms.
+    copies
+        The gain of each observer that runs beside the detector's, as (state, sensor), in the
+        coordinates of the plant's realisation. The loop calls the state of the i-th "estimate i".
+    bands
+        For each alarm, a `Band` for each of its signals, measured from the operating point.
+    """
 
     alarms: tuple[LimitAlarm, ...] = ()
     copies: tuple[Array, ...] = ()
     bands: tuple[tuple[Band, ...], ...] = ()
 
 
-def as_alarms(alarms: Any) -> tuple[LimitAlarm, ...]:
-    """One alarm or several."""
-    given = (
-        ()
-        if alarms is None
-        else (alarms,)
-        if isinstance(alarms, Mapping)
-        else checks.as_items(alarms)
-    )
-    return tuple(checks.as_instance(alarm, "alarms", LimitAlarm) for alarm in given)
-
-
 def watching(alarms: tuple[LimitAlarm, ...], observer: LuenbergerObserver) -> Watch:
-    """The alarms beside a detector's observer. Those with one gain share their estimate."""
-    plant, gains, bands = observer.plant, [observer.realised_gain], []
+    """Return what some alarms add to the loop whose detector has this observer.
+
+    Observers with equal gains have equal estimates, so they share one in the loop.
+    """
+    plant = observer.plant
+    gains = {"estimate": observer.realised_gain}  # by the name of their estimate in the loop
+    bands_by_alarm = []
     for number, alarm in enumerate(alarms):
         estimate = None
         if alarm.observer is not None:
-            _require_same(alarm.observer.plant, plant)
-            gain = alarm.observer.realised_gain
-            gains += [] if any(np.array_equal(gain, other) for other in gains) else [gain]
-            index = next(i for i, other in enumerate(gains) if np.array_equal(gain, other))
-            estimate = f"estimate {index - 1}" if index else "estimate"
-        bands.append(
-            tuple(
-                Band(
-                    f"alarm {number} on {x}",
-                    _signal(plant, x, estimate),
-                    *deviations(plant, x, ends),
-                )
-                for x, ends in alarm.limits.items()
-            )
-        )
-    return Watch(alarms, tuple(gains[1:]), tuple(bands))
+            _require_same_plant(alarm.observer.plant, plant)
+            estimate = _estimate_name(alarm.observer.realised_gain, gains)
+            gains.setdefault(estimate, alarm.observer.realised_gain)
+        bands = []
+        for label, levels in alarm.limits.items():
+            if estimate is None:
+                signal = _direct_signal(plant, label)
+            else:
+                signal = _estimated_signal(plant, label, estimate)
+            low, high = _levels_as_deviations(plant, label, levels)
+            bands.append(Band(f"alarm {number} on {label}", signal, low, high))
+        bands_by_alarm.append(tuple(bands))
+    _, *further_gains = gains.values()
+    return Watch(alarms, tuple(further_gains), tuple(bands_by_alarm))
 
 
-def _signal(plant: Plant, label: str, estimate: str | None) -> LinearMap:
-    if estimate is not None:
-        row = plant.signals.row(label, "alarms")
-        state = plant.realisation.coordinates.rows(row.state[None])
-        return LinearMap(1, {estimate: state, "clipped": row.input[None]}, CANCELLED)
-    found = [
-        LinearMap(1, {name: np.eye(len(axis.labels))[[axis.labels.index(axis.own(label))]]})
-        for name, axis in (("clipped", plant.axes.inputs), ("reading", plant.axes.outputs))
-        if axis.own(label) in axis.labels
-    ]
-    if len(found) != 1:
+def _estimate_name(gain: Array, known_gains: dict[str, Array]) -> str:
+    """Return the name of the known estimate that has this gain, or else the next free name."""
+    for name, known_gain in known_gains.items():
+        if np.array_equal(gain, known_gain):
+            return name
+    return f"estimate {len(known_gains) - 1}"
+
+
+def _estimated_signal(plant: Plant, label: str, estimate: str) -> LinearMap:
+    """Return an estimated state or output, as a function of the loop's named signals."""
+    row = plant.signals.row(label, "alarms")
+    on_estimate = plant.realisation.coordinates.rows(row.state[None])
+    return LinearMap(1, {estimate: on_estimate, "clipped": row.input[None]}, CANCELLED)
+
+
+def _direct_signal(plant: Plant, label: str) -> LinearMap:
+    """Return a clipped command or a reading, as a function of the loop's named signals."""
+    matches = []
+    for name, axis in {"clipped": plant.axes.inputs, "reading": plant.axes.outputs}.items():
+        axis_label = axis.own(label)
+        if axis_label in axis.labels:
+            selector = np.zeros((1, len(axis.labels)))
+            selector[0, axis.labels.index(axis_label)] = 1
+            matches.append(LinearMap(1, {name: selector}))
+    if len(matches) != 1:
+        fault = "both an input and a reading" if matches else "unknown"
         raise ModelError(
-            f"alarms: {label!r} is {'both an input and a reading' if found else 'unknown'}; use "
-            f"one of {listing(plant.input_labels + plant.output_labels)}, or give the alarm an "
-            "observer to watch a state"
+            f"alarms: {label!r} is {fault}; use one of "
+            f"{listing(plant.input_labels + plant.output_labels)}, or give the alarm an observer "
+            "to watch a state"
         )
-    return found[0]
+    return matches[0]
 
 
-def _require_same(other: Plant, plant: Plant) -> None:
-    same = {
-        "labels": [x.labels for x in other.axes] == [x.labels for x in plant.axes],
-        "matrices": all(np.array_equal(getattr(other, x), getattr(plant, x)) for x in "FGCD"),
-        "sample time": agree(other.dt, plant.dt),
-        "operating point": other.operating_point == plant.operating_point,
+def _require_same_plant(alarm_plant: Plant, plant: Plant) -> None:
+    """Refuse an alarm whose observer is of another plant than the detector's. Noise may differ."""
+    axis_pairs = zip(alarm_plant.axes, plant.axes, strict=True)
+    matrix_pairs = [(getattr(alarm_plant, name), getattr(plant, name)) for name in "FGCD"]
+    agreement = {
+        "labels": all(first.labels == second.labels for first, second in axis_pairs),
+        "matrices": all(np.array_equal(first, second) for first, second in matrix_pairs),
+        "sample time": agree(alarm_plant.dt, plant.dt),
+        "operating point": alarm_plant.operating_point == plant.operating_point,
     }
-    for part in (part for part, agrees in same.items() if not agrees):
-        raise ModelError(
-            f"alarms: an alarm has an observer of another plant, which differs in its {part}; "
-            "build it on the detector's plant"
-        )
+    for part, agrees in agreement.items():
+        if not agrees:
+            raise ModelError(
+                f"alarms: an alarm has an observer of another plant, which differs in its {part}; "
+                "build it on the detector's plant"
+            )

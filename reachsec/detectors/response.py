@@ -1,4 +1,8 @@
-"""What a detector made of a record of residuals."""
+"""The response of a detector or a limit alarm: its statistic and its alarms at each sample.
+
+The functions after the class prepare a response for plots and tables. A simulation's response uses
+them too, for the detector's part of its own.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -41,8 +45,11 @@ class DetectorResponse(Immutable):
     @property
     def alarm_rate(self) -> float:
         """The share of samples that alarm, among those that were judged."""
-        judged = np.count_nonzero(self.alarms | ~np.isnan(self.statistic))
-        return float(self.alarms.sum() / judged) if judged else np.nan
+        was_judged = self.alarms | ~np.isnan(self.statistic)
+        judged_count = np.count_nonzero(was_judged)
+        if judged_count == 0:
+            return np.nan
+        return float(self.alarms.sum() / judged_count)
 
     def plot(self, trial: int = 0, ax: Axes | None = None) -> ControlPlot:
         """Draw the statistic with its threshold and alarms.
@@ -54,8 +61,8 @@ class DetectorResponse(Immutable):
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         """
-        time, name = drawable(self.time, self.dt)
-        return series.history(time, name, [], statistic_of(self, trial), ax)
+        time, axis_label = drawable(self.time, self.dt)
+        return series.history(time, axis_label, [], statistic_of(self, trial), ax)
 
     def to_pandas(self) -> Any:
         """Return a `pandas.DataFrame` with a row for each trial and sample."""
@@ -66,23 +73,28 @@ class DetectorResponse(Immutable):
 
 
 def time_label(dt: float | bool) -> str:
-    """The name of a time axis."""
+    """Return the name of a time axis, which counts samples if the sample time is not known."""
     return "sample" if dt is True else "time"
 
 
 def statistic_of(response: DetectorResponse, trial: int) -> series.Statistic:
-    """One trial, ready to draw."""
-    values, alarms = np.atleast_2d(response.statistic, response.alarms)
+    """Return one trial's statistic and alarms, each as (time,), and the threshold, for a plot."""
+    statistic = np.atleast_2d(response.statistic)
+    alarms = np.atleast_2d(response.alarms)
     index = checks.as_count(trial, "trial", 0)
-    if index >= len(values):
-        raise ModelError(f"trial must be from 0 to {len(values) - 1}, got {index}")
-    return series.Statistic(values[index], response.threshold, alarms[index])
+    if index >= len(statistic):
+        raise ModelError(f"trial must be from 0 to {len(statistic) - 1}, got {index}")
+    return series.Statistic(statistic[index], response.threshold, alarms[index])
 
 
 def columns_of(response: DetectorResponse) -> list[tuple[str, Array]]:
-    """Table columns with a row for each trial and sample."""
+    """Return the names and values of a table's columns, with a row for each trial and sample."""
     trials, steps = np.atleast_2d(response.alarms).shape
-    columns = [("time", response.time if trials == 1 else np.tile(response.time, trials))]
+    # A single trial keeps its time stamps as they are, since they may be a pandas index.
+    time = response.time if trials == 1 else np.tile(response.time, trials)
+    columns = [("time", time)]
     if response.alarms.ndim == 2:
         columns.append(("trial", np.repeat(np.arange(trials), steps)))
-    return [*columns, ("statistic", response.statistic.ravel()), ("alarm", response.alarms.ravel())]
+    columns.append(("statistic", response.statistic.ravel()))
+    columns.append(("alarm", response.alarms.ravel()))
+    return columns

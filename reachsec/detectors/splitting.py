@@ -1,13 +1,21 @@
 """Alarm rates that are too rare to count, by splitting: the weighted ensemble method.
 
-Weighted copies of the detector run side by side. After each sample they are resampled so that
-every level of the statistic, however unlikely, holds as many of them. The weight that alarms is
-then an unbiased estimate of the rate, and independent ensembles give its error.
+An *ensemble* is a crowd of *copies* of the detector that run side by side, each on an attack-free
+ζ of its own. Each copy has a weight, which is the probability that it stands for, and the weights
+sum to 1. The range of the statistic from 0 to the threshold is cut into equal *levels*.
+
+After each sample the copies are resampled, so that every level that has been reached holds the
+same number of them, however unlikely it is. A copy in a sparse level is split into lighter ones,
+and most of those in a crowded level are dropped, while the level keeps its total weight. Many
+light copies therefore come near the threshold. The weight that alarms in a sample is an unbiased
+estimate of the rate, and the spread of several independent ensembles gives its error.
+
+`measure_rate` finds the rate of a threshold, and `split_threshold` the threshold of a rate.
 """
 
 import contextlib
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,115 +24,213 @@ from reachsec.base.workers import Progress
 from reachsec.detectors import tuning
 from reachsec.detectors.evaluation import Stepper
 from reachsec.detectors.nominal_residual import AttackFreeResidual
-from reachsec.detectors.tuning import SEED, Measurement, Tuning
+from reachsec.detectors.tuning import SEED, DetectorAt, Measurement, Tuning
 from reachsec.errors import ModelError, SolverError
 
-LEAST_RATE = 1e-8
-ENSEMBLES, LEVELS = 16, 24
-COPIES, PILOT_COPIES = 20, 8
-# One sample can take a statistic across many levels, so some are drawn this many times wider.
-WIDTHS, WIDTH_SHARES = np.array([1.0, 1.7, 3.2]), np.array([0.8, 0.15, 0.05])
-# The first samples are dropped. Then epochs double until the relative standard error is small,
-# and the result is refused if after the last it is above the third number.
-WARM_UP, STANDARD_ERROR, LARGEST_ERROR, MOST_STEPS = 100, 0.025, 0.07, 12_800
-PILOT_ERROR, PILOT_STEPS, MOST_PILOTS = 0.25, 1600, 12
+# This many independent ensembles run at once, so that their spread gives a standard error.
+ENSEMBLES = 16
+
+# With this many levels, each is about half as likely as the last, even at the rarest rate.
+LEVELS = 24
+
+# One sample can take a statistic across many levels, so some noise is drawn this many times wider.
+NOISE_WIDTHS = np.array([1.0, 1.7, 3.2])
+
+# These shares of the draws have each of those widths. Most are ordinary, so weights stay even.
+NOISE_WIDTH_SHARES = np.array([0.8, 0.15, 0.05])
 
 
 class _Ensembles:
-    """Independent weighted ensembles of one detector."""
+    """Independent weighted ensembles of one detector.
+
+    The copies of all ensembles lie along the last axis of each array. A copy consists of the
+    number of its ensemble, its weight, the detector's state, and the state of the process that
+    makes its ζ.
+    """
 
     def __init__(
-        self, detector: Stepper, source: AttackFreeResidual, copies: int, stream: int
+        self, detector: Stepper, source: AttackFreeResidual, copies_per_level: int, stream: int
     ) -> None:
-        self._detector, self._copies = detector, copies
-        self._rng, self._process = np.random.default_rng([SEED, 3, stream]), source.innovation_form
-        count = ENSEMBLES * LEVELS * copies
-        self._groups = np.arange(count) % ENSEMBLES
-        self._weights = np.full(count, ENSEMBLES / count)
-        self._memory, start = detector.start(count), self._process.start
-        self._hidden = start @ self._rng.standard_normal((start.shape[1], count))
+        self._detector = detector
+        self._copies_per_level = copies_per_level
+        self._rng = np.random.default_rng([SEED, 3, stream])
+        self._process = source.innovation_form
+
+        copy_count = ENSEMBLES * LEVELS * copies_per_level
+        self._ensembles = np.arange(copy_count) % ENSEMBLES
+        self._weights = np.full(copy_count, ENSEMBLES / copy_count)
+        self._detector_states = detector.start(copy_count)
+        factor = self._process.state_factor
+        self._process_states = factor @ self._rng.standard_normal((factor.shape[1], copy_count))
 
     def rates(self, steps: int) -> Array:
-        """Each ensemble's estimate over some more samples."""
-        total = np.zeros(ENSEMBLES)
+        """Run for some more samples, and return each ensemble's estimate of the rate in them."""
+        alarming_weight = np.zeros(ENSEMBLES)
         for _ in range(steps):
-            A, B, C, D, _ = self._process
-            innovations, ratio = self._draw(D.shape[1])
-            self._memory, statistic, alarms = self._detector.step(
-                self._memory, C @ self._hidden + D @ innovations
+            statistic, alarms = self._step()
+            alarming_weight += np.bincount(
+                self._ensembles[alarms], self._weights[alarms], minlength=ENSEMBLES
             )
-            self._hidden, self._weights = A @ self._hidden + B @ innovations, self._weights * ratio
-            # The weights of an ensemble sum to 1 on average, so this only removes their drift.
-            self._weights /= np.bincount(self._groups, self._weights)[self._groups]
-            total += np.bincount(self._groups[alarms], self._weights[alarms], ENSEMBLES)
-            self._resample(np.where(alarms, LEVELS, statistic / self._detector.threshold * LEVELS))
-        return total / steps
+            # The copies that alarm make one more level, above the others.
+            levels = np.where(alarms, LEVELS, statistic / self._detector.threshold * LEVELS)
+            self._resample(levels.clip(0, LEVELS).astype(int))
+        return alarming_weight / steps
 
-    def _draw(self, size: int) -> tuple[Array, Array]:
-        """Innovations from a mixture of widths, and their likelihood ratios."""
-        count, widths = len(self._weights), 1 + (WIDTHS - 1) / math.sqrt(size)
-        chosen = np.searchsorted(np.cumsum(WIDTH_SHARES)[:-1], self._rng.random(count))
-        draws = self._rng.standard_normal((size, count)) * widths[chosen]
-        exponents = np.outer((1 - widths[1:] ** -2) / 2, np.einsum("ij,ij->j", draws, draws))
-        return draws, 1 / (
-            WIDTH_SHARES[0] + WIDTH_SHARES[1:] / widths[1:] ** size @ np.exp(exponents.clip(0, 600))
-        )
+    def _step(self) -> tuple[Array, Array]:
+        """Move every copy on by one sample, and return its statistic and whether it alarms."""
+        A, B, C, D, _ = self._process
+        noise, likelihood_ratios = self._draw_noise(D.shape[1])
+        zeta = C @ self._process_states + D @ noise
+        self._detector_states, statistic, alarms = self._detector.step(self._detector_states, zeta)
+        self._process_states = A @ self._process_states + B @ noise
+        self._weights = self._weights * likelihood_ratios
+        # The weights of an ensemble sum to 1 on average, so this only removes their drift.
+        ensemble_weights = np.bincount(self._ensembles, self._weights)
+        self._weights /= ensemble_weights[self._ensembles]
+        return statistic, alarms
+
+    def _draw_noise(self, size: int) -> tuple[Array, Array]:
+        """Return noise from a mixture of widths, as (size, copy), and its likelihood ratios.
+
+        This is importance sampling. A ratio is the standard normal density over the mixture's,
+        and multiplying a copy's weight by it undoes the widening.
+        """
+        copy_count = len(self._weights)
+        # A longer vector needs less widening of each entry for its length to stand out.
+        widths = 1 + (NOISE_WIDTHS - 1) / math.sqrt(size)
+        share_limits = np.cumsum(NOISE_WIDTH_SHARES)[:-1]
+        choices = np.searchsorted(share_limits, self._rng.random(copy_count))
+        noise = self._rng.standard_normal((size, copy_count)) * widths[choices]
+
+        # For the width s, the density over the standard one is exp((1 - s⁻²) |noise|² / 2) / sˢⁱᶻᵉ.
+        wide = widths[1:]
+        squared_lengths = np.einsum("ij,ij->j", noise, noise)
+        exponents = np.outer((1 - wide**-2) / 2, squared_lengths)
+        exponentials = np.exp(exponents.clip(0, 600))  # short of overflow
+        wide_densities = (NOISE_WIDTH_SHARES[1:] / wide**size) @ exponentials
+        return noise, 1 / (NOISE_WIDTH_SHARES[0] + wide_densities)
 
     def _resample(self, levels: Array) -> None:
-        bins = (self._groups * (LEVELS + 1) + levels.clip(0, LEVELS).astype(int)).astype(np.int16)
+        """Leave equally many copies of equal weight in each *bin*: one level of one ensemble.
+
+        This is systematic resampling. A copy is due as many offspring as its weight is of the new
+        weight in its bin. One random offset rounds all those numbers, and keeps their means.
+        """
+        # NumPy's stable sort is much quicker on short integers.
+        bins = (self._ensembles * (LEVELS + 1) + levels).astype(np.int16)
         order = np.argsort(bins, kind="stable")
-        bins, weights = bins[order], self._weights[order]
-        each = (np.bincount(bins, weights) / self._copies)[bins]
-        marks = np.floor(np.cumsum(weights / np.maximum(each, 1e-300)) + self._rng.random())
-        picked = np.repeat(np.arange(len(bins)), np.diff(marks, prepend=0).astype(int))
-        kept, self._weights = order[picked], each[picked]
-        self._groups, self._hidden = self._groups[kept], self._hidden.take(kept, -1)
-        self._memory = self._memory.take(kept, -1)
+        bins = bins[order]
+        weights = self._weights[order]
+
+        new_weight_by_bin = np.bincount(bins, weights) / self._copies_per_level
+        new_weights = new_weight_by_bin[bins]
+        offspring_due = weights / np.maximum(new_weights, 1e-300)
+        offspring_so_far = np.floor(np.cumsum(offspring_due) + self._rng.random())
+        offspring = np.diff(offspring_so_far, prepend=0).astype(int)
+        sorted_parents = np.repeat(np.arange(len(bins)), offspring)
+
+        parents = order[sorted_parents]
+        self._weights = new_weights[sorted_parents]
+        self._ensembles = self._ensembles[parents]
+        self._process_states = self._process_states.take(parents, axis=-1)
+        self._detector_states = self._detector_states.take(parents, axis=-1)
 
 
-def measure_rate(detector: Stepper, source: AttackFreeResidual, pilot: int = 0) -> Measurement:
-    """The long-run alarm rate. A `pilot`, which has a number, is rough and is never refused."""
-    ensembles = _Ensembles(detector, source, PILOT_COPIES if pilot else COPIES, pilot)
-    target, most = (PILOT_ERROR, PILOT_STEPS) if pilot else (STANDARD_ERROR, MOST_STEPS)
-    ensembles.rates(WARM_UP)
-    steps, epochs = WARM_UP, [ensembles.rates(WARM_UP)]
-    with Progress(most, "measuring a rare false alarm rate", "step") as progress:
-        while True:
-            epochs += [ensembles.rates(WARM_UP) for _ in range(max(1, len(epochs) // 3))]
-            progress.advance(len(epochs) * WARM_UP - steps)
-            steps, kept = len(epochs) * WARM_UP, np.array(epochs[len(epochs) // 8 :])
-            rate, half = kept.mean(), len(kept) // 2
-            spread = kept.mean(0).std(ddof=1) / math.sqrt(ENSEMBLES)
-            drift = abs(kept[half:].mean() - kept[:half].mean())
-            error = max(spread, drift / 4) / rate if rate else math.inf
-            if error <= target or steps >= most:
-                break
-    if not pilot and not error <= LARGEST_ERROR:
+# The ensembles run in *epochs* of this many samples. The first epoch is a warm-up.
+EPOCH_STEPS = 100
+
+# A close measurement stops after this many samples, which limits the time that it takes.
+MOST_STEPS = 12_800
+
+# It is refused if its relative standard error is then still above this.
+LARGEST_ERROR = 0.07
+
+
+def measure_rate(detector: Stepper, source: AttackFreeResidual) -> Measurement:
+    """Return the long-run alarm rate, aiming at a relative standard error of 2.5%.
+
+    A `SolverError` is raised if the error stays far above that.
+    """
+    ensembles = _Ensembles(detector, source, copies_per_level=20, stream=0)
+    measured = _run_until_accurate(ensembles, wanted_error=0.025, most_steps=MOST_STEPS)
+    if not measured.error <= LARGEST_ERROR:
         raise SolverError(
             f"the false alarm rate at the threshold {detector.threshold:.4g} could not be "
-            f"measured: its estimate, {rate:.2g}, has a relative error of {error:.2g}; shorten the "
-            "detector's memory, write exact_alarm_rate, or give a threshold"
+            f"measured: its estimate, {measured.rate:.2g}, has a relative error of "
+            f"{measured.error:.2g}; shorten the detector's memory, write exact_alarm_rate, or give "
+            "a threshold"
         )
-    return Measurement(float(rate), float(error))
+    return measured
+
+
+def _measure_roughly(detector: Stepper, source: AttackFreeResidual, stream: int) -> Measurement:
+    """Return a quick estimate of the rate, which is never refused. `stream` chooses the draws."""
+    ensembles = _Ensembles(detector, source, copies_per_level=8, stream=stream)
+    return _run_until_accurate(ensembles, wanted_error=0.25, most_steps=1600)
+
+
+def _run_until_accurate(ensembles: _Ensembles, wanted_error: float, most_steps: int) -> Measurement:
+    """Lengthen the run by a third at a time, until the error is small or the samples run out."""
+    ensembles.rates(EPOCH_STEPS)  # the warm-up, whose rates are dropped
+    epoch_rates = [ensembles.rates(EPOCH_STEPS)]
+    reported_steps = EPOCH_STEPS
+    with Progress(most_steps, "measuring a rare false alarm rate", "step") as progress:
+        while True:
+            new_epochs = max(1, len(epoch_rates) // 3)
+            epoch_rates += [ensembles.rates(EPOCH_STEPS) for _ in range(new_epochs)]
+            steps = len(epoch_rates) * EPOCH_STEPS
+            progress.advance(steps - reported_steps)
+            reported_steps = steps
+            measured = _mean_rate(epoch_rates)
+            if measured.error <= wanted_error or steps >= most_steps:
+                return measured
+
+
+def _mean_rate(epoch_rates: list[Array]) -> Measurement:
+    """Return the mean of the ensembles' rates in each epoch, with its relative error.
+
+    The first eighth of the epochs is dropped as a further warm-up. The error is the larger of the
+    standard error over the ensembles and a quarter of the drift between the halves of the rest.
+    """
+    rates = np.array(epoch_rates[len(epoch_rates) // 8 :])  # as (epoch, ensemble)
+    rate = float(rates.mean())
+    if rate == 0:
+        return Measurement(rate, math.inf)
+    standard_error = rates.mean(axis=0).std(ddof=1) / math.sqrt(ENSEMBLES)
+    half = len(rates) // 2
+    drift = abs(rates[half:].mean() - rates[:half].mean())
+    return Measurement(rate, float(max(standard_error, drift / 4) / rate))
 
 
 def measure_any_rate(detector: Stepper, source: AttackFreeResidual) -> Measurement:
-    """The rate by splitting if it is rare and that works, and else by counting."""
-    if (
-        tuning.guess_rate([detector], source, np.random.default_rng([SEED, 1]))
-        < tuning.LEAST_SIMULATED_RATE / 2
-    ):
+    """Return the alarm rate: by splitting if it is rare and that works, and else by counting."""
+    guess = tuning.guess_rate([detector], source, np.random.default_rng([SEED, 1]))
+    if guess < tuning.LEAST_SIMULATED_RATE / 2:
         with contextlib.suppress(SolverError):
             return measure_rate(detector, source)
-    return Measurement(*map(float, tuning.measure_rates([detector], source, None)[0]))
+    (counted,) = tuning.measure_rates([detector], source, None)
+    return Measurement(float(counted.rate), float(counted.error))
 
 
-def split_threshold(
-    at: Callable[[float], Stepper], source: AttackFreeResidual, rate: float
-) -> Tuning:
-    """The threshold for a rare rate.
+class _Point(NamedTuple):
+    """A threshold, and its *excess*: the logarithm of its rate over the rate that is wanted."""
 
-    The log of the rate is nearly a line in the threshold, or in its square, so secants find it.
+    threshold: float
+    excess: float
+
+
+# A rarer rate than this is not tuned for, as the levels would be too far apart in probability.
+LEAST_RATE = 1e-8
+
+# The secant method needs only a few measurements, so it gives up after this many.
+MOST_MEASUREMENTS = 12
+
+
+def split_threshold(detector_at: DetectorAt, source: AttackFreeResidual, rate: float) -> Tuning:
+    """Return the threshold that gives a rare false alarm rate, with the error of that rate.
+
+    The logarithm of the rate is nearly a line in the threshold, or in its square, so the secant
+    method finds it. Measurements are rough until one comes near the rate, and are then close.
     """
     if rate < LEAST_RATE * (1 - 1e-9):
         raise ModelError(
@@ -132,27 +238,50 @@ def split_threshold(
             f"from {LEAST_RATE:g} up; give a threshold instead"
         )
     points = [
-        (threshold, math.log(found / rate))
-        for threshold, found in tuning.rough_thresholds(at, source)
+        _Point(threshold, math.log(rough_rate / rate))
+        for threshold, rough_rate in tuning.rough_thresholds(detector_at, source)
     ]
-    (first, high), (threshold, excess) = points
-    slope, close = (excess - high) / max(threshold - first, 1e-9 * first), False
-    for pilot in range(1, MOST_PILOTS + 1):
-        threshold = float(np.clip(threshold - excess / slope, threshold / 2, 4 * threshold))
-        found = measure_rate(at(threshold), source, 0 if close else pilot)
-        excess = math.log(max(found.rate, rate * 1e-6) / rate)
-        # The nearest point that is far enough for the errors of both not to matter.
-        far = [
-            point for point in points if (point[1] - excess) * np.sign(threshold - point[0]) > 1.5
-        ]
-        if far:
-            other, level = min(far, key=lambda point: abs(point[1] - excess))
-            slope = (excess - level) / (threshold - other)
-        if close and abs(excess) < 0.5:
-            return Tuning(threshold - excess / slope, math.hypot(found.error, 0.1 * excess))
-        points.append((threshold, excess))
-        close = abs(excess) < 1.5
+    first, latest = points
+    spacing = max(latest.threshold - first.threshold, 1e-9 * first.threshold)
+    slope = (latest.excess - first.excess) / spacing
+
+    is_near = False
+    for number in range(1, MOST_MEASUREMENTS + 1):
+        secant_root = latest.threshold - latest.excess / slope
+        threshold = float(np.clip(secant_root, latest.threshold / 2, 4 * latest.threshold))
+        if is_near:
+            measured = measure_rate(detector_at(threshold), source)
+        else:
+            measured = _measure_roughly(detector_at(threshold), source, stream=number)
+        excess = math.log(max(measured.rate, rate * 1e-6) / rate)  # a rate of 0 has no logarithm
+        latest = _Point(threshold, excess)
+        slope = _secant_slope(latest, points, slope)
+        if is_near and abs(excess) < 0.5:
+            # The last short step is not measured, so a tenth of it is added to the error.
+            error = math.hypot(measured.error, 0.1 * excess)
+            return Tuning(threshold - excess / slope, error)
+        points.append(latest)
+        is_near = abs(excess) < 1.5
+
+    least_excess = min((point.excess for point in points), key=abs)
     raise ModelError(
         f"false_alarm_rate={rate:g} cannot be reached: the nearest rate found is "
-        f"{rate * math.exp(min((x for _, x in points), key=abs)):.4g}"
+        f"{rate * math.exp(least_excess):.4g}"
     )
+
+
+def _secant_slope(latest: _Point, earlier: list[_Point], previous_slope: float) -> float:
+    """Return the slope of the excess, from the latest point to the nearest usable earlier one.
+
+    A point is usable if the excess falls between the two by so much that the errors of both do
+    not matter. If none is, the previous slope stays.
+    """
+    usable = []
+    for point in earlier:
+        fall = (point.excess - latest.excess) * np.sign(latest.threshold - point.threshold)
+        if fall > 1.5:
+            usable.append(point)
+    if not usable:
+        return previous_slope
+    nearest = min(usable, key=lambda point: abs(point.excess - latest.excess))
+    return (latest.excess - nearest.excess) / (latest.threshold - nearest.threshold)

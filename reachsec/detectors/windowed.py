@@ -1,12 +1,17 @@
-"""The windowed chi-squared detector."""
+"""The windowed chi-squared detector, which tests a sliding sum of |ζ|².
+
+The samples of ζ in one window, stacked, are a Gaussian vector. The statistic is its squared length,
+which is a sum of chi-squared variables weighted by the eigenvalues of its covariance. The detector
+never restarts, so the tail of that sum is the false alarm rate, even if the samples are correlated.
+"""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from reachsec.base import checks, sizes
+from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
 from reachsec.models.observer import LuenbergerObserver
@@ -45,25 +50,31 @@ class WindowedChiSquaredDetector(Detector):
         sizes.within(size, sizes.WINDOW, "window times sensors", "use a CusumDetector")
 
     def initial_state(self) -> Array:
+        # The state is |ζ|² at each earlier sample of the window, with the oldest first.
         return np.zeros(self.window - 1)
 
     def update(self, state: Array, zeta: Array) -> tuple[Array, Array]:
-        energies = np.vstack([state, (zeta**2).sum(0)])
-        return energies[1:], energies.sum(0)
+        energies = np.vstack([state, (zeta**2).sum(axis=0)])
+        return energies[1:], energies.sum(axis=0)
 
     def energy_budget(self, window: int) -> float:
-        return math.ceil(checks.as_count(window, "window") / self.window) * self.threshold
+        sample_count = checks.as_count(window, "window")
+        covering_windows = math.ceil(sample_count / self.window)
+        return covering_windows * self.threshold
 
     def exact_alarm_rate(self, threshold: float) -> float:
-        return exceedance(self._variances, threshold)
+        return exceedance(self._principal_variances, threshold)
 
-    @cached_property
-    def _variances(self) -> Array:
+    @property
+    @cached
+    def _principal_variances(self) -> Array:
         """The eigenvalues of the covariance of one window of ζ."""
         size = self.window * self.observer.plant.noutputs
         if self.residual_is_white:
             return np.ones(size)
         samples = np.arange(self.window)
-        blocks = self.autocovariance(self.window)[:, :, abs(samples[:, None] - samples)]
-        # Right below the diagonal, which is all that eigvalsh reads.
-        return np.linalg.eigvalsh(blocks.transpose(2, 0, 3, 1).reshape(size, size))
+        lags = abs(samples[:, None] - samples)
+        blocks = self.autocovariance(self.window)[:, :, lags]  # as (sensor, sensor, time, time)
+        # The blocks above the diagonal lack a transpose, but eigvalsh reads only those below it.
+        covariance = blocks.transpose(2, 0, 3, 1).reshape(size, size)
+        return np.linalg.eigvalsh(covariance)

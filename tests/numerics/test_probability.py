@@ -4,8 +4,9 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
+from reachsec.detectors.cusum import cusum_run_length
+from reachsec.detectors.mewma import mewma_run_length
 from reachsec.numerics.quadratic_form import exceedance, level_exceeded
-from reachsec.numerics.run_length import cusum_run_length, mewma_run_length
 
 
 @pytest.mark.parametrize(("x", "below"), [(1, 0.0542138), (7, 0.4935618), (20, 0.8760409)])
