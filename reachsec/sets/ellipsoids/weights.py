@@ -23,10 +23,12 @@ where least_b is the squared spectral radius. Any weights give a valid bound, wh
 later, so a search that stops early costs only volume.
 """
 
+import contextlib
 import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.optimize
 import scipy.special
 
 from reachsec.base.types import EPS, Array
@@ -142,7 +144,7 @@ class _LogVolume:
         self._least_b = equations.contraction.least_b
         self._b_range = 1 - self._least_b
         logit_at_gap = np.log(LEAST_GAP * equations.contraction.size / self._b_range)
-        self.least_logit = float(np.clip(logit_at_gap, -MAX_LOGIT, 0))
+        self._least_logit = float(np.clip(logit_at_gap, -MAX_LOGIT, 0))
 
     def start(self, near: Weights | None) -> Array:
         """Return the point of the weights `near` if their rate is feasible, and else a guess."""
@@ -153,7 +155,7 @@ class _LogVolume:
             logit = self._guess_logit()
             shares = np.array([np.linalg.norm(factor) for factor in self._equations.factors])
         shares = np.maximum(shares / shares.sum(), LEAST_SHARE)
-        return np.append(max(logit, self.least_logit), np.log(shares))
+        return np.append(max(logit, self._least_logit), np.log(shares))
 
     def _guess_logit(self) -> float:
         contraction = self._equations.contraction
@@ -173,9 +175,13 @@ class _LogVolume:
     def _rate(self, logit: Array) -> Array:
         return self._least_b + self._b_range * scipy.special.expit(logit)
 
-    def clip_logit_step(self, step: float, logit: float) -> float:
-        """Return a step from a logit, cut short where it would leave the range that is allowed."""
-        return np.clip(step, self.least_logit - logit, MAX_LOGIT - logit)
+    def step_limits(self, point: Array) -> tuple[Array, Array]:
+        """Return the least and the largest step that each entry of a point may take."""
+        highest = np.full(len(point), -math.log(LEAST_SHARE))
+        lowest = -highest
+        lowest[0] = self._least_logit - point[0]
+        highest[0] = max(MAX_LOGIT - point[0], 0.0)
+        return lowest, highest
 
     def evaluate(self, point: Array) -> _Evaluation:
         """Return the log determinant and its slopes. LinAlgError means that they are unusable."""
@@ -191,63 +197,82 @@ class _LogVolume:
         mismatch = np.log(np.append(age_ratio, wanted_shares / shares))
         if not np.isfinite(mismatch).all():
             raise np.linalg.LinAlgError("the series diverges")
-        if self._fixed_b is None:
-            mismatch[0] = self.clip_logit_step(mismatch[0], logit)
-        else:
-            mismatch[0] = 0.0
 
         slope_in_log_b = traces.weight_age - traces.term_age
         log_b_per_logit = (b - self._least_b) * (1 - b) / (self._b_range * b)
         slopes = np.append(slope_in_log_b * log_b_per_logit, shares * total - traces.input_parts)
+        if self._fixed_b is None:
+            mismatch[0] = np.clip(mismatch[0], self._least_logit - logit, MAX_LOGIT - logit)
+        else:
+            mismatch[0] = 0.0
+            slopes[0] = 0.0
         return _Evaluation(weights._replace(log_det=traces.log_det), slopes, mismatch)
 
 
-# A search takes about ten evaluations, so this limit only ends one that rounding has stalled.
+class _Converged(Exception):
+    """Ends SciPy's search from within, since its own tests do not know the expected decrease."""
+
+
+# Every point gives a bound, so a search that rounding has stalled may be cut off here.
 MAX_EVALUATIONS = 80
 
 
 def _minimise(
     equations: LyapunovEquations, b: float | None, near: Weights | None, tolerance: float
 ) -> Weights:
-    """Run Broyden's method on the conditions for a minimum, never accepting a larger volume."""
+    """Minimise the log determinant by L-BFGS-B, and return the best weights that were seen."""
     log_volume = _LogVolume(equations, b)
-    point = log_volume.start(near)
-    current = log_volume.evaluate(point)
     negligible_decrease = tolerance * len(equations.contraction.projection) ** 2
+    start = log_volume.start(near)
+    first = log_volume.evaluate(start)
+    if first.expected_decrease <= negligible_decrease:
+        return first.weights
+    best = first
 
-    # The step is this matrix times the mismatch. At first that is the fixed-point iteration,
-    # damped in the shares, since an input's part falls as its share rises.
-    first_inverse_jacobian = 0.6 * np.eye(len(point))
-    first_inverse_jacobian[0, 0] = 1.0
-    inverse_jacobian = first_inverse_jacobian
-    step_length = 1.0
-    for _ in range(MAX_EVALUATIONS):
-        if current.expected_decrease <= negligible_decrease or step_length < 1e-3:
-            break
-        step = step_length * inverse_jacobian @ current.mismatch
-        step[0] = log_volume.clip_logit_step(step[0], point[0])
+    # SciPy's variable is the step from the start, in units in which the curvature is about 1.
+    units = _step_units(first)
+
+    def change_and_slopes(scaled_step: Array) -> tuple[float, Array]:
+        nonlocal best
+        if not scaled_step.any():
+            return 0.0, units * first.slopes
         try:
-            trial = log_volume.evaluate(point + step)
+            trial = log_volume.evaluate(start + units * scaled_step)
         except np.linalg.LinAlgError:
             if isinstance(equations, ModalEquations):
                 raise  # the basis may be at fault, so the caller starts again without it
-            trial = None
+            # A value above that at the start makes the line search step back.
+            return first.expected_decrease, np.zeros(len(start))
+        if trial.weights.log_det < best.weights.log_det:
+            best = trial
+            if best.expected_decrease <= negligible_decrease:
+                raise _Converged
+        return trial.weights.log_det - first.weights.log_det, units * trial.slopes
 
-        if trial is None or not trial.weights.log_det < current.weights.log_det:
-            # Forget what was learnt. If there was nothing to forget, take a shorter step.
-            if inverse_jacobian is first_inverse_jacobian:
-                step_length /= 3
-            inverse_jacobian = first_inverse_jacobian
-            continue
+    # With bounds on every entry, L-BFGS-B takes its first step in full, and does not normalise it.
+    lowest, highest = log_volume.step_limits(start)
+    with contextlib.suppress(_Converged):
+        scipy.optimize.minimize(
+            change_and_slopes,
+            np.zeros(len(start)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(lowest / units, highest / units),
+            options={"maxfun": MAX_EVALUATIONS, "maxls": 6, "ftol": EPS, "gtol": 0.0},
+        )
+    return best.weights
 
-        # Broyden's second update makes the matrix map this change in the mismatch to this step.
-        change = current.mismatch - trial.mismatch
-        correction = np.outer(step - inverse_jacobian @ change, change)
-        inverse_jacobian = inverse_jacobian + correction / (change @ change + EPS**2)
-        point = point + step
-        current = trial
-        step_length = min(1.0, 3 * step_length)
-    return current.weights
+
+def _step_units(evaluation: _Evaluation) -> Array:
+    """Return a unit for each entry of the point, in which the curvature is about 1.
+
+    In these units, a step of steepest descent is the mismatch, which is nearly Newton's step.
+    """
+    step = abs(evaluation.mismatch)
+    step[1:] *= 0.6  # damped, since an input's part falls as its share rises
+    slopes = abs(evaluation.slopes)
+    is_known = (step > 0) & (slopes > 0)
+    return np.where(is_known, np.sqrt(step / slopes), 1.0)
 
 
 class _Traces(NamedTuple):
