@@ -1,7 +1,25 @@
-"""A linear system whose inputs are bounded, Gaussian, or tied together by a constraint."""
+"""The driven system: the one form in which every question about an attack is bounded.
 
-import functools
-import itertools
+A driven system is a linear system whose inputs lie in known sets:
+
+    x⁺ = A x + B u,    y = output @ x + feedthrough @ u,    H x + D u = 0.
+
+It knows nothing of plants, detectors or attacks. These terms are used wherever it is:
+
+inputs
+    u stacks some named, bounded inputs (see `inputs.Input`), and then the Gaussian noise if there
+    is any. Each of these is a *block* of u.
+functional
+    A row of weights on the stacked (x, u) of one sample. It gives one scalar signal.
+constraint
+    Functionals [H D] that are zero at every sample. They tie the inputs to one another.
+start
+    The first state is a sum of terms ``factor @ v``, each with |v| ≤ 1. With none it is zero.
+
+Below, n is the number of states and m the number of entries of u. A system never changes: its
+methods return other systems, which are the same one rewritten, a part of it, or a larger one.
+"""
+
 from collections.abc import Callable, Container, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -16,17 +34,25 @@ from reachsec.numerics.scan import linear_scan
 from reachsec.sets.contraction import Contraction
 from reachsec.sets.inputs import Input
 
-# The name of the Gaussian noise among the inputs.
+# The name of the Gaussian noise among the blocks of u.
 GAUSSIAN = "gaussian"
-
-S = TypeVar("S")
-T = TypeVar("T")
 
 
 class Gaussian(NamedTuple):
-    """Noise ``noise @ g`` at each step and a first state ``start @ g``, for standard normal g.
+    """Gaussian noise at each step, and a Gaussian first state.
 
-    Along one direction they act like a single input, in which all g share a ball of `radius`.
+    A functional of them is a normal variable. Its quantile at `radius` deviations is the most that
+    it could be if all the standard normal sources, of the start and of every step, shared one ball
+    of that radius. So along one direction they act like a single bounded input.
+
+    Attributes
+    ----------
+    noise
+        The block of B through which standard normal sources enter each step, as (n, source).
+    start
+        A factor of the first state's covariance, as (n, source).
+    radius
+        The number of standard deviations that a bound must cover.
     """
 
     noise: Array
@@ -35,7 +61,7 @@ class Gaussian(NamedTuple):
 
 
 class Dynamics(Immutable):
-    """A matrix A, with what is worth computing only once for it."""
+    """A matrix A with its eigendecomposition, which all systems with that A can then share."""
 
     def __init__(self, A: Array) -> None:
         self.A = A
@@ -43,27 +69,35 @@ class Dynamics(Immutable):
     @property
     @cached
     def modes(self) -> tuple[Array, Array]:
-        """The eigenvalues and eigenvectors."""
+        """The eigenvalues, as (n,), and the eigenvectors, as columns."""
         return np.linalg.eig(self.A)
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The eigenvalues, as (n,)."""
+        eigenvalues, _ = self.modes
+        return eigenvalues
 
 
 class DrivenSystem(Immutable):
-    """``x⁺ = A x + B u``, seen through ``y = output @ x + feedthrough @ u``.
-
-    The entries of u are those of each named input in turn, and then the Gaussian noise.
-    A *functional* is a row on the stacked (x, u) of one sample.
+    """The system ``x⁺ = A x + B u``, seen through ``y = output @ x + feedthrough @ u``.
 
     Attributes
     ----------
+    inputs : dict of Input
+        The bounded inputs by name, in the order in which they stand in u.
     output, feedthrough : ndarray or None
-        None stands for the whole state, and for zero.
-    constraints : dict
-        Named functionals that are zero at every sample. One that has the name of an input is a
-        signal less that input's first entry, and so keeps the signal within the input's set.
+        Their shapes are (output, n) and (output, m). None stands for the whole state, and for zero.
+    gaussian : Gaussian or None
+        The Gaussian noise, which is the last block of u, and the Gaussian part of the first state.
+    memory : tuple of ndarray
+        Factors, each (n, columns), of the ellipsoids whose sum holds the rest of the first state.
+    constraints : dict of ndarray
+        Named functionals, each (row, n + m), that are zero at every sample. One that has the name
+        of an input is a signal less that input's first entry, and so keeps the signal within the
+        input's set.
     injection_gains : tuple of ndarray
         Gains K that are known to do well in `with_output_injection`.
-    memory : tuple of ndarray
-        Factors of the ellipsoids whose sum, with the Gaussian start, holds the first state.
     """
 
     def __init__(
@@ -77,279 +111,400 @@ class DrivenSystem(Immutable):
         constraints: Mapping[str, Array] | None = None,
         injection_gains: Sequence[Array] = (),
     ) -> None:
-        self.dynamics, self.inputs, self.output = Dynamics(A), dict(inputs), output
-        self.gaussian, self.memory = gaussian, tuple(memory)
-        self.constraints, self.injection_gains = dict(constraints or {}), tuple(injection_gains)
+        self.dynamics = Dynamics(A)
+        self.inputs = dict(inputs)
+        self.output = output
         self.feedthrough: Array | None = None
+        self.gaussian = gaussian
+        self.memory = tuple(memory)
+        self.constraints = {} if constraints is None else dict(constraints)
+        self.injection_gains = tuple(injection_gains)
+
+    # The matrices, and the layout of u.
 
     @property
     def A(self) -> Array:
-        """The dynamics."""
+        """The state matrix, as (n, n)."""
         return self.dynamics.A
 
     @property
+    def B(self) -> Array:
+        """The input matrix, as (n, m), which is all the `factors` side by side."""
+        return np.hstack(self.factors)
+
+    @property
+    @cached
+    def step_matrix(self) -> Array:
+        """The matrix [A B], as (n, n + m), which maps the stacked (x, u) to the next state."""
+        return np.hstack([self.A, self.B])
+
+    @property
     def factors(self) -> list[Array]:
-        """The blocks of B."""
-        return [one.factor for one in self.inputs.values()] + (
-            [self.gaussian.noise] if self.gaussian else []
-        )
+        """The columns of B for each block of u, each as (n, entry)."""
+        factors = [bounded_input.factor for bounded_input in self.inputs.values()]
+        if self.gaussian is not None:
+            factors.append(self.gaussian.noise)
+        return factors
 
     @property
     def budgets(self) -> list[Mapping[int, float]]:
-        """The budgets of each block of u."""
-        noise = [{1: self.gaussian.radius**2}] if self.gaussian else []
-        return [*(one.budgets for one in self.inputs.values()), *noise]
+        """The energy budgets of each block of u, by the length of their window."""
+        budgets = [bounded_input.budgets for bounded_input in self.inputs.values()]
+        if self.gaussian is not None:
+            budgets.append({1: self.gaussian.radius**2})
+        return budgets
 
     @property
     def radii(self) -> Array:
-        """The largest length that each block of u can have at one sample."""
+        """The largest length that each block of u can have at one sample, as (block,)."""
         return np.sqrt([budgets[1] for budgets in self.budgets])
 
     @property
+    def scales(self) -> Array:
+        """The radius of the block to which each entry of u belongs, as (m,)."""
+        widths = [factor.shape[1] for factor in self.factors]
+        return np.repeat(self.radii, widths)
+
+    @property
+    def windows(self) -> list[int]:
+        """The lengths of the windows over which some input has a budget, shortest first."""
+        windows: set[int] = set()
+        for bounded_input in self.inputs.values():
+            windows.update(bounded_input.budgets)
+        return sorted(windows)
+
+    @property
     def starts(self) -> list[Array]:
-        """Factors of ellipsoids whose sum holds the first state."""
-        return [
-            *self.memory,
-            *([self.gaussian.radius * self.gaussian.start] if self.gaussian else []),
-        ]
+        """Factors, each (n, columns), of ellipsoids whose sum holds the first state.
+
+        They are those of the `memory`, and last the Gaussian start times its radius.
+        """
+        starts = list(self.memory)
+        if self.gaussian is not None:
+            starts.append(self.gaussian.radius * self.gaussian.start)
+        return starts
 
     @property
     @cached
     def columns(self) -> dict[str, slice]:
-        """Where each block stands in u."""
-        edges = itertools.accumulate((factor.shape[1] for factor in self.factors), initial=0)
-        spans = itertools.starmap(slice, itertools.pairwise(edges))
-        return dict(zip([*self.inputs, GAUSSIAN], spans, strict=False))
+        """The entries of u that each block takes, by the block's name."""
+        names = list(self.inputs)
+        if self.gaussian is not None:
+            names.append(GAUSSIAN)
+        columns = {}
+        first = 0
+        for name, factor in zip(names, self.factors, strict=True):
+            width = factor.shape[1]
+            columns[name] = slice(first, first + width)
+            first += width
+        return columns
+
+    @property
+    def noise_columns(self) -> slice:
+        """The entries of u that the Gaussian noise takes. The slice is empty if there is none."""
+        return self.columns.get(GAUSSIAN, slice(0, 0))
+
+    @property
+    def noise_radius(self) -> float:
+        """The radius of the Gaussian noise, or 0 if there is none."""
+        return 0.0 if self.gaussian is None else self.gaussian.radius
 
     @property
     def blocks(self) -> list[tuple[Input, slice]]:
-        """Each bounded input, with its place in u."""
-        return [(one, self.columns[name]) for name, one in self.inputs.items()]
+        """Each bounded input, with the entries of u that it takes. The noise is not among them."""
+        return [(bounded_input, self.columns[name]) for name, bounded_input in self.inputs.items()]
+
+    def index(self, name: str) -> int:
+        """Return the place of a named input in `factors`, `budgets` and `radii`."""
+        return list(self.inputs).index(name)
 
     @property
     @cached
     def constraint(self) -> Array | None:
-        """All constraints in one matrix, or None if there are none."""
-        return np.vstack([*self.constraints.values()]) if self.constraints else None
-
-    def index(self, name: str) -> int:
-        """The place of an input among `factors`, `budgets` and `radii`."""
-        return list(self.inputs).index(name)
+        """All the constraints in one matrix [H D], as (row, n + m), or None if there are none."""
+        if not self.constraints:
+            return None
+        return np.vstack(list(self.constraints.values()))
 
     def rows_of(self, names: Container[str]) -> Array:
-        """Whether each row of `constraint` belongs to one of some constraints."""
-        return np.array([name in names for name, rows in self.constraints.items() for _ in rows])
+        """Return a mask of the rows of `constraint` that belong to the named constraints."""
+        mask = []
+        for name, rows in self.constraints.items():
+            mask.extend([name in names] * len(rows))
+        return np.array(mask)
+
+    def functionals(self, directions: Array) -> Array:
+        """Return the functionals d'y, as (direction, n + m), for the columns d of `directions`."""
+        on_state = directions.T if self.output is None else directions.T @ self.output
+        if self.feedthrough is None:
+            return np.pad(on_state, [(0, 0), (0, len(self.scales))])
+        return np.hstack([on_state, directions.T @ self.feedthrough])
+
+    # What kind of system it is.
 
     @property
     def is_sum(self) -> bool:
         """Whether each input is free at each sample, so that a support is a plain sum."""
-        return not self.constraints and all(one.is_memoryless for one in self.inputs.values())
+        if self.constraints:
+            return False
+        return all(bounded_input.is_memoryless for bounded_input in self.inputs.values())
 
     @property
     def is_centred(self) -> bool:
-        """Whether a functional reaches as far as its negative."""
-        polytopes = (one.polytope for one in self.inputs.values() if one.polytope)
-        return all(np.array_equal(np.sort(x.corners, 1), np.sort(-x.corners, 1)) for x in polytopes)
+        """Whether a bound on a functional is one on its negative too.
 
-    @property
-    def B(self) -> Array:
-        """All factors side by side."""
-        return np.hstack(self.factors)
-
-    @property
-    def scales(self) -> Array:
-        """The radius that goes with each entry of u."""
-        return np.repeat(self.radii, [factor.shape[1] for factor in self.factors])
+        Only a polytope can spoil that. It counts as centred if, in each entry, the values of its
+        corners are symmetric about zero.
+        """
+        for bounded_input in self.inputs.values():
+            if bounded_input.polytope is None:
+                continue
+            corners = bounded_input.polytope.corners
+            if not np.array_equal(np.sort(corners, 1), np.sort(-corners, 1)):
+                return False
+        return True
 
     @property
     def instability(self) -> str | None:
-        """Words for the eigenvalue that makes the set unbounded, if there is one."""
-        return instability(self.dynamics.modes[0])
+        """Words for the eigenvalue of A that is not inside the unit circle, or None if all are."""
+        return instability(self.dynamics.eigenvalues)
 
     @property
     def least_b(self) -> float:
-        """The squared spectral radius. No ellipsoid is invariant at a faster decay rate."""
-        return float(abs(self.dynamics.modes[0]).max(initial=0.0) ** 2)
+        """The squared spectral radius. No ellipsoid is invariant at a faster decay rate b."""
+        spectral_radius = abs(self.dynamics.eigenvalues).max(initial=0.0)
+        return float(spectral_radius**2)
+
+    # The states that matter.
 
     @property
-    def windows(self) -> list[int]:
-        """The windows over which some input has a budget, shortest first."""
-        return sorted({window for one in self.inputs.values() for window in one.budgets})
-
-    def functionals(self, directions: Array) -> Array:
-        """Directions of y, given as columns, as functionals in rows."""
-        state = directions.T if self.output is None else directions.T @ self.output
-        if self.feedthrough is None:
-            return np.pad(state, [(0, 0), (0, len(self.scales))])
-        return np.hstack([state, directions.T @ self.feedthrough])
-
-    def seen_through(self, functionals: Array) -> "DrivenSystem":
-        """The system whose outputs are these functionals."""
-        output, feedthrough = np.hsplit(functionals, [len(self.A)])
-        return replaced(self, output=output, feedthrough=feedthrough)
-
-    @property
-    def _watched(self) -> Array:
-        """The rows on x that matter: the output's and the constraint's."""
-        rows = np.eye(len(self.A)) if self.output is None else self.output
+    def _observed_rows(self) -> Array:
+        """The rows on x through which a state can matter: the output's and the constraint's."""
+        n = len(self.A)
+        output = np.eye(n) if self.output is None else self.output
         if self.constraint is None:
-            return rows
-        return np.vstack([rows, self.constraint[:, : len(self.A)]])
+            return output
+        return np.vstack([output, self.constraint[:, :n]])
 
     @property
     def visible(self) -> Array:
-        """Whether each state has a path to the output or to the constraint."""
+        """A mask of the states with a path, by nonzero entries, to the output or a constraint."""
         if self.output is None:
             return np.ones(len(self.A), dtype=bool)
-        return _spread(self.A.T != 0, np.count_nonzero(self._watched, 0) > 0)
+        is_observed = self._observed_rows.any(axis=0)
+        return _reached_nodes(self.A.T != 0, is_observed)
 
     @property
     def live(self) -> Array:
-        """Whether each state is `visible`, and has a path from an input or from the start."""
-        driven = np.zeros(len(self.A), dtype=bool)
-        for factor in [*itertools.compress(self.factors, self.radii), *self.starts]:
-            driven |= factor.any(1)
-        return _spread(self.A != 0, driven) & self.visible
+        """A mask of the states that are `visible`, and have a path from an input or the start."""
+        is_driven = np.zeros(len(self.A), dtype=bool)
+        for factor, radius in zip(self.factors, self.radii, strict=True):
+            if radius != 0:
+                is_driven |= factor.any(axis=1)
+        for factor in self.starts:
+            is_driven |= factor.any(axis=1)
+        return _reached_nodes(self.A != 0, is_driven) & self.visible
 
     @property
     @cached
     def contraction(self) -> Contraction:
-        """The system in well-scaled coordinates, without states that cannot matter.
+        """The `live` states of a stable system, in coordinates in which A is a contraction.
 
-        The Gaussian noise and the first state count there as further inputs.
+        Its inputs are the blocks of u and then the `starts`, which count there as further inputs.
         """
-        live, starts = self.live, self.starts
-        factors = [f[live] * (r > 0) for f, r in zip(self.factors, self.radii, strict=True)]
-        budgets = self.budgets + [{1: 1.0}] * len(starts)
+        live = self.live
+        factors = []
+        for factor, radius in zip(self.factors, self.radii, strict=True):
+            live_factor = factor[live]
+            factors.append(live_factor if radius > 0 else np.zeros_like(live_factor))
+        budgets = self.budgets
+        for factor in self.starts:
+            factors.append(factor[live])
+            budgets.append({1: 1.0})
         A = self.A[np.ix_(live, live)]
         modes = self.dynamics.modes if live.all() else np.linalg.eig(A)
-        return Contraction(
-            A, factors + [f[live] for f in starts], budgets, modes, live, self.output
-        )
-
-    def merged(self) -> "DrivenSystem":
-        """The larger system in which all inputs share one ball, as in the paper's Theorem 1.
-
-        The ball takes the name of the first input.
-        """
-        level = sum(one.budgets[1] for one in self.inputs.values())
-        return replaced(self, inputs={next(iter(self.inputs)): Input(self.B, {1: level})})
-
-    def with_inputs(self, changes: Mapping[str, Input]) -> "DrivenSystem":
-        """The system with some inputs in other sets. It shares what is known of the dynamics."""
-        return replaced(self, inputs=self.inputs | dict(changes))
-
-    def with_spare_noise(self) -> "DrivenSystem":
-        """The system with one more output, which is a Gaussian source of its own if it has any."""
-        assert self.output is not None
-        assert self.feedthrough is not None
-        output, direct = (np.pad(M, [(0, 1), (0, 0)]) for M in (self.output, self.feedthrough))
-        if self.gaussian is None:
-            return replaced(self, output=output, feedthrough=direct)
-        wider = functools.partial(np.pad, pad_width=[(0, 0), (0, 1)])
-        return replaced(
-            self,
-            output=output,
-            feedthrough=np.column_stack([direct, np.eye(len(direct))[-1]]),
-            gaussian=self.gaussian._replace(noise=wider(self.gaussian.noise)),
-            constraints={name: wider(rows) for name, rows in self.constraints.items()},
-        )
-
-    def with_output_injection(self, K: Array) -> "DrivenSystem":
-        """The same system, written with K times the constraint taken from each step."""
-        assert self.constraint is not None
-        H, D = np.hsplit(self.constraint, [len(self.A)])
-        return self._driven_by(
-            self.B - K @ D, dynamics=Dynamics(self.A - K @ H), injection_gains=()
-        )
-
-    def unconstrained(self) -> "DrivenSystem":
-        """The larger system without the constraint, and without inputs that acted only there."""
-        if self.constraint is None:
-            return self
-        tied: Array = np.count_nonzero(self.constraint[:, len(self.A) :], 0) > 0
-        if self.feedthrough is not None:
-            tied &= ~self.feedthrough.any(0)
-        idle = {
-            name: Input(one.factor, {1: 0.0})
-            for name, one in self.inputs.items()
-            if tied[self.columns[name]].any() and not one.factor.any()
-        }
-        return replaced(self, inputs=self.inputs | idle, constraints={}, injection_gains=())
-
-    @property
-    @cached
-    def relaxations(self) -> list["DrivenSystem"]:
-        """Systems without a constraint, the reachable set of each of which holds this one's."""
-        return [
-            one.unconstrained()
-            for one in (*map(self.with_output_injection, self.injection_gains), self)
-        ]
+        return Contraction(A, factors, budgets, modes, live, self.output)
 
     def restricted(self, keep: Array) -> "DrivenSystem":
-        """The system on some of its states."""
+        """Return the system on the states that the mask `keep`, as (n,), selects."""
         if keep.all():
             return self
-        rows = np.eye(len(keep))[keep]
-        return self._projected(Subspace(rows, rows.T))
+        selection = np.eye(len(keep))[keep]
+        return self._projected(Subspace(selection, selection.T))
 
     def essential(self, hidden: float = HIDDEN) -> "DrivenSystem":
-        """The system without the unsettled modes that nothing drives, or that nothing sees."""
+        """Return the `live` part, less the modes that never settle but are not driven or not seen.
+
+        Such modes cannot affect the output, but they would make the system look unbounded. A
+        relative coupling below `hidden` counts as none.
+        """
         system = self.restricted(self.live)
         drives = np.hstack([system.B * system.scales, *system.starts])
-        kept = without_hidden(system.A, drives, system._watched, hidden)
-        return system if kept is None else system._projected(kept)
+        subspace = without_hidden(system.A, drives, system._observed_rows, hidden)
+        if subspace is None:
+            return system
+        return system._projected(subspace)
 
-    def _projected(self, onto: Subspace) -> "DrivenSystem":
-        (left, right), n = onto, len(self.A)
+    def _projected(self, subspace: Subspace) -> "DrivenSystem":
+        """Return the system in the state ``z = left @ x``, for which ``x = right @ z``."""
+        left, right = subspace
+        n = len(self.A)
         constraints = {
             name: np.hstack([rows[:, :n] @ right, rows[:, n:]])
             for name, rows in self.constraints.items()
         }
-        return self._driven_by(
-            left @ self.B,
-            start=left @ self.gaussian.start if self.gaussian else None,
+        inputs, gaussian = self._inputs_through(left @ self.B)
+        if gaussian is not None:
+            gaussian = gaussian._replace(start=left @ gaussian.start)
+        return replaced(
+            self,
             dynamics=Dynamics(left @ self.A @ right),
+            inputs=inputs,
+            gaussian=gaussian,
             output=right if self.output is None else self.output @ right,
             constraints=constraints,
             injection_gains=tuple(left @ K for K in self.injection_gains),
             memory=tuple(left @ factor for factor in self.memory),
         )
 
-    def _driven_by(self, B: Array, start: Array | None = None, **changes: object) -> "DrivenSystem":
-        gaussian = self.gaussian
-        if gaussian:
-            first = gaussian.start if start is None else start
-            gaussian = Gaussian(B[:, self.columns[GAUSSIAN]], first, gaussian.radius)
+    def _inputs_through(self, B: Array) -> tuple[dict[str, Input], Gaussian | None]:
+        """Return the bounded inputs and the noise, with their factors taken from another B."""
         inputs = {
-            name: one._replace(factor=B[:, self.columns[name]]) for name, one in self.inputs.items()
+            name: bounded_input._replace(factor=B[:, self.columns[name]])
+            for name, bounded_input in self.inputs.items()
         }
-        return replaced(self, inputs=inputs, gaussian=gaussian, **changes)
+        if self.gaussian is None:
+            return inputs, None
+        return inputs, self.gaussian._replace(noise=B[:, self.noise_columns])
+
+    # Other outputs, other inputs and other forms.
+
+    def seen_through(self, functionals: Array) -> "DrivenSystem":
+        """Return the system whose outputs are these functionals, which are (output, n + m)."""
+        output, feedthrough = np.hsplit(functionals, [len(self.A)])
+        return replaced(self, output=output, feedthrough=feedthrough)
+
+    def with_inputs(self, changes: Mapping[str, Input]) -> "DrivenSystem":
+        """Return the system with some named inputs replaced. It shares the eigendecomposition."""
+        return replaced(self, inputs=self.inputs | dict(changes))
+
+    def merged(self) -> "DrivenSystem":
+        """Return the larger system in which all inputs share one ball, as in the paper's Theorem 1.
+
+        The ball's budget is the sum of theirs, and it takes the name of the first input.
+        """
+        total_budget = sum(bounded_input.budgets[1] for bounded_input in self.inputs.values())
+        first_name = next(iter(self.inputs))
+        return replaced(self, inputs={first_name: Input(self.B, {1: total_budget})})
+
+    def with_spare_noise(self) -> "DrivenSystem":
+        """Return the system with one more output, which is a new standard normal source.
+
+        The source drives no state. A weight on that output adds an independent Gaussian term to a
+        functional. In a system without Gaussian noise, the new output is zero.
+        """
+        assert self.output is not None
+        assert self.feedthrough is not None
+        one_more_row = [(0, 1), (0, 0)]
+        output = np.pad(self.output, one_more_row)
+        feedthrough = np.pad(self.feedthrough, one_more_row)
+        if self.gaussian is None:
+            return replaced(self, output=output, feedthrough=feedthrough)
+
+        one_more_column = [(0, 0), (0, 1)]
+        feedthrough = np.pad(feedthrough, one_more_column)
+        feedthrough[-1, -1] = 1.0
+        gaussian = self.gaussian._replace(noise=np.pad(self.gaussian.noise, one_more_column))
+        constraints = {
+            name: np.pad(rows, one_more_column) for name, rows in self.constraints.items()
+        }
+        return replaced(
+            self, output=output, feedthrough=feedthrough, gaussian=gaussian, constraints=constraints
+        )
+
+    def with_output_injection(self, K: Array) -> "DrivenSystem":
+        """Return the same system, written as ``x⁺ = (A - K H) x + (B - K D) u``.
+
+        K has the shape (n, row of `constraint`). The constraint is zero, so no trajectory changes.
+        """
+        assert self.constraint is not None
+        H, D = np.hsplit(self.constraint, [len(self.A)])
+        inputs, gaussian = self._inputs_through(self.B - K @ D)
+        return replaced(
+            self,
+            dynamics=Dynamics(self.A - K @ H),
+            inputs=inputs,
+            gaussian=gaussian,
+            injection_gains=(),
+        )
+
+    def unconstrained(self) -> "DrivenSystem":
+        """Return the larger system that has no constraints.
+
+        An input that acted only in a constraint keeps its place in u, with a budget of zero.
+        """
+        if self.constraint is None:
+            return self
+        is_tied = self.constraint[:, len(self.A) :].any(axis=0)
+        if self.feedthrough is not None:
+            is_tied &= ~self.feedthrough.any(axis=0)
+        inputs = dict(self.inputs)
+        for name, bounded_input in self.inputs.items():
+            if is_tied[self.columns[name]].any() and not bounded_input.factor.any():
+                inputs[name] = Input(bounded_input.factor, {1: 0.0})
+        return replaced(self, inputs=inputs, constraints={}, injection_gains=())
+
+    @property
+    @cached
+    def relaxations(self) -> list["DrivenSystem"]:
+        """Systems without constraints, the reachable set of each of which holds this one's.
+
+        There is one for each of the `injection_gains`, and a last one without any injection.
+        """
+        forms = [self.with_output_injection(K) for K in self.injection_gains]
+        forms.append(self)
+        return [form.unconstrained() for form in forms]
 
 
-def verified(compute: Callable[[S], T], candidates: Sequence[S]) -> list[T]:
-    """The results for candidates that each give a bound, without those that fail, unless all do."""
-    found, failures = [], []
-    for candidate in candidates:
-        try:
-            found.append(compute(candidate))
-        except SolverError as failure:
-            failures.append(failure)
-    if not found:
-        raise failures[0]
-    return found
+def _reached_nodes(links: Array, seeds: Array) -> Array:
+    """Return a mask of the nodes reached from the seeds, if ``links[i, j]`` leads from j to i."""
+    reached = seeds.copy()
+    frontier = seeds
+    while frontier.any() and not reached.all():
+        frontier = links[:, frontier].any(axis=1) & ~reached
+        reached |= frontier
+    return reached
 
 
 def trajectory(system: DrivenSystem, inputs: Array, units: Sequence[Array]) -> Array:
-    """The stacked (x, u) at each sample, for inputs with time down the rows."""
-    first = sum(map(np.matmul, system.starts, units), np.zeros(len(system.A)))
-    return np.hstack([linear_scan(system.A, inputs[:-1] @ system.B.T, first), inputs])
+    """Return the stacked (x, u) at each sample, as (sample, n + m).
+
+    The `inputs` are (sample, m), with time running forwards. `units` holds a vector for each of
+    the system's `starts`, and the first state is the sum of each factor times its vector.
+    """
+    first_state = np.zeros(len(system.A))
+    for factor, unit in zip(system.starts, units, strict=False):
+        first_state = first_state + factor @ unit
+    states = linear_scan(system.A, inputs[:-1] @ system.B.T, first_state)
+    return np.hstack([states, inputs])
 
 
-def _spread(links: Array, seeds: Array) -> Array:
-    """The nodes reached from the seeds, where ``links[i, j]`` leads from j to i."""
-    reached, frontier = seeds.copy(), seeds
-    while frontier.any() and not reached.all():
-        frontier = links[:, frontier].any(1) & ~reached
-        reached |= frontier
-    return reached
+Candidate = TypeVar("Candidate")
+Bound = TypeVar("Bound")
+
+
+def verified(compute: Callable[[Candidate], Bound], candidates: Sequence[Candidate]) -> list[Bound]:
+    """Return the bound that each candidate gives, leaving out those that raise SolverError.
+
+    Each bound is valid by itself, so one is enough. If all fail, the first failure is raised.
+    """
+    bounds = []
+    failures = []
+    for candidate in candidates:
+        try:
+            bounds.append(compute(candidate))
+        except SolverError as failure:
+            failures.append(failure)
+    if not bounds:
+        raise failures[0]
+    return bounds

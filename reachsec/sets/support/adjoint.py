@@ -1,12 +1,19 @@
 """The adjoint recursion, which verifies every bound over time by weak duality.
 
-Add any multiples μ of the constraint, which is zero, to the functional at each lag. With
+The aim is an upper bound on a functional of a driven system at each sample. The constraint is zero,
+so any *multipliers* μ of it may be added to the functional at each lag, where a lag counts samples
+backwards. Define the *adjoint* p, a row on the state, and the *gain* g, a row on the inputs, by
 
-    (p, g) = functional + μ constraint at lag 0,    (p, g) = p [A B] + μ constraint after it,
+    (p, g) = functional + μ constraint      at lag 0,
+    (p, g) = p_previous [A B] + μ constraint    at each later lag.
 
-the functional at sample k is the sum of g u over the lags up to k, plus p times the first state.
-Each input adds at most the support of its set along its g. So whatever chose μ may be wrong.
-See Boyd and Vandenberghe, Convex Optimization, chapter 5.
+Then the functional at sample k equals the sum of g·u over the lags 0 to k, plus p at lag k times
+the first state. Each bounded input adds at most the support of its set along its gains, each start
+adds at most |p factor|, and the Gaussian terms together add their radius times their deviation.
+
+The sum is a bound for every μ, so whatever chose μ may be wrong. See Boyd and Vandenberghe, Convex
+Optimization, chapter 5. The bound also allows for rounding in the recursion: an error in p at some
+lag changes the functional by at most that error times the size of the state there.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,31 +21,111 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reachsec.base.immutable import once
+from reachsec.base.immutable import cached
 from reachsec.base.types import EPS, Array
 from reachsec.numerics.lyapunov import doubled_diagonals
 from reachsec.numerics.scan import linear_scan
 from reachsec.sets.inputs import norms
-from reachsec.sets.system import GAUSSIAN, DrivenSystem
+from reachsec.sets.system import DrivenSystem
 
-CHUNK_ENTRIES, LEAST_CHUNK = 200_000, 1024
-# Rounding in one step, relative to its terms, and in the sums over all steps.
-STEP_ROUNDING, SUM_MARGIN = 8 * EPS, 1 + 2e-9
+
+class AdjointChunk(NamedTuple):
+    """The adjoint recursion over some lags in a row, for n states and m entries of u.
+
+    Attributes
+    ----------
+    adjoints
+        The rows p, as (lag, n).
+    gains
+        The rows g, as (lag, m).
+    errors
+        Bounds on the errors in (p, g), as (lag, n + m). They leave out the rounding of the product
+        with [A B], which `dual_bound` adds.
+    """
+
+    adjoints: Array
+    gains: Array
+    errors: Array
+
+
+# The rounding in one step of the recursion is at most this share of the step's terms.
+STEP_ROUNDING = 8 * EPS
+# A chunk has about this many entries, which bounds the memory, but at least this many lags.
+CHUNK_ENTRIES = 200_000
+SHORTEST_CHUNK = 1024
+
+
+def adjoints(
+    system: DrivenSystem, functional: Array, steps: int, multipliers: Array | None = None
+) -> Iterator[AdjointChunk]:
+    """Yield the adjoints and the gains of a functional at the lags 0 to `steps`, in chunks.
+
+    The functional is a row on the stacked (x, u). The `multipliers` are (lag, row of the
+    constraint). They may cover only the first lags, and are zero after those.
+    """
+    n = len(system.A)
+    rows = functional[None]
+    errors = STEP_ROUNDING * abs(rows)
+    term = _constraint_term(system, multipliers, 0, 1)
+    if term is not None:
+        rows = rows + term.rows
+        errors = errors + term.errors
+    p = rows[:, :n]
+    yield AdjointChunk(p, rows[:, n:], errors)
+
+    chunk_length = max(SHORTEST_CHUNK, CHUNK_ENTRIES // len(functional))
+    for first_lag in range(1, steps + 1, chunk_length):
+        count = min(chunk_length, steps + 1 - first_lag)
+        term = _constraint_term(system, multipliers, first_lag, count)
+        pushes = np.zeros((count, n)) if term is None else term.rows[:, :n]
+        scanned = linear_scan(system.A.T, pushes, p[-1])
+        p = scanned[1:]
+
+        # Take each step again singly. That gives the gains, and measures the scan's error.
+        rows = scanned[:-1] @ system.step_matrix
+        if term is None:
+            errors = np.zeros((count, len(functional)))
+        else:
+            rows += term.rows
+            errors = term.errors
+        errors[:, :n] += abs(rows[:, :n] - p)
+        yield AdjointChunk(p, rows[:, n:], errors)
+
+
+class _ConstraintTerm(NamedTuple):
+    """The rows "μ constraint" at some lags, and bounds on their rounding, as (lag, n + m)."""
+
+    rows: Array
+    errors: Array
+
+
+def _constraint_term(
+    system: DrivenSystem, multipliers: Array | None, first_lag: int, count: int
+) -> _ConstraintTerm | None:
+    """Return what the multipliers add at `count` lags from `first_lag` on, or None for nothing."""
+    if multipliers is None or system.constraint is None or first_lag >= len(multipliers):
+        return None
+    given = multipliers[first_lag : first_lag + count]
+    padded = np.pad(given, [(0, count - len(given)), (0, 0)])
+    errors = STEP_ROUNDING * abs(padded) @ abs(system.constraint)
+    return _ConstraintTerm(padded @ system.constraint, errors)
 
 
 class DualBound(NamedTuple):
-    """What a backward pass found, by sample.
+    """The result of a backward pass. All but `adjoints` have an entry for each sample.
 
     Attributes
     ----------
     bounds
-        A bound on the functional. It is inf where the numbers overflow.
-    bounded, variance
-        What the bounded inputs add up to that lag, with rounding, and the noise's variance.
+        An upper bound on the functional. It is inf where the numbers overflow.
+    bounded
+        The part of that bound that is due to the bounded inputs and to rounding.
+    variance
+        The variance that the Gaussian noise adds, without that of the first state.
     rounding
         The allowance for rounding by itself.
     adjoints
-        p at the lags that were marked.
+        The adjoint p at each lag that was marked, as (mark, n).
     """
 
     bounds: Array
@@ -48,40 +135,6 @@ class DualBound(NamedTuple):
     adjoints: Array
 
 
-def adjoints(
-    system: DrivenSystem, functional: Array, steps: int, multipliers: Array | None = None
-) -> Iterator[tuple[Array, Array, Array]]:
-    """For some lags at a time, the rows p and g, and rows that bound their errors on (x, u).
-
-    `multipliers` has a row for each of the first lags, and is zero after them.
-    """
-    n, step = len(system.A), once(system, "step", lambda: np.hstack([system.A, system.B]))
-
-    def tied(first: int, count: int) -> tuple[Array, Array] | None:
-        if multipliers is None or system.constraint is None or first >= len(multipliers):
-            return None
-        rows = multipliers[first : first + count]
-        rows = np.pad(rows, [(0, count - len(rows)), (0, 0)])
-        return rows @ system.constraint, STEP_ROUNDING * abs(rows) @ abs(system.constraint)
-
-    both, errors = functional[None], STEP_ROUNDING * abs(functional[None])
-    if added := tied(0, 1):
-        both, errors = both + added[0], errors + added[1]
-    p = both[:, :n]
-    yield p, both[:, n:], errors
-    length = max(LEAST_CHUNK, CHUNK_ENTRIES // len(functional))
-    for first in range(1, steps + 1, length):
-        count = min(length, steps + 1 - first)
-        added = tied(first, count)
-        pushes = added[0][:, :n] if added else np.zeros((count, n))
-        states = linear_scan(system.A.T, pushes, p[-1])
-        both, p, errors = states[:-1] @ step, states[1:], np.zeros((count, len(functional)))
-        if added:
-            both, errors = both + added[0], added[1]
-        errors[:, :n] += abs(both[:, :n] - p)
-        yield p, both[:, n:], errors
-
-
 def dual_bound(
     system: DrivenSystem,
     functional: Array,
@@ -89,72 +142,170 @@ def dual_bound(
     multipliers: Array | None = None,
     marks: Sequence[int] | None = None,
 ) -> DualBound:
-    """Bound a functional at the samples 0 to `steps`.
+    """Return verified upper bounds on a functional at the samples 0 to `steps`.
 
-    With `marks` the system must be stable, and the allowance for rounding holds for all time.
+    Parameters
+    ----------
+    system, functional, steps, multipliers
+        As for `adjoints`. The bounds hold whatever the multipliers are.
+    marks
+        Lags, in rising order, at which to keep the adjoint, so that the caller can bound the rest
+        of an endless sum from there. The system must then be stable, and the allowance for
+        rounding holds for all time.
     """
-    gaussian, blocks = system.gaussian, system.blocks
-    gains: list[list[Array]] = [[] for _ in blocks]
-    variances, starts, remembered, rounding, marked = [], [], [], [], []
     with np.errstate(all="ignore"):
-        allowance, done = _Allowance(system, steps, endless=marks is not None), 0
-        for p, g, errors in adjoints(system, functional, steps, multipliers):
-            for found, (one, span) in zip(gains, blocks, strict=True):
-                found.append(norms(g[:, span])[:, None] if one.is_round else g[:, span].copy())
-            if gaussian:
-                variances.append(norms(g[:, system.columns[GAUSSIAN]]) ** 2)
-                starts.append(norms(p @ gaussian.start) ** 2)
-            remembered.append(
-                sum((norms(p @ factor) for factor in system.memory), np.zeros(len(p)))
-            )
-            rounding.append(allowance.added(done, p, errors))
-            marked += [p[lag - done] for lag in marks or () if done <= lag < done + len(p)]
-            done += len(p)
-        bounded = allowed = np.concatenate(rounding)
-        for found, (one, _) in zip(gains, blocks, strict=True):
-            bounded = bounded + SUM_MARGIN * one.bounds(np.vstack(found))
-        bounds, variance = bounded + SUM_MARGIN * np.concatenate(remembered), np.zeros(done)
-        if gaussian:
-            variance = np.cumsum(np.concatenate(variances))
-            bounds += SUM_MARGIN * gaussian.radius * np.sqrt(variance + np.concatenate(starts))
-    return DualBound(
-        np.where(np.isnan(bounds), np.inf, bounds), bounded, variance, allowed, np.array(marked)
-    )
+        backward_pass = _BackwardPass(system, steps, marks)
+        for chunk in adjoints(system, functional, steps, multipliers):
+            backward_pass.add(chunk)
+        return backward_pass.result()
 
 
-class _Allowance:
-    """What errors in the adjoints can add: each times the size of the state that it multiplies.
+# Sums over all lags are raised by this factor, which covers their rounding.
+SUM_MARGIN = 1 + 2e-9
 
-    Up to 2^level samples, the states are at most growth^sample times that level's sizes.
+
+class _BackwardPass:
+    """Keeps what a bound needs of each chunk, so that the adjoints need not all be in memory."""
+
+    def __init__(self, system: DrivenSystem, steps: int, marks: Sequence[int] | None) -> None:
+        self._system = system
+        self._blocks = system.blocks
+        self._marks = () if marks is None else marks
+        self._allowance = _RoundingAllowance(system, steps, is_endless=marks is not None)
+        self._lag_count = 0
+        self._marked_adjoints: list[Array] = []
+        # Each of these lists gets an array, with a row for each lag, from each chunk.
+        self._gains_by_input: list[list[Array]] = [[] for _ in self._blocks]
+        self._noise_variances: list[Array] = []
+        self._start_variances: list[Array] = []
+        self._memory_supports: list[Array] = []
+        self._rounding: list[Array] = []
+
+    def add(self, chunk: AdjointChunk) -> None:
+        """Take in the next chunk of lags."""
+        system = self._system
+        p = chunk.adjoints
+        for kept, (bounded_input, span) in zip(self._gains_by_input, self._blocks, strict=True):
+            gains = chunk.gains[:, span]
+            # A slice is copied, since a view would keep the whole chunk alive.
+            kept.append(norms(gains)[:, None] if bounded_input.is_round else gains.copy())
+
+        if system.gaussian is not None:
+            self._noise_variances.append(norms(chunk.gains[:, system.noise_columns]) ** 2)
+            self._start_variances.append(norms(p @ system.gaussian.start) ** 2)
+
+        memory_support = np.zeros(len(p))
+        for factor in system.memory:
+            memory_support += norms(p @ factor)
+        self._memory_supports.append(memory_support)
+
+        first_lag = self._lag_count
+        self._lag_count += len(p)
+        self._rounding.append(self._allowance.extend(first_lag, chunk))
+        for lag in self._marks:
+            if first_lag <= lag < self._lag_count:
+                self._marked_adjoints.append(p[lag - first_lag])
+
+    def result(self) -> DualBound:
+        """Return the bounds, once every chunk has been added."""
+        rounding = np.concatenate(self._rounding)
+        bounded = rounding
+        for kept, (bounded_input, _) in zip(self._gains_by_input, self._blocks, strict=True):
+            bounded = bounded + SUM_MARGIN * bounded_input.bounds(np.vstack(kept))
+        bounds = bounded + SUM_MARGIN * np.concatenate(self._memory_supports)
+
+        variance = np.zeros(self._lag_count)
+        if self._system.gaussian is not None:
+            variance = np.cumsum(np.concatenate(self._noise_variances))
+            deviation = np.sqrt(variance + np.concatenate(self._start_variances))
+            bounds += SUM_MARGIN * self._system.gaussian.radius * deviation
+
+        # An overflow can leave NaN, which would pass for a safe bound in a comparison.
+        bounds[np.isnan(bounds)] = np.inf
+        return DualBound(bounds, bounded, variance, rounding, np.array(self._marked_adjoints))
+
+
+class _RoundingAllowance:
+    """What errors in the recursion can add: each error times the size of what it multiplies.
+
+    The state's size depends on how long the system has run, so it is bounded at several *levels*.
+    Up to 2^level samples, the state at sample k is at most growth^k times that level's sizes, where
+    the growth is the spectral radius, or 1 if that is more. For all time, one level serves.
     """
 
-    def __init__(self, system: DrivenSystem, steps: int, endless: bool) -> None:
-        levels = 1 if endless else max(steps, 1).bit_length() + 1
-        self._growth = 1.0 if endless else max(1.0, np.sqrt(system.least_b))
-        self._sizes, self._next = once(
-            system, ("sizes", endless, levels), lambda: self._measured(system, endless, levels)
-        )
-        self._sums = np.zeros(levels)
-
-    def _measured(self, system: DrivenSystem, endless: bool, levels: int) -> tuple[Array, Array]:
-        drives = system.B * system.scales
-        if endless:
-            states = np.zeros((len(system.A), 1))
-            states[system.contraction.live, 0] = norms(system.contraction.basis)
+    def __init__(self, system: DrivenSystem, steps: int, is_endless: bool) -> None:
+        if is_endless:
+            level_count = 1
+            self._growth = 1.0
+            self._sizes = _sizes_for_all_time(system)
         else:
-            terms = len(system.factors) + len(system.starts)
-            factor = np.hstack([drives, *system.starts])
-            diagonals = doubled_diagonals(system.A / self._growth, factor @ factor.T, levels)
-            states = np.sqrt(terms * 2.0 ** np.arange(levels) * abs(diagonals.T))
-        sizes = np.vstack([states, np.tile(system.scales[:, None], levels)])
-        return sizes, STEP_ROUNDING * (abs(system.A) @ states + abs(drives).sum(1, keepdims=True))
+            level_count = max(steps, 1).bit_length() + 1
+            self._growth = _growth(system)
+            self._sizes = _sizes_by_level(system, level_count)
+        self._totals = np.zeros(level_count)
 
-    def added(self, first: int, p: Array, errors: Array) -> Array:
-        """The allowance at the samples from `first` on, given the adjoints at those lags."""
-        lags = first + np.arange(len(p))
-        terms = (errors @ self._sizes + abs(p) @ self._next) * (self._growth**-lags)[:, None]
-        sums = self._sums + np.cumsum(terms, axis=0)
-        self._sums = sums[-1]
-        levels = np.minimum(np.frexp(lags)[1], len(self._sums) - 1)
-        found = sums[np.arange(len(p)), levels]
-        return np.where(found > 0, found * self._growth**lags, found)
+    def extend(self, first_lag: int, chunk: AdjointChunk) -> Array:
+        """Take in the next chunk, and return the allowance at the samples that equal its lags."""
+        lags = first_lag + np.arange(len(chunk.adjoints))
+        # At sample k, an error at lag j multiplies the state of sample k - j. Its growth is split
+        # into growth^-j here and growth^k below, so that one running sum serves every k.
+        terms = chunk.errors @ self._sizes.signals + abs(chunk.adjoints) @ self._sizes.step_errors
+        terms *= (self._growth**-lags)[:, None]
+        totals = self._totals + np.cumsum(terms, axis=0)
+        self._totals = totals[-1]
+
+        _, binary_digits = np.frexp(lags)
+        levels = np.minimum(binary_digits, len(self._totals) - 1)
+        allowance = totals[np.arange(len(lags)), levels]
+        # Zero stays zero, even where the growth overflows.
+        return np.where(allowance > 0, allowance * self._growth**lags, allowance)
+
+
+class _Sizes(NamedTuple):
+    """Bounds on the sizes by which errors are multiplied, with a column for each level.
+
+    Attributes
+    ----------
+    signals
+        A bound on each entry of the stacked (x, u), as (n + m, level).
+    step_errors
+        What rounding in the product p [A B] can add, for a unit of each entry of p, as (n, level).
+    """
+
+    signals: Array
+    step_errors: Array
+
+
+def _growth(system: DrivenSystem) -> float:
+    """Return the spectral radius, or 1 if that is more."""
+    return max(1.0, np.sqrt(system.least_b))
+
+
+@cached
+def _sizes_by_level(system: DrivenSystem, level_count: int) -> _Sizes:
+    """Return the sizes up to 1, 2, 4, ... samples, with the growth divided out.
+
+    A state is a sum of terms, one for each sample and each block of u or start. By Cauchy and
+    Schwarz, its square is at most the number of terms times the diagonal of their Gramian.
+    """
+    factor = np.hstack([system.B * system.scales, *system.starts])
+    diagonals = doubled_diagonals(system.A / _growth(system), factor @ factor.T, level_count)
+    terms_per_sample = len(system.factors) + len(system.starts)
+    term_counts = terms_per_sample * 2.0 ** np.arange(level_count)
+    return _sizes_from_states(system, np.sqrt(term_counts * abs(diagonals.T)))
+
+
+@cached
+def _sizes_for_all_time(system: DrivenSystem) -> _Sizes:
+    """Return the sizes of a stable system, whose state stays in its contraction's unit ball."""
+    state_sizes = np.zeros((len(system.A), 1))
+    state_sizes[system.contraction.live, 0] = norms(system.contraction.basis)
+    return _sizes_from_states(system, state_sizes)
+
+
+def _sizes_from_states(system: DrivenSystem, state_sizes: Array) -> _Sizes:
+    """Return all the sizes, given those of the states as (n, level)."""
+    input_sizes = np.tile(system.scales[:, None], state_sizes.shape[1])
+    from_inputs = abs(system.B * system.scales).sum(1, keepdims=True)
+    step_terms = abs(system.A) @ state_sizes + from_inputs
+    return _Sizes(np.vstack([state_sizes, input_sizes]), STEP_ROUNDING * step_terms)

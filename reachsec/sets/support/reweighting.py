@@ -1,11 +1,61 @@
-"""The inputs that take a functional furthest, and the multipliers that prove it.
+"""The inputs that take a functional furthest under a constraint, and the multipliers that prove it.
 
-Without a constraint each input simply follows its gains. With one, each round makes every input a
-Gaussian, and lets a smoother find the multipliers. Those give an upper bound, which `dual_bound`
-verifies, and inputs that keep the constraint, which give a lower one. Polytopes and narrow balls
-take interior-point steps. Other sets take the variance (length) / (last gain), which is iteratively
-reweighted least squares.
-See Beck, SIAM J. Optim. 25, 2015.
+The primal problem
+------------------
+Choose each input u within its set, and the first state within the system's `starts`, to make a
+functional as large as possible at one sample, while the constraint H x + D u = 0 holds at that
+sample and all earlier ones. Any choice that keeps these rules gives a lower bound on the maximum.
+
+Its dual
+--------
+The constraint is zero, so any *multipliers* μ of it may be added to the functional at each lag (a
+lag counts samples backwards). Running that sum backwards through the system, as `adjoint.py` does,
+writes it as
+
+    Σ g·u  +  Σ c·v.
+
+The first sum is over the lags, and g is the *gain* of the inputs. The second is over the starts:
+the first state is Σ factor @ v with |v| ≤ 1, and c is the *costate* of v. Both g and c are affine
+in μ. Now forget the constraint, and let each input and each v go as far as its set allows. That
+gives an upper bound for every μ. For an input in a ball of radius ℓ it reads
+
+    bound(μ) = Σ ℓ |g|  +  Σ |c|.
+
+The dual problem is to find the μ with the least bound. The problem is convex, so that least bound
+is the maximum. Without a constraint there is no μ to choose: each input just follows its gains.
+
+Why reweighting works
+---------------------
+A sum of norms is hard to minimise, but a sum of squares is easy. For any *weight* w > 0,
+
+    ℓ |g|  ≤  (ℓ / w) |g|² / 2  +  ℓ w / 2,    with equality where |g| = w.
+
+So take w to be the length of the last round's gain, and minimise Σ (ℓ / w) |g|² over μ. The squares
+touch the bound at the last μ and lie above it elsewhere, so this lowers the bound. That is
+iteratively reweighted least squares; see Beck, SIAM J. Optim. 25, 2015.
+
+The sum of squares is the variance that the functional plus μ times the constraint would have, if
+each u were Gaussian with the variance ℓ / w. A Kalman smoother that takes the constraint for a
+measurement finds the μ of least variance, in a time that is linear in the number of samples.
+
+The same step gives a lower bound. The derivative of the sum of squares in μ is the constraint's
+value under the inputs u = (ℓ / w) g, so at the minimum those inputs keep the constraint exactly.
+The constraint is linear, so they still do when they are scaled into their sets. As |g| approaches
+w, |u| approaches ℓ, the scale approaches 1, and the two bounds meet.
+
+Other sets
+----------
+- A start is a ball with ℓ = 1. The Gaussian noise shares one ball with the last start.
+- In a set that ties samples together, ℓ differs from lag to lag. It is the length that the set's
+  best input has there, and is chosen again in each round.
+- Polytopes and narrow balls take interior-point steps instead. Such a step is a Gaussian with a
+  mean, so the same smoother serves. `gaussian_models.py` holds the model of each kind of input.
+
+A gain may vanish, so each weight is kept off zero by a *floor*, which shrinks from round to round.
+The same number is the weight of the interior-point barrier.
+
+`maximiser` is the entry, and `_Search.run` is the loop. Nothing here has to be exact for a result
+to be safe: a bound that is reported comes from `adjoint.dual_bound`, which holds for any μ.
 """
 
 from typing import NamedTuple
@@ -13,48 +63,38 @@ from typing import NamedTuple
 import numpy as np
 
 from reachsec.base.types import Array
-from reachsec.sets.inputs import unit_rows
+from reachsec.sets.inputs import Oracle, unit_rows
 from reachsec.sets.support.adjoint import adjoints, dual_bound
-from reachsec.sets.support.channels import Channels
-from reachsec.sets.support.interior import Ball, Corners, Interior
+from reachsec.sets.support.gaussian_models import (
+    BallInput,
+    InteriorPointInput,
+    PolytopeInput,
+    ReweightedInput,
+)
 from reachsec.sets.support.smoother import Smoother
-from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
-
-# The search ends when the two bounds are this close.
-DUALITY_GAP = 2e-3
-# A search that crawls on past so many rounds is content with more, up to this or twice its gap.
-PATIENT_ROUNDS, WIDEST_GAP = 50, 4e-3
-# The smoothing is this share of that gap at least.
-SMOOTHING_SHARE = 0.15
-# From the solution of a like problem, it starts at this many gaps.
-WARM_SMOOTHING = 10.0
-# Rounds: as many as this many multiplications allow, within these counts.
-WORK, FEWEST_ROUNDS, MOST_ROUNDS = 3e10, 12, 400
-# Gains are kept off zero by a floor that adds this share to the value. It starts at 1 and shrinks,
-# which it may do faster where it is only a barrier's weight.
-SMOOTHING_DECAY, BARRIER_DECAY = 0.5, 0.3
-# The running mean of the inputs forgets at this rate. It evens out what single rounds overshoot.
-FORGETTING = 0.15
-# Each round takes the variances this share further than they ask, until the bound first rises.
-MOMENTUM = 0.8
-LEAST_LENGTH = 1e-4
-# A ball with at most this many entries takes interior-point steps, which cost their square.
-NARROW_BALL = 4
+from reachsec.sets.system import DrivenSystem, trajectory
 
 
 class Solution(NamedTuple):
-    """Inputs within their sets, with rows by lag.
+    """The best inputs that were found for one sample, and the multipliers that bound them.
 
     Attributes
     ----------
-    inputs, gains
-        u, and what a unit of it adds to the value under the multipliers.
-    costates, starts
-        The same, the other way round, for the unit vector of each of the system's `starts`.
-    value, bound
-        The functional that they reach, and the search's own, unverified, bound on it.
+    inputs
+        The inputs u, as (lag, entry). They keep the constraint, and lie within their sets (only
+        roughly so for a polygon).
+    gains
+        What a unit of each entry of u adds to the value under the multipliers, as (lag, entry).
+    costates
+        The same for the vector v of each of the system's `starts`.
+    starts
+        Those vectors v, each of length at most 1.
+    value
+        The value of the functional under these inputs and starts.
+    bound
+        The search's own upper bound on the value, which has not been verified.
     multipliers
-        Those of the constraints, or None without any.
+        The multipliers μ, as (lag, row of the constraint), or None if no search was needed.
     """
 
     inputs: Array
@@ -64,6 +104,12 @@ class Solution(NamedTuple):
     value: float
     bound: float
     multipliers: Array | None = None
+
+
+# By default, a search ends when its upper bound is within this share of its lower one,
+DUALITY_GAP = 2e-3
+# or else after this many rounds.
+MOST_ROUNDS = 400
 
 
 def maximiser(
@@ -76,248 +122,543 @@ def maximiser(
     near: Solution | None = None,
     rounds: int = MOST_ROUNDS,
 ) -> Solution:
-    """The best inputs for sample `steps`. It raises LinAlgError if the numbers overflow.
+    """Return the inputs that take a functional furthest at the sample `steps`.
 
-    A search ends within `gap` of its own bound or of a `known` one, or after some `rounds`. It may
-    start `near` the solution of a like problem.
+    It raises LinAlgError if the gains overflow.
+
+    Parameters
+    ----------
+    system, functional, steps
+        The problem. The functional is a row on the stacked (x, u), and the result has steps + 1
+        lags.
+    gap
+        The search ends when an upper bound is within this share of the value.
+    known
+        An upper bound that is known beforehand, and which can end the search too.
+    near
+        The solution of a similar problem of the same length, from which the search starts.
+    rounds
+        The most rounds that a search may take.
     """
     with np.errstate(all="ignore"):
-        chunks = [(p[-1], g) for p, g, _ in adjoints(system, functional, steps)]
-        last, gains = chunks[-1][0], np.vstack([g for _, g in chunks])
-        if not np.isfinite(np.vdot(gains, gains) + last @ last):
-            raise np.linalg.LinAlgError("the gains overflow")
-        if near is None or system.constraint is None:
-            free = _following(system, gains, [last @ factor for factor in system.starts])
+        gains, costates = _gains_without_multipliers(system, functional, steps)
+        if system.constraint is None:
+            return _unconstrained_solution(system, gains, costates)
+
+        if near is None:
+            guess = _unconstrained_solution(system, gains, costates)
         else:
-            free = near._replace(value=np.inf)
-        if system.constraint is None or not free.value:
-            return free
-        oracles = [(one.oracle, span) for one, span in system.blocks if one.oracle]
-        oracle, span = oracles[0] if oracles else (None, slice(0))
-        found = [
-            _Reweighting(system, functional, free, basis).run(gap, known, rounds)
-            for basis in (oracle.bases if oracle else [None])
+            # The value of the guess is the first upper bound, and another problem's is none.
+            guess = near._replace(value=np.inf)
+        if guess.value == 0:
+            return guess
+
+        oracle, oracle_span = _first_oracle(system)
+        bases = (None,) if oracle is None else oracle.bases
+        solutions = [
+            _Search(system, functional, guess, basis).run(gap, known, rounds) for basis in bases
         ]
     if oracle is None or oracle.is_symmetric:
-        return found[0]
-    # Each search took the set for symmetric in its own way, so let the set itself judge them.
-    bounds = [dual_bound(system, functional, steps, x.multipliers).bounds[-1] for x in found]
-    scales = [oracle.scale(one.inputs[:, span] * (1 - gap / 100)) for one in found]
-    best, scale = max(zip(found, scales, strict=True), key=lambda pair: pair[0].value * pair[1])
-    return found[int(np.argmin(bounds))]._replace(
-        inputs=scale * best.inputs,
-        starts=[scale * start for start in best.starts],
-        value=scale * best.value,
+        return solutions[0]
+    return _best_of_all_bases(system, functional, solutions, oracle, oracle_span, gap)
+
+
+def _gains_without_multipliers(
+    system: DrivenSystem, functional: Array, steps: int
+) -> tuple[Array, list[Array]]:
+    """Return the gains, as (lag, entry), and the costate of each start, for μ = 0."""
+    gain_chunks = []
+    for chunk in adjoints(system, functional, steps):
+        gain_chunks.append(chunk.gains)
+        first_state_adjoint = chunk.adjoints[-1]
+    gains = np.vstack(gain_chunks)
+    if not np.isfinite(np.vdot(gains, gains) + first_state_adjoint @ first_state_adjoint):
+        raise np.linalg.LinAlgError("the gains overflow")
+    return gains, [first_state_adjoint @ factor for factor in system.starts]
+
+
+def _unconstrained_solution(system: DrivenSystem, gains: Array, costates: list[Array]) -> Solution:
+    """Return the solution in which each input follows its gains, whatever the constraint."""
+    blocks = [bounded_input.best(gains[:, span]) for bounded_input, span in system.blocks]
+    starts = [unit_rows(costate[None])[0] for costate in costates]
+    if system.gaussian is not None:
+        # The noise of every sample and the last start share one ball.
+        radius = system.gaussian.radius
+        noise_gains = gains[:, system.noise_columns]
+        noise_square = radius**2 * np.vdot(noise_gains, noise_gains)
+        joint_length = np.sqrt(noise_square + costates[-1] @ costates[-1])
+        if joint_length == 0:
+            joint_length = 1.0
+        blocks.append(noise_gains * radius**2 / joint_length)
+        starts[-1] = costates[-1] / joint_length
+    inputs = np.hstack(blocks)
+    value = _value_of(inputs, starts, gains, costates)
+    return Solution(inputs, gains, costates, starts, value=value, bound=value)
+
+
+def _value_of(inputs: Array, starts: list[Array], gains: Array, costates: list[Array]) -> float:
+    """Return Σ g·u + Σ c·v, which is the functional's value if the inputs keep the constraint."""
+    from_starts = sum(
+        np.dot(costate, start) for costate, start in zip(costates, starts, strict=True)
+    )
+    return float(np.vdot(gains, inputs) + from_starts)
+
+
+def _first_oracle(system: DrivenSystem) -> tuple[Oracle | None, slice]:
+    """Return the first input's oracle, if any input has one, and that input's entries of u."""
+    for bounded_input, span in system.blocks:
+        if bounded_input.oracle is not None:
+            return bounded_input.oracle, span
+    return None, slice(0)
+
+
+def _best_of_all_bases(
+    system: DrivenSystem,
+    functional: Array,
+    solutions: list[Solution],
+    oracle: Oracle,
+    span: slice,
+    gap: float,
+) -> Solution:
+    """Return the best multipliers and the best inputs of some searches, for a set of no symmetry.
+
+    Each search took the set for symmetric in its own basis, so neither of its bounds can be
+    trusted. The set itself judges them here.
+    """
+    steps = len(solutions[0].inputs) - 1
+    bounds = []
+    scales = []
+    for solution in solutions:
+        verified = dual_bound(system, functional, steps, solution.multipliers)
+        bounds.append(verified.bounds[-1])
+        # Inputs on the boundary are tried just inside it, so that rounding does not put them out.
+        scales.append(oracle.scale(solution.inputs[:, span] * (1 - gap / 100)))
+
+    tightest = solutions[int(np.argmin(bounds))]
+    best_index = max(range(len(solutions)), key=lambda i: solutions[i].value * scales[i])
+    furthest = solutions[best_index]
+    scale = scales[best_index]
+    return tightest._replace(
+        inputs=scale * furthest.inputs,
+        starts=[scale * start for start in furthest.starts],
+        value=scale * furthest.value,
         bound=min(bounds),
     )
 
 
-def _following(system: DrivenSystem, gains: Array, costates: list[Array]) -> Solution:
-    """Each input along its own gains, whatever the constraint."""
-    blocks = [one.best(gains[:, span]) for one, span in system.blocks]
-    starts = [unit_rows(costate[None])[0] for costate in costates]
-    if system.gaussian:
-        radius, noise = system.gaussian.radius, gains[:, system.columns[GAUSSIAN]]
-        spread = np.sqrt(radius**2 * np.vdot(noise, noise) + costates[-1] @ costates[-1]) or 1.0
-        blocks, starts[-1] = [*blocks, noise * radius**2 / spread], costates[-1] / spread
-    inputs = np.hstack(blocks)
-    value = float(np.vdot(gains, inputs) + sum(map(np.dot, costates, starts)))
-    return Solution(inputs, gains, costates, starts, value, value)
+class _DualPoint(NamedTuple):
+    """Multipliers μ, with the gains and the costates that they give."""
+
+    multipliers: Array
+    gains: Array
+    costates: list[Array]
 
 
-class _Reweighting:
-    """The search, from the `free` solution or a like problem's.
+class _PrimalPoint(NamedTuple):
+    """Inputs and starts that keep the constraint, and their value. They may be outside their sets.
 
-    An input with an oracle is written in a `basis`, if there is one.
+    `lengths`, as (lag, group), holds lengths ℓ that the sets of the reweighted inputs allow.
     """
-
-    def __init__(
-        self, system: DrivenSystem, functional: Array, free: Solution, basis: Array | None
-    ) -> None:
-        assert system.constraint is not None
-        self._system, self._free, n, count = system, free, len(system.A), len(free.gains)
-        moving = [
-            (x, span)
-            for x, span in system.blocks
-            if not x.polytope and x.budgets[1] and x.factor.shape[1]
-        ]
-        self._parts: list[Channels] = []
-        self._interior: list[Interior] = [*self._corners()]
-        for one, span in moving:
-            if one.is_memoryless and one.factor.shape[1] <= NARROW_BALL:
-                self._interior.append(
-                    Ball(
-                        np.sqrt(one.budgets[1]),
-                        span,
-                        free.gains,
-                        free.inputs if free.multipliers is not None else None,
-                    )
-                )
-            else:
-                self._parts.append(Channels(one, span, basis if one.oracle else None))
-        self._groups = [group for part in self._parts for group in part.groups]
-        self._noise = system.columns.get(GAUSSIAN, slice(0, 0))
-        self._radius = system.gaussian.radius if system.gaussian else 0.0
-        self._basis = np.eye(free.gains.shape[1]) if basis is not None else None
-        for part in self._parts:
-            if self._basis is not None and part.basis is not None:
-                self._basis[part.span, part.span] = part.basis
-        rows = np.vstack([np.hstack([system.A, system.B]), system.constraint, functional])
-        rows[:, n:] = self._in_basis(rows[:, n:])
-        pairs = [(x, x) for x in self._groups + [self._noise] * bool(system.gaussian)]
-        pairs += [pair for part in self._interior for pair in part.pairs]
-        self._smoother = Smoother(rows[:n], rows[n:-1], rows[-1], pairs, count)
-        self._shapes = [factor @ factor.T for factor in system.starts]
-
-    def _corners(self) -> list[Corners]:
-        system, free, found = self._system, self._free, []
-        for name, one in system.inputs.items():
-            if one.polytope is not None:
-                size = 0.0
-                if np.isinf(one.polytope.corners).any():
-                    run = trajectory(system, free.inputs[::-1], free.starts)
-                    size = abs(run @ system.constraints[name].T).max()
-                found.append(Corners(one.polytope, system.columns[name], len(free.gains), size))
-        return found
-
-    def _in_basis(self, gains: Array) -> Array:
-        return gains if self._basis is None else gains @ self._basis
-
-    def run(self, gap: float, known: float, most: int) -> Solution:
-        """The best inputs and the best multipliers that any round found."""
-        system, free, count = self._system, self._free, len(self._free.gains)
-        assert system.constraint is not None
-        multipliers = np.zeros((count, len(system.constraint)))
-        upper, proof = free.value, (multipliers, self._in_basis(free.gains), free.costates)
-        is_near = free.multipliers is not None
-        smoothing = WARM_SMOOTHING * gap if is_near else 1.0
-        gains, costates = self._in_basis(free.gains), free.costates
-        best = _Iterate(
-            0 * gains, np.ones((count, len(self._groups))), [0 * x for x in costates], 0.0
-        )
-        mean, lengths, earlier, setbacks, previous = None, None, None, 0, np.inf
-        terms = count * (len(self._groups) + len(self._interior)) + len(costates)
-        rounds = int(np.clip(WORK / (count * (len(system.A) + 50) ** 2), FEWEST_ROUNDS, most))
-        decay = SMOOTHING_DECAY if self._parts else BARRIER_DECAY
-        for index in range(rounds):
-            floor = smoothing * min(upper, known, free.bound) / terms
-            weights, wanted = self._weighed(gains, floor)
-            spreads = np.hypot(_spreads(costates, self._radius * gains[:, self._noise]), floor)
-            bound = np.vdot(wanted, weights) + spreads.sum()
-            bound += sum(part.support(gains) for part in self._interior)
-            if index and bound < upper:
-                upper, proof = bound, (multipliers, gains, costates)
-            allowed = min(gap * (1 + (index / PATIENT_ROUNDS) ** 3), max(WIDEST_GAP, 2 * gap))
-            if min(upper, known) <= (1 + allowed) * best.value:
-                break
-            # A set with corners sends the best lengths from one to another, so blend them.
-            setbacks, previous = (
-                setbacks + (bound > previous),
-                bound if index or not is_near else np.inf,
-            )
-            lengths = (
-                wanted if lengths is None else lengths + 2 / (2 + setbacks) * (wanted - lengths)
-            )
-            lengths = np.maximum(lengths, LEAST_LENGTH * lengths.mean(0))
-            variances = lengths / weights
-            if earlier is not None and not setbacks:  # carry on in the way that they are moving
-                variances = variances * (earlier / variances).clip(0.5, 2) ** -MOMENTUM
-            earlier = variances
-            try:
-                multipliers, gains, costates, found = self._smoothed(
-                    variances, lengths, spreads, floor
-                )
-            except np.linalg.LinAlgError:
-                break
-            if not np.isfinite(found.value):
-                break
-            mean = found if mean is None else mean.blended(found, FORGETTING)
-            # A polygon is kept only roughly, and what passes the bound has surely left it.
-            inside = (x for x in map(self._inside, (found, mean)) if x.value <= (1 + gap) * upper)
-            best = max([best, *inside], key=lambda one: one.value)
-            smoothing = max(SMOOTHING_SHARE * gap, smoothing * decay)
-        (multipliers, gains, costates), inputs = proof, best.inputs
-        if self._basis is not None:
-            inputs, gains = inputs @ self._basis.T, gains @ np.linalg.inv(self._basis)
-        multipliers = self._signed(multipliers)
-        return Solution(inputs, gains, costates, best.starts, best.value, float(upper), multipliers)
-
-    def _weighed(self, gains: Array, floor: float) -> tuple[Array, Array]:
-        """The smoothed length of each group's gain, and the best length of its input."""
-        weights, lengths = [gains[:, :0]], [gains[:, :0]]
-        for part in self._parts:
-            weights.append(np.hypot(part.weights(gains), floor / part.radius))
-            lengths.append(part.lengths(gains, weights[-1]))
-        return np.hstack(weights), np.hstack(lengths)
-
-    def _smoothed(
-        self, variances: Array, lengths: Array, spreads: Array, floor: float
-    ) -> tuple[Array, Array, list[Array], "_Iterate"]:
-        """The multipliers, gains and costates for some variances, and the inputs that they give."""
-        system, inputs = self._system, np.zeros_like(self._free.gains)
-        if system.gaussian:
-            variances = np.c_[variances, np.full(len(inputs), self._radius**2 / spreads[-1])]
-        for part in self._interior:
-            inputs[:, part.span], covariances = part.gaussian(floor)
-            variances = np.c_[variances, covariances]
-        start = sum((X / s for X, s in zip(self._shapes, spreads, strict=True)), 0 * system.A)
-        means = inputs if self._interior else None
-        multipliers, gains, last = self._smoother.solve(variances, start, means)
-        for span, variance in zip([*self._groups, self._noise], variances.T, strict=False):
-            inputs[:, span] = variance[:, None] * gains[:, span]
-        for part in self._interior:
-            inputs[:, part.span] = part.step(gains)
-        costates = [last @ factor for factor in system.starts]
-        starts = [costate / spread for costate, spread in zip(costates, spreads, strict=True)]
-        value = np.vdot(inputs, gains) + sum(map(np.dot, costates, starts))
-        return multipliers, gains, costates, _Iterate(inputs, lengths, starts, float(value))
-
-    def _inside(self, found: "_Iterate") -> "_Iterate":
-        """The iterate, scaled until every input is within its set. That keeps the constraint."""
-        used = np.hstack([found.inputs[:, :0], *(x.weights(found.inputs) for x in self._parts)])
-        spreads = _spreads(found.starts, found.inputs[:, self._noise] / (self._radius or 1.0))
-        excess = max(
-            (used / found.lengths).max(initial=np.finfo(float).tiny),
-            spreads.max(initial=0.0),
-            *(part.excess(found.inputs) for part in self._interior),
-        )
-        starts = [start / excess for start in found.starts]
-        return _Iterate(found.inputs / excess, found.lengths, starts, found.value / excess)
-
-    def _signed(self, multipliers: Array) -> Array:
-        """The multipliers, less those that lean on an open side, which the search had closed."""
-        system = self._system
-        for name, one in system.inputs.items():
-            if one.polytope is not None and np.isinf(one.polytope.corners).any():
-                rows = system.rows_of([name])
-                multipliers[:, rows] *= (
-                    one.polytope.supports(-multipliers[:, rows])[:, None] < np.inf
-                )
-        return multipliers
-
-
-class _Iterate(NamedTuple):
-    """Inputs that keep the constraint, and lengths within the sets that they nearly keep."""
 
     inputs: Array
     lengths: Array
     starts: list[Array]
     value: float
 
-    def blended(self, other: "_Iterate", share: float) -> "_Iterate":
-        def mix(mine: Array, theirs: Array) -> Array:
-            return mine + share * (theirs - mine)
-
-        return _Iterate(
-            mix(self.inputs, other.inputs),
-            mix(self.lengths, other.lengths),
-            list(map(mix, self.starts, other.starts)),
-            self.value + share * (other.value - self.value),
+    def moved_towards(self, target: "_PrimalPoint", share: float) -> "_PrimalPoint":
+        """Return the point that lies a share of the way to another. It keeps the constraint too."""
+        starts = [
+            start + share * (target_start - start)
+            for start, target_start in zip(self.starts, target.starts, strict=True)
+        ]
+        return _PrimalPoint(
+            inputs=self.inputs + share * (target.inputs - self.inputs),
+            lengths=self.lengths + share * (target.lengths - self.lengths),
+            starts=starts,
+            value=self.value + share * (target.value - self.value),
         )
 
 
-def _spreads(starts: list[Array], noise: Array) -> Array:
-    """The length of each start's vector. The last shares its ball with the Gaussian noise."""
-    squares = np.array([start @ start for start in starts])
-    squares[-1:] += np.vdot(noise, noise)
+class _Weights(NamedTuple):
+    """The weights that a dual point gives, and its upper bound.
+
+    Attributes
+    ----------
+    of_groups
+        The weight w of each group of the reweighted inputs, as (lag, group).
+    of_starts
+        The weight of each start, as (start,).
+    best_lengths
+        The lengths ℓ that make Σ ℓ w largest within the sets, as (lag, group).
+    bound
+        The dual bound, with the weights in place of the lengths of the gains and costates.
+    """
+
+    of_groups: Array
+    of_starts: Array
+    best_lengths: Array
+    bound: float
+
+
+class _VarianceSchedule:
+    """Chooses each round's variances: ℓ / w, sped up while all goes well and damped when not.
+
+    A *setback* is a round in which the upper bound rises. Until the first, the variances are
+    carried on in the way that they are moving. After each, the lengths ℓ move more slowly.
+    """
+
+    # Until the first setback, each round repeats this power of the variances' last change.
+    MOMENTUM = 0.8
+    # No length falls below this share of its group's mean, so that no input is shut off for good.
+    LEAST_LENGTH = 1e-4
+
+    def __init__(self) -> None:
+        self._setbacks = 0
+        self._previous_bound = np.inf
+        self._previous_lengths: Array | None = None
+        self._previous_variances: Array | None = None
+
+    def record_bound(self, bound: float) -> None:
+        """Count a setback if the bound is above the last one that was recorded."""
+        if bound > self._previous_bound:
+            self._setbacks += 1
+        self._previous_bound = bound
+
+    def advance(self, weights: _Weights) -> tuple[Array, Array]:
+        """Return this round's lengths and variances, both as (lag, group)."""
+        lengths = weights.best_lengths
+        if self._previous_lengths is not None:
+            # A set with corners sends the best lengths from one to another, so blend them.
+            share = 2 / (2 + self._setbacks)
+            lengths = self._previous_lengths + share * (lengths - self._previous_lengths)
+        lengths = np.maximum(lengths, self.LEAST_LENGTH * lengths.mean(0))
+
+        variances = lengths / weights.of_groups
+        if self._previous_variances is not None and self._setbacks == 0:
+            shrinkage = (self._previous_variances / variances).clip(0.5, 2)
+            variances = variances * shrinkage**-self.MOMENTUM
+
+        self._previous_lengths = lengths
+        self._previous_variances = variances
+        return lengths, variances
+
+
+class _Search:
+    """One search by reweighting, for a system with a constraint.
+
+    It starts from a `guess`, which is the unconstrained solution, or for a *warm start* that of a
+    similar problem. If there is a `basis` T, an input with an oracle is written as T⁻¹ u inside the
+    search, and so are its gains.
+    """
+
+    def __init__(
+        self, system: DrivenSystem, functional: Array, guess: Solution, basis: Array | None
+    ) -> None:
+        self._system = system
+        self._guess = guess
+        self._is_warm = guess.multipliers is not None
+        self._lag_count, self._entry_count = guess.gains.shape
+        self._start_shapes = [factor @ factor.T for factor in system.starts]
+
+        self._reweighted, self._interior = self._input_models(basis)
+        self._basis = None if basis is None else self._basis_of_all_inputs()
+        self._groups = [group for model in self._reweighted for group in model.groups]
+        # The entries of u in each of these spans share one variance, and have no mean.
+        self._isotropic_spans = list(self._groups)
+        if system.gaussian is not None:
+            self._isotropic_spans.append(system.noise_columns)
+        self._smoother = self._built_smoother(functional)
+
+    # A ball with at most this many entries takes interior-point steps, which cost their square.
+    NARROW_BALL = 4
+
+    def _input_models(
+        self, basis: Array | None
+    ) -> tuple[list[ReweightedInput], list[InteriorPointInput]]:
+        """Return a Gaussian model of each bounded input, but for those that can only be zero."""
+        system = self._system
+        reweighted = []
+        interior: list[InteriorPointInput] = []
+        for name, bounded_input in system.inputs.items():
+            polytope = bounded_input.polytope
+            if polytope is not None:
+                span = system.columns[name]
+                signal_size = self._size_of_signal(name) if polytope.has_open_side else 0.0
+                interior.append(PolytopeInput(polytope, span, self._lag_count, signal_size))
+
+        first_inputs = self._guess.inputs if self._is_warm else None
+        for bounded_input, span in system.blocks:
+            width = bounded_input.factor.shape[1]
+            if bounded_input.polytope is not None or bounded_input.radius == 0 or width == 0:
+                continue
+            if bounded_input.is_memoryless and width <= self.NARROW_BALL:
+                ball = BallInput(bounded_input.radius, span, self._guess.gains, first_inputs)
+                interior.append(ball)
+            else:
+                input_basis = None if bounded_input.oracle is None else basis
+                reweighted.append(ReweightedInput(bounded_input, span, input_basis))
+        return reweighted, interior
+
+    def _size_of_signal(self, name: str) -> float:
+        """Return the largest size that a named constraint takes under the guess's inputs."""
+        run = trajectory(self._system, self._guess.inputs[::-1], self._guess.starts)
+        return abs(run @ self._system.constraints[name].T).max()
+
+    def _basis_of_all_inputs(self) -> Array:
+        """Return the block diagonal matrix that maps the search's inputs to u."""
+        basis = np.eye(self._entry_count)
+        for model in self._reweighted:
+            if model.basis is not None:
+                basis[model.span, model.span] = model.basis
+        return basis
+
+    def _in_basis(self, rows: Array) -> Array:
+        """Return rows of weights on u as rows of weights on the search's inputs."""
+        return rows if self._basis is None else rows @ self._basis
+
+    def _built_smoother(self, functional: Array) -> Smoother:
+        """Return the smoother, whose covariances are the isotropic spans' and then the others'."""
+        system = self._system
+        assert system.constraint is not None
+        n = len(system.A)
+        rows = np.vstack([system.step_matrix, system.constraint, functional])
+        rows[:, n:] = self._in_basis(rows[:, n:])
+        pairs = [(span, span) for span in self._isotropic_spans]
+        for model in self._interior:
+            pairs.extend(model.pairs)
+        return Smoother(rows[:n], rows[n:-1], rows[-1], pairs, self._lag_count)
+
+    # The running mean of the inputs moves this share of the way to each round's. It evens out what
+    # single rounds overshoot, and so often fits the sets better than any of them.
+    AVERAGING_SHARE = 0.15
+
+    def run(self, gap: float, known_bound: float, most_rounds: int) -> Solution:
+        """Return the best inputs and the best multipliers that any round finds."""
+        dual = self._first_dual_point()
+        best_dual = dual
+        upper_bound = self._guess.value
+        best_primal = self._zero_primal_point(dual)
+        mean_primal = None
+        schedule = _VarianceSchedule()
+
+        for round_index, smoothing in enumerate(self._smoothing_by_round(gap, most_rounds)):
+            # 1. Weigh the present gains. That gives an upper bound too, which in the first round
+            # is no better than the guess's, or after a warm start belongs to another problem.
+            floor = self._floor(smoothing, min(upper_bound, known_bound, self._guess.bound))
+            weights = self._weigh(dual, floor)
+            if round_index > 0 and weights.bound < upper_bound:
+                upper_bound = weights.bound
+                best_dual = dual
+
+            # 2. Stop if the bounds have met.
+            allowed_gap = _allowed_gap(gap, round_index)
+            if min(upper_bound, known_bound) <= (1 + allowed_gap) * best_primal.value:
+                break
+
+            # 3. Solve the least-squares problem of those weights.
+            if round_index > 0 or not self._is_warm:
+                schedule.record_bound(weights.bound)
+            lengths, variances = schedule.advance(weights)
+            try:
+                dual, primal = self._least_squares(lengths, variances, weights.of_starts, floor)
+            except np.linalg.LinAlgError:
+                break
+            if not np.isfinite(primal.value):
+                break
+
+            # 4. Scale its inputs, and their running mean, into the sets, for a lower bound.
+            if mean_primal is None:
+                mean_primal = primal
+            else:
+                mean_primal = mean_primal.moved_towards(primal, self.AVERAGING_SHARE)
+            for point in (primal, mean_primal):
+                candidate = self._scaled_into_sets(point)
+                # A polygon is kept only roughly, and what passes the bound has surely left it.
+                if best_primal.value < candidate.value <= (1 + gap) * upper_bound:
+                    best_primal = candidate
+
+        return self._solution(best_primal, best_dual, upper_bound)
+
+    def _first_dual_point(self) -> _DualPoint:
+        """Return zero multipliers, with the gains and costates of the guess."""
+        assert self._system.constraint is not None
+        multipliers = np.zeros((self._lag_count, len(self._system.constraint)))
+        return _DualPoint(multipliers, self._in_basis(self._guess.gains), self._guess.costates)
+
+    def _zero_primal_point(self, dual: _DualPoint) -> _PrimalPoint:
+        """Return the point at which every input and start is zero, which keeps any constraint."""
+        return _PrimalPoint(
+            inputs=np.zeros_like(dual.gains),
+            lengths=np.ones((self._lag_count, len(self._groups))),
+            starts=[np.zeros_like(costate) for costate in dual.costates],
+            value=0.0,
+        )
+
+    # A search takes as many rounds as this many multiplications allow, but at least these few.
+    MULTIPLICATIONS = 3e10
+    FEWEST_ROUNDS = 12
+    # The smoothing starts at 1, or after a warm start at this many times the gap.
+    WARM_SMOOTHING = 10.0
+    # It shrinks by the first factor each round, or by the second if it is only a barrier's weight.
+    SMOOTHING_DECAY = 0.5
+    BARRIER_DECAY = 0.3
+    # It stops at this share of the gap, which leaves the bounds room to meet.
+    LEAST_SMOOTHING = 0.15
+
+    def _smoothing_by_round(self, gap: float, most_rounds: int) -> list[float]:
+        """Return the *smoothing* of each round allowed: the share that floors add to the bound."""
+        round_cost = self._lag_count * (len(self._system.A) + 50) ** 2
+        rounds = int(np.clip(self.MULTIPLICATIONS / round_cost, self.FEWEST_ROUNDS, most_rounds))
+        decay = self.SMOOTHING_DECAY if self._reweighted else self.BARRIER_DECAY
+        smoothing = self.WARM_SMOOTHING * gap if self._is_warm else 1.0
+        by_round = []
+        for _ in range(rounds):
+            by_round.append(smoothing)
+            smoothing = max(self.LEAST_SMOOTHING * gap, smoothing * decay)
+        return by_round
+
+    def _floor(self, smoothing: float, bound: float) -> float:
+        """Return the floor of each term of the bound, so that all together add that share of it."""
+        terms_per_lag = len(self._groups) + len(self._interior)
+        term_count = self._lag_count * terms_per_lag + len(self._start_shapes)
+        return smoothing * bound / term_count
+
+    def _weigh(self, dual: _DualPoint, floor: float) -> _Weights:
+        """Return the weights of a dual point, which are the lengths of its gains, kept off zero."""
+        no_groups = np.empty((self._lag_count, 0))
+        weights_by_input = [no_groups]
+        lengths_by_input = [no_groups]
+        for model in self._reweighted:
+            weights = np.hypot(model.group_lengths(dual.gains), floor / model.radius)
+            weights_by_input.append(weights)
+            lengths_by_input.append(model.best_lengths(dual.gains, weights))
+        group_weights = np.hstack(weights_by_input)
+        best_lengths = np.hstack(lengths_by_input)
+
+        noise_gains = self._system.noise_radius * dual.gains[:, self._system.noise_columns]
+        start_weights = np.hypot(_lengths_of_starts(dual.costates, noise_gains), floor)
+
+        bound = np.vdot(best_lengths, group_weights) + start_weights.sum()
+        bound += sum(model.support(dual.gains) for model in self._interior)
+        return _Weights(group_weights, start_weights, best_lengths, bound)
+
+    def _least_squares(
+        self, lengths: Array, variances: Array, start_weights: Array, barrier: float
+    ) -> tuple[_DualPoint, _PrimalPoint]:
+        """Return the multipliers of least variance, and the inputs that go with their gains.
+
+        `lengths` and `variances` are those of the reweighted inputs, as (lag, group).
+        """
+        system = self._system
+        covariances, means = self._gaussian_inputs(variances, start_weights, barrier)
+        start_covariance = np.zeros_like(system.A)
+        for shape, weight in zip(self._start_shapes, start_weights, strict=True):
+            start_covariance = start_covariance + shape / weight
+
+        multipliers, gains, first_state_adjoint = self._smoother.solve(
+            covariances, start_covariance, means
+        )
+        costates = [first_state_adjoint @ factor for factor in system.starts]
+
+        # Each input is its mean plus its covariance times its gain, and so is each start.
+        inputs = np.zeros((self._lag_count, self._entry_count))
+        for index, span in enumerate(self._isotropic_spans):
+            inputs[:, span] = covariances[:, index, None] * gains[:, span]
+        for model in self._interior:
+            inputs[:, model.span] = model.step(gains)
+        starts = [costate / weight for costate, weight in zip(costates, start_weights, strict=True)]
+
+        value = _value_of(inputs, starts, gains, costates)
+        return _DualPoint(multipliers, gains, costates), _PrimalPoint(
+            inputs, lengths, starts, value
+        )
+
+    def _gaussian_inputs(
+        self, variances: Array, start_weights: Array, barrier: float
+    ) -> tuple[Array, Array | None]:
+        """Return the covariances of u, as (lag, pair), and its mean, as (lag, entry) or None."""
+        columns = [variances]
+        if self._system.gaussian is not None:
+            noise_variance = self._system.noise_radius**2 / start_weights[-1]
+            columns.append(np.full((self._lag_count, 1), noise_variance))
+        if not self._interior:
+            return np.hstack(columns), None
+
+        means = np.zeros((self._lag_count, self._entry_count))
+        for model in self._interior:
+            mean, covariances = model.gaussian(barrier)
+            means[:, model.span] = mean
+            columns.append(covariances)
+        return np.hstack(columns), means
+
+    def _scaled_into_sets(self, point: _PrimalPoint) -> _PrimalPoint:
+        """Return the point, scaled so that the input furthest out is on its set's boundary."""
+        used_lengths = [np.empty((self._lag_count, 0))]
+        for model in self._reweighted:
+            used_lengths.append(model.group_lengths(point.inputs))
+        group_excess = (np.hstack(used_lengths) / point.lengths).max(initial=np.finfo(float).tiny)
+
+        unit_noise = point.inputs[:, self._system.noise_columns]
+        if self._system.noise_radius != 0:
+            unit_noise = unit_noise / self._system.noise_radius
+        start_excess = _lengths_of_starts(point.starts, unit_noise).max(initial=0.0)
+
+        interior_excesses = [model.excess(point.inputs) for model in self._interior]
+        excess = max(group_excess, start_excess, *interior_excesses)
+        starts = [start / excess for start in point.starts]
+        return _PrimalPoint(point.inputs / excess, point.lengths, starts, point.value / excess)
+
+    def _solution(self, primal: _PrimalPoint, dual: _DualPoint, upper_bound: float) -> Solution:
+        """Return the best points of the search as a solution, in the system's own inputs."""
+        inputs = primal.inputs
+        gains = dual.gains
+        if self._basis is not None:
+            inputs = inputs @ self._basis.T
+            gains = gains @ np.linalg.inv(self._basis)
+        return Solution(
+            inputs=inputs,
+            gains=gains,
+            costates=dual.costates,
+            starts=primal.starts,
+            value=primal.value,
+            bound=float(upper_bound),
+            multipliers=self._without_open_sides(dual.multipliers),
+        )
+
+    def _without_open_sides(self, multipliers: Array) -> Array:
+        """Set to zero, in place, the multipliers that lean on an open side, and return them all.
+
+        The search closed each open side far out. On the true set, a gain towards that side would
+        make the verified bound infinite. Such an input acts only in its own constraint, so its gain
+        is minus that constraint's multiplier.
+        """
+        for name, bounded_input in self._system.inputs.items():
+            polytope = bounded_input.polytope
+            if polytope is not None and polytope.has_open_side:
+                rows = self._system.rows_of([name])
+                is_bounded = polytope.supports(-multipliers[:, rows]) < np.inf
+                multipliers[np.ix_(~is_bounded, rows)] = 0.0
+        return multipliers
+
+
+# A search that crawls on past about this many rounds is content with a wider gap,
+PATIENT_ROUNDS = 50
+# up to this one, or twice its own if that is more.
+WIDEST_GAP = 4e-3
+
+
+def _allowed_gap(gap: float, round_index: int) -> float:
+    """Return the share by which the bounds may differ for a search to end in a given round."""
+    widened_gap = gap * (1 + (round_index / PATIENT_ROUNDS) ** 3)
+    return min(widened_gap, max(WIDEST_GAP, 2 * gap))
+
+
+def _lengths_of_starts(vectors: list[Array], noise: Array) -> Array:
+    """Return the length of a vector for each start, as (start,).
+
+    The last start shares its ball with the Gaussian noise, so `noise` counts in its length.
+    """
+    squares = np.array([vector @ vector for vector in vectors])
+    if vectors:
+        squares[-1] += np.vdot(noise, noise)
     return np.sqrt(squares)

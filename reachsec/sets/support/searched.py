@@ -1,264 +1,383 @@
-"""The reach of a system with constraints or with memory, where each sample takes a search."""
+"""The reach of any driven system, with searches where constraints or memory call for them.
 
-import contextlib
+`reaches` is the entry. It writes the system in a stable form if it can, and returns a plain `Reach`
+if the support is a plain sum. If the system has a constraint, or an input whose set ties samples
+together, it returns a `SearchedReach`.
+
+For such a system, the tight bound at one sample takes a search of its own (`reweighting.py`). That
+gives inputs, whose value is a lower bound, and multipliers. The multipliers are tight only at that
+sample, but they give a valid upper bound at every other one too (`adjoint.py`). So a
+`SearchedReach` keeps a *curve* of bounds by sample, searches at the few samples that matter to the
+question, and lowers the curve with the multipliers of each search.
+"""
+
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from reachsec.base import sizes
-from reachsec.base.immutable import once, replaced
+from reachsec.base.immutable import cached, replaced
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.adjoint import dual_bound
-from reachsec.sets.support.reach import SHORTFALL, Functionals, Peak, Reach, finite
-from reachsec.sets.support.reweighting import DUALITY_GAP, MOST_ROUNDS, Solution, maximiser
-from reachsec.sets.support.tail import stages
+from reachsec.sets.support.infinite_horizon import bounds_for_all_time
+from reachsec.sets.support.reach import (
+    SHORTFALL,
+    Functionals,
+    LeastBound,
+    Peak,
+    Reach,
+    finite,
+    lower_in_place,
+)
+from reachsec.sets.support.reweighting import DUALITY_GAP, Solution, maximiser
 from reachsec.sets.system import DrivenSystem, verified
-
-# The search for the highest sample ends when the best solution is this close to the bound.
-PEAK_GAP = 5e-3
-# Polytopes take interior-point steps, which close the gaps to this share at little more cost.
-POLYTOPE_SHARE = 0.2
-# A search with them that has not closed its gap in so many rounds seldom does later.
-POLYTOPE_ROUNDS = 120
-MOST_SEARCHES = 12
-MOST_PROBES = 24
-# A mode that grows more than this within the horizon is removed for signals that do not see it.
-HARMLESS_GROWTH = 1e3
-# Without a horizon, a search stops at this many multiplications, or at this many steps.
-SEARCH_WORK, LONGEST_SEARCH = 1e8, 32_000
-FIRST_SEARCH = 1000
-MARKS = 12
 
 
 def reaches(system: DrivenSystem, directions: Array, horizon: int | None) -> list[Reach]:
-    """The reach along each column, up to the sample `horizon` or for all time."""
-    if not system.is_sum and (horizon or 0) > longest_search(system):
-        endless = reaches(system, directions, None)
-        if all(one.settles for one in endless):
-            return endless
-        _check_length(system, horizon or 0)
-    if _is_tame(stabilised(system), horizon):
-        return _together(system, system.functionals(directions), horizon)
-    alone = (system.seen_through(row[None]).essential() for row in system.functionals(directions))
-    return [_together(one, one.functionals(np.eye(1)), horizon)[0] for one in alone]
+    """Return the reach of the system's output along each direction.
+
+    The `directions` are columns, as (output, direction). The reaches cover the samples up to
+    `horizon`, or all time if it is None. If a horizon is too long to search, the reaches for all
+    time stand in for it, and ModelError is raised if those are not bounded.
+    """
+    if not system.is_sum and horizon is not None and horizon > longest_search(system):
+        endless_reaches = reaches(system, directions, None)
+        if all(reach.settles for reach in endless_reaches):
+            return endless_reaches
+        _check_search_length(system, horizon)
+
+    functionals = system.functionals(directions)
+    if _grows_harmlessly(stabilised(system), horizon):
+        return _reaches_of(system, functionals, horizon)
+
+    # A growing mode may be hidden from some functionals, so each gets only the modes that it sees.
+    separate_reaches = []
+    for functional in functionals:
+        part = system.seen_through(functional[None]).essential()
+        separate_reaches += _reaches_of(part, part.functionals(np.eye(1)), horizon)
+    return separate_reaches
 
 
 def longest_search(system: DrivenSystem) -> int:
-    """The most samples that fit in memory."""
-    windows = sum(len(one.budgets) - 1 for one in system.inputs.values())
-    return sizes.SEARCHED_VALUES // (len(system.A) + len(system.scales) + windows)
+    """Return the most samples for which the arrays of a search fit in memory."""
+    window_count = sum(len(bounded_input.budgets) - 1 for bounded_input in system.inputs.values())
+    values_per_sample = len(system.A) + len(system.scales) + window_count
+    return sizes.SEARCHED_VALUES // values_per_sample
 
 
-def _check_length(system: DrivenSystem, steps: int) -> None:
-    sizes.within(
-        steps,
-        longest_search(system),
-        "samples in a search",
-        "pass a shorter horizon, or fewer steps",
-    )
+def _check_search_length(system: DrivenSystem, steps: int) -> None:
+    """Raise ModelError if a search of this many steps would not fit in memory."""
+    remedy = "pass a shorter horizon, or fewer steps"
+    sizes.within(steps, longest_search(system), "samples in a search", remedy)
 
 
-def _is_tame(system: DrivenSystem, horizon: int | None) -> bool:
+# A mode that grows more than this within the horizon is removed for signals that do not see it.
+HARMLESS_GROWTH = 1e3
+
+
+def _grows_harmlessly(system: DrivenSystem, horizon: int | None) -> bool:
+    """Return whether no mode grows much within the horizon, or without one, whether all decay."""
     if horizon is None:
         return not system.instability
-    return horizon * math.log(max(system.least_b, 1.0)) / 2 < math.log(HARMLESS_GROWTH)
+    log_growth = horizon * math.log(max(system.least_b, 1.0)) / 2
+    return log_growth < math.log(HARMLESS_GROWTH)
 
 
-def _together(system: DrivenSystem, rows: Array, horizon: int | None) -> list[Reach]:
-    core = Functionals(stabilised(system), rows)
+def _reaches_of(system: DrivenSystem, rows: Array, horizon: int | None) -> list[Reach]:
+    """Return a reach for each row on (x, u). They share the work on their infinite series."""
+    functionals = Functionals(stabilised(system), rows)
     if system.is_sum:
-        return [Reach(core, index, horizon) for index in range(len(rows))]
-    relaxations = [] if core.system is system else system.relaxations
-    loose = [Functionals(one, rows) for one in relaxations if _is_tame(one, horizon)]
-    return [
-        SearchedReach(core, index, horizon, [Reach(one, index, horizon) for one in loose])
-        for index in range(len(rows))
-    ]
+        return [Reach(functionals, index, horizon) for index in range(len(rows))]
+
+    # Another output injection, or none, may give a better rough bound than the stabilising one.
+    relaxed_functionals = []
+    if functionals.system is not system:
+        for relaxation in system.relaxations:
+            if _grows_harmlessly(relaxation, horizon):
+                relaxed_functionals.append(Functionals(relaxation, rows))
+
+    searched_reaches: list[Reach] = []
+    for index in range(len(rows)):
+        caps = [Reach(relaxed, index, horizon) for relaxed in relaxed_functionals]
+        searched_reaches.append(SearchedReach(functionals, index, horizon, caps))
+    return searched_reaches
+
+
+# The search for the highest sample ends when the bound is within this share of the best solution.
+PEAK_GAP = 5e-3
+# Polytopes take interior-point steps, which close each gap to this share of it at little more cost.
+POLYTOPE_GAP_SHARE = 0.2
 
 
 class SearchedReach(Reach):
-    """A reach that a search for multipliers tightens, at the samples that matter.
+    """A reach that searches for multipliers tighten, at the samples that matter.
 
-    Attributes
-    ----------
-    caps : tuple of Reach
-        Other reaches, each of which is at least this one at every sample.
-    most : float
-        A bound that is known beforehand.
+    Its rough bounds are the least of its own plain `Reach`, of the `caps`, and of whatever `capped`
+    adds. Each of the caps must be at least the true reach at every sample.
     """
 
     def __init__(
         self, functionals: Functionals, index: int, horizon: int | None, caps: Sequence[Reach]
     ) -> None:
         super().__init__(functionals, index, horizon)
-        self.caps, self.most = tuple(caps), math.inf
-        has_polytopes = any(one.polytope for one in self.system.inputs.values())
-        self._share = POLYTOPE_SHARE if has_polytopes else 1.0
+        plain_reach = Reach(functionals, index, horizon)
+        self._rough_bounds = LeastBound((plain_reach, *caps))
+        self._has_polytopes = any(
+            bounded_input.polytope is not None for bounded_input in self.system.inputs.values()
+        )
 
     def capped(self, caps: Sequence[Reach], most: float = math.inf) -> Reach:
-        return replaced(self, caps=(*self.caps, *caps), most=min(self.most, most))
+        """Return the same reach, with more reaches and a number among its rough bounds."""
+        return replaced(self, _rough_bounds=self._rough_bounds.including(caps, most))
 
-    @property
-    def _peak_gap(self) -> float:
-        return self._share * PEAK_GAP
-
-    @property
-    def _settling(self) -> list[Reach]:
-        """The quick reaches that have a bound for all time, beginning with its own."""
-        quick = Reach(self._functionals, self._index, self.horizon), *self.caps
-        return [one for one in quick if one.settles]
-
-    @property
-    def _is_summed(self) -> bool:
-        return super().settles and not isinstance(self._functionals.stages, SolverError)
+    # Rough bounds, which take no search.
 
     @property
     def settles(self) -> bool:
-        return bool(self._settling) or (self.horizon is None and self.most < math.inf)
+        """Whether the reach has no horizon, and one of its rough bounds is finite for all time."""
+        return self.horizon is None and self._rough_bounds.settles
 
     @property
     def ceiling(self) -> float:
-        found = verified(lambda one: one.ceiling, self._settling) if self._settling else []
-        return min([self.most, *found])
+        """The least rough bound for all time, or inf if there is none."""
+        return self._rough_bounds.for_all_time.least(lambda reach: reach.ceiling)
 
+    @cached
     def rough_curve(self, steps: int) -> Array:
-        _check_length(self.system, steps)
+        """Return the least rough bound at each of the samples 0 to `steps`. It is read-only."""
+        _check_search_length(self.system, steps)
+        return self._rough_bounds.rough_curve(steps)
 
-        def least() -> Array:
-            own = Reach.rough_curve(self, steps).clip(max=self.most)
-            return np.min([own, *(cap.rough_curve(steps) for cap in self.caps)], axis=0)
-
-        return once(self, ("curve", steps), least)
+    # Without a horizon, the first search is at most this many samples long.
+    FIRST_SEARCH = 1000
 
     def settling(self, shortfall: float, most: int) -> int:
-        if not self._settling:
-            return min(FIRST_SEARCH, most)
-        return min(verified(lambda one: one.settling(shortfall, most), self._settling))
+        """Return the samples after which the first of the rough bounds has nearly settled."""
+        settling_reaches = self._rough_bounds.for_all_time.reaches
+        if not settling_reaches:
+            return min(self.FIRST_SEARCH, most)
+        return min(verified(lambda reach: reach.settling(shortfall, most), settling_reaches))
 
     @property
     def _longest_curve(self) -> int:
+        """The most samples that are bounded one by one, all of which must fit in a search."""
         return min(super()._longest_curve, longest_search(self.system))
 
-    def _solution(self, steps: int) -> Solution:
-        def searched() -> Solution:
-            known = self.most
-            if self._share < 1 and self.caps:
-                known = min(self.rough_curve(steps)[-1], self.ceiling)
-            gap, rounds = (
-                self._share * DUALITY_GAP,
-                POLYTOPE_ROUNDS if self._share < 1 else MOST_ROUNDS,
-            )
-            return maximiser(
-                self.system, self.functional, steps, gap=gap, known=known, rounds=rounds
-            )
+    # The search at one sample, and the bounds that its multipliers give.
 
-        _check_length(self.system, steps)
-        return once(self, steps, searched)
+    # A search with polytopes that has not closed its gap in so many rounds seldom does later.
+    POLYTOPE_ROUNDS = 120
 
-    def _curve(self, steps: int) -> Array:
-        curve, sample = self.rough_curve(steps).copy(), steps
+    @cached
+    def _solve(self, steps: int) -> Solution:
+        """Return the result of the search at the sample `steps`, which is run only once."""
+        _check_search_length(self.system, steps)
+        known_bound = self._rough_bounds.constant
+        if not self._has_polytopes:
+            return maximiser(self.system, self.functional, steps, known=known_bound)
+
+        # With polytopes a cap is often the tightest bound, and a solution near it ends the search.
+        has_caps = len(self._rough_bounds.reaches) > 1
+        if has_caps:
+            known_bound = min(self.rough_curve(steps)[-1], self.ceiling)
+        return maximiser(
+            self.system,
+            self.functional,
+            steps,
+            gap=POLYTOPE_GAP_SHARE * DUALITY_GAP,
+            known=known_bound,
+            rounds=self.POLYTOPE_ROUNDS,
+        )
+
+    def _multipliers_at(self, sample: int) -> Array | None:
+        """Return the best multipliers for a sample, or None if there are none or the search fails."""
+        if self.system.constraint is None:
+            return None
+        try:
+            return self.solution(sample).multipliers
+        except SolverError:
+            return None
+
+    def _value_at(self, sample: int) -> float:
+        """Return the value that the best inputs attain at a sample, or 0 if the search fails."""
+        try:
+            return self.solution(sample).value
+        except SolverError:
+            return 0.0
+
+    def _bounds_tight_at(self, sample: int, steps: int) -> Array:
+        """Return bounds at the samples 0 to `steps`, some perhaps inf, that are tight at one."""
+        multipliers = self._multipliers_at(sample)
+        # A set with memory is tight only at the last sample of a pass, so one pass ends at the
+        # sample. A second carries the multipliers on to the later samples.
+        pass_lengths = [sample]
+        if multipliers is not None and steps != sample:
+            pass_lengths.append(steps)
+        bounds = np.full(steps + 1, np.inf)
+        for length in pass_lengths:
+            backward_pass = dual_bound(self.system, self.functional, length, multipliers)
+            lower_in_place(bounds, backward_pass.bounds)
+        return bounds
+
+    # The number of lags from which the rest of an endless sum is bounded. The least result counts.
+    TAIL_COUNT = 12
+
+    def _bounds_for_ever(self, steps: int) -> Array:
+        """Return bounds at the samples 0 to `steps`, tight at the last, and one for all later ones.
+
+        From any lag on, the multipliers may be dropped. The adjoint at that lag is then a
+        functional of a stable system, and its bound for all time covers the rest of the sum.
+        """
+        spaced_lags = np.linspace(steps / self.TAIL_COUNT, steps, self.TAIL_COUNT).astype(int)
+        marks = sorted(set(spaced_lags.tolist()))
+        head = dual_bound(self.system, self.functional, steps, self._multipliers_at(steps), marks)
+        curve = np.append(head.bounds, np.inf)
+        if not np.isfinite(head.bounds).all():
+            return curve
+
+        input_count = len(self.functional) - len(self.system.A)
+        tail_functionals = np.pad(head.adjoints, [(0, 0), (0, input_count)])
+        tails = bounds_for_all_time(
+            self.system, tail_functionals, head.bounded[marks], head.variance[marks]
+        )
+        for mark, tail in zip(marks, tails, strict=True):
+            curve[mark:] = np.minimum(curve[mark:], tail.bounds.max())
+        return curve
+
+    # The three questions: the whole curve, its peak, and where it first passes a level.
+
+    def tightened_curve(self, steps: int) -> Array:
+        """Return the rough curve, lowered by searches at `steps`, at 2/3 of that, and so on."""
+        curve = self.rough_curve(steps).copy()
+        sample = steps
         while sample >= 0:
-            span = min(steps, 2 * sample + 1)
-            curve[: span + 1] = np.minimum(curve[: span + 1], self._tightened(sample, span))
+            last_lowered = min(steps, 2 * sample + 1)
+            lower_in_place(curve, self._bounds_tight_at(sample, last_lowered))
             sample = min(sample - 1, 2 * sample // 3)
         return curve
 
-    def _multipliers(self, sample: int) -> Array | None:
-        with contextlib.suppress(SolverError):
-            return None if self.system.constraint is None else self.solution(sample).multipliers
-        return None
-
-    def _value(self, sample: int) -> float:
-        with contextlib.suppress(SolverError):
-            return self.solution(sample).value
-        return 0.0
-
-    def _tightened(self, sample: int, steps: int) -> Array:
-        """Bounds up to `steps` that are tight at one sample."""
-        multipliers, bounds = self._multipliers(sample), np.full(steps + 1, np.inf)
-        # A set with memory is tight only at the last sample of a pass.
-        for last in {sample} if multipliers is None else {sample, steps}:
-            found = dual_bound(self.system, self.functional, last, multipliers).bounds
-            bounds[: last + 1] = np.minimum(bounds[: last + 1], found)
-        return bounds
-
-    def _for_ever(self, steps: int) -> Array:
-        """Bounds up to `steps` that are tight there, and then one for every later sample.
-
-        From any lag on, the multipliers may be dropped and the rest bounded as a stable series.
-        """
-        marks = sorted({*np.linspace(steps / MARKS, steps, MARKS).astype(int).tolist()})
-        found = dual_bound(self.system, self.functional, steps, self._multipliers(steps), marks)
-        rows = np.pad(found.adjoints, [(0, 0), (0, len(self.functional) - len(self.system.A))])
-        curve = np.append(found.bounds, np.inf)
-        if np.isfinite(found.bounds).all():
-            later = stages(self.system, rows, found.bounded[marks], found.variance[marks])
-            for mark, (_, bounds) in zip(marks, later, strict=True):
-                curve[mark:] = np.minimum(curve[mark:], bounds.max())
-        return curve
-
-    def _peak(self) -> Peak:
-        """Solve for the sample whose bound is highest, until a solution comes close to it."""
+    def _bounded_peak(self) -> Peak:
+        """Return the peak of a reach that has a horizon, or that settles."""
         if self.horizon is not None:
-            length = longest = self.horizon
-            curve = self.rough_curve(length).copy()
+            curve = self.rough_curve(self.horizon).copy()
             if self.system.constraint is not None:
-                curve = np.minimum(curve, self._tightened(length, length))
-        elif self._is_summed:
-            length, longest = self._lengths()
-            curve = np.minimum(self._for_ever(length), self.ceiling)
-        else:  # only a looser system could be summed
+                lower_in_place(curve, self._bounds_tight_at(self.horizon, self.horizon))
+            return self._searched_peak(curve, self.horizon, self.horizon)
+
+        if self.system.instability or isinstance(self._functionals.stages_or_failure, SolverError):
+            # This system's own series cannot be summed, so only a looser bound holds for all time.
             return Peak(self.ceiling, None)
-        solved = [length]
+        length, most_length = self._endless_search_lengths()
+        curve = np.minimum(self._bounds_for_ever(length), self.ceiling)
+        return self._searched_peak(curve, length, most_length)
 
-        def is_open() -> bool:
-            return bool(curve.max() > (1 + self._peak_gap) * max(map(self._value, solved)))
+    # Without a horizon, a search stops at this many multiplications, or at this many samples.
+    SEARCH_WORK = 1e8
+    LONGEST_ENDLESS_SEARCH = 32_000
 
-        while len(solved) < MOST_SEARCHES and is_open():
-            sample, before = int(curve.argmax()), curve.max()
-            if sample < length and sample not in solved and self.system.starts:
-                head = curve[: length + 1]
-                np.minimum(head, self._tightened(sample, length), out=head)
-            elif length < longest:
-                sample = min(2 * length, longest)
-                curve = np.pad(curve, (0, sample - length), "edge")
-                curve = np.minimum(curve, self._for_ever(sample))
-                gained = before - curve.max() + self._value(sample) - self._value(length)
-                length, longest = (
-                    sample,
-                    longest if gained > self._peak_gap / 10 * before else sample,
-                )
+    def _endless_search_lengths(self) -> tuple[int, int]:
+        """Return the length of the first search for an endless attack, and the most for any."""
+        affordable = self.SEARCH_WORK / (len(self.system.A) ** 2 + 1)
+        most_length = int(min(self.LONGEST_ENDLESS_SEARCH, affordable))
+        if self.system.constraint is None:
+            most_length *= 10
+            most_at_first = most_length
+        else:
+            # A constraint makes a search dear, and often lets it be far shorter than the series.
+            most_at_first = min(self.FIRST_SEARCH, most_length)
+        first_length = min(self.settling(SHORTFALL, most_at_first), most_at_first)
+        return first_length, most_length
+
+    # The peak is searched for at no more than this many samples.
+    MOST_PEAK_SEARCHES = 12
+
+    def _searched_peak(self, curve: Array, length: int, most_length: int) -> Peak:
+        """Search where the curve is highest, until a solution comes close to it.
+
+        The curve bounds the samples 0 to `length`, and without a horizon has one more entry for all
+        the later ones. The length may be doubled, up to `most_length`.
+        """
+        searched_samples = [length]
+        while len(searched_samples) < self.MOST_PEAK_SEARCHES:
+            if not self._has_peak_gap(curve, searched_samples):
+                break
+            highest = int(curve.argmax())
+            # An early sample can be the true peak only through the first state.
+            if highest < length and highest not in searched_samples and self.system.starts:
+                lower_in_place(curve, self._bounds_tight_at(highest, length))
+                searched_samples.append(highest)
+            elif length < most_length:
+                new_length = min(2 * length, most_length)
+                curve, has_helped = self._lengthened(curve, length, new_length)
+                length = new_length
+                searched_samples.append(length)
+                if not has_helped:
+                    most_length = length
             else:
                 break
-            solved.append(sample)
-        best = max(solved, key=self._value)
-        cut_short = self.settles and best == length and is_open()
-        later = cut_short and self.settling(SHORTFALL, length) > length
-        return Peak(float(finite(curve).max()), None if later else best)
 
-    def _lengths(self) -> tuple[int, int]:
-        """The length of the first search for an endless attack, and the most for any."""
-        longest = int(min(LONGEST_SEARCH, SEARCH_WORK / (len(self.system.A) ** 2 + 1)))
-        # A constraint makes a search dear, and often lets it be far shorter than the series.
-        first = min(FIRST_SEARCH, longest)
-        if self.system.constraint is None:
-            first = longest = 10 * longest
-        return min(self.settling(SHORTFALL, first), first), longest
+        best_sample = max(searched_samples, key=self._value_at)
+        is_later_better = (
+            self.settles
+            and best_sample == length
+            and self._has_peak_gap(curve, searched_samples)
+            and self.settling(SHORTFALL, length) > length
+        )
+        bound = float(finite(curve).max())
+        return Peak(bound, None if is_later_better else best_sample)
 
-    def _curve_about(self, level: float, steps: int) -> Array:
-        """Bisect for the first solution that passes the level, and keep every probe's bounds."""
+    @property
+    def _peak_gap(self) -> float:
+        """The share by which the peak's bound may stay above the best solution."""
+        return POLYTOPE_GAP_SHARE * PEAK_GAP if self._has_polytopes else PEAK_GAP
+
+    def _has_peak_gap(self, curve: Array, searched_samples: list[int]) -> bool:
+        """Return whether the curve is still too far above the best solution of those samples."""
+        best_value = max(self._value_at(sample) for sample in searched_samples)
+        return bool(curve.max() > (1 + self._peak_gap) * best_value)
+
+    def _lengthened(self, curve: Array, length: int, new_length: int) -> tuple[Array, bool]:
+        """Return an endless curve after a longer search, and whether that narrowed the gap much."""
+        previous_bound = curve.max()
+        # The last entry bounds every later sample, so it fills the new ones.
+        padded = np.pad(curve, (0, new_length - length), "edge")
+        new_curve = np.minimum(padded, self._bounds_for_ever(new_length))
+        bound_fall = previous_bound - new_curve.max()
+        narrowing = bound_fall + self._value_at(new_length) - self._value_at(length)
+        return new_curve, bool(narrowing > self._peak_gap / 10 * previous_bound)
+
+    # The first crossing of a level is searched for at no more than this many samples.
+    MOST_LEVEL_SEARCHES = 24
+
+    def _curve_tight_at_level(self, level: float, steps: int) -> Array:
+        """Return bounds at the samples 0 to `steps` that are tight where they first pass a level.
+
+        It halves the range in which the first solution to pass the level must lie. Each search
+        lowers the curve too, which can move the range's start on further.
+        """
         curve = self.rough_curve(steps)
-        low, high, sample, probed = -1, steps, steps, set[int]()
-        while (curve > level).any() and sample not in probed and len(probed) < MOST_PROBES:
-            probed.add(sample)
-            curve = np.minimum(curve, self._tightened(sample, steps))
-            if not (curve > level).any():
+        last_below = -1
+        first_above = steps
+        sample = steps
+        searched_samples: set[int] = set()
+        while (curve > level).any():
+            if sample in searched_samples or len(searched_samples) >= self.MOST_LEVEL_SEARCHES:
                 break
-            low, high = (low, sample) if self._value(sample) > level else (max(low, sample), high)
-            crossing = int(np.argmax(curve > level))
-            low = max(low, crossing - 1)
-            sample = (low + high) // 2 if high - low > 1 else crossing
+            searched_samples.add(sample)
+            curve = np.minimum(curve, self._bounds_tight_at(sample, steps))
+            is_above = curve > level
+            if not is_above.any():
+                break
+
+            if self._value_at(sample) > level:
+                first_above = sample
+            else:
+                last_below = max(last_below, sample)
+            crossing = int(is_above.argmax())
+            last_below = max(last_below, crossing - 1)
+            has_samples_between = first_above - last_below > 1
+            sample = (last_below + first_above) // 2 if has_samples_between else crossing
         return curve
