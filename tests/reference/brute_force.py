@@ -1,123 +1,166 @@
-"""Independent ways to the same numbers: slow, plain, and sharing no code with the package."""
+"""Independent ways to the package's numbers: slow, plain, and sharing no code with it.
+
+The plant is x⁺ = F x + G u + v and y = C x + D u + η, to which the attacker adds δ. The observer
+has the gain L, the estimate x̂ and the residual r.
+"""
 
 import control as ct
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from tests.reference.physical_loop import names
+
 
 def brute_support(A, factors, directions):
-    """The series of the support function, term by term in extended precision."""
-    Z, total = np.array(directions, dtype=np.longdouble), 0
+    """Return the support of the set that x⁺ = A x + Σ B w reaches, with each ‖w‖ at most 1.
+
+    `factors` holds the matrices B, and the directions are columns. The series is summed term by
+    term, in extended precision.
+    """
+    adjoints = np.array(directions, dtype=np.longdouble)
+    total = 0
     for k in range(100_000):
-        term = sum(np.sqrt(((B.T @ Z) ** 2).sum(0)) for B in factors)
-        total, Z = total + term, A.T @ Z
+        term = sum(np.sqrt(((B.T @ adjoints) ** 2).sum(0)) for B in factors)
+        total = total + term
+        adjoints = A.T @ adjoints
         if k > 50 and (term <= 1e-13 * total).all():
             return total.astype(float)
     raise AssertionError("the series did not converge")
 
 
 def error_factors(analysis, noise_factor=None, p=None):
-    levels, observer = analysis.levels(p), analysis.observer
+    """Return the matrices through which unit balls of attack and of noise drive the error."""
+    levels = analysis.levels(p)
+    observer = analysis.observer
     noise = np.eye(analysis.plant.nstates) if noise_factor is None else noise_factor
     attack = observer.gain @ np.linalg.cholesky(observer.residual_covariance)
     return [attack * np.sqrt(levels.attack), noise * np.sqrt(levels.noise)]
 
 
 def residual_covariance(plant, L):
-    W = plant.process_noise + L @ plant.sensor_noise @ L.T
-    P = scipy.linalg.solve_discrete_lyapunov(plant.F - L @ plant.C, W)
+    """Return the attack-free covariance of the residual, for uncorrelated v and η."""
+    drive = plant.process_noise + L @ plant.sensor_noise @ L.T
+    P = scipy.linalg.solve_discrete_lyapunov(plant.F - L @ plant.C, drive)
     return plant.C @ P @ plant.C.T + plant.sensor_noise
 
 
 def lmi_mean_radius(A, shapes):
-    """The least invariant ellipsoid for two inputs, by a derivative-free search."""
-    floor, n = abs(np.linalg.eigvals(A)).max() ** 2, len(A)
+    """Return the mean radius of the least invariant ellipsoid, by a derivative-free search.
 
-    def at(b):
-        X = [scipy.linalg.solve_discrete_lyapunov(A / np.sqrt(b), W) / (1 - b) for W in shapes]
-        return _least(lambda a: np.linalg.slogdet(X[0] / a + X[1] / (1 - a))[1], 0)
+    `shapes` holds the shape matrices of the two inputs. The search is over the contraction rate b,
+    and for each b over the share of the first input.
+    """
 
-    return np.exp(_least(at, floor) / (2 * n))
+    def least_log_determinant(b):
+        first = scipy.linalg.solve_discrete_lyapunov(A / np.sqrt(b), shapes[0]) / (1 - b)
+        second = scipy.linalg.solve_discrete_lyapunov(A / np.sqrt(b), shapes[1]) / (1 - b)
+        return _minimum(lambda share: np.linalg.slogdet(first / share + second / (1 - share))[1], 0)
+
+    slowest_rate = abs(np.linalg.eigvals(A)).max() ** 2
+    return np.exp(_minimum(least_log_determinant, slowest_rate) / (2 * len(A)))
 
 
-def _least(function, low):
-    options = {"xatol": 1e-7}
-    return scipy.optimize.minimize_scalar(function, bounds=(low, 1), options=options).fun
+def _minimum(function, low, high=1, tolerance=1e-7):
+    """Return the least value of a function on an interval."""
+    options = {"xatol": tolerance}
+    return scipy.optimize.minimize_scalar(function, bounds=(low, high), options=options).fun
 
 
 def swept_norm(A, B, C, D, points=1500):
-    """The peak gain on a dense grid, polished around its highest points."""
+    """Return a discrete system's peak gain on a dense grid, polished around its highest points."""
 
     def gain(angles):
         z = np.exp(1j * np.atleast_1d(angles))[:, None, None]
         response = C @ np.linalg.solve(z * np.eye(len(A)) - A, B[None] + 0j) + D
         return np.linalg.svd(response, compute_uv=False)[:, 0]
 
-    grid = np.unique(np.r_[np.linspace(0, np.pi, points), abs(np.angle(np.linalg.eigvals(A)))])
-    values, step = gain(grid), np.pi / points
-    polished = [
-        -scipy.optimize.minimize_scalar(
-            lambda w: -gain(w)[0], bounds=(top - step, top + step), options={"xatol": 1e-10}
-        ).fun
-        for top in grid[np.argsort(values)[-3:]]
-    ]
-    return max(values.max(), *polished)
+    pole_angles = abs(np.angle(np.linalg.eigvals(A)))
+    grid = np.unique(np.r_[np.linspace(0, np.pi, points), pole_angles])
+    gains = gain(grid)
+    spacing = np.pi / points
+    peak = gains.max()
+    for top in grid[np.argsort(gains)[-3:]]:
+        polished = -_minimum(lambda angle: -gain(angle)[0], top - spacing, top + spacing, 1e-10)
+        peak = max(peak, polished)
+    return peak
 
 
 def noise_norm(plant, L, points=1500):
+    """Return the H∞ gain from the noise (η, v) to the residual."""
     n, m = L.shape
     B = np.hstack([-L, np.eye(n)])
     return swept_norm(plant.F - L @ plant.C, B, plant.C, np.eye(m, m + n), points)
 
 
 def attacked_loop(observer, controller=None):
-    """Plant, observer and controller wired by python-control, from (v, η, δ) to (x, x̂, r)."""
+    """Return plant, observer and controller as python-control wires them.
+
+    The system goes from (v, η, δ) to (x, x̂, r). The controller is a system from x̂ to u, or the
+    gain K of u = -K x̂.
+    """
     plant = observer.plant
-    n, m, k = plant.nstates, plant.noutputs, plant.ninputs
-    names = {s: [f"{s}[{i}]" for i in range(c)] for s, c in {"x": n, "v": n, "u": k}.items()}
-    names |= {s: [f"{s}[{i}]" for i in range(m)] for s in ("y", "eta", "delta", "r")}
-    names["xhat"] = [f"xhat[{i}]" for i in range(n)]
-    outside = names["v"] + names["eta"] + names["delta"]
-    real = ct.ss(
+    n = plant.nstates
+    m = plant.noutputs
+    k = plant.ninputs
+    external = names("v", n) + names("eta", m) + names("delta", m)
+    to_states = np.zeros((n, k + n + 2 * m))
+    to_readings = np.hstack([plant.D, np.zeros((m, n)), np.eye(m), np.eye(m)])
+    process = ct.ss(
         plant.F,
         np.hstack([plant.G, np.eye(n), np.zeros((n, 2 * m))]),
         np.vstack([np.eye(n), plant.C]),
-        np.block([[np.zeros((n, k + n + 2 * m))], [plant.D, np.zeros((m, n)), *[np.eye(m)] * 2]]),
+        np.vstack([to_states, to_readings]),
         plant.dt,
-        inputs=names["u"] + outside,
-        outputs=names["x"] + names["y"],
+        inputs=names("u", k) + external,
+        outputs=names("x", n) + names("y", m),
     )
     if not isinstance(controller, ct.StateSpace):
-        controller = ct.ss([], [], [], np.zeros((k, n)) if controller is None else -controller)
-    parts = (controller.A, controller.B, controller.C, controller.D)
-    law = ct.ss(*parts, plant.dt, inputs=names["xhat"], outputs=names["u"])
-    outputs = names["x"] + names["xhat"] + names["r"]
-    return ct.interconnect([real, observer.sys, law], inplist=outside, outlist=outputs)
+        gain = np.zeros((k, n)) if controller is None else -controller
+        controller = ct.ss([], [], [], gain)
+    matrices = (controller.A, controller.B, controller.C, controller.D)
+    law = ct.ss(*matrices, plant.dt, inputs=names("xhat", n), outputs=names("u", k))
+    outputs = names("x", n) + names("xhat", n) + names("r", m)
+    return ct.interconnect([process, observer.sys, law], inplist=external, outlist=outputs)
 
 
 def replay(observer, v, eta, delta, controller=None, x0=None, xhat0=None):
-    """States, errors and residuals from control.forced_response."""
-    loop, n = attacked_loop(observer, controller), observer.plant.nstates
+    """Return the states, errors and residuals from `control.forced_response`.
+
+    Every record, given or returned, has a column for each sample.
+    """
+    loop = attacked_loop(observer, controller)
+    n = observer.plant.nstates
     start = np.zeros(loop.nstates)
     if x0 is not None:
         start[: 2 * n] = np.r_[x0, xhat0]
     time = np.arange(v.shape[1]) * float(observer.plant.dt)
-    y = ct.forced_response(loop, time, np.vstack([v, eta, delta]), start, squeeze=False).outputs
-    return y[:n], y[:n] - y[n : 2 * n], y[2 * n :]
+    response = ct.forced_response(loop, time, np.vstack([v, eta, delta]), start, squeeze=False)
+    states, estimates, residuals = np.split(response.outputs, [n, 2 * n])
+    return states, states - estimates, residuals
 
 
 def bounded_noise(analysis, noise_set, rng, trials, steps, p=None):
-    """v and η on the edges of their sets, in directions that persist for a while."""
-    levels, plant, noise = analysis.levels(p), analysis.plant, []
-    for R, level in (plant.process_noise, levels.noise), (plant.sensor_noise, levels.sensor_noise):
-        u = np.repeat(rng.normal(size=(len(R), trials, steps // 10 + 1)), 10, axis=2)[..., :steps]
-        factor = np.eye(len(R)) if noise_set == "ball" else np.linalg.cholesky(R)
-        noise.append(np.tensordot(factor, u / np.linalg.norm(u, axis=0), 1) * np.sqrt(level))
-    return tuple(noise)
+    """Return v and η on the edges of their sets, in directions that last for ten samples.
+
+    Each has the shape (signals, trials, steps).
+    """
+
+    def on_the_edge(covariance, level):
+        size = len(covariance)
+        draws = rng.normal(size=(size, trials, steps // 10 + 1))
+        held = np.repeat(draws, 10, axis=2)[..., :steps]
+        directions = held / np.linalg.norm(held, axis=0)
+        factor = np.eye(size) if noise_set == "ball" else np.linalg.cholesky(covariance)
+        return np.tensordot(factor, directions, 1) * np.sqrt(level)
+
+    levels = analysis.levels(p)
+    v = on_the_edge(analysis.plant.process_noise, levels.noise)
+    eta = on_the_edge(analysis.plant.sensor_noise, levels.sensor_noise)
+    return v, eta
 
 
 def before_any_alarm(response, of="error"):
-    """The points of a simulation with no alarm so far, as columns."""
+    """Return the errors or states of a simulation that come before any alarm, as columns."""
     values = response.errors if of == "error" else response.states
     return values[:, np.cumsum(response.alarms, axis=1) == 0]

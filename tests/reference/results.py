@@ -6,18 +6,30 @@ import numpy as np
 import reachsec as rs
 from tests.reference import plants
 
-STATES, SENSORS = ["cost $a_$", "_x"], ["<b>", "$y$"]
+# Matplotlib takes "$" for a formula and hides a label that starts with "_". HTML takes "<b>".
+STATES = ["cost $a_$", "_x"]
+SENSORS = ["<b>", "$y$"]
 
 
 def every_result():
+    """Return an object of each kind by name, all from one small plant with these labels."""
     sys = ct.ss(plants.F, plants.G, np.eye(2), 0, 0.1, states=STATES, outputs=SENSORS)
     plant = rs.Plant(sys, plants.R1, 1)
-    detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(plant), 0.05)
-    analysis = rs.HiddenAttackAnalysis(detector, controller=plants.lqr_gain(plant))
+    detector = plants.kalman_detector(plant, 0.05)
+    K = plants.lqr_gain(plant)
+    analysis = rs.HiddenAttackAnalysis(detector, controller=K)
     gamma = detector.observer.hinf_norm
     alarmed = analysis.design_alarm({"<b>": (None, 4.3)}, risk=1e-3, false_alarm_rate=1e-4)
     ranged = rs.Plant(sys, plants.R1, 1, input_range={0: (-2, 3)})
-    ranged = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(ranged), 0.05)
+    with_every_feature = rs.HiddenAttackAnalysis(
+        plants.kalman_detector(ranged, 0.05),
+        controller=K,
+        horizon=9,
+        true_plant=[plant, plant],
+        alarms=alarmed.alarm,
+    )
+    columns = np.random.default_rng(0).normal(size=(3, 99))
+    log = dict(zip(["u[0]", *SENSORS], columns, strict=True))
     return {
         "plant": plant,
         "observer": detector.observer,
@@ -42,17 +54,7 @@ def every_result():
         "for limits": analysis.redesign_gain(gamma, limits={"<b>": (None, 9)}, risk=1e-3),
         "alarm": alarmed.alarm,
         "alarm design": alarmed,
-        "real": rs.HiddenAttackAnalysis(
-            ranged,
-            controller=plants.lqr_gain(plant),
-            horizon=9,
-            true_plant=[plant, plant],
-            alarms=alarmed.alarm,
-        ).safety({"<b>": (None, 3)}, risk=1e-3),
+        "real": with_every_feature.safety({"<b>": (None, 3)}, risk=1e-3),
         "monitored": alarmed.alarm.monitor({"u[0]": np.arange(50.0)}),
-        "diagnosis": detector.observer.diagnose(
-            dict(
-                zip(["u[0]", *SENSORS], np.random.default_rng(0).normal(size=(3, 99)), strict=True)
-            )
-        ),
+        "diagnosis": detector.observer.diagnose(log),
     }
