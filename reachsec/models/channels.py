@@ -1,4 +1,4 @@
-"""Which sensors and actuators an attacker holds, and which part of the residual that gives it."""
+"""Which sensors an attacker holds, and which part of the residual that lets it choose."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,104 +6,91 @@ from typing import Any
 import numpy as np
 
 from reachsec.base import alignment, checks
-from reachsec.base.alignment import Axis
 from reachsec.base.labels import indices_of, listing
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
 from reachsec.models.plant import Plant
 
 
-def _indices(keys: Any, axis: Axis, name: str) -> list[int]:
-    return indices_of([*map(axis.own, checks.as_items(keys))], axis.labels, name)
-
-
 def attacked_mask(plant: Plant, attacked_sensors: Any) -> Array:
-    """Whether each sensor is attacked. None means all of them."""
+    """Return whether each sensor is attacked, as (sensors,), from the user's labels or indices.
+
+    None means that all of them are.
+    """
     if attacked_sensors is None:
         return np.ones(plant.noutputs, dtype=bool)
     if isinstance(attacked_sensors, Mapping):
         raise ModelError(
             f"attacked_sensors must list labels or indices, got {attacked_sensors!r:.60}"
         )
-    indices = _indices(attacked_sensors, plant.axes.outputs, "attacked_sensors")
-    return np.isin(np.arange(plant.noutputs), indices)
-
-
-def as_actuators(attacked_actuators: Any) -> dict[Any, float]:
-    """A checked copy of ``{input: limit}``."""
-    if attacked_actuators is None:
-        return {}
-    if not (isinstance(attacked_actuators, Mapping) or hasattr(attacked_actuators, "iloc")):
-        raise ModelError(
-            "attacked_actuators must be {input: limit}, with the most that the attacker can add "
-            f"to each, got {attacked_actuators!r:.60}"
-        )
-    found = {}
-    for key, limit in attacked_actuators.items():
-        found[key] = checks.as_number(limit, f"attacked_actuators[{key!r}]")
-        if found[key] < 0:
-            raise ModelError(f"attacked_actuators[{key!r}] must not be negative, got {limit:g}")
-    return found
-
-
-def actuator_limits(plant: Plant, attacked_actuators: Any) -> Array:
-    """The most that the attacker can add to each input."""
-    held, limits = as_actuators(attacked_actuators), np.zeros(plant.ninputs)
-    if held and not plant.ninputs:
-        raise ModelError("attacked_actuators needs a plant with inputs, but this one has none")
-    limits[_indices(held, plant.axes.inputs, "attacked_actuators")] = list(held.values())
-    return limits
+    attacked = np.zeros(plant.noutputs, dtype=bool)
+    attacked[_sensor_indices(plant, attacked_sensors, "attacked_sensors")] = True
+    return attacked
 
 
 def protection_costs(plant: Plant, attacked: Array, costs: Any) -> Array:
-    """The cost of protecting each sensor. A mapping need only name the attacked ones.
+    """Return the cost of protecting each sensor, as (sensors,), from the user's `costs`.
 
-    A sensor that cannot be protected costs inf.
+    By default each costs 1, and one that cannot be protected costs inf. A mapping need only name
+    the sensors that the mask `attacked` marks.
     """
-    sensors = plant.axes.outputs
+    if costs is None:
+        return np.ones(plant.noutputs)
     if isinstance(costs, Mapping):
-        named, values = _indices(costs, sensors, "costs"), np.zeros(plant.noutputs)
-        if missing := [sensors.labels[i] for i in np.flatnonzero(attacked) if i not in named]:
-            raise ModelError(f"costs has no entry for the attacked sensors {listing(missing)}")
-        costs = dict(zip(sensors.labels, values, strict=True)) | {
-            sensors.labels[i]: cost for i, cost in zip(named, costs.values(), strict=True)
-        }
-    values = (
-        np.ones(plant.noutputs)
-        if costs is None
-        else alignment.vector(_capped(costs), "costs", sensors)
-    )
-    values = np.where(values == checks.LARGEST, np.inf, values)
+        costs = _cost_of_every_sensor(plant, attacked, costs)
+    # The check of a vector refuses inf, so the largest number that it accepts stands in for that.
+    values = alignment.vector(_capped(costs), "costs", plant.axes.outputs)
     if values.min() < 0:
         raise ModelError(f"costs must not be negative, got {values.min():g}")
-    return values
+    return np.where(values == checks.LARGEST, np.inf, values)
+
+
+def _cost_of_every_sensor(plant: Plant, attacked: Array, costs: Mapping) -> dict[str, Any]:
+    """Return the costs by label, with zero for each protected sensor that they leave out."""
+    labels = plant.output_labels
+    named = _sensor_indices(plant, costs, "costs")
+    missing = [labels[index] for index in np.flatnonzero(attacked) if index not in named]
+    if missing:
+        raise ModelError(f"costs has no entry for the attacked sensors {listing(missing)}")
+    by_label = dict.fromkeys(labels, 0.0)
+    for index, cost in zip(named, costs.values(), strict=True):
+        by_label[labels[index]] = cost
+    return by_label
 
 
 def _capped(costs: Any) -> Any:
-    """The costs with the largest number that passes our checks in place of inf."""
+    """Return the costs with none above `checks.LARGEST`. What is no number is left as it is."""
     if isinstance(costs, Mapping):
         return {key: _capped(cost) for key, cost in costs.items()}
     try:
         return np.minimum(costs, checks.LARGEST)
     except (TypeError, ValueError):
-        return costs  # which the check refuses
+        return costs
 
 
-def _protected_precision(covariance: Array, attacked: Array) -> Array:
-    """K, the inverse of the protected block of Σ, padded with zeros."""
-    block = np.ix_(~attacked, ~attacked)
-    scale = np.sqrt(covariance.diagonal()[~attacked])
-    units = np.outer(scale, scale)
-    K = np.zeros_like(covariance)
-    K[block] = np.linalg.inv(covariance[block] / units) / units
-    return K
+def _sensor_indices(plant: Plant, keys: Any, name: str) -> list[int]:
+    """Return the index of each sensor that is given by label or index in the argument `name`."""
+    sensors = plant.axes.outputs
+    labels = [sensors.own(key) for key in checks.as_items(keys)]
+    return indices_of(labels, sensors.labels, name)
 
 
 def protected_part(covariance: Array, attacked: Array) -> Array:
-    """I - Π = Σ K: the part of a residual that its protected entries determine.
+    """Return the projection P that gives the part of a residual which its protected entries fix.
 
-    The rest, Π r, is the attacker's to choose, and the two are orthogonal in the Σ⁻¹ norm.
+    P r is the mean of r given those entries, for the covariance Σ. The rest, r - P r, is the
+    attacker's to choose, and the two parts are orthogonal in the norm of Σ⁻¹. Both Σ and P are
+    (sensors, sensors), and `attacked` is a mask, as (sensors,).
     """
-    part = covariance @ _protected_precision(covariance, attacked)
-    part[~attacked] = np.eye(len(part))[~attacked]
-    return part
+    protected = ~attacked
+    block = np.ix_(protected, protected)
+    # The block is inverted as a correlation matrix, so that the sensors' units do not matter.
+    deviations = np.sqrt(covariance.diagonal()[protected])
+    units = np.outer(deviations, deviations)
+    precision = np.zeros_like(covariance)
+    precision[block] = np.linalg.inv(covariance[block] / units) / units
+
+    projection = covariance @ precision
+    # These rows are those of the identity but for rounding.
+    projection[protected] = np.eye(len(projection))[protected]
+    return projection

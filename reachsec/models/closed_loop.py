@@ -1,4 +1,4 @@
-"""Closing the loop around an observer, and refusing one that is unstable or ill-posed."""
+"""Closing the loop around an observer, and refusing a loop that is ill-posed or unstable."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,12 @@ import scipy.optimize
 
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
+from reachsec.models.bounded_inputs import BoundedInput, Junction
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.loop import Loop
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
+from reachsec.numerics.linear_map import LinearMap
 from reachsec.numerics.matrices import dominant, in_words, instability
 from reachsec.numerics.modes import never_settles, reduced_eigenvalues
 from reachsec.numerics.realisation import Realisation
@@ -19,58 +21,102 @@ from reachsec.numerics.realisation import Realisation
 def closed_loop(
     observer: LuenbergerObserver,
     law: ControlLaw,
-    actuators: Array,
-    true: Realisation | None = None,
-    copies: Sequence[Array] = (),
+    bounded_inputs: Sequence[BoundedInput],
+    true_plant: Realisation | None,
+    alarm_gains: Sequence[Array],
 ) -> Loop:
-    """The whole loop. `actuators` holds the limit on what an attacker adds to each input."""
-    plant = observer.plant
-    loop = Loop(plant.realisation, observer.realised_gain, law, true=true, copies=copies)
-    _check_clip(loop, plant, actuators)
+    """Return the whole loop, after checking that it can run. The arguments are those of `Loop`.
+
+    It raises a `ModelError` if a clip is in an algebraic loop, or if the controller does not
+    stabilise the model or the true plant.
+    """
+    loop = Loop(
+        observer.plant.realisation,
+        observer.realised_gain,
+        law,
+        bounded_inputs,
+        true_plant=true_plant,
+        alarm_gains=alarm_gains,
+    )
+    _check_clips(loop, observer.plant)
     if law.is_closed:
-        own = {name: loop.layout[name] for name in ("estimate", "controller")}
-        if mode := _unstable_mode(loop.matrix(own, {})[: sum(own.values())], loop.model):
-            raise ModelError(
-                f"controller leaves the loop unstable, with {mode}; a gain K acts as u = -K x̂, "
-                "Controller.output_feedback(sys) as u = -sys(ȳ), and any other system gives u "
-                "itself"
-            )
-        bare = loop.changed(copies=()) if true else None
-        if bare and (mode := _unstable_mode(bare.attack_free, bare.plant)):
-            raise ModelError(
-                f"true_plant is not stabilised by the controller: their loop has {mode}, even "
-                "without an attack"
-            )
+        _check_stability_on_model(loop)
+        if true_plant is not None:
+            _check_stability_on_true_plant(loop)
     return loop
 
 
+def _check_clips(loop: Loop, plant: Plant) -> None:
+    """Refuse a command that depends on its own clipped value at the same sample."""
+    has_range = plant.signals.ranged
+    command = loop.signals["command"]
+    _refuse_dependence(command, "excess", has_range, plant)
+    if "residual" not in command.blocks:
+        return
+    honest = loop.signals["honest"]
+    _refuse_dependence(honest, "excess", has_range, plant)
+    for bounded_input in loop.bounded_inputs:
+        # Such an input is cut back to the range, by an amount that depends on the command.
+        if bounded_input.junction is Junction.ACTUATOR:
+            _refuse_dependence(honest, bounded_input.name, has_range & bounded_input.is_used, plant)
+
+
+def _refuse_dependence(signal: LinearMap, port: str, is_clipped: Array, plant: Plant) -> None:
+    """Refuse a signal that depends on a clipped entry of a port. The mask is (inputs,)."""
+    is_depended_on = signal.derivative({port: plant.ninputs}).any(axis=0)
+    offending = np.flatnonzero(is_depended_on & is_clipped)
+    if offending.size:
+        raise ModelError(
+            f"input_range: the clip on {plant.input_labels[offending[0]]!r} is in an algebraic "
+            "loop, as the command depends at once on the clipped command, through the "
+            "controller's direct term or the plant's D; delay one of them by a sample"
+        )
+
+
+def _check_stability_on_model(loop: Loop) -> None:
+    """Refuse a controller under which the estimate is unstable. The error is known to be stable."""
+    layout = {name: loop.layout[name] for name in ("estimate", "controller")}
+    A = np.vstack([loop.next_states[name].derivative(layout) for name in layout])
+    mode = _unstable_mode(A, loop.model)
+    if mode:
+        raise ModelError(
+            f"controller leaves the loop unstable, with {mode}; a gain K acts as u = -K x̂, "
+            "Controller.output_feedback(sys) as u = -sys(ȳ), and any other system gives u "
+            "itself"
+        )
+
+
+def _check_stability_on_true_plant(loop: Loop) -> None:
+    """Refuse a true plant that the controller does not stabilise."""
+    # An alarm's observer may drift, but it feeds nothing back.
+    without_alarms = loop.changed(alarm_gains=())
+    mode = _unstable_mode(without_alarms.attack_free, loop.plant)
+    if mode:
+        raise ModelError(
+            f"true_plant is not stabilised by the controller: their loop has {mode}, even "
+            "without an attack"
+        )
+
+
 def _unstable_mode(A: Array, plant: Realisation) -> str | None:
-    """Words for a mode that never settles, unless it is one of the plant's that no input moves."""
+    """Return words for a mode of A that never settles, or None.
+
+    A mode of the plant that no input moves, such as a constant offset, is no fault of the
+    controller's, and does not count.
+    """
     modes = np.linalg.eigvals(A)
     if not instability(modes):
         return None
-    excused = _removed(np.linalg.eigvals(plant.F), reduced_eigenvalues(plant.F, plant.G))
-    left = _removed(modes[never_settles(modes)], excused)
-    return in_words(dominant(left)) if left.size else None
+    controllable = reduced_eigenvalues(plant.F, plant.G)
+    uncontrollable = _without_nearest(np.linalg.eigvals(plant.F), controllable)
+    unexplained = _without_nearest(modes[never_settles(modes)], uncontrollable)
+    if not unexplained.size:
+        return None
+    return in_words(dominant(unexplained))
 
 
-def _removed(values: Array, others: Array) -> Array:
-    """The values that are left when each of the others takes away its nearest."""
-    matched = scipy.optimize.linear_sum_assignment(abs(values[:, None] - others))[0]
+def _without_nearest(values: Array, removed: Array) -> Array:
+    """Return the values that are left when each of the `removed` takes away its nearest."""
+    distances = abs(values[:, None] - removed)
+    matched, _ = scipy.optimize.linear_sum_assignment(distances)
     return np.delete(values, matched)
-
-
-def _check_clip(loop: Loop, plant: Plant, actuators: Array) -> None:
-    """Refuse a command that depends on its own clipped value at the same sample."""
-    ranged, command = plant.signals.ranged, loop.signals["command"]
-    paths = [(command, "excess", ranged)]
-    if "residual" in command.blocks:
-        honest = loop.signals["honest"]
-        paths += [(honest, "excess", ranged), (honest, "push", ranged & (actuators > 0))]
-    for signal, port, clips in paths:
-        for index in np.flatnonzero(signal.over({port: len(clips)}).any(0) & clips):
-            raise ModelError(
-                f"input_range: the clip on {plant.axes.inputs.labels[index]!r} is in an algebraic "
-                "loop, as the command depends at once on the clipped command, through the "
-                "controller's direct term or the plant's D; delay one of them by a sample"
-            )

@@ -1,13 +1,31 @@
 """The loop of plant, observers and controller. Its equations stand here and nowhere else.
 
-It is cut where something other than a linear block comes in. These *ports* are the ``residual``,
-which an attacker forges; the ``excess`` that clipping adds to the command; the ``push`` on the
-actuators; and the ``process_noise`` and ``sensor_noise``. Everything is in the coordinates of a
-plant's `Realisation`.
+    command = the controller's output + inputs at the command junction
+    clipped = command + excess
+    applied = clipped + inputs at the actuator junction
+
+    x⁺ = F x + G applied + process_noise            (the plant that runs)
+    output = C x + D applied
+
+    x̂⁺ = F x̂ + G clipped + L residual              (the observer's model)
+    reading = C x̂ + D clipped + residual
+
+The loop is cut wherever something other than a linear block comes in. Each cut is a *port*, which
+is a free variable of the equations:
+
+- ``residual``. The controller and the observer depend on the readings only through the residual,
+  so an attacker who forges readings in effect chooses it. The signal ``honest`` is what the
+  residual would be if nothing were added to the readings.
+- ``excess``, which is what clipping adds to the command.
+- ``process_noise`` and ``sensor_noise``.
+- One port for each `BoundedInput`, under its name.
+
+Whoever uses the loop closes every port. A bound puts each port in a set, and a simulation gives
+each a value. All signals are deviations from the operating point, and states are in the
+coordinates of a plant's `Realisation`.
 """
 
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,290 +33,30 @@ import numpy as np
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
+from reachsec.models.bounded_inputs import BoundedInput, Junction
 from reachsec.models.control_law import ControlLaw
 from reachsec.numerics.linear_map import CANCELLED, LinearMap, unstacked
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import balance, is_stable, psd_factor
 from reachsec.numerics.modes import Subspace, split, without_hidden
 from reachsec.numerics.realisation import Realisation
-from reachsec.numerics.scan import linear_scan
 
 
-class Loop(Immutable):
-    """Each signal, and each state's next value, as a function of the states and the ports.
-
-    Parameters
-    ----------
-    model, L : Realisation, ndarray
-        What the observer takes the plant to be, and its gain.
-    law : ControlLaw or None
-        None leaves out all but the error, or if `apart` all but the plant's state.
-    true : Realisation, optional
-        The plant that runs, if it is not the model.
-    copies : sequence of ndarray
-        The gains of further observers, which have the ``estimate 0`` and so on.
-    apart : bool
-        Whether to hold the plant's state and the estimates, and not their differences. Those keep
-        their digits and owe nothing to the controller, but need the plant to be the model.
-
-    Attributes
-    ----------
-    layout : dict
-        The name and size of each state, in the order in which they are stacked.
-    signals, steps : dict of LinearMap
-        ``honest`` is the residual that the sensors give when nothing is injected.
-    """
-
-    def __init__(
-        self,
-        model: Realisation,
-        L: Array,
-        law: ControlLaw | None,
-        *,
-        true: Realisation | None = None,
-        copies: Sequence[Array] = (),
-        apart: bool = False,
-        tolerance: float = CANCELLED,
-    ) -> None:
-        self.model, self.L, self.law, self.true, self.copies = model, L, law, true, tuple(copies)
-        self.apart = apart = apart or true is not None
-        self.plant = plant = true or model
-        (n, m), k, own = L.shape, model.G.shape[1], 0 if law is None else len(law.A)
-        named = functools.partial(LinearMap.variable, tolerance=tolerance)
-
-        estimate, controller = named("estimate", n), named("controller", own)
-        state = named("state", len(plant.F)) if apart else estimate + named("error", n)
-        residual, command = named("residual", m), named("command", k)
-        clipped = command + named("excess", k)
-        applied = clipped + named("push", k)
-        output = plant.C @ state + plant.D @ applied
-        following = plant.F @ state + plant.G @ applied + named("process_noise", len(plant.F))
-        predicted = model.C @ estimate + model.D @ clipped
-        reading = predicted + residual
-        signals = {
-            "estimate": estimate,
-            "controller": controller,
-            "state": state,
-            "error": _in_model(state, plant, model) - estimate,
-            "command": command,
-            "clipped": clipped,
-            "applied": applied,
-            "output": output,
-            "reading": reading,
-            "honest": output + named("sensor_noise", m) - predicted,
-        }
-
-        def corrected(own: LinearMap, gain: Array) -> LinearMap:
-            innovation = reading - model.C @ own - model.D @ clipped
-            return model.F @ own + model.G @ clipped + gain @ innovation
-
-        steps, decided = {"estimate": corrected(estimate, L)}, LinearMap(k, {})
-        if law is not None:
-            steps["controller"] = law.A @ controller + law.B.substituted(signals)
-            decided = _solved(law.C @ controller + law.D.substituted(signals))
-        steps |= {"state": following} if apart else {"error": following - steps["estimate"]}
-        for index, gain in enumerate(copies):
-            name, error = f"estimate {index}", f"error {index}"
-            copy = signals[name] = named(name, n) if apart else state - named(error, n)
-            signals[error] = signals["error"] + estimate - copy
-            steps |= (
-                {name: corrected(copy, gain)}
-                if apart
-                else {error: following - corrected(copy, gain)}
-            )
-        if law is None:
-            del steps["estimate"]
-        self.signals, self.steps = (
-            {name: one.substituted({"command": decided}) for name, one in some.items()}
-            for some in (signals, steps)
-        )
-        self.layout = {name: step.rows for name, step in self.steps.items()}
-        self.size = sum(self.layout.values())
-
-    def changed(self, **changes: Any) -> "Loop":
-        """The loop with other arguments."""
-        names = "model", "L", "law", "true", "copies", "apart"
-        return Loop(**{name: getattr(self, name) for name in names} | changes)
-
-    def of_row(self, row: Array, weights: Array, of: str) -> LinearMap:
-        """Weights on the plant's state and on the input that it gets, or on their errors."""
-        if of == "error":
-            unknown = self.signals["applied"] - self.signals["clipped"]
-            return self.model.coordinates.rows(row) @ self.signals["error"] + weights @ unknown
-        state = self.plant.coordinates.rows(row) @ self.signals["state"]
-        return state + weights @ self.signals["applied"]
-
-    def held(self, state: Array, estimate: Array, others: Mapping[str, Array]) -> Array:
-        """The stacked states. Unless `others` says otherwise, a further estimate is right."""
-        values = {"state": state, "estimate": estimate, **others}
-        if not self.apart:
-            values["error"] = state - estimate
-        for index in range(len(self.copies)):
-            copy = values.setdefault(f"estimate {index}", estimate if self.apart else state)
-            values[f"error {index}"] = copy if self.apart else state - copy
-        shape = estimate.shape[1:]
-        return np.concatenate(
-            [values.get(x, np.zeros((n, *shape))) for x, n in self.layout.items()]
-        )
-
-    def states_in(self, whole: "Loop") -> Array:
-        """The matrix that takes the states of a fuller form of this loop to its own."""
-        return np.vstack([whole.signals[name].over(whole.layout) for name in self.layout])
-
-    def matrix(self, layout: Mapping[str, int], ports: Mapping[str, LinearMap]) -> Array:
-        """The next states, as a matrix on some variables that the ports are functions of."""
-        return np.vstack([step.substituted(ports).over(layout) for step in self.steps.values()])
-
-    @property
-    @cached
-    def residual(self) -> LinearMap:
-        """The residual that results when an ``injection`` is added to the readings."""
-        honest = self.signals["honest"]
-        return _solved(honest + LinearMap.variable("injection", honest.rows), "residual")
-
-    @property
-    @cached
-    def attack_free(self) -> Array:
-        """The dynamics when the residual is what the sensors give."""
-        return self.matrix(self.layout, {"residual": self.residual})
-
-    def run(
-        self,
-        first: Array,
-        ports: Mapping[str, Array],
-        ranges: Array | None = None,
-        forged: Array | None = None,
-    ) -> dict[str, Array]:
-        """The states and ports over a record of the noise, the push and the ``injection``.
-
-        With `ranges` it clips. The sensors that are `forged` show the residual ``wanted`` instead.
-        """
-        count, residual, dynamics = ports["injection"].shape[1], self.residual, self.attack_free
-        if forged is not None:
-            held, honest = np.diag(forged * 1.0), self.signals["honest"]
-            shown = held @ LinearMap.variable("wanted", len(held)) + np.diag(~forged * 1.0) @ honest
-            residual = _solved(shown, "residual")
-            dynamics = self.matrix(self.layout, {"residual": residual})
-        steps = [step.substituted({"residual": residual}) for step in self.steps.values()]
-        if ranges is not None:
-            command = self.signals["command"].substituted({"residual": residual})
-            ports = dict(ports) | self._clipping(first, ports, steps, command, ranges)
-        else:
-            pushes = np.vstack([step(ports, count) for step in steps])
-            ports = unstacked(linear_scan(dynamics, pushes.T[:-1], first).T, self.layout) | dict(
-                ports
-            )
-        values = dict(ports) | {"residual": residual(ports, count)}
-        if forged is not None:
-            added = values["residual"] - self.signals["honest"](values, count)
-            values["injection"] = added * forged[:, None]
-        return values
-
-    def _clipping(
-        self,
-        first: Array,
-        ports: Mapping[str, Array],
-        steps: list[LinearMap],
-        command: LinearMap,
-        ranges: Array,
-    ) -> dict[str, Array]:
-        """The states, the excess and the push that is left, a sample at a time."""
-        k, count, n = *ports["push"].shape, self.size
-        layout, known = self.layout | {"excess": k, "push": k}, {**ports, "push": 0 * ports["push"]}
-        A = np.vstack([step.over(layout) for step in steps])
-        rows, (low, high) = command.over(layout), ranges.T
-        outside, offsets = (
-            np.vstack([step(known, count) for step in steps]).T,
-            command(known, count).T,
-        )
-        record, is_pushed = np.zeros((count + 1, n + 2 * k)), ports["push"].any()
-        record[0, :n], record[:-1, n + k :] = first, ports["push"].T
-        for now, following, offset, added in zip(
-            record, record[1:], offsets, outside, strict=False
-        ):
-            push = now[n + k :] if is_pushed else None
-            now[n : n + k], push = clip(rows @ now + offset, push, low, high)
-            if push is not None:
-                now[n + k :] = push
-            following[:n] = A @ now + added
-        return unstacked(record[:-1].T, layout)
-
-    @property
-    @cached
-    def _noise_entry(self) -> Array:
-        """How the plant's independent sources of noise enter `attack_free`."""
-        process, sensor = self.plant.noise
-        sources = LinearMap.variable("sources", process.shape[1])
-        noise = {"process_noise": process @ sources, "sensor_noise": sensor @ sources}
-        ports = noise | {"residual": self.residual.substituted(noise)}
-        return self.matrix({"sources": sources.rows}, ports)
-
-    @property
-    @cached
-    def drifting(self) -> Subspace | None:
-        """The modes that never settle without an attack, or None if there are none."""
-        unknown = np.repeat([name != "error" for name in self.layout], [*self.layout.values()])
-        if is_stable(self.attack_free[np.ix_(unknown, unknown)]):  # the error always settles
-            return None
-        A, _, _, scale = balance(self.attack_free, self._noise_entry, np.eye(self.size))
-        left, right = split(A)[0]
-        return Subspace(left / scale, right * scale[:, None])
-
-    @property
-    def _settling(self) -> tuple[Array, Array]:
-        """`attack_free` and the noise's entry, without the modes that never settle."""
-        A, entry = self.attack_free, self._noise_entry
-        if self.drifting is None:
-            return A, entry
-        left, right = self.drifting
-        return A - right @ (left @ A), entry - right @ (left @ entry)
-
-    def spread(self, signal: LinearMap) -> Array:
-        """A factor of a signal's covariance in the running start, without an attack."""
-        signal = signal.substituted(self.signals).substituted({"residual": self.residual})
-        direct = signal.over({"sensor_noise": len(self.plant.C)}) @ self.plant.noise.sensor
-        return np.hstack([signal.over(self.layout) @ self.running_start, direct])
-
-    def sees_drift(self, signal: LinearMap) -> bool:
-        """Whether noise makes a signal drift without an attack."""
-        if self.drifting is None:
-            return False
-        signal = signal.substituted(self.signals).substituted({"residual": self.residual})
-        A, rows = self.attack_free, signal.over(self.layout)
-        kept = without_hidden(A, self._noise_entry, rows)
-        return kept is None or not is_stable(kept.left @ A @ kept.right)
-
-    @property
-    @cached
-    def running_start(self) -> Array:
-        """A factor of the states' steady attack-free covariance. Drifting modes are at zero."""
-        A, entry = self._settling
-        return psd_factor(solve_lyapunov(A, entry @ entry.T))
-
-    def of_correction(self, gradient: Array) -> Array:
-        """A gradient in the next states as one in L r, which x̂ gains and the error loses."""
-        parts = unstacked(gradient, self.layout)
-        return np.subtract(parts.get("estimate", 0.0), parts.get("error", 0.0))
-
-    def start_gradient(self, gradient: Array) -> Array:
-        """A semidefinite gradient in the running start's covariance, as one in L."""
-        (A, entry), start = self._settling, self.running_start
-        if self.drifting is not None:
-            gradient = gradient - self.drifting.left.T @ (self.drifting.right.T @ gradient)
-            gradient = gradient - gradient @ self.drifting.right @ self.drifting.left
-        seen = self.residual.over(self.layout) @ start
-        moved = A @ (start @ seen.T) + entry @ self.model.noise.sensor.T
-        return self.of_correction(2 * solve_lyapunov(A.T, gradient) @ moved)
+def alarm_estimate(index: int) -> str:
+    """Return the name of the estimate of one of the observers that limit alarms add."""
+    return f"estimate {index}"
 
 
-def clip(command: Array, push: Array | None, low: Array, high: Array) -> tuple[Array, Array | None]:
-    """The excess that takes a command into its range, and as much of a push as stays there."""
-    clipped = np.minimum(np.maximum(command, low), high)
-    return clipped - command, None if push is None else push.clip(low - clipped, high - clipped)
+def error_of(estimate: str) -> str:
+    """Return the name of the error x - x̂ that goes with the name of an estimate."""
+    return estimate.replace("estimate", "error")
 
 
 class Band(NamedTuple):
-    """One number that stays within an interval, as a function of the loop's named signals."""
+    """A scalar signal that stays between `low` and `high`, as under a limit alarm.
+
+    `signal` is a function of the loop's named signals, and has one row.
+    """
 
     name: str
     signal: LinearMap
@@ -306,16 +64,390 @@ class Band(NamedTuple):
     high: float
 
 
-def _in_model(state: LinearMap, plant: Realisation, model: Realisation) -> LinearMap:
-    """The plant's state in the model's coordinates. It is zero if their sizes differ."""
-    if state.rows != len(model.F):
-        return LinearMap(len(model.F), {})
-    if plant is model or (plant.coordinates.are_given and model.coordinates.are_given):
-        return state
-    return model.coordinates.columns(plant.coordinates.T) @ state
+class Loop(Immutable):
+    """Each signal, and each state's next value, as a linear function of the states and the ports.
+
+    Parameters
+    ----------
+    model : Realisation
+        What the observer takes the plant to be.
+    L : ndarray
+        The observer's gain, as (states, sensors).
+    law : ControlLaw or None
+        The controller. None leaves out both it and the estimate, so that only the errors remain,
+        or only the plant's state if `holds_plant_state`.
+    bounded_inputs : sequence of BoundedInput
+        The further inputs, each of which becomes a port.
+    true_plant : Realisation, optional
+        The plant that runs, if it is not the model.
+    alarm_gains : sequence of ndarray
+        The gains of the further observers that limit alarms watch, each as (states, sensors).
+    holds_plant_state : bool
+        Whether the loop's states are x and the estimates. By default they are x̂ and the errors
+        x - x̂, which keep their digits when x is large, and which no controller affects. That
+        needs the plant to be the model, so a `true_plant` makes this True.
+    tolerance : float
+        Terms that cancel to within this share of their size count as zero.
+
+    Attributes
+    ----------
+    plant : Realisation
+        The plant that runs: the true plant, or else the model.
+    signals : dict of LinearMap
+        ``state``, ``estimate``, ``error``, ``controller``, ``command``, ``clipped``, ``applied``,
+        ``output``, ``reading`` and ``honest``, and the estimate and error of each alarm's observer.
+    next_states : dict of LinearMap
+        The value of each of the loop's states at the next sample.
+    layout : dict
+        The name and size of each state, in the order in which they are stacked.
+    size : int
+        The number of stacked states.
+    ports : tuple of str
+        The names of the ports.
+    """
+
+    def __init__(
+        self,
+        model: Realisation,
+        L: Array,
+        law: ControlLaw | None,
+        bounded_inputs: Sequence[BoundedInput],
+        *,
+        true_plant: Realisation | None = None,
+        alarm_gains: Sequence[Array] = (),
+        holds_plant_state: bool = False,
+        tolerance: float = CANCELLED,
+    ) -> None:
+        self.model = model
+        self.L = L
+        self.law = law
+        self.bounded_inputs = tuple(bounded_inputs)
+        self.true_plant = true_plant
+        self.alarm_gains = tuple(alarm_gains)
+        self.holds_plant_state = holds_plant_state or true_plant is not None
+        self.tolerance = tolerance
+        self.plant = model if true_plant is None else true_plant
+
+        # The command is first a variable, since it may depend on signals that depend on it.
+        signals = self._write_signals()
+        next_states = self._write_next_states(signals)
+        command = {"command": self._solve_command(signals)}
+        self.signals = {name: signal.substituted(command) for name, signal in signals.items()}
+        self.next_states = {name: step.substituted(command) for name, step in next_states.items()}
+
+        self.layout = {name: step.rows for name, step in self.next_states.items()}
+        self.size = sum(self.layout.values())
+        bounded_ports = [bounded_input.name for bounded_input in self.bounded_inputs]
+        self.ports = ("residual", "excess", "process_noise", "sensor_noise", *bounded_ports)
+
+    def _write_signals(self) -> dict[str, LinearMap]:
+        """Return the signals at one sample, by name."""
+        model = self.model
+        plant = self.plant
+        n, m = self.L.shape
+        input_count = model.G.shape[1]
+
+        estimate = self._variable("estimate", n)
+        if self.holds_plant_state:
+            state = self._variable("state", len(plant.F))
+        else:
+            state = estimate + self._variable("error", n)
+        error = self._in_model_coordinates(state) - estimate
+
+        command = self._variable("command", input_count)
+        clipped = command + self._variable("excess", input_count)
+        applied = clipped + self._added_at(Junction.ACTUATOR)
+        output = plant.C @ state + plant.D @ applied
+        predicted = model.C @ estimate + model.D @ clipped
+
+        controller_size = 0 if self.law is None else len(self.law.A)
+        signals = {
+            "estimate": estimate,
+            "controller": self._variable("controller", controller_size),
+            "state": state,
+            "error": error,
+            "command": command,
+            "clipped": clipped,
+            "applied": applied,
+            "output": output,
+            "reading": predicted + self._variable("residual", m),
+            "honest": output + self._variable("sensor_noise", m) - predicted,
+        }
+        for index in range(len(self.alarm_gains)):
+            name = alarm_estimate(index)
+            if self.holds_plant_state:
+                signals[name] = self._variable(name, n)
+            else:
+                signals[name] = state - self._variable(error_of(name), n)
+            signals[error_of(name)] = error + estimate - signals[name]
+        return signals
+
+    def _write_next_states(self, signals: dict[str, LinearMap]) -> dict[str, LinearMap]:
+        """Return the next value of each state, in the order in which the states are stacked."""
+        plant = self.plant
+        process_noise = self._variable("process_noise", len(plant.F))
+        next_state = plant.F @ signals["state"] + plant.G @ signals["applied"] + process_noise
+        next_estimate = self._observer_step(signals["estimate"], self.L, signals)
+
+        next_states = {}
+        if self.law is not None:
+            next_states["estimate"] = next_estimate
+            controller_input = self.law.B.substituted(signals)
+            next_states["controller"] = self.law.A @ signals["controller"] + controller_input
+        if self.holds_plant_state:
+            next_states["state"] = next_state
+        else:
+            next_states["error"] = next_state - next_estimate
+
+        for index, gain in enumerate(self.alarm_gains):
+            name = alarm_estimate(index)
+            next_alarm_estimate = self._observer_step(signals[name], gain, signals)
+            if self.holds_plant_state:
+                next_states[name] = next_alarm_estimate
+            else:
+                next_states[error_of(name)] = next_state - next_alarm_estimate
+        return next_states
+
+    def _observer_step(
+        self, estimate: LinearMap, gain: Array, signals: dict[str, LinearMap]
+    ) -> LinearMap:
+        """Return the next estimate of an observer that reads the clipped command and readings."""
+        model = self.model
+        innovation = signals["reading"] - model.C @ estimate - model.D @ signals["clipped"]
+        return model.F @ estimate + model.G @ signals["clipped"] + gain @ innovation
+
+    def _solve_command(self, signals: dict[str, LinearMap]) -> LinearMap:
+        """Return the command as a function of the states and the ports alone."""
+        added = self._added_at(Junction.COMMAND)
+        if self.law is None:
+            return added
+        controller_output = self.law.C @ signals["controller"] + self.law.D.substituted(signals)
+        return _solve_algebraic_loop(controller_output + added, "command")
+
+    def _added_at(self, junction: Junction) -> LinearMap:
+        """Return the sum of the bounded inputs that join the loop at a junction."""
+        input_count = self.model.G.shape[1]
+        total = LinearMap.zero(input_count)
+        for bounded_input in self.bounded_inputs:
+            if bounded_input.junction is junction:
+                total += self._variable(bounded_input.name, input_count)
+        return total
+
+    def _variable(self, name: str, size: int) -> LinearMap:
+        return LinearMap.variable(name, size, self.tolerance)
+
+    def _in_model_coordinates(self, state: LinearMap) -> LinearMap:
+        """Return the plant's state in the model's coordinates.
+
+        If the two differ in size the error has no meaning and is never asked for, so zero will do.
+        """
+        plant_coordinates = self.plant.coordinates
+        model_coordinates = self.model.coordinates
+        if state.rows != len(self.model.F):
+            return LinearMap.zero(len(self.model.F))
+        if self.plant is self.model:
+            return state
+        if plant_coordinates.are_given and model_coordinates.are_given:
+            return state
+        return model_coordinates.columns(plant_coordinates.T) @ state
+
+    def changed(self, **changes: Any) -> "Loop":
+        """Return the loop that has other values for some of the constructor's arguments."""
+        arguments: dict[str, Any] = {
+            "model": self.model,
+            "L": self.L,
+            "law": self.law,
+            "bounded_inputs": self.bounded_inputs,
+            "true_plant": self.true_plant,
+            "alarm_gains": self.alarm_gains,
+            "holds_plant_state": self.holds_plant_state,
+            "tolerance": self.tolerance,
+        }
+        return Loop(**(arguments | changes))
+
+    def without_bounded_inputs(self) -> "Loop":
+        """Return the loop with every bounded input at zero, as it is before an attack."""
+        if not self.bounded_inputs:
+            return self
+        return self.changed(bounded_inputs=())
+
+    def plant_signal(self, state_weights: Array, input_weights: Array, of: str) -> LinearMap:
+        """Return ``state_weights @ x + input_weights @ applied``, for x in the user's coordinates.
+
+        The weights are (signals, states) and (signals, inputs). If `of` is "error" and not "state",
+        the result is that signal less the observer's estimate of it.
+        """
+        if of == "error":
+            state_part = self.model.coordinates.rows(state_weights) @ self.signals["error"]
+            unknown_input = self.signals["applied"] - self.signals["clipped"]
+            return state_part + input_weights @ unknown_input
+        state_part = self.plant.coordinates.rows(state_weights) @ self.signals["state"]
+        return state_part + input_weights @ self.signals["applied"]
+
+    def stack(
+        self,
+        state: Array,
+        estimate: Array,
+        controller: Array | None = None,
+        alarm_estimates: Sequence[Array] | None = None,
+    ) -> Array:
+        """Return the loop's stacked states, as (size, ...), from its parts, each as (signal, ...).
+
+        By default the controller is at rest. An alarm's observer then agrees with the detector's if
+        the loop holds the plant's state, and otherwise has no error.
+        """
+        if controller is None:
+            controller = np.zeros((self.layout.get("controller", 0), *estimate.shape[1:]))
+        if alarm_estimates is None:
+            default = estimate if self.holds_plant_state else state
+            alarm_estimates = [default] * len(self.alarm_gains)
+
+        estimates = {"estimate": estimate}
+        for index, value in enumerate(alarm_estimates):
+            estimates[alarm_estimate(index)] = value
+        values = {"state": state, "controller": controller, **estimates}
+        if not self.holds_plant_state:
+            for name, value in estimates.items():
+                values[error_of(name)] = state - value
+        return np.concatenate([values[name] for name in self.layout])
+
+    def states_from(self, whole: "Loop") -> Array:
+        """Return the matrix that gives this loop's states from those of the whole loop.
+
+        This loop must be a part, or another form, of the `whole`. The shape is (size, whole.size).
+        """
+        return np.vstack([whole.signals[name].over(whole.layout) for name in self.layout])
+
+    @property
+    @cached
+    def residual(self) -> LinearMap:
+        """The residual when the variable ``injection`` is added to the readings.
+
+        It closes the port ``residual``. Direct terms may make that an algebraic loop.
+        """
+        honest = self.signals["honest"]
+        injection = LinearMap.variable("injection", honest.rows)
+        return _solve_algebraic_loop(honest + injection, "residual")
+
+    def forged_residual(self, attacked: Array) -> LinearMap:
+        """Return the residual when the attacked sensors show the variable ``wanted``.
+
+        It closes the port ``residual``. `attacked` is a mask, as (sensors,), and the other sensors
+        are honest.
+        """
+        wanted = LinearMap.variable("wanted", len(attacked))
+        return _solve_algebraic_loop(self.honest_where_protected(wanted, attacked), "residual")
+
+    def honest_where_protected(self, forged: LinearMap, attacked: Array) -> LinearMap:
+        """Return the residual that is `forged` at the attacked sensors, and honest at the rest."""
+        pick_attacked = np.diag(attacked.astype(float))
+        pick_protected = np.eye(len(attacked)) - pick_attacked
+        return pick_attacked @ forged + pick_protected @ self.signals["honest"]
+
+    # The rest of the class describes the loop before an attack. The sensors are honest, nothing is
+    # clipped, and the bounded inputs are zero, so that only the noise drives it.
+
+    @property
+    @cached
+    def attack_free(self) -> Array:
+        """The dynamics of the stacked states without an attack, as (size, size)."""
+        closing = {"residual": self.residual}
+        steps = [step.substituted(closing) for step in self.next_states.values()]
+        return np.vstack([step.derivative(self.layout) for step in steps])
+
+    @property
+    @cached
+    def _noise_entry(self) -> Array:
+        """How the plant's independent sources of noise enter `attack_free`, as (size, sources)."""
+        process_factor, sensor_factor = self.plant.noise
+        sources = LinearMap.variable("sources", process_factor.shape[1])
+        ports = {"process_noise": process_factor @ sources, "sensor_noise": sensor_factor @ sources}
+        ports["residual"] = self.residual.substituted(ports)
+        steps = [step.substituted(ports) for step in self.next_states.values()]
+        return np.vstack([step.derivative({"sources": sources.rows}) for step in steps])
+
+    @property
+    @cached
+    def drifting_modes(self) -> Subspace | None:
+        """The modes that never settle without an attack, or None if there are none."""
+        # The observer is stable, so its error settles and need not be tested.
+        may_drift = np.repeat([name != "error" for name in self.layout], [*self.layout.values()])
+        if is_stable(self.attack_free[np.ix_(may_drift, may_drift)]):
+            return None
+        balanced, _, _, scale = balance(self.attack_free, self._noise_entry, np.eye(self.size))
+        left, right = split(balanced)[0]
+        return Subspace(left / scale, right * scale[:, None])
+
+    def _settling_part(self) -> tuple[Array, Array]:
+        """Return `attack_free` and the noise's entry, without the modes that never settle."""
+        A = self.attack_free
+        entry = self._noise_entry
+        if self.drifting_modes is None:
+            return A, entry
+        left, right = self.drifting_modes
+        return A - right @ (left @ A), entry - right @ (left @ entry)
+
+    @property
+    @cached
+    def running_start(self) -> Array:
+        """A factor S of the steady attack-free covariance S S' of the states, as (size, rank).
+
+        An attack on the running plant starts from this spread. Drifting modes are held at zero.
+        """
+        A, entry = self._settling_part()
+        return psd_factor(solve_lyapunov(A, entry @ entry.T))
+
+    def covariance_factor(self, signal: LinearMap) -> Array:
+        """Return a factor of a signal's covariance in the running start, as (signal.rows, any).
+
+        The signal may be a function of the loop's named signals.
+        """
+        closed = self._with_honest_sensors(signal)
+        from_states = closed.derivative(self.layout) @ self.running_start
+        sensor_gain = closed.derivative({"sensor_noise": len(self.plant.C)})
+        return np.hstack([from_states, sensor_gain @ self.plant.noise.sensor])
+
+    def sees_drift(self, signal: LinearMap) -> bool:
+        """Return whether the noise makes a signal drift without an attack."""
+        if self.drifting_modes is None:
+            return False
+        rows = self._with_honest_sensors(signal).derivative(self.layout)
+        seen = without_hidden(self.attack_free, self._noise_entry, rows)
+        return seen is None or not is_stable(seen.left @ self.attack_free @ seen.right)
+
+    def _with_honest_sensors(self, signal: LinearMap) -> LinearMap:
+        """Return a function of the named signals as one of the states and the other ports."""
+        return signal.substituted(self.signals).substituted({"residual": self.residual})
+
+    def gradient_in_correction(self, gradient: Array) -> Array:
+        """Turn a gradient in the next states, as (size, ...), into one in L r, as (states, ...).
+
+        The estimate gains the correction L r, and the error loses it.
+        """
+        parts = unstacked(gradient, self.layout)
+        return np.subtract(parts.get("estimate", 0.0), parts.get("error", 0.0))
+
+    def start_gradient(self, gradient: Array) -> Array:
+        """Turn a gradient in the covariance of the running start into one in L.
+
+        The first is (size, size) and positive semidefinite, and the result is (states, sensors).
+        The covariance solves a Lyapunov equation, so this takes the adjoint equation.
+        """
+        A, entry = self._settling_part()
+        if self.drifting_modes is not None:
+            left, right = self.drifting_modes
+            gradient = gradient - left.T @ (right.T @ gradient)
+            gradient = gradient - gradient @ right @ left
+        start = self.running_start
+        residual_factor = self.residual.derivative(self.layout) @ start
+        # This is the covariance of the next states with the residual, which L multiplies.
+        cross_covariance = A @ (start @ residual_factor.T) + entry @ self.model.noise.sensor.T
+        adjoint = solve_lyapunov(A.T, gradient)
+        return self.gradient_in_correction(2 * adjoint @ cross_covariance)
 
 
-def _solved(signal: LinearMap, name: str = "command") -> LinearMap:
+def _solve_algebraic_loop(signal: LinearMap, name: str) -> LinearMap:
+    """Solve ``name = signal``, and refuse a loop in which that has no solution."""
     try:
         return signal.solved_for(name)
     except np.linalg.LinAlgError:

@@ -1,8 +1,12 @@
-"""The base class of attacks, and what an attack knows at each sample."""
+"""The base class of attacks, and what an attack knows at each sample.
+
+An attack adds an *injection* δ to the readings. Some attacks choose δ itself. Others choose the
+normalised residual ζ that the detector is to see, and *forge* it: they inject whatever that takes.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +16,19 @@ from reachsec.base.alignment import Axis, Labelled
 from reachsec.base.immutable import Immutable
 from reachsec.base.types import Array, Signal, SignalKeys
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.errors import ModelError
-from reachsec.models.channels import as_actuators, protected_part
-from reachsec.models.control_law import ControlLaw
-from reachsec.models.loop import Loop
+from reachsec.models.bounded_inputs import (
+    ACTUATOR_ATTACK,
+    BoundedInput,
+    actuator_attack,
+    actuator_limits,
+    as_actuator_limits,
+)
+from reachsec.models.channels import protected_part
 from reachsec.models.plant import Plant
+from reachsec.models.stepping import Stepper
 from reachsec.models.true_plant import NO_ERROR
+from reachsec.numerics.linear_map import Block, left_out
 
 
 class AttackStep:
@@ -48,53 +58,59 @@ class AttackStep:
 
     residual: Array
     detector_state: Array
-    # The loop's states and ports now, and the projections of ζ on what each side fixes of r.
-    values: dict[str, Array]  #: :meta private:
-    has_error: bool  #: :meta private:
-    forged: Array  #: :meta private:
-    protected: Array  #: :meta private:
 
     def __init__(
         self,
         detector: Detector,
-        loop: Loop,
+        stepper: Stepper,
         attacked: Array,
-        actuator_limits: Array,
-        trials: int,
+        has_error: bool,
         rng: np.random.Generator,
     ) -> None:
-        self.detector, self.attacked, self.trials, self.rng = detector, attacked, trials, rng
-        self.actuator_limits, self.index = actuator_limits, 0
+        loop = stepper.loop
+        self.index = 0
+        self.trials = stepper.trials
+        self.detector = detector
+        self.attacked = attacked
+        self.actuator_limits = actuator_limits(loop.bounded_inputs, detector.observer.plant.ninputs)
+        self.rng = rng
         self.memory: dict[str, Any] = {}
-        self._loop = loop
-        self.protected = protected_part(detector.residual_covariance, attacked)
-        self.forged = detector.whitening.root - self.protected @ detector.whitening.root
-        # Through direct terms, an injection may move the input, and so the residual and reading.
-        closing = {"residual": loop.residual}
-        self._to_residual, self._to_reading = (
-            signal.blocks["injection"]
-            for signal in (loop.residual, loop.signals["reading"].substituted(closing))
-        )
+        self._stepper = stepper
+        self._has_error = has_error
 
-    def _signal(self, name: str) -> Array:
-        return self._loop.signals[name](self.values | {"residual": self.residual}, self.trials)
+        # The residual is `protected` times the honest one, plus `forged` times the attacker's ζ.
+        root = detector.whitening.root
+        self.protected = protected_part(detector.residual_covariance, attacked)
+        self.forged = root - self.protected @ root
+
+        # Through direct terms, an injection may move the input, and so the residual and reading.
+        reading = loop.signals["reading"].substituted({"residual": loop.residual})
+        self._injection_gains: dict[str, Block] = {
+            "residual": loop.residual.blocks["injection"],
+            "reading": reading.blocks["injection"],
+        }
 
     @property
     def error(self) -> Array:
         """The estimation error e, if the plant's states are the model's."""
-        if not self.has_error:
+        if not self._has_error:
             raise ModelError(NO_ERROR)
-        return self._loop.model.coordinates.out(self._signal("error"))
+        return self._stepper.loop.model.coordinates.out(self._without_injection("error"))
 
     @property
     def estimate(self) -> Array:
         """The estimate x̂."""
-        return self._loop.model.coordinates.out(self._signal("estimate"))
+        return self._stepper.loop.model.coordinates.out(self._without_injection("estimate"))
 
     @property
     def measurement(self) -> Array:
         """The true sensor reading y, as it is without an injection now."""
-        return self._signal("reading")
+        return self._without_injection("reading")
+
+    def _without_injection(self, name: str) -> Array:
+        """Return one of the loop's signals, as it is if nothing is injected at this sample."""
+        values = self._stepper.values | {"residual": self.residual}
+        return self._stepper.loop.signals[name](values, self.trials)
 
     def injection_for(self, zeta: ArrayLike) -> Array:
         """Return the injection that shows the detector a chosen normalised residual.
@@ -106,48 +122,62 @@ class AttackStep:
         zeta : array_like
             The wanted ζ, as (sensors,) or (sensors, trials).
         """
-        return forging(self, per_trial(self, zeta, "zeta"))[0]
+        injection, _ = _forge(self, per_trial(self, zeta, "zeta"))
+        return injection
 
 
-def forging(step: AttackStep, zeta: Array) -> tuple[Array, Array]:
-    """The injection that shows a ζ, as far as the attacker can, and the residual that it leaves."""
+def _forge(step: AttackStep, zeta: Array) -> tuple[Array, Array]:
+    """Return the injection that shows ζ as far as the attacker can, and the residual that results.
+
+    All three are (sensors, trials).
+    """
     residual = step.forged @ zeta
     if not step.attacked.all():
         residual += step.protected @ step.residual
-    if isinstance(step._to_residual, float):
+    gain = step._injection_gains["residual"]
+    if isinstance(gain, float):
         # Adding δ back would drown the residual in rounding once the error has grown large.
         return residual - step.residual, residual
     injection = injection_to_add(step, residual - step.residual, "residual")
-    return injection, step.residual + step._to_residual @ injection
+    return injection, step.residual + gain @ injection
 
 
 def injection_to_add(step: AttackStep, change: Array, to: str) -> Array:
-    """The injection that changes the attacked entries of the "residual" or of the "reading"."""
-    gain, injection = step._to_residual if to == "residual" else step._to_reading, 0 * change
-    held = step.attacked
-    injection[held] = (
-        change[held]
-        if isinstance(gain, float)
-        else np.linalg.solve(gain[np.ix_(held, held)], change[held])
-    )
+    """Return the injection that makes a change to the attacked entries of a signal.
+
+    `to` is "residual" or "reading". The change and the injection are (sensors, trials).
+    """
+    gain = step._injection_gains[to]
+    attacked = step.attacked
+    injection = np.zeros_like(change)
+    if isinstance(gain, float):
+        injection[attacked] = change[attacked]
+    else:
+        injection[attacked] = np.linalg.solve(gain[np.ix_(attacked, attacked)], change[attacked])
     return injection
 
 
 def per_trial(step: AttackStep, value: ArrayLike, name: str, axis: Axis | None = None) -> Array:
-    """A value for each sensor, or each entry of `axis`, in each trial."""
-    axis = axis or step.detector.observer.plant.axes.outputs
+    """Return a user's value as (sensors, trials), or with the signals of `axis` for the sensors.
+
+    The value may be one number, one for each signal, or one for each signal and trial. `name` is
+    what an error message calls it.
+    """
+    if axis is None:
+        axis = step.detector.observer.plant.axes.outputs
     array = checks.as_array(alignment.aligned(value, name, axis, None), name)
-    shape = len(axis.labels), step.trials
-    if array.shape == shape[:1]:
+    signal_count = len(axis.labels)
+    shape = (signal_count, step.trials)
+    if array.shape == (signal_count,):
         array = array[:, None]
-    elif array.ndim == 1 and shape[0] > 1:
-        array = array[:, None, None]  # fits nothing: it could be read along either axis
-    try:
-        return np.broadcast_to(array, shape)
-    except ValueError:
-        raise ModelError(
-            f"{name} must have shape {shape[:1]} or {shape}, got {np.shape(value)}"
-        ) from None
+    # With several signals, any other vector could have been meant along either axis.
+    is_ambiguous = array.ndim == 1 and signal_count > 1
+    if not is_ambiguous:
+        try:
+            return np.broadcast_to(array, shape)
+        except ValueError:
+            pass
+    raise ModelError(f"{name} must have shape {shape[:1]} or {shape}, got {np.shape(value)}")
 
 
 class Attack(Immutable, ABC):
@@ -166,6 +196,7 @@ class Attack(Immutable, ABC):
         ``{input: limit}``: the actuators that it holds, and the most that it can add to each.
     """
 
+    # These serve a subclass whose constructor does not call this one.
     start: int = 0
     attacked_sensors: SignalKeys | None = None
     attacked_actuators: Mapping[Signal, float] | None = None
@@ -178,11 +209,11 @@ class Attack(Immutable, ABC):
         attacked_actuators: Mapping[Signal, float] | None = None,
     ) -> None:
         self.start = checks.as_count(start, "start", 0)
-        self.attacked_sensors = (
-            None if attacked_sensors is None else checks.as_items(attacked_sensors)
-        )
+        if attacked_sensors is not None:
+            attacked_sensors = checks.as_items(attacked_sensors)
+        self.attacked_sensors = attacked_sensors
         if attacked_actuators is not None:
-            self.attacked_actuators = as_actuators(attacked_actuators)
+            self.attacked_actuators = as_actuator_limits(attacked_actuators)
 
     @abstractmethod
     def inject(self, step: AttackStep) -> ArrayLike:
@@ -215,13 +246,31 @@ class Attack(Immutable, ABC):
             What the attacker knows now.
         """
 
+    def _declare_bounded_inputs(self, plant: Plant) -> tuple[BoundedInput, ...]:
+        """Return the bounded inputs that this attack drives on a plant."""
+        return actuator_attack(plant, self.attacked_actuators)
+
+    def _choose_bounded_inputs(self, step: AttackStep) -> dict[str, Array]:
+        """Return the value of each of those inputs now, by name, as (inputs, trials)."""
+        inputs = step.detector.observer.plant.axes.inputs
+        caller = f"{type(self).__name__}.actuate()"
+        return {ACTUATOR_ATTACK: per_trial(step, self.actuate(step), caller, inputs)}
+
     def __repr__(self) -> str:
-        shown = [
-            f"{name}={_shown(value)!r:.60}"
-            for name, value in vars(self).items()
-            if value is not None and not name.startswith("_")
-        ]
-        return f"<{type(self).__name__}: {', '.join(shown)}>"
+        settings = []
+        for name, value in vars(self).items():
+            if value is not None and not name.startswith("_"):
+                settings.append(f"{name}={_as_plain_data(value)!r:.60}")
+        return f"<{type(self).__name__}: {', '.join(settings)}>"
+
+
+def _as_plain_data(value: object) -> object:
+    """Return an array as a list, or as a dict if it has labels, so that it prints on one line."""
+    if isinstance(value, Labelled):
+        return dict(zip(value.labels[0], value.values.tolist(), strict=True))
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return value
 
 
 class ForgingAttack(Attack):
@@ -229,67 +278,44 @@ class ForgingAttack(Attack):
 
     @abstractmethod
     def _zeta(self, step: AttackStep) -> Array:
-        """The ζ to show, as (sensor, trial)."""
+        """Return the ζ to show, as (sensors, trials)."""
 
     def inject(self, step: AttackStep) -> Array:
-        return forging(step, self._zeta(step))[0]
+        injection, _ = _forge(step, self._zeta(step))
+        return injection
 
 
-def pushed(attack: Attack, step: AttackStep) -> Array:
-    """The attack on the actuators, within their limits."""
-    name, limits = f"{type(attack).__name__}.actuate()", step.actuator_limits[:, None]
-    inputs = step.detector.observer.plant.axes.inputs
-    return per_trial(step, attack.actuate(step), name, inputs).clip(-limits, limits)
+def bounded_inputs_of(attack: Attack, plant: Plant) -> tuple[BoundedInput, ...]:
+    """Return the bounded inputs that an attack drives, which the loop needs ports for."""
+    return attack._declare_bounded_inputs(plant)
 
 
-def tampered(attack: Attack, step: AttackStep) -> tuple[Array, Array]:
-    """The injection, and the residual that it leaves."""
-    if isinstance(attack, ForgingAttack) and type(attack).inject is ForgingAttack.inject:
-        return forging(step, attack._zeta(step))
-    injection = per_trial(step, attack.inject(step), f"{type(attack).__name__}.inject()")
-    injection, gain = injection * step.attacked[:, None], step._to_residual
-    return injection, step.residual + (injection if isinstance(gain, float) else gain @ injection)
+def chosen_inputs(attack: Attack, step: AttackStep) -> dict[str, Array]:
+    """Return what an attack asks of each bounded input now, cut to its ranges.
 
-
-class Script(NamedTuple):
-    """A whole run: δ, a, v, η and the ζ that results as (signal, time), and how it begins.
-
-    `prelude` is the ζ that the detector has seen since it was at rest, and `copies` holds the
-    first estimate of each alarm's observer.
+    The values are by name, and each is (inputs, trials).
     """
-
-    attack: Array
-    actuator_attack: Array
-    process_noise: Array
-    sensor_noise: Array
-    state: Array
-    estimate: Array
-    controller_state: Array
-    prelude: Array
-    zeta: Array
-    copies: Array
-
-    def times(self, factor: float) -> "Script":
-        """The run with everything scaled."""
-        return Script(*(factor * part for part in self))
+    bounded_inputs = step._stepper.loop.bounded_inputs
+    if not bounded_inputs:
+        return {}
+    chosen = attack._choose_bounded_inputs(step)
+    within_ranges = {}
+    for bounded_input in bounded_inputs:
+        if bounded_input.name not in chosen:
+            raise left_out(bounded_input.name)
+        ranges = bounded_input.ranges
+        value = chosen[bounded_input.name]
+        within_ranges[bounded_input.name] = value.clip(ranges[:, :1], ranges[:, 1:])
+    return within_ranges
 
 
-class Setting(NamedTuple):
-    """What a script was written for."""
-
-    law: ControlLaw | None
-    true_plant: Plant | None
-    alarms: tuple[LimitAlarm, ...]
-
-
-class Scenario(Attack):
-    """An attack that comes with its own start, noise and loop."""
-
-    script: Script  #: :meta private:
-    setting: Setting  #: :meta private:
-
-
-def _shown(value: object) -> object:
-    if isinstance(value, Labelled):
-        return dict(zip(value.labels[0], value.values.tolist(), strict=True))
-    return value.tolist() if isinstance(value, np.ndarray) else value
+def chosen_injection(attack: Attack, step: AttackStep) -> tuple[Array, Array]:
+    """Return an attack's injection now, and the residual that results, as (sensors, trials)."""
+    if isinstance(attack, ForgingAttack) and type(attack).inject is ForgingAttack.inject:
+        return _forge(step, attack._zeta(step))
+    injection = per_trial(step, attack.inject(step), f"{type(attack).__name__}.inject()")
+    injection = injection * step.attacked[:, None]
+    gain = step._injection_gains["residual"]
+    if isinstance(gain, float):
+        return injection, step.residual + injection
+    return injection, step.residual + gain @ injection

@@ -1,35 +1,29 @@
-"""Attacks that know the detector, and shape its residual to stay unnoticed."""
+"""The attacks that come with the package.
+
+`ZeroAlarmAttack` and `HiddenAttack` know the detector, and forge its normalised residual ζ to stay
+unnoticed. `BiasAttack` and `ReplayAttack` take no account of it.
+"""
 
 from collections import deque
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks, sizes
 from reachsec.base.alignment import Labelled
-from reachsec.base.immutable import once
+from reachsec.base.immutable import cached
 from reachsec.base.types import Array, Signal, SignalKeys
 from reachsec.detectors import alarm_free
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.evaluation import run
 from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.errors import ModelError
-from reachsec.simulation.attack import (
-    Attack,
-    AttackStep,
-    ForgingAttack,
-    injection_to_add,
-    per_trial,
-)
+from reachsec.simulation.attack import Attack, AttackStep, ForgingAttack, injection_to_add
 
-# The level that stays quiet for this many samples is taken as the one to hold.
-SUSTAINED_STEPS = 1000
-# The chance, at each sample, that an attack with no direction picks a new one.
-TURN = 0.1
-ROOM_BITS = 12
-# Keeps rounding from tipping a sample over the threshold.
-SAFE_SIDE = 1 - 1e-9
+# Where an attack pushes the residual: weights on the sensors, one sensor's label, or at random.
+Direction: TypeAlias = Labelled | Array | str | None
 
 
 class ZeroAlarmAttack(ForgingAttack):
@@ -61,7 +55,7 @@ class ZeroAlarmAttack(ForgingAttack):
         self.direction = _as_direction(direction)
 
     def _zeta(self, step: AttackStep) -> Array:
-        return _quiet_zeta(step, _heading(step, self.direction))
+        return _alarm_free_zeta(step, _heading(step, self.direction))
 
 
 class HiddenAttack(ForgingAttack):
@@ -99,110 +93,42 @@ class HiddenAttack(ForgingAttack):
             raise ModelError("direction needs a size: the attack-free law has no direction")
 
     def _zeta(self, step: AttackStep) -> Array:
-        memory, detector = step.memory, step.detector
         if self.size is None:
-            if "forgery" not in memory:
-                memory["forgery"] = AttackFreeResidual(detector.observer).samples(
-                    step.trials, step.rng
-                )
-            return next(memory["forgery"])
-        if "burst" not in memory:
-            memory["burst"], memory["owed"] = _burst(detector, self.size), np.zeros(step.trials)
-        # Alarms fall due at random, a burst at a time, and those that happen anyway count.
-        burst, owed, heading = memory["burst"], memory["owed"], _heading(step, self.direction)
-        owed += burst * (step.rng.random(step.trials) < detector.false_alarm_rate / burst)
-        spike = np.sqrt(self.size) * heading
-        alarming = detector.step(step.detector_state.copy(), _unavoidable(step))[2]
-        zeta = np.where((owed >= burst) & ~alarming, spike, _quiet_zeta(step, heading))
-        owed -= detector.step(step.detector_state.copy(), _unavoidable(step) + zeta)[2]
+            return _independent_zeta(step)
+        return self._zeta_with_spikes(step, self.size)
+
+    def _zeta_with_spikes(self, step: AttackStep, size: float) -> Array:
+        """Return an alarm-free ζ, or a spike in the trials where alarms have fallen due."""
+        detector = step.detector
+        if "burst" not in step.memory:
+            step.memory["burst"] = _alarms_per_spike(detector, size)
+            step.memory["owed"] = np.zeros(step.trials)
+        burst = step.memory["burst"]
+        owed = step.memory["owed"]
+        heading = _heading(step, self.direction)
+
+        # Alarms fall due at random, a whole burst at a time.
+        falls_due = step.rng.random(step.trials) < detector.false_alarm_rate / burst
+        owed[falls_due] += burst
+
+        unavoidable = _unavoidable_zeta(step)
+        spikes = (owed >= burst) & ~_would_alarm(step, unavoidable)
+        zeta = np.where(spikes, np.sqrt(size) * heading, _alarm_free_zeta(step, heading))
+        # Every alarm counts against those that are owed, also one that the attacker cannot prevent.
+        owed[_would_alarm(step, unavoidable + zeta)] -= 1
         return zeta
 
 
-class PlannedAttack(ForgingAttack):
-    """Follows fixed records of ζ and of the attack on the actuators, and zeros after them."""
-
-    def __init__(self, zeta: Array, pushes: Array, start: int, like: Attack) -> None:
-        sensors, actuators = like.attacked_sensors, like.attacked_actuators
-        super().__init__(start=start, attacked_sensors=sensors, attacked_actuators=actuators)
-        self._plan, self._pushes = zeta, pushes
-
-    def _zeta(self, step: AttackStep) -> Array:
-        return per_trial(
-            step, sample_of(self._plan, step.index - self.start), "the attack's residual"
-        )
-
-    def actuate(self, step: AttackStep) -> Array:
-        return sample_of(self._pushes, step.index - self.start)
+def _independent_zeta(step: AttackStep) -> Array:
+    """Return the next sample of a process that has the attack-free law, as (sensors, trials)."""
+    if "forgery" not in step.memory:
+        attack_free = AttackFreeResidual(step.detector.observer)
+        step.memory["forgery"] = attack_free.samples(step.trials, step.rng)
+    return next(step.memory["forgery"])
 
 
-def sample_of(record: Array, index: int) -> Array:
-    """One column of a record, or zeros past its end."""
-    return record[:, index] if index < record.shape[1] else np.zeros(len(record))
-
-
-def _as_direction(direction: ArrayLike | str | None) -> Labelled | Array | str | None:
-    if direction is None or isinstance(direction, str):
-        return direction
-    given = alignment.snapshot(direction, "direction")
-    values = given.values if isinstance(given, Labelled) else given
-    if not values.any():
-        raise ModelError("direction must not be zero")
-    scaled = values / abs(values).max()
-    return given._replace(values=scaled) if isinstance(given, Labelled) else scaled.ravel()
-
-
-def _heading(step: AttackStep, direction: Labelled | Array | str | None) -> Array:
-    """A unit ζ for each trial, within the part that the attacker controls."""
-    sensors, memory = len(step.attacked), step.memory
-
-    def unit(zeta: Array) -> Array:
-        own = step.detector.whitening.inverse @ step.forged @ zeta
-        return own / np.maximum(np.linalg.norm(own, axis=0), np.finfo(float).tiny)
-
-    if "heading" not in memory:
-        if direction is None:
-            first = step.rng.standard_normal((sensors, step.trials))
-        else:
-            axis = step.detector.observer.plant.axes.outputs
-            if isinstance(direction, str):
-                direction = alignment.columns(direction, "direction", axis)[0]
-            pushed = alignment.vector(direction, "direction", axis) * step.attacked
-            first = np.tile(step.detector.whitening.inverse @ pushed[:, None], step.trials)
-        memory["heading"] = unit(first)
-    elif direction is None:
-        turning = np.flatnonzero(step.rng.random(step.trials) < TURN)
-        memory["heading"][:, turning] = unit(step.rng.standard_normal((sensors, len(turning))))
-    return memory["heading"]
-
-
-def _unavoidable(step: AttackStep) -> Array:
-    """The part of ζ that the protected sensors fix."""
-    if step.attacked.all():
-        return np.zeros_like(step.residual)
-    return step.detector.whitening.inverse @ step.protected @ step.residual
-
-
-def _sustained_level(detector: Detector) -> float:
-    """The best |ζ| along each axis and the diagonal, as a detector need not treat them alike."""
-    m = detector.observer.plant.noutputs
-    axes = np.c_[np.eye(m), np.full(m, m**-0.5)][:, :, None]
-    most = np.sqrt(alarm_free.step_budget(detector)) * SAFE_SIDE
-    held = np.tile(most * axes, SUSTAINED_STEPS if detector.start(1).size else 1)
-    return most * alarm_free.largest_quiet_scale(detector, held).max()
-
-
-def _quiet_zeta(step: AttackStep, heading: Array) -> Array:
-    """The sustainable level along the heading, cut back wherever it would alarm now."""
-    detector = step.detector
-    push = once(detector, "sustained level", lambda: _sustained_level(detector)) * heading
-    room = alarm_free.largest_quiet_step(
-        detector, step.detector_state, _unavoidable(step), push, ROOM_BITS
-    )
-    return push * room * SAFE_SIDE
-
-
-def _burst(detector: Detector, size: float) -> int:
-    """The number of alarms that one step of this size sets off."""
+def _alarms_per_spike(detector: Detector, size: float) -> int:
+    """Return the number of alarms that one sample with ``|ζ|² = size`` sets off."""
     budget = alarm_free.step_budget(detector)
     if size <= budget:
         raise ModelError(
@@ -211,10 +137,101 @@ def _burst(detector: Detector, size: float) -> int:
         )
     spike = np.zeros((detector.observer.plant.noutputs, 1, sizes.WINDOW))
     spike[0, 0, 0] = np.sqrt(size)
-    return max(1, int(run(detector, spike)[1].sum()))
+    _, alarms = run(detector, spike)
+    return max(1, int(alarms.sum()))
 
 
-# Attacks that take no account of the detector.
+def _would_alarm(step: AttackStep, zeta: Array) -> Array:
+    """Return whether a ζ would raise an alarm now, in each trial."""
+    _, _, alarms = step.detector.step(step.detector_state.copy(), zeta)
+    return alarms
+
+
+def _as_direction(direction: ArrayLike | str | None) -> Direction:
+    """Return a checked copy of a user's direction, scaled so that its largest entry is 1."""
+    if direction is None or isinstance(direction, str):
+        return direction
+    given = alignment.snapshot(direction, "direction")
+    values = given.values if isinstance(given, Labelled) else given
+    if not values.any():
+        raise ModelError("direction must not be zero")
+    scaled = values / abs(values).max()
+    if isinstance(given, Labelled):
+        return given._replace(values=scaled)
+    return scaled.ravel()
+
+
+# The chance, at each sample, that an attack with no direction picks a new one.
+TURN_CHANCE = 0.1
+
+
+def _heading(step: AttackStep, direction: Direction) -> Array:
+    """Return the unit ζ along which each trial pushes now, as (sensors, trials)."""
+    if "heading" not in step.memory:
+        step.memory["heading"] = _controllable_unit(step, _first_heading(step, direction))
+    elif direction is None:
+        turning = np.flatnonzero(step.rng.random(step.trials) < TURN_CHANCE)
+        draws = step.rng.standard_normal((len(step.attacked), len(turning)))
+        step.memory["heading"][:, turning] = _controllable_unit(step, draws)
+    return step.memory["heading"]
+
+
+def _first_heading(step: AttackStep, direction: Direction) -> Array:
+    """Return a ζ of any length for each trial, which moves the residual along a direction."""
+    if direction is None:
+        return step.rng.standard_normal((len(step.attacked), step.trials))
+    sensors = step.detector.observer.plant.axes.outputs
+    if isinstance(direction, str):
+        direction = alignment.columns(direction, "direction", sensors)[0]
+    residual = alignment.vector(direction, "direction", sensors) * step.attacked
+    return np.tile(step.detector.whitening.inverse @ residual[:, None], step.trials)
+
+
+def _controllable_unit(step: AttackStep, zeta: Array) -> Array:
+    """Return the part of each column of ζ that the attacker controls, scaled to length 1."""
+    controllable = step.detector.whitening.inverse @ step.forged @ zeta
+    lengths = np.linalg.norm(controllable, axis=0)
+    return controllable / np.maximum(lengths, np.finfo(float).tiny)
+
+
+def _unavoidable_zeta(step: AttackStep) -> Array:
+    """Return the part of ζ that the protected sensors fix, as (sensors, trials)."""
+    if step.attacked.all():
+        return np.zeros_like(step.residual)
+    return step.detector.whitening.inverse @ step.protected @ step.residual
+
+
+# This factor keeps rounding from tipping a sample over the threshold.
+SAFE_SIDE = 1 - 1e-9
+# An attack that must back off finds its room to this many binary digits.
+ROOM_BITS = 12
+
+
+def _alarm_free_zeta(step: AttackStep, heading: Array) -> Array:
+    """Return the sustainable level along the heading, cut back wherever it would alarm now."""
+    push = _sustainable_level(step.detector) * heading
+    share = alarm_free.largest_quiet_step(
+        step.detector, step.detector_state, _unavoidable_zeta(step), push, ROOM_BITS
+    )
+    return push * share * SAFE_SIDE
+
+
+# A level that raises no alarm for this many samples is taken to raise none for good.
+SUSTAINED_STEPS = 1000
+
+
+@cached
+def _sustainable_level(detector: Detector, /) -> float:
+    """Return the largest |ζ| that can be held for good without an alarm.
+
+    A detector need not treat all directions alike, so each axis and the diagonal are tried.
+    """
+    m = detector.observer.plant.noutputs
+    directions = np.column_stack([np.eye(m), np.full(m, m**-0.5)])
+    largest = np.sqrt(alarm_free.step_budget(detector)) * SAFE_SIDE
+    has_memory = detector.start(1).size > 0
+    held = np.tile(largest * directions[:, :, None], SUSTAINED_STEPS if has_memory else 1)
+    return largest * alarm_free.largest_quiet_scale(detector, held).max()
 
 
 class BiasAttack(Attack):
@@ -280,9 +297,12 @@ class ReplayAttack(Attack):
             raise ModelError(f"length must be at most start={self.start}, got {self.length}")
 
     def observe(self, step: AttackStep) -> None:
-        step.memory.setdefault("tape", deque(maxlen=self.length)).append(step.measurement)
+        if "tape" not in step.memory:
+            step.memory["tape"] = deque(maxlen=self.length)
+        step.memory["tape"].append(step.measurement)
 
     def inject(self, step: AttackStep) -> Array:
+        # The oldest reading on the tape is played, and goes to its end.
         tape = step.memory["tape"]
         tape.rotate(-1)
         return injection_to_add(step, tape[-1] - step.measurement, "reading")

@@ -1,32 +1,42 @@
-"""The loop that runs one batch of trials side by side."""
+"""Running one batch of trials side by side, one sample after another.
 
-import functools
-from collections.abc import Callable
+A *record* is a dict of signals by name. Each is (time, signal, trial), or (time, trial) for a
+scalar, so that one sample of all trials is written to one run of memory.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from reachsec.base.immutable import locked
+from reachsec.base.immutable import Immutable, cached, locked
 from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.limit_alarm import Watch
-from reachsec.models.loop import Loop, clip
-from reachsec.numerics.linear_map import LinearMap, unstacked
+from reachsec.models.loop import Band
+from reachsec.models.stepping import Stepper
 from reachsec.numerics.matrices import product
-from reachsec.simulation.attack import Attack, AttackStep, pushed, tampered
-from reachsec.simulation.noise import ATTACKER, START, Batch
+from reachsec.simulation.attack import Attack, AttackStep, chosen_injection, chosen_inputs
+from reachsec.simulation.noise import ATTACKER_STREAM, START_STREAM, Batch, NoiseRecord
 from reachsec.simulation.process import Process
+from reachsec.simulation.start import Start
 
-# Values of one signal held at a time. Blocks of steps this size stay in cache.
-BLOCK_ENTRIES = 65_536
-EDGE = 1 + 1e-12
-
-Histories = dict[str, Array]
+Record: TypeAlias = dict[str, Array]
 
 
 class Summary(NamedTuple):
-    """What is kept of every run, recorded or not."""
+    """What is kept of every run, whether it is recorded or not.
+
+    Attributes
+    ----------
+    alarms, alarms_under_attack : int
+        The number of samples that alarm: in all, and from the start of the attack on.
+    peak_errors, peak_states : ndarray
+        The largest magnitude of each entry, as (states,).
+    squared_errors : ndarray
+        The sum of the squares of each entry of the error, as (states,).
+    """
 
     alarms: int
     alarms_under_attack: int
@@ -35,12 +45,13 @@ class Summary(NamedTuple):
     squared_errors: Array
 
     @classmethod
-    def empty(cls, states: int) -> "Summary":
-        """The summary of no samples."""
-        return cls(0, 0, *np.zeros((3, states)))
+    def empty(cls, state_count: int) -> "Summary":
+        """Return the summary of no samples."""
+        zeros = np.zeros(state_count)
+        return cls(0, 0, zeros, zeros, zeros)
 
     def joined(self, other: "Summary") -> "Summary":
-        """The summary of both runs."""
+        """Return the summary of the samples of both."""
         return Summary(
             self.alarms + other.alarms,
             self.alarms_under_attack + other.alarms_under_attack,
@@ -50,157 +61,235 @@ class Summary(NamedTuple):
         )
 
 
-class Start(NamedTuple):
-    """The loop's first states, as a mean and a covariance's factor, and the detector's memory."""
-
-    mean: Array
-    factor: Array
-    memory: Array
+# Steps are taken in blocks with about this many values of each signal, which stay in cache.
+BLOCK_ENTRIES = 65_536
+# An alarm's level is moved out by this factor, so that the rounding of a clip there is no alarm.
+ALARM_MARGIN = 1 + 1e-12
 
 
-@dataclass(frozen=True)
-class Experiment:
-    """Everything that all trials share."""
+@dataclass(eq=False, repr=False)
+class Experiment(Immutable):
+    """Everything that all trials of a simulation share. It pickles, to be run on a worker.
+
+    Attributes
+    ----------
+    detector, attack, steps, start
+        The detector, the attack or None, the number of samples, and how each trial begins.
+    attacked : ndarray
+        Whether each sensor is attacked, as (sensors,).
+    process : Process
+        The plant that runs, with its loop.
+    watch : Watch
+        The limit alarms.
+    is_recorded : bool
+        Whether every sample is kept, or only a summary.
+    """
 
     detector: Detector
     attack: Attack | None
     attacked: Array
-    actuators: Array
-    loop: Loop
     process: Process
     watch: Watch
     steps: int
-    record: bool
+    is_recorded: bool
     start: Start
 
     @property
-    def signal_sizes(self) -> dict[str, tuple[int, ...]]:
+    def signal_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of one sample of one trial, for each signal that is recorded."""
-        plant, n = self.detector.observer.plant, (len(self.process.state_labels),)
-        shapes = {"states": n, "residuals": (plant.noutputs,), "attacks": (plant.noutputs,)}
-        optional = {
-            "errors": n[0] * self.process.has_error,
-            "actuator_attacks": len(self.actuators) * bool(self.actuators.any()),
-            "limit_alarms": len(self.watch.alarms),
+        plant = self.detector.observer.plant
+        state_count = len(self.process.state_labels)
+        shapes: dict[str, tuple[int, ...]] = {
+            "states": (state_count,),
+            "residuals": (plant.noutputs,),
+            "attacks": (plant.noutputs,),
+            "statistic": (),
+            "alarms": (),
         }
-        return (
-            shapes | {"statistic": (), "alarms": ()} | {x: (y,) for x, y in optional.items() if y}
-        )
+        if self.process.has_error:
+            shapes["errors"] = (state_count,)
+        if self.watch.alarms:
+            shapes["limit_alarms"] = (len(self.watch.alarms),)
+        for bounded_input in self.process.loop.bounded_inputs:
+            shapes[bounded_input.name] = (len(bounded_input.ranges),)
+        return shapes
 
-    def new_record(self, steps: int, trials: int) -> Histories:
-        """Zeros for every signal, as (time, signal, trial) so that a step is written in one run."""
-        return {
-            name: np.zeros((steps, *size, trials), dtype=bool if name.endswith("alarms") else float)
-            for name, size in self.signal_sizes.items()
-        }
+    def new_record(self, steps: int, trials: int) -> Record:
+        """Return a record of zeros for every signal."""
+        record = {}
+        for name, shape in self.signal_shapes.items():
+            dtype = bool if name in ("alarms", "limit_alarms") else float
+            record[name] = np.zeros((steps, *shape, trials), dtype)
+        return record
 
     def first_states(self, batch: Batch) -> Array:
-        """The loop's first states in each trial."""
-        mean, factor, _ = self.start
-        return mean[:, None] + factor @ batch.rng(START).standard_normal(
-            (factor.shape[1], batch.trials)
-        )
+        """Return the loop's first states in each trial of a batch, as (loop.size, trials)."""
+        rank = self.start.factor.shape[1]
+        draws = batch.rng(START_STREAM).standard_normal((rank, batch.trials))
+        return self.start.mean[:, None] + self.start.factor @ draws
+
+    def stepper(self, first_states: Array) -> Stepper:
+        """Return a stepper of the loop from some first states, as (loop.size, trials)."""
+        ranges = self.detector.observer.plant.signals.ranges
+        return Stepper(self.process.loop, first_states, ranges)
 
     def run(
         self,
         batch: Batch,
-        into: Histories | None = None,
-        advance: Callable[[int], None] | None = None,
-    ) -> tuple[Summary, Histories]:
-        """Run a batch, writing its record `into` given arrays if there are any."""
-        plant, trials = self.detector.observer.plant, batch.trials
-        n = len(self.process.state_labels)
-        length = min(self.steps, max(1, BLOCK_ENTRIES // (trials * max(n, plant.noutputs))))
-        record = into or self.new_record(self.steps if self.record else length, trials)
-        holds = self.attacked, self.actuators
-        step = AttackStep(self.detector, self.loop, *holds, trials, batch.rng(ATTACKER))
-        step.values, step.has_error = (
-            unstacked(self.first_states(batch), self.loop.layout),
-            self.process.has_error,
+        into: Record | None = None,
+        report_progress: Callable[[int], None] | None = None,
+    ) -> tuple[Summary, Record]:
+        """Run a batch, and return its summary and its record, which is empty if none is kept.
+
+        The record is written `into` given arrays if there are any. `report_progress` is told the
+        number of samples, over all trials, that each block of steps has added.
+        """
+        state_count = len(self.process.state_labels)
+        widest_signal = max(state_count, len(self.attacked))
+        block_length = max(1, BLOCK_ENTRIES // (batch.trials * widest_signal))
+        block_length = min(block_length, self.steps)
+        record = into
+        if not record:
+            record = self.new_record(self.steps if self.is_recorded else block_length, batch.trials)
+
+        stepper = self.stepper(self.first_states(batch))
+        attacker_rng = batch.rng(ATTACKER_STREAM)
+        step = AttackStep(
+            self.detector, stepper, self.attacked, self.process.has_error, attacker_rng
         )
-        step.detector_state = np.repeat(self.start.memory, trials, axis=-1)
-        summary, done = Summary.empty(n), 0
+        step.detector_state = np.repeat(self.start.detector_state, batch.trials, axis=-1)
+
+        summary = Summary.empty(state_count)
+        first_index = 0
         # An unstable plant may overflow, and shows that by its inf.
         with np.errstate(all="ignore"):
-            for noise in batch.blocks(self.steps, length):
-                count, offset = len(noise[0]), done if self.record else 0
+            for noise in batch.blocks(self.steps, block_length):
+                count = len(noise.process)
+                # Without a record, every block is written over the last.
+                offset = first_index if self.is_recorded else 0
                 block = {name: values[offset : offset + count] for name, values in record.items()}
-                if "limit_alarms" in block:
-                    block["limit_alarms"][...] = False
-                self._advance(block, noise, done, step)
-                summary, done = summary.joined(self._summary(block, done)), done + count
-                if advance is not None:
-                    advance(count * trials)
-        return summary, record if self.record else {}
+                self._run_block(stepper, step, noise, first_index, block)
+                summary = summary.joined(self._summary(block, first_index))
+                first_index += count
+                if report_progress is not None:
+                    report_progress(count * batch.trials)
+        return summary, record if self.is_recorded else {}
 
-    def _advance(self, block: Histories, noise: list[Array], done: int, step: AttackStep) -> None:
-        detector, attack, process, trials = self.detector, self.attack, self.process, step.trials
-        for j, (v, eta) in enumerate(zip(*noise, strict=True)):
-            values, step.index, push = step.values, done + j, None
-            r = step.residual = locked(self._honest(values, eta, push, step))
+    def _run_block(
+        self,
+        stepper: Stepper,
+        step: AttackStep,
+        noise: NoiseRecord,
+        first_index: int,
+        block: Record,
+    ) -> None:
+        """Take one step for each sample of some noise, and write the signals into a block."""
+        detector = self.detector
+        attack = self.attack
+        process = self.process
+        whitener = detector.whitening.inverse
+        bounded_ports = [bounded_input.name for bounded_input in process.loop.bounded_inputs]
+        all_zero: Mapping[str, Array | None] = dict.fromkeys(bounded_ports)
+
+        for row, (process_noise, sensor_noise) in enumerate(zip(*noise, strict=True)):
+            # The sensors are read, and the attacker acts on what it knows.
+            step.index = first_index + row
+            requested = all_zero
+            step.residual = self._honest_residual(stepper, requested, sensor_noise, step.index)
+            residual = step.residual
             if attack is not None and step.index < attack.start:
                 attack.observe(step)
             elif attack is not None:
-                if "actuator_attacks" in block:
-                    push = pushed(attack, step)
-                    step.residual = locked(self._honest(values, eta, push, step))
-                block["attacks"][j], r = tampered(attack, step)
-            values["residual"] = block["residuals"][j] = r
-            self.drive(values, push, trials)
-            if push is not None:
-                block["actuator_attacks"][j] = values["push"]
-            step.detector_state, block["statistic"][j], block["alarms"][j] = detector.step(
-                step.detector_state, product(detector.whitening.inverse, r)
-            )
-            for index, bands in enumerate(self._bands):
-                for signal, low, high in bands:
-                    (level,) = signal(values, trials)
-                    block["limit_alarms"][j, index] |= ~((low <= level) & (level <= high))
-                block["alarms"][j] |= block["limit_alarms"][j, index]
-            block["states"][j] = process.state(values, trials)
+                if bounded_ports:
+                    requested = chosen_inputs(attack, step)
+                    step.residual = self._honest_residual(
+                        stepper, requested, sensor_noise, step.index
+                    )
+                block["attacks"][row], residual = chosen_injection(attack, step)
+            block["residuals"][row] = residual
+
+            # The controller acts on that residual.
+            stepper.values["residual"] = residual
+            stepper.drive(requested)
+            if requested is not all_zero:
+                for name in bounded_ports:
+                    block[name][row] = stepper.values[name]
+
+            # The detector and the limit alarms judge the sample.
+            zeta = product(whitener, residual)
+            step.detector_state, statistic, alarms = detector.step(step.detector_state, zeta)
+            block["statistic"][row] = statistic
+            block["alarms"][row] = alarms
+            for number, bands in enumerate(self._alarm_bands):
+                is_on = _is_outside(stepper, bands)
+                block["limit_alarms"][row, number] = is_on
+                block["alarms"][row] |= is_on
+
+            block["states"][row] = process.state(stepper)
             if process.has_error:
-                block["errors"][j] = process.error(values, trials)
-            step.values = process.following(values, v, step.index)
+                block["errors"][row] = process.error(stepper)
+            process.advance(stepper, process_noise, step.index)
 
-    def _honest(self, values: Histories, eta: Array, push: Array | None, step: AttackStep) -> Array:
-        """The residual without an injection. Any input that it depends on does not depend on it."""
-        if self.process.is_direct:
-            self.drive(values, push, step.trials)
-        values["sensor_noise"] = self.process.sensor_noise(values, eta, step.index)
-        return self.loop.residual(values, step.trials)
+    def _honest_residual(
+        self,
+        stepper: Stepper,
+        requested: Mapping[str, Array | None],
+        sensor_noise: Array,
+        index: int,
+    ) -> Array:
+        """Read the sensors, and return the residual without an injection, as (sensors, trials)."""
+        if self._has_direct_term:
+            # The readings need the input first. The part of it that they depend on does not depend
+            # on the residual, or the loop would have been refused, so any residual will do.
+            stepper.values["residual"] = None
+            stepper.drive(requested)
+        self.process.measure(stepper, sensor_noise, index)
+        stepper.values["injection"] = None
+        return locked(stepper.read(stepper.loop.residual))
 
-    def drive(self, values: Histories, push: Array | None, trials: int) -> None:
-        """Fill in the ports on the way from the command to the plant."""
-        if self._ranges is not None:
-            command = self.loop.signals["command"](values, trials)
-            values["excess"], push = clip(command, push, *self._ranges)
-        if push is not None:
-            values["push"] = push
+    @property
+    @cached
+    def _has_direct_term(self) -> bool:
+        return self.process.has_direct_term
 
-    @functools.cached_property
-    def _ranges(self) -> Array | None:
-        signals = self.detector.observer.plant.signals
-        return signals.ranges.T[..., None] if signals.ranged.any() else None
+    @property
+    @cached
+    def _alarm_bands(self) -> list[list[Band]]:
+        """The bands of each limit alarm, on the loop's states and ports."""
+        signals = self.process.loop.signals
+        by_alarm = []
+        for bands in self.watch.bands:
+            widened = []
+            for name, signal, low, high in bands:
+                closed = signal.substituted(signals)
+                widened.append(Band(name, closed, low * ALARM_MARGIN, high * ALARM_MARGIN))
+            by_alarm.append(widened)
+        return by_alarm
 
-    @functools.cached_property
-    def _bands(self) -> list[list[tuple[LinearMap, float, float]]]:
-        """Each alarm's signals, with levels that the rounding of a clip does not pass."""
-        return [
-            [(x.signal.substituted(self.loop.signals), x.low * EDGE, x.high * EDGE) for x in bands]
-            for bands in self.watch.bands
-        ]
-
-    def _summary(self, block: Histories, done: int) -> Summary:
-        start = self.steps if self.attack is None else self.attack.start
-        errors, alarms = block.get("errors", block["states"]), block["alarms"]
-
-        def peak(values: Array) -> Array:
-            return np.maximum(values.max((0, 2)), -values.min((0, 2)))
-
+    def _summary(self, block: Record, first_index: int) -> Summary:
+        """Return the summary of a block that begins at the sample `first_index`."""
+        attack_start = self.steps if self.attack is None else self.attack.start
+        first_attacked_row = max(0, attack_start - first_index)
+        # Where the error has no meaning nobody can read its summary, so the states fill its place.
+        errors = block.get("errors", block["states"])
         return Summary(
-            int(np.count_nonzero(alarms)),
-            int(np.count_nonzero(alarms[max(0, start - done) :])),
-            peak(errors),
-            peak(block["states"]),
-            np.einsum("kit,kit->i", errors, errors),
+            alarms=int(np.count_nonzero(block["alarms"])),
+            alarms_under_attack=int(np.count_nonzero(block["alarms"][first_attacked_row:])),
+            peak_errors=_peaks(errors),
+            peak_states=_peaks(block["states"]),
+            squared_errors=np.einsum("kit,kit->i", errors, errors),
         )
+
+
+def _is_outside(stepper: Stepper, bands: list[Band]) -> Array:
+    """Return whether any signal is outside its band, or is NaN, in each trial, as (trials,)."""
+    is_within = np.ones(stepper.trials, dtype=bool)
+    for band in bands:
+        (level,) = stepper.read(band.signal)
+        is_within &= (band.low <= level) & (level <= band.high)
+    return ~is_within
+
+
+def _peaks(signal: Array) -> Array:
+    """Return the largest magnitude of each entry of a record, without a copy of it."""
+    return np.maximum(signal.max(axis=(0, 2)), -signal.min(axis=(0, 2)))

@@ -1,4 +1,4 @@
-"""The noise of a simulation, in batches that a seed fixes."""
+"""The noise of a simulation, in batches of trials that a seed fixes."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reachsec.base import alignment, checks
+from reachsec.base.alignment import Axis
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
 from reachsec.models.plant import Plant
@@ -15,16 +16,40 @@ from reachsec.numerics.riccati import NoiseFactors
 # Trials are split into batches of this size however they are run, so that a seed always
 # gives the same result. Changing it changes every seeded result.
 BATCH_TRIALS = 2500
-START, STEPS, ATTACKER = range(3)
+
+# Each batch has three independent streams of random numbers, so that the noise is the same
+# whatever the start and the attacker draw.
+START_STREAM = 0
+NOISE_STREAM = 1
+ATTACKER_STREAM = 2
+
+
+class NoiseRecord(NamedTuple):
+    """The process noise v and the sensor noise η, each as (time, signal, trial)."""
+
+    process: Array
+    sensor: Array
 
 
 class Batch(NamedTuple):
-    """Some of the trials: their seed, and their noise if it is given and not drawn."""
+    """Some of the trials of a simulation, which run side by side.
+
+    Attributes
+    ----------
+    span : slice
+        Their place among all trials.
+    seed : numpy.random.SeedSequence
+        The seed of the whole simulation.
+    factors : NoiseFactors
+        The matrices that turn independent standard normal sources into v and η.
+    given : NoiseRecord or None
+        Their noise, if it is given and not drawn.
+    """
 
     span: slice
     seed: np.random.SeedSequence
     factors: NoiseFactors
-    given: list[Array] | None
+    given: NoiseRecord | None
 
     @property
     def trials(self) -> int:
@@ -32,46 +57,69 @@ class Batch(NamedTuple):
         return self.span.stop - self.span.start
 
     def rng(self, stream: int) -> np.random.Generator:
-        """One of the independent streams: `START`, `STEPS` or `ATTACKER`."""
-        key = (*self.seed.spawn_key, self.span.start // BATCH_TRIALS, stream)
+        """Return a new generator at the beginning of one of this batch's three streams."""
+        batch_number = self.span.start // BATCH_TRIALS
+        key = (*self.seed.spawn_key, batch_number, stream)
         return np.random.default_rng(np.random.SeedSequence(self.seed.entropy, spawn_key=key))
 
-    def blocks(self, steps: int, length: int) -> Iterator[list[Array]]:
-        """v and η as (time, signal, trial), `length` steps at a time. Given noise ends in zeros."""
-        rng, sources = self.rng(STEPS), self.factors.process.shape[1]
-        used = [np.flatnonzero(factor.any(0)) for factor in self.factors]
-        spans = [slice(some[0], some[-1] + 1) if some.size else slice(0) for some in used]
-        for done in range(0, steps, length):
-            count = min(length, steps - done)
+    def blocks(self, steps: int, length: int) -> Iterator[NoiseRecord]:
+        """Yield the noise of so many steps, `length` at a time. Given noise ends in zeros."""
+        rng = self.rng(NOISE_STREAM)
+        process_factor, sensor_factor = self.factors
+        for first in range(0, steps, length):
+            count = min(length, steps - first)
             if self.given is None:
-                draws = rng.standard_normal((count, sources, self.trials))
-                yield [
-                    product(f[:, x], draws[:, x]) for f, x in zip(self.factors, spans, strict=True)
-                ]
+                sources = rng.standard_normal((count, process_factor.shape[1], self.trials))
+                process = _mixed(process_factor, sources)
+                sensor = _mixed(sensor_factor, sources)
             else:
-                parts = [values[done : done + count] for values in self.given]
-                yield [np.pad(part, [(0, count - len(part)), (0, 0), (0, 0)]) for part in parts]
+                process = _stretch_of(self.given.process, first, count)
+                sensor = _stretch_of(self.given.sensor, first, count)
+            yield NoiseRecord(process, sensor)
+
+
+def _mixed(factor: Array, sources: Array) -> Array:
+    """Return the factor times sources of shape (time, source, trial), skipping unused ones."""
+    used = np.flatnonzero(factor.any(axis=0))
+    span = slice(used[0], used[-1] + 1) if used.size else slice(0)
+    return product(factor[:, span], sources[:, span])
+
+
+def _stretch_of(record: Array, first: int, count: int) -> Array:
+    """Return `count` samples of a record from the sample `first`, with zeros past its end."""
+    stretch = record[first : first + count]
+    return np.pad(stretch, [(0, count - len(stretch)), (0, 0), (0, 0)])
 
 
 class Noise:
-    """The noise of all trials. It is drawn again when asked for, rather than stored."""
+    """The noise of all trials. It is drawn again when it is asked for, rather than stored.
+
+    `seed` and `given` are the user's arguments of `simulate`, and are checked here. Given noise
+    must have `length` samples.
+    """
 
     def __init__(self, plant: Plant, trials: int, seed: Any, given: Any, length: int) -> None:
-        self._trials, self._seed = trials, _as_seed(seed)
+        self._trials = trials
+        self._seed = _as_seed(seed)
         self._factors = plant.realisation.given_noise
         self._given = None if given is None else _as_noise(given, plant, length, trials)
 
     def batches(self) -> Iterator[Batch]:
-        """The batches, in the order of their trials."""
+        """Yield the batches, in the order of their trials."""
         for first in range(0, self._trials, BATCH_TRIALS):
             span = slice(first, min(first + BATCH_TRIALS, self._trials))
-            given = self._given and [values[..., span] for values in self._given]
+            given = self._given
+            if given is not None:
+                given = NoiseRecord(given.process[..., span], given.sensor[..., span])
             yield Batch(span, self._seed, self._factors, given)
 
-    def whole(self, steps: int) -> list[Array]:
-        """v and η as (time, signal, trial)."""
-        parts = [next(batch.blocks(steps, steps)) for batch in self.batches()]
-        return [np.concatenate(signal, axis=-1) for signal in zip(*parts, strict=True)]
+    def whole(self, steps: int) -> NoiseRecord:
+        """Return the noise of every trial over so many steps."""
+        records = [next(batch.blocks(steps, steps)) for batch in self.batches()]
+        return NoiseRecord(
+            process=np.concatenate([record.process for record in records], axis=-1),
+            sensor=np.concatenate([record.sensor for record in records], axis=-1),
+        )
 
 
 def _as_seed(seed: Any) -> np.random.SeedSequence:
@@ -87,17 +135,23 @@ def _as_seed(seed: Any) -> np.random.SeedSequence:
         ) from None
 
 
-def _as_noise(noise: Any, plant: Plant, steps: int, trials: int) -> list[Array]:
-    """The user's (v, η), each as (time, signal, trial)."""
+def _as_noise(noise: Any, plant: Plant, steps: int, trials: int) -> NoiseRecord:
+    """Return the user's pair (v, η) as a checked record."""
     if not isinstance(noise, tuple | list) or len(noise) != 2:
         raise ModelError("noise must be a pair: (process noise, sensor noise)")
-    checked = []
-    for values, kind, axis in zip(noise, ("process", "sensor"), plant.axes, strict=False):
-        name, size = f"the {kind} noise", len(axis.labels)
-        array = checks.as_array(alignment.aligned(values, name, axis, None), name)
-        if array.ndim < 3:
-            array = checks.as_matrix(array, name, size, steps)[:, None]
-        elif array.shape != (size, trials, steps):
-            raise ModelError(f"{name} must have shape {(size, trials, steps)}, got {array.shape}")
-        checked.append(np.broadcast_to(np.moveaxis(array, -1, 0), (steps, size, trials)))
-    return checked
+    process, sensor = noise
+    return NoiseRecord(
+        _as_record(process, "the process noise", plant.axes.states, steps, trials),
+        _as_record(sensor, "the sensor noise", plant.axes.outputs, steps, trials),
+    )
+
+
+def _as_record(values: Any, name: str, axis: Axis, steps: int, trials: int) -> Array:
+    """Return values of shape (signal, time) or (signal, trial, time) as (time, signal, trial)."""
+    size = len(axis.labels)
+    array = checks.as_array(alignment.aligned(values, name, axis, None), name)
+    if array.ndim < 3:
+        array = checks.as_matrix(array, name, size, steps)[:, None]
+    elif array.shape != (size, trials, steps):
+        raise ModelError(f"{name} must have shape {(size, trials, steps)}, got {array.shape}")
+    return np.broadcast_to(np.moveaxis(array, -1, 0), (steps, size, trials))

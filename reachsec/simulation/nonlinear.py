@@ -1,10 +1,13 @@
-"""A python-control system that runs as the plant, in absolute units.
+"""A python-control system that runs as the plant of a simulation.
 
-The loop holds a linear stand-in. The system overwrites its state, and adds to its sensor noise
-whatever the outputs differ by.
+The system may be nonlinear, and continuous or discrete. It works in absolute units and in its own
+order of signals, whereas the loop works in deviations and in the model's order.
+
+The loop's equations are linear, so they hold a linear *stand-in* for the system. At each sample
+the system corrects that stand-in in two ways. It overwrites the stand-in's next state with its
+own, and it adds to the sensor noise whatever their outputs differ by.
 """
 
-import contextlib
 from collections.abc import Callable
 
 import control
@@ -18,193 +21,262 @@ from reachsec.errors import ModelError, SolverError
 from reachsec.models.loop import Loop
 from reachsec.models.plant import Plant
 from reachsec.models.signals import INPUT
+from reachsec.models.stepping import Stepper
 from reachsec.models.systems import as_system, state_space
 from reachsec.models.true_plant import check_sample_time, signal_order
 from reachsec.numerics.sampling import sampled
-from reachsec.simulation.process import Process, Values
+from reachsec.simulation.process import Process
 
-RELATIVE_ERROR = 1e-9
+# A continuous system is integrated to this relative error.
+INTEGRATION_ERROR = 1e-9
 # A state is at rest if a sample moves it by less than this share of its size.
 AT_REST = 1e-7
-# An output is not at its operating point if it is off by this many deviations and this share of it.
-FAR_NOISE, FAR_SHARE = 10.0, 0.25
+# An output is not at its operating point if it is off by this many deviations of its noise,
+FAR_DEVIATIONS = 10.0
+# and by this share of its value besides.
+FAR_SHARE = 0.25
 
 
 class NonlinearPlant(Immutable):
-    """A system at the model's operating point, with its signals in the model's order.
+    """A system about the model's operating point, with its signals put in the model's order.
 
     Attributes
     ----------
     linear : Plant
-        The stand-in: the model if the states are the same, and else the linearisation there.
+        The stand-in. It is the model if the states are the model's, and otherwise the system's
+        linearisation at the operating point.
     """
 
     def __init__(self, sys: control.InputOutputSystem, model: Plant) -> None:
         is_linear = isinstance(sys, control.LTI)
-        self._sys = sys = as_system(sys, "true_plant").as_state_space() if is_linear else sys
+        if is_linear:
+            sys = as_system(sys, "true_plant").as_state_space()
         if not isinstance(sys, control.NonlinearIOSystem) or not sys.nstates:
             raise ModelError(
                 "true_plant must be one Plant, or a python-control system with states, got "
                 f"{sys!r:.60}"
             )
-        labels = sys.state_labels, sys.output_labels, sys.input_labels
-        self._order, self._dt = signal_order(model, *labels, "true_plant"), float(model.dt)
-        self._back = [np.argsort(order) for order in self._order]
-        if sys.dt is None or (not sys.dt and model.dt is True):
-            raise ModelError(
-                "true_plant must have dt=0 or the model's dt, and a continuous one needs a model "
-                f"with a sample time; got dt={sys.dt} and dt={model.dt}"
-            )
-        if sys.dt:
-            check_sample_time(model, sys.dt, "true_plant")
-        if not (is_linear or model.signals.has_operating_point):
-            raise ModelError(
-                "true_plant is in absolute units, but the model has no operating point; give it an "
-                "operating_point, even if that is all zeros"
-            )
-        states = tuple(sys.state_labels[i] for i in self._order[0])
-        is_shared = states == model.axes.states.labels
-        if is_linear:  # python-control's linear systems act on deviations
-            self._x, self._y, self._u = (np.zeros(len(x)) for x in self._order)
-        else:
-            self._u = model.signals.levels(INPUT, "true_plant")
-            point = (model.operating_point or {}) if is_shared else {}
-            self._x, self._y = self._at_rest(point, states, model)
-        self.linear = model if is_shared else self._linearised(states, model)
+        self._sys = sys
+        self._dt = float(model.dt)
 
-    def _at_rest(
-        self, point: dict[str, float], states: Labels, model: Plant
-    ) -> tuple[Array, Array]:
-        """The states and outputs at the operating point, with a search for those that it lacks."""
-        x = np.array([point.get(label, np.nan) for label in states])
-        y = np.array([(model.operating_point or {}).get(k, np.nan) for k in model.output_labels])
-        if np.isnan(x).any():
-            x = self._equilibrium(x, y)
+        # Indexing by an order goes from the system's signals to the model's, and its inverse back.
+        self._state_order, self._output_order, self._input_order = signal_order(
+            model, sys.state_labels, sys.output_labels, sys.input_labels, "true_plant"
+        )
+        self._inverse_state_order = np.argsort(self._state_order)
+        self._inverse_input_order = np.argsort(self._input_order)
+        _check_time_base(sys, model)
+
+        states = tuple(sys.state_labels[index] for index in self._state_order)
+        has_models_states = states == model.axes.states.labels
+        if is_linear:
+            # python-control's linear systems act on deviations.
+            self._input_levels = np.zeros(sys.ninputs)
+            self._state_levels = np.zeros(sys.nstates)
+            self._output_levels = np.zeros(sys.noutputs)
+        else:
+            if not model.signals.has_operating_point:
+                raise ModelError(
+                    "true_plant is in absolute units, but the model has no operating point; give "
+                    "it an operating_point, even if that is all zeros"
+                )
+            self._input_levels = model.signals.levels(INPUT, "true_plant")
+            self._state_levels, self._output_levels = self._levels(model, has_models_states)
+        self.linear = model if has_models_states else self._linearised(states, model)
+
+    def _levels(self, model: Plant, has_models_states: bool) -> tuple[Array, Array]:
+        """Return the states and outputs at the operating point, and find those that it lacks."""
+        given = model.operating_point or {}
+        given_outputs = np.array([given.get(label, np.nan) for label in model.output_labels])
+        states = np.full(self._sys.nstates, np.nan)
+        if has_models_states:
+            states = np.array([given.get(label, np.nan) for label in model.state_labels])
+        if np.isnan(states).any():
+            states = self._equilibrium(states, given_outputs)
+
         with np.errstate(all="ignore"):
-            own = self._checked(self._output(0, x, self._u), 0)
-        spreads = np.sqrt(model.sensor_noise.diagonal())
-        for index in np.flatnonzero(abs(own - y) > FAR_NOISE * spreads + FAR_SHARE * abs(y)):
+            outputs = _checked(self._output(0, states, self._input_levels), 0)
+        deviations = np.sqrt(model.sensor_noise.diagonal())
+        tolerances = FAR_DEVIATIONS * deviations + FAR_SHARE * abs(given_outputs)
+        far = np.flatnonzero(abs(outputs - given_outputs) > tolerances)
+        if far.size:
+            index = far[0]
             raise ModelError(
                 f"true_plant has no operating point in common with the model: there its output "
-                f"{model.output_labels[index]!r} is {own[index]:g}, and not {y[index]:g}. Check "
-                "the units, and give states that are not the model's other labels"
+                f"{model.output_labels[index]!r} is {outputs[index]:g}, and not "
+                f"{given_outputs[index]:g}. Check the units, and give states that are not the "
+                "model's other labels"
             )
-        return x, np.where(np.isnan(y), own, y)
+        return states, np.where(np.isnan(given_outputs), outputs, given_outputs)
 
-    def _equilibrium(self, x: Array, y: Array) -> Array:
+    def _equilibrium(self, given_states: Array, given_outputs: Array) -> Array:
+        """Return a state that is at rest under the operating inputs, and near the given outputs.
+
+        Entries that are not given are NaN. The given states are only where the search starts.
+        """
+        inputs = self._input_levels
+        is_given = ~np.isnan(given_outputs)
+
         def motion(x: Array) -> Array:
-            rate = self._dynamics(0, x, self._u)
-            return rate - x if self._sys.dt else rate * self._dt
+            dynamics = self._dynamics(0, x, inputs)
+            return dynamics - x if self._sys.dt else dynamics * self._dt
 
         def misfit(x: Array) -> Array:
-            return np.r_[motion(x), (self._output(0, x, self._u) - y)[~np.isnan(y)]]
+            output_errors = self._output(0, x, inputs) - given_outputs
+            return np.concatenate([motion(x), output_errors[is_given]])
 
-        size = np.nanmax(np.r_[1.0, abs(y), abs(self._u)])
+        def is_at_rest(x: Array) -> bool:
+            size = max(abs(x).max(), AT_REST)
+            return bool(abs(motion(x)).max() <= AT_REST * size)
+
+        largest_signal = np.nanmax(np.r_[1.0, abs(given_outputs), abs(inputs)])
         settings = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14, "x_scale": "jac"}
-        for guess in 1.0, size, 0.0:
-            with np.errstate(all="ignore"), contextlib.suppress(ValueError, ArithmeticError):
-                found = scipy.optimize.least_squares(
-                    misfit, np.nan_to_num(x, nan=guess), **settings
-                ).x
-                if abs(motion(found)).max() > AT_REST * max(abs(found).max(), AT_REST):
-                    found = scipy.optimize.least_squares(motion, found, **settings).x
-                if abs(motion(found)).max() <= AT_REST * max(abs(found).max(), AT_REST):
-                    return found
+        for guess in (1.0, largest_signal, 0.0):
+            first = np.nan_to_num(given_states, nan=guess)
+            try:
+                with np.errstate(all="ignore"):
+                    x = scipy.optimize.least_squares(misfit, first, **settings).x
+                    if not is_at_rest(x):
+                        # The outputs may be a little off, but the state must not move.
+                        x = scipy.optimize.least_squares(motion, x, **settings).x
+                    if is_at_rest(x):
+                        return x
+            except (ValueError, ArithmeticError):
+                continue
         raise ModelError(
             f"true_plant has no operating point that could be found: no state is at rest under the "
-            f"inputs {self._u}. If its states are the model's, give them the same labels and put "
+            f"inputs {inputs}. If its states are the model's, give them the same labels and put "
             "them in the model's operating_point"
         )
 
     def _linearised(self, states: Labels, model: Plant) -> Plant:
-        (x, y, u), back = self._order, self._back
-        found = control.linearize(self._sys, self._x[back[0]], self._u[back[2]] if len(u) else 0)
-        parts = [
-            found.A[np.ix_(x, x)],
-            found.B[np.ix_(x, u)],
-            found.C[np.ix_(y, x)],
-            found.D[np.ix_(y, u)],
-        ]
-        A, B, C, D = (self._checked(part, 0) for part in parts)
-        A, B, _ = (A, B, None) if self._sys.dt else sampled(A, B, 0 * A, self._dt)
+        """Return the system's linearisation at the operating point, without process noise."""
+        x0 = self._state_levels[self._inverse_state_order]
+        u0 = self._input_levels[self._inverse_input_order] if self._sys.ninputs else 0
+        linear = control.linearize(self._sys, x0, u0)
+        A = _checked(linear.A[np.ix_(self._state_order, self._state_order)], 0)
+        B = _checked(linear.B[np.ix_(self._state_order, self._input_order)], 0)
+        C = _checked(linear.C[np.ix_(self._output_order, self._state_order)], 0)
+        D = _checked(linear.D[np.ix_(self._output_order, self._input_order)], 0)
+        if not self._sys.dt:
+            A, B, _ = sampled(A, B, np.zeros_like(A), self._dt)
         sys = state_space(
             [A, B, C, D], model.dt, "plant", model.input_labels, model.output_labels, states
         )
         return Plant(sys, 0, model.sensor_noise)
 
+    # The next three methods are for one trial, in absolute units and in the model's order.
+
     def _dynamics(self, t: float, x: Array, u: Array) -> Array:
-        return np.ravel(self._sys.dynamics(t, x[self._back[0]], u[self._back[2]]))[self._order[0]]
+        """Return the next state of a discrete system, or the derivative of a continuous one's."""
+        result = self._sys.dynamics(t, x[self._inverse_state_order], u[self._inverse_input_order])
+        return np.ravel(result)[self._state_order]
 
     def _output(self, t: float, x: Array, u: Array) -> Array:
-        return np.ravel(self._sys.output(t, x[self._back[0]], u[self._back[2]]))[self._order[1]]
+        result = self._sys.output(t, x[self._inverse_state_order], u[self._inverse_input_order])
+        return np.ravel(result)[self._output_order]
 
-    def _step(self, t: float, x: Array, u: Array) -> Array:
+    def _next_state(self, t: float, x: Array, u: Array) -> Array:
+        """Return the state one sample later, with the input held."""
         if self._sys.dt:
             return self._dynamics(t, x, u)
-        ends, info = scipy.integrate.odeint(
-            lambda x, t: self._checked(self._dynamics(t, x, u), t),
+
+        def derivative(state: Array, time: float) -> Array:
+            return _checked(self._dynamics(time, state, u), time)
+
+        size = abs(x).max()
+        if size == 0:
+            size = 1.0
+        states, report = scipy.integrate.odeint(
+            derivative,
             x,
             [t, t + self._dt],
-            rtol=RELATIVE_ERROR,
-            atol=RELATIVE_ERROR * 1e-3 * (abs(x).max() or 1.0),
+            rtol=INTEGRATION_ERROR,
+            atol=INTEGRATION_ERROR * 1e-3 * size,
             mxstep=20_000,
             full_output=True,
         )
-        if "successful" not in info["message"]:
-            raise SolverError(f"true_plant could not be integrated at t={t:g}: {info['message']}")
-        return ends[-1]
+        if "successful" not in report["message"]:
+            raise SolverError(f"true_plant could not be integrated at t={t:g}: {report['message']}")
+        return states[-1]
 
-    def _checked(self, values: Array, t: float) -> Array:
-        if np.iscomplexobj(values) or not np.isfinite(values).all():
-            raise ModelError(
-                f"true_plant returned NaN, inf or a complex number at t={t:g}: it has left the "
-                "region where its equations hold, or the loop is unstable"
-            )
-        return values
+    def next_states(self, index: int, states: Array, inputs: Array) -> Array:
+        """Return the states after the sample `index`. All are deviations, as (signal, trials)."""
+        absolute = self._for_each_trial(self._next_state, index, states, inputs)
+        return (absolute - self._state_levels).T
 
-    def _each(self, function: Callable[..., Array], index: int, x: Array, u: Array) -> Array:
-        t, pairs = index * self._dt, zip(x.T + self._x, u.T + self._u, strict=True)
-        return self._checked(np.array([function(t, *pair) for pair in pairs]), t)
+    def outputs(self, index: int, states: Array, inputs: Array) -> Array:
+        """Return the outputs at the sample `index`. All are deviations, as (signal, trials)."""
+        absolute = self._for_each_trial(self._output, index, states, inputs)
+        return (absolute - self._output_levels).T
 
-    def following(self, index: int, x: Array, u: Array) -> Array:
-        """The next states, for deviations with a column for each trial."""
-        return (self._each(self._step, index, x, u) - self._x).T
+    def _for_each_trial(
+        self, function: Callable[..., Array], index: int, states: Array, inputs: Array
+    ) -> Array:
+        """Call a function of (t, x, u) in absolute units, and return a row for each trial."""
+        t = index * self._dt
+        trials = zip(states.T + self._state_levels, inputs.T + self._input_levels, strict=True)
+        return _checked(np.array([function(t, x, u) for x, u in trials]), t)
 
-    def outputs(self, index: int, x: Array, u: Array) -> Array:
-        """The outputs, in the same way."""
-        return (self._each(self._output, index, x, u) - self._y).T
+
+def _check_time_base(sys: control.NonlinearIOSystem, model: Plant) -> None:
+    """Refuse a system that cannot be sampled at the model's rate."""
+    is_continuous = sys.dt is not None and not sys.dt
+    if sys.dt is None or (is_continuous and model.dt is True):
+        raise ModelError(
+            "true_plant must have dt=0 or the model's dt, and a continuous one needs a model "
+            f"with a sample time; got dt={sys.dt} and dt={model.dt}"
+        )
+    if not is_continuous:
+        check_sample_time(model, sys.dt, "true_plant")
+
+
+def _checked(values: Array, t: float) -> Array:
+    """Return what the system gave at the time t, if that is real and finite."""
+    if np.iscomplexobj(values) or not np.isfinite(values).all():
+        raise ModelError(
+            f"true_plant returned NaN, inf or a complex number at t={t:g}: it has left the "
+            "region where its equations hold, or the loop is unstable"
+        )
+    return values
 
 
 class NonlinearProcess(Process):
-    """Steps the loop with the system's own states and outputs."""
+    """A `NonlinearPlant` in the loop, which corrects its linear stand-in at each sample."""
 
     def __init__(self, loop: Loop, system: NonlinearPlant, model: Plant) -> None:
         super().__init__(loop, system.linear, model)
         self._system = system
 
     @property
-    def is_direct(self) -> bool:
+    def has_direct_term(self) -> bool:
+        # There is no telling, so the system is always given its input before its outputs are read.
         return True
 
-    def _now(self, values: Values, trials: int) -> tuple[Array, Array]:
-        return self.state(values, trials), self.loop.signals["applied"](values, trials)
+    def measure(self, stepper: Stepper, sensor_noise: Array, index: int) -> None:
+        inputs = stepper.read(self.loop.signals["applied"])
+        outputs = self._system.outputs(index, self.state(stepper), inputs)
+        stand_in_outputs = stepper.read(self.loop.signals["output"])
+        stepper.values["sensor_noise"] = sensor_noise + outputs - stand_in_outputs
+        stepper.values["measured outputs"] = outputs
 
-    def sensor_noise(self, values: Values, noise: Array, index: int) -> Array:
-        values["measured"] = self._system.outputs(index, *self._now(values, noise.shape[1]))
-        return noise + values["measured"] - self.loop.signals["output"](values, noise.shape[1])
-
-    def following(self, values: Values, noise: Array, index: int) -> Values:
-        x, u = self._now(values, noise.shape[1])
-        if "residual" in self.loop.signals["command"].blocks and not np.array_equal(
-            self._system.outputs(index, x, u), values["measured"]
-        ):
-            raise ModelError(
-                "true_plant is in an algebraic loop, as its output depends at once on its input "
-                "and the controller has a direct term; delay one of them by a sample"
-            )
-        state = self.loop.plant.coordinates.into(self._system.following(index, x, u) + noise)
-        return super().following(values, noise, index) | {"state": state}
+    def advance(self, stepper: Stepper, process_noise: Array, index: int) -> None:
+        states = self.state(stepper)
+        inputs = stepper.read(self.loop.signals["applied"])
+        if "residual" in self.loop.signals["command"].blocks:
+            # The input has changed since the sensors were read, which must not have mattered.
+            outputs = self._system.outputs(index, states, inputs)
+            measured = stepper.values["measured outputs"]
+            assert measured is not None
+            if not np.array_equal(outputs, measured):
+                raise ModelError(
+                    "true_plant is in an algebraic loop, as its output depends at once on its "
+                    "input and the controller has a direct term; delay one of them by a sample"
+                )
+        next_states = self._system.next_states(index, states, inputs) + process_noise
+        super().advance(stepper, process_noise, index)
+        stepper.values["state"] = self.loop.plant.coordinates.into(next_states)
 
     def outputs(self, states: Array, inputs: Array) -> Array:
-        pairs = enumerate(zip(states, inputs, strict=True))
-        return np.array([self._system.outputs(index, *pair) for index, pair in pairs])
+        samples = enumerate(zip(states, inputs, strict=True))
+        return np.array([self._system.outputs(index, x, u) for index, (x, u) in samples])

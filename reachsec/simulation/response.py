@@ -1,6 +1,5 @@
 """The result of a simulation."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,38 +8,20 @@ from control import ControlPlot
 from matplotlib.axes import Axes
 
 from reachsec.base import checks
-from reachsec.base.immutable import Immutable, cached, locked
+from reachsec.base.immutable import Immutable, cached, locked, replaced
 from reachsec.base.labels import derived, numbered, plane_of
 from reachsec.base.tables import data_frame
 from reachsec.base.types import Array, Labels, SignalKeys
 from reachsec.detectors.response import DetectorResponse, columns_of, statistic_of, time_label
 from reachsec.errors import ModelError
+from reachsec.models.bounded_inputs import ACTUATOR_ATTACK
 from reachsec.models.plant import sample_times
 from reachsec.models.true_plant import NO_ERROR
-from reachsec.numerics.linear_map import unstacked
 from reachsec.plotting import regions, series
 from reachsec.sets.ellipsoids.ellipsoid import Ellipsoid
 from reachsec.sets.reachable_set import ReachableSet
-from reachsec.simulation.experiment import Experiment, Histories, Summary
-from reachsec.simulation.noise import Noise
-
-# A larger cloud is thinned to this many points, and its outermost ones are always drawn.
-CLOUD_POINTS = 20_000
-CLOUD_DIRECTIONS = 32
-
-
-def _recorded(name: str, doc: str) -> Any:
-    def signal(self: "SimulationResponse") -> Array:
-        if not self._record:
-            raise ModelError(f"{name} was not recorded; simulate with record=True")
-        if name == "errors":
-            self._require_error()
-        source = {"limit_alarms": np.zeros((self.steps, 0, self.trials), dtype=bool)} | self._record
-        if name not in source:
-            source = self._noise if name.endswith("noise") else self._derived
-        return locked(np.moveaxis(source[name], 0, -1))
-
-    return property(signal, doc=doc)
+from reachsec.simulation.experiment import Experiment, Record, Summary
+from reachsec.simulation.noise import Noise, NoiseRecord
 
 
 class SimulationResponse(Immutable):
@@ -58,41 +39,99 @@ class SimulationResponse(Immutable):
         The largest magnitude of each entry of x.
     """
 
-    states = _recorded("states", "The plant's state x, as (signal, trial, time).")
-    errors = _recorded("errors", "The estimation error e, as (signal, trial, time).")
-    residuals = _recorded("residuals", "The residual r, as (signal, trial, time).")
-    attacks = _recorded("attacks", "The injection δ, as (signal, trial, time).")
-    actuator_attacks = _recorded(
-        "actuator_attacks", "What is added to u, as (signal, trial, time)."
-    )
-    inputs = _recorded("inputs", "The input that the plant gets, as (signal, trial, time).")
-    outputs = _recorded("outputs", "The true output, without η or δ, as (signal, trial, time).")
-    process_noise = _recorded("process_noise", "The noise v, as (signal, trial, time).")
-    sensor_noise = _recorded("sensor_noise", "The noise η, as (signal, trial, time).")
-    statistic = _recorded("statistic", "The detector's statistic, as (trial, time).")
-    alarms = _recorded("alarms", "Whether the detector or a limit alarm is on, as (trial, time).")
-    limit_alarms = _recorded(
-        "limit_alarms", "Whether each limit alarm is on, as (alarm, trial, time)."
-    )
-
     def __init__(
-        self, experiment: Experiment, trials: int, summary: Summary, record: Histories, noise: Noise
+        self, experiment: Experiment, trials: int, summary: Summary, record: Record, noise: Noise
     ) -> None:
-        detector, steps = experiment.detector, experiment.steps
-        start = None if experiment.attack is None else experiment.attack.start
-        self._plant, self._threshold = detector.observer.plant, detector.threshold
-        self._start, self._record, self._source = start, record, noise
-        self._experiment = dataclasses.replace(experiment, attack=None)
-        self.steps, self.trials = steps, trials
-        self.alarm_rate = summary.alarms / (steps * trials)
-        self.attack_alarm_rate = (
-            None if start is None else summary.alarms_under_attack / ((steps - start) * trials)
-        )
-        self.peak_states, self._summary = summary.peak_states, summary
+        self.steps = experiment.steps
+        self.trials = trials
+        self.alarm_rate = summary.alarms / (self.steps * trials)
+        self.peak_states = summary.peak_states
+        attack_start = None
+        attack_alarm_rate = None
+        if experiment.attack is not None:
+            attack_start = experiment.attack.start
+            attacked_samples = (self.steps - attack_start) * trials
+            attack_alarm_rate = summary.alarms_under_attack / attacked_samples
+        self.attack_alarm_rate = attack_alarm_rate
 
-    def _require_error(self) -> None:
-        if not self._experiment.process.has_error:
-            raise ModelError(NO_ERROR)
+        self._attack_start = attack_start
+        # A user's attack need not pickle, and is not needed again.
+        self._experiment = replaced(experiment, attack=None)
+        self._plant = experiment.detector.observer.plant
+        self._summary = summary
+        self._record = record
+        self._noise_source = noise
+
+    @property
+    def states(self) -> Array:
+        """The plant's state x, as (signal, trial, time)."""
+        return self._read("states")
+
+    @property
+    def errors(self) -> Array:
+        """The estimation error e, as (signal, trial, time)."""
+        self._require_record("errors")
+        self._require_error()
+        return self._read("errors")
+
+    @property
+    def residuals(self) -> Array:
+        """The residual r, as (signal, trial, time)."""
+        return self._read("residuals")
+
+    @property
+    def attacks(self) -> Array:
+        """The injection δ, as (signal, trial, time)."""
+        return self._read("attacks")
+
+    @property
+    def actuator_attacks(self) -> Array:
+        """What is added to u, as (signal, trial, time)."""
+        return self._read_or_zeros(ACTUATOR_ATTACK, self._plant.ninputs, float)
+
+    @property
+    def inputs(self) -> Array:
+        """The input that the plant gets, as (signal, trial, time)."""
+        self._require_record("inputs")
+        return _time_last(self._inputs)
+
+    @property
+    def outputs(self) -> Array:
+        """The true output, without η or δ, as (signal, trial, time)."""
+        self._require_record("outputs")
+        return _time_last(self._outputs)
+
+    @property
+    def process_noise(self) -> Array:
+        """The noise v, as (signal, trial, time)."""
+        self._require_record("process_noise")
+        return _time_last(self._noise.process)
+
+    @property
+    def sensor_noise(self) -> Array:
+        """The noise η, as (signal, trial, time)."""
+        self._require_record("sensor_noise")
+        return _time_last(self._noise.sensor)
+
+    @property
+    def statistic(self) -> Array:
+        """The detector's statistic, as (trial, time)."""
+        return self._read("statistic")
+
+    @property
+    def alarms(self) -> Array:
+        """Whether the detector or a limit alarm is on, as (trial, time)."""
+        return self._read("alarms")
+
+    @property
+    def limit_alarms(self) -> Array:
+        """Whether each limit alarm is on, as (alarm, trial, time)."""
+        return self._read_or_zeros("limit_alarms", 0, bool)
+
+    @property
+    def time(self) -> Array:
+        """The time of each sample."""
+        return locked(sample_times(self._plant, self.steps))
 
     @property
     def peak_errors(self) -> Array:
@@ -106,40 +145,60 @@ class SimulationResponse(Immutable):
         self._require_error()
         return locked(np.sqrt(self._summary.squared_errors / (self.steps * self.trials)))
 
-    @property
-    @cached
-    def _noise(self) -> Histories:
-        return dict(
-            zip(("process_noise", "sensor_noise"), self._source.whole(self.steps), strict=True)
-        )
+    def _require_record(self, name: str) -> None:
+        if not self._record:
+            raise ModelError(f"{name} was not recorded; simulate with record=True")
+
+    def _require_error(self) -> None:
+        if not self._experiment.process.has_error:
+            raise ModelError(NO_ERROR)
+
+    def _read(self, name: str) -> Array:
+        """Return a recorded signal, with time as its last axis."""
+        self._require_record(name)
+        return _time_last(self._record[name])
+
+    def _read_or_zeros(self, name: str, size: int, dtype: type) -> Array:
+        """Return a signal that is recorded only if the loop has it, and is otherwise zero."""
+        if self._record and name not in self._record:
+            return locked(np.zeros((size, self.trials, self.steps), dtype))
+        return self._read(name)
+
+    # To save memory, the next three signals are not recorded, but worked out when asked for. Each
+    # is (time, signal, trial).
 
     @property
     @cached
-    def _derived(self) -> Histories:
-        """The inputs and outputs, which follow from the residuals, and so are not stored."""
-        experiment, record, trials = self._experiment, self._record, self.trials
-        first = np.hstack([experiment.first_states(batch) for batch in self._source.batches()])
-        loop, values = experiment.loop, unstacked(first, experiment.loop.layout)
-        inputs = np.zeros((self.steps, self._plant.ninputs, trials))
-        added = record.get("actuator_attacks", inputs.copy())
+    def _noise(self) -> NoiseRecord:
+        return self._noise_source.whole(self.steps)
+
+    @property
+    @cached
+    def _inputs(self) -> Array:
+        """The inputs, from running the observer and controller again on the recorded residuals."""
+        experiment = self._experiment
+        loop = experiment.process.loop
+        batches = self._noise_source.batches()
+        first_states = np.hstack([experiment.first_states(batch) for batch in batches])
+        stepper = experiment.stepper(first_states)
+        bounded_ports = [bounded_input.name for bounded_input in loop.bounded_inputs]
+
+        inputs = np.zeros((self.steps, self._plant.ninputs, self.trials))
         with np.errstate(all="ignore"):
-            for k, r in enumerate(record["residuals"]):
-                values["residual"] = r
-                experiment.drive(values, None, trials)
-                inputs[k] = loop.signals["clipped"](values, trials) + added[k]
-                values = {x: loop.steps[x](values, trials) for x in ("estimate", "controller")}
-            inputs = inputs.clip(*self._plant.signals.ranges.T[..., None])  # against rounding
-            outputs = experiment.process.outputs(record["states"], inputs)
-        return {
-            "actuator_attacks": added,
-            "inputs": inputs,
-            "outputs": outputs,
-        }
+            for index, residual in enumerate(self._record["residuals"]):
+                stepper.values["residual"] = residual
+                stepper.drive({name: self._record[name][index] for name in bounded_ports})
+                inputs[index] = stepper.read(loop.signals["applied"])
+                stepper.advance(["estimate", "controller"])
+        # The command plus its excess may be outside the range by rounding.
+        ranges = self._plant.signals.ranges
+        return inputs.clip(ranges[:, :1], ranges[:, 1:])
 
     @property
-    def time(self) -> Array:
-        """The time of each sample."""
-        return locked(sample_times(self._plant, self.steps))
+    @cached
+    def _outputs(self) -> Array:
+        with np.errstate(all="ignore"):
+            return self._experiment.process.outputs(self._record["states"], self._inputs)
 
     def plot(
         self, trial: int = 0, ax: Sequence[Axes] | None = None, *, of: str = "error"
@@ -160,8 +219,10 @@ class SimulationResponse(Immutable):
         statistic = statistic_of(self._detection(), trial)
         values, labels = self._signal(of)
         panel = series.Panel(of, values[:, int(trial)], labels)
-        start = self.time[self._start] if self._start else None
-        return series.history(self.time, time_label(self._plant.dt), [panel], statistic, ax, start)
+        # An attack from the very first sample needs no mark.
+        start_time = self.time[self._attack_start] if self._attack_start else None
+        time_name = time_label(self._plant.dt)
+        return series.history(self.time, time_name, [panel], statistic, ax, start_time)
 
     def plot_cloud(
         self,
@@ -197,47 +258,51 @@ class SimulationResponse(Immutable):
                 raise ModelError(
                     f"bound must be an Ellipsoid or ReachableSet in {len(labels)} dimensions"
                 )
-            order = self._plant.axes.states.order(bound.labels, "bound") or range(len(labels))
-            ax = bound.plot([order[i] for i in plane], ax, label="bound").axes[0, 0]
-        points = _thinned(values[plane, :, self._start :].reshape(len(plane), -1))
-        return regions.cloud(points, [labels[i] for i in plane], ax, label, style)
+            order = self._plant.axes.states.order(bound.labels, "bound")
+            plane_of_bound = [order[index] for index in plane] if order else list(plane)
+            ax = bound.plot(plane_of_bound, ax, label="bound").axes[0, 0]
+        attacked_samples = values[plane, :, self._attack_start :]
+        points = _thinned(attacked_samples.reshape(len(plane), -1))
+        return regions.cloud(points, [labels[index] for index in plane], ax, label, style)
 
     def to_pandas(self) -> Any:
         """Return a `pandas.DataFrame` with a row for each trial and sample.
 
         Without a record, return the summaries with a row for each state.
         """
-        states, sensors = self._experiment.process.state_labels, tuple(self._plant.output_labels)
-        has_error = self._experiment.process.has_error
+        process = self._experiment.process
+        states = process.state_labels
         if not self._record:
-            summary: list[tuple[str, Any]] = [("state", states), ("peak_state", self.peak_states)]
-            if has_error:
-                summary += ("peak_error", self.peak_errors), ("rms_error", self.rms_errors)
-            return data_frame(summary)
+            columns: list[tuple[str, Any]] = [("state", states), ("peak_state", self.peak_states)]
+            if process.has_error:
+                columns += [("peak_error", self.peak_errors), ("rms_error", self.rms_errors)]
+            return data_frame(columns)
+
+        sensors = self._plant.axes.outputs.labels
+        labels_by_signal = {"states": states}
+        if process.has_error:
+            labels_by_signal["errors"] = derived("e", states)
+        labels_by_signal["residuals"] = derived("r", sensors)
+        labels_by_signal["attacks"] = derived("delta", sensors)
+        for bounded_input in process.loop.bounded_inputs:
+            labels = derived(bounded_input.symbol, self._plant.axes.inputs.labels)
+            labels_by_signal[bounded_input.name] = labels
+        if "limit_alarms" in self._record:
+            labels_by_signal["limit_alarms"] = numbered("limit_alarm", len(self.limit_alarms))
+
         columns = columns_of(self._detection())
-        for labels, signal in (
-            (states, self.states),
-            *([(derived("e", states), self.errors)] if has_error else []),
-            (derived("r", sensors), self.residuals),
-            (derived("delta", sensors), self.attacks),
-        ):
-            columns += zip(labels, signal.reshape(len(labels), -1), strict=True)
-        if "actuator_attacks" in self._record:
-            labels = derived("a", tuple(self._plant.input_labels))
-            columns += zip(labels, self.actuator_attacks.reshape(len(labels), -1), strict=True)
-        if count := len(self.limit_alarms):
-            columns += zip(
-                numbered("limit_alarm", count), self.limit_alarms.reshape(count, -1), strict=True
-            )
+        for name, labels in labels_by_signal.items():
+            columns += zip(labels, self._read(name).reshape(len(labels), -1), strict=True)
         return data_frame(columns)
 
     def _detection(self) -> DetectorResponse:
-        dt = self._plant.dt
-        return DetectorResponse(self.time, self.statistic, self.alarms, self._threshold, dt)
+        threshold = self._experiment.detector.threshold
+        return DetectorResponse(self.time, self.statistic, self.alarms, threshold, self._plant.dt)
 
     def _signal(self, of: str) -> tuple[Array, Labels]:
-        is_error = checks.as_signal(of) == "error"
-        return self.errors if is_error else self.states, self._experiment.process.state_labels
+        """Return the errors or the states, as the user asks, with the labels of the states."""
+        values = self.errors if checks.as_signal(of) == "error" else self.states
+        return values, self._experiment.process.state_labels
 
     def __repr__(self) -> str:
         return (
@@ -246,11 +311,26 @@ class SimulationResponse(Immutable):
         )
 
 
+def _time_last(signal: Array) -> Array:
+    """Return a read-only view of a record, with time as the last axis and not the first."""
+    return locked(np.moveaxis(signal, 0, -1))
+
+
+# A larger cloud is thinned to this many points.
+CLOUD_POINTS = 20_000
+# Its outermost point in each of this many directions is always drawn too.
+CLOUD_DIRECTIONS = 32
+
+
 def _thinned(points: Array) -> Array:
+    """Return few enough of some points, as (coordinate, point), to draw quickly."""
     count = points.shape[1]
     if count <= CLOUD_POINTS:
         return points
     angles = np.arange(CLOUD_DIRECTIONS) * 2 * np.pi / CLOUD_DIRECTIONS
-    normals = np.c_[np.cos(angles), np.sin(angles)][:, : len(points)] / (points.std(1) + 1e-300)
+    unit_normals = np.column_stack([np.cos(angles), np.sin(angles)])[:, : len(points)]
+    # The directions are spread evenly in the cloud's own scale, whatever the units are.
+    normals = unit_normals / (points.std(axis=1) + 1e-300)
     outermost = [np.argmax(normal @ points) for normal in normals]
-    return points[:, np.r_[np.random.default_rng(0).choice(count, CLOUD_POINTS), outermost]]
+    sample = np.random.default_rng(0).choice(count, CLOUD_POINTS)
+    return points[:, np.concatenate([sample, outermost])]

@@ -1,7 +1,6 @@
 """Monte Carlo runs of the plant, observer and detector under an attack."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -13,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import checks, sizes
 from reachsec.base.labels import listing
-from reachsec.base.types import Array
 from reachsec.base.workers import Progress, spread
 from reachsec.detectors.detector import Detector, mismatch
 from reachsec.detectors.limit_alarm import LimitAlarm, Watch, as_alarms, watching
 from reachsec.errors import ModelError, warn
-from reachsec.models.channels import actuator_limits, attacked_mask
+from reachsec.models.bounded_inputs import BoundedInput
+from reachsec.models.channels import attacked_mask
 from reachsec.models.closed_loop import closed_loop
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
@@ -26,13 +25,13 @@ from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
 from reachsec.models.true_plant import matched, shares_states
 from reachsec.simulation import start
-from reachsec.simulation.attack import Attack, Scenario, Setting
-from reachsec.simulation.builtin_attacks import PlannedAttack
-from reachsec.simulation.experiment import Experiment, Histories, Summary
+from reachsec.simulation.attack import Attack, bounded_inputs_of
+from reachsec.simulation.experiment import Experiment, Record, Summary
 from reachsec.simulation.noise import Noise
 from reachsec.simulation.nonlinear import NonlinearPlant, NonlinearProcess
 from reachsec.simulation.process import Process
 from reachsec.simulation.response import SimulationResponse
+from reachsec.simulation.script import Scenario, Setting, forging_attack
 
 
 def simulate(
@@ -85,101 +84,150 @@ def simulate(
     alarms : LimitAlarm or sequence of them
         Limit alarms to record beside the detector.
     """
-    observer = checks.as_instance(detector, "detector", Detector).observer
-    plant = observer.plant
-    steps, trials = checks.as_count(steps, "steps"), checks.as_count(trials, "trials")
-    if attack is not None and checks.as_instance(attack, "attack", Attack).start >= steps:
-        raise ModelError(f"the attack's start={attack.start} must be below steps={steps}")
-    record, from_rest = checks.as_flag(record, "record"), checks.as_flag(from_rest, "from_rest")
-    attacked = attacked_mask(plant, None if attack is None else attack.attacked_sensors)
-    actuators = actuator_limits(plant, None if attack is None else attack.attacked_actuators)
-    own = attack.setting if isinstance(attack, Scenario) else Setting(None, None, ())
-    law = own.law.on(plant) if own.law and controller is None else ControlLaw(plant, controller)
-    watch = watching(as_alarms(alarms) or own.alarms, observer)
-    process = _process(
-        observer, law, actuators, watch, own.true_plant if true_plant is None else true_plant
-    )
-    loop, script, length = process.loop, None, steps
-    own_states = shares_states(process.plant, own.true_plant or plant)
-    if isinstance(attack, Scenario):
-        script = attack.script
-        if noise is None and own_states:
-            noise, length = (script.process_noise, script.sensor_noise), script.attack.shape[1]
-        if true_plant is not None:
-            attack = PlannedAttack(script.zeta, script.actuator_attack, 0, attack)
-    if noise is None and isinstance(process, NonlinearProcess) and not process.has_error:
+    checks.as_instance(detector, "detector", Detector)
+    steps = checks.as_count(steps, "steps")
+    trials = checks.as_count(trials, "trials")
+    if attack is not None:
+        checks.as_instance(attack, "attack", Attack)
+        if attack.start >= steps:
+            raise ModelError(f"the attack's start={attack.start} must be below steps={steps}")
+    record = checks.as_flag(record, "record")
+    from_rest = checks.as_flag(from_rest, "from_rest")
+
+    model = detector.observer.plant
+    attacked = attacked_mask(model, None if attack is None else attack.attacked_sensors)
+    process, watch = _build_loop(detector.observer, attack, controller, true_plant, alarms)
+
+    scenario = attack if isinstance(attack, Scenario) else None
+    noise_length = steps
+    if noise is None and scenario is not None and _has_states_of(scenario, process, model):
+        noise = (scenario.script.process_noise, scenario.script.sensor_noise)
+        noise_length = scenario.script.sample_count
+    if noise is None:
+        _require_noise_model(process)
+    noise_source = Noise(process.plant, trials, seed, noise, noise_length)
+
+    detector.threshold  # noqa: B018 - tune once, here, and not on every worker
+    if noise is None and process.plant is model and mismatch(detector):
+        warn(
+            f"{mismatch(detector)}. It keeps its Σ and threshold, but the noise is drawn from the "
+            "model, so it alarms at another rate; Plant.fit_noise brings the model closer"
+        )
+
+    first = _choose_start(detector, process, watch, scenario, from_rest)
+    if scenario is not None and true_plant is not None:
+        attack = forging_attack(scenario, scenario.script.zeta, scenario.script.bounded_inputs, 0)
+    experiment = Experiment(detector, attack, attacked, process, watch, steps, record, first)
+    summary, whole_record = _run(experiment, noise_source, trials, executor)
+    return SimulationResponse(experiment, trials, summary, whole_record, noise_source)
+
+
+def _build_loop(
+    observer: LuenbergerObserver,
+    attack: Attack | None,
+    controller: ControllerLike,
+    true_plant: Any,
+    alarms: Any,
+) -> tuple[Process, Watch]:
+    """Return the plant in its loop, and the limit alarms, from the arguments of `simulate`.
+
+    A worst case supplies each of the controller, the true plant and the alarms that is not given.
+    """
+    model = observer.plant
+    bounded_inputs = () if attack is None else bounded_inputs_of(attack, model)
+    setting = attack.setting if isinstance(attack, Scenario) else Setting(None, None, ())
+
+    if controller is None and setting.law is not None:
+        law = setting.law.on(model)
+    else:
+        law = ControlLaw(model, controller)
+    limit_alarms = as_alarms(alarms)
+    if not limit_alarms:
+        limit_alarms = setting.alarms
+    watch = watching(limit_alarms, observer)
+    if true_plant is None:
+        true_plant = setting.true_plant
+    return _process(observer, law, bounded_inputs, watch, true_plant), watch
+
+
+def _process(
+    observer: LuenbergerObserver,
+    law: ControlLaw,
+    bounded_inputs: Sequence[BoundedInput],
+    watch: Watch,
+    true_plant: Any,
+) -> Process:
+    """Return the model, a linear true plant or a python-control system, in its loop."""
+    model = observer.plant
+    if true_plant is None:
+        loop = closed_loop(observer, law, bounded_inputs, None, watch.copies)
+        return Process(loop, model, model)
+    if isinstance(true_plant, Plant):
+        plant = matched(model, true_plant)
+        loop = closed_loop(observer, law, bounded_inputs, plant.realisation, watch.copies)
+        return Process(loop, plant, model)
+    system = NonlinearPlant(true_plant, model)
+    loop = closed_loop(observer, law, bounded_inputs, system.linear.realisation, watch.copies)
+    return NonlinearProcess(loop, system, model)
+
+
+def _has_states_of(scenario: Scenario, process: Process, model: Plant) -> bool:
+    """Return whether the plant that runs has the states that a scenario was written for."""
+    scripted_plant = scenario.setting.true_plant
+    return shares_states(process.plant, model if scripted_plant is None else scripted_plant)
+
+
+def _require_noise_model(process: Process) -> None:
+    """Refuse to draw noise for a python-control system whose states are not the model's."""
+    if isinstance(process, NonlinearProcess) and not process.has_error:
         raise ModelError(
             "true_plant has other states than the model, so the model's process noise does not "
             "fit it; pass noise=(v, η), with a row of v for each of "
             f"{listing(process.state_labels)}"
         )
-    source = Noise(process.plant, trials, seed, noise, length)
-    detector.threshold  # noqa: B018 - tune once, here, and not on every worker
-    if noise is None and process.plant is plant and mismatch(detector):
-        warn(
-            f"{mismatch(detector)}. It keeps its Σ and threshold, but the noise is drawn from the "
-            "model, so it alarms at another rate; Plant.fit_noise brings the model closer"
-        )
+
+
+def _choose_start(
+    detector: Detector, process: Process, watch: Watch, scenario: Scenario | None, from_rest: bool
+) -> start.Start:
+    """Return how each trial begins."""
     if from_rest:
-        first = start.at_rest(detector, loop)
-    elif script is None:
-        first = start.running(detector, loop, process.plant)
-    else:
-        first = start.scripted(detector, loop, script, own_states, watch.alarms == own.alarms)
-    experiment = Experiment(
+        return start.at_rest(detector, process.loop)
+    if scenario is None:
+        return start.running(detector, process.loop, process.plant)
+    return start.scripted(
         detector,
-        attack,
-        attacked,
-        actuators,
-        loop,
-        process,
-        watch,
-        steps,
-        record,
-        first,
+        process.loop,
+        scenario.script,
+        has_same_states=_has_states_of(scenario, process, detector.observer.plant),
+        has_same_alarms=watch.alarms == scenario.setting.alarms,
     )
-    if record:
-        values = steps * trials * sum(map(math.prod, experiment.signal_sizes.values()))
-        sizes.within(values, sizes.RECORDED_VALUES, "recorded values", "use record=False")
-    whole = experiment.new_record(steps, trials) if record else {}
-    with Progress(steps * trials, "simulating", "sample") as progress:
-        summary = _run(experiment, source, whole, executor, progress)
-    return SimulationResponse(experiment, trials, summary, whole, source)
-
-
-def _process(
-    observer: LuenbergerObserver, law: ControlLaw, actuators: Array, watch: Watch, true_plant: Any
-) -> Process:
-    """The loop, with whatever plant runs in it."""
-    model = observer.plant
-    closed = functools.partial(closed_loop, observer, law, actuators, copies=watch.copies)
-    if true_plant is None:
-        return Process(closed(), model, model)
-    if isinstance(true_plant, Plant):
-        plant = matched(model, true_plant)
-        return Process(closed(plant.realisation), plant, model)
-    system = NonlinearPlant(true_plant, model)
-    return NonlinearProcess(closed(system.linear.realisation), system, model)
 
 
 def _run(
-    experiment: Experiment,
-    noise: Noise,
-    whole: Histories,
-    executor: Executor | None,
-    progress: Progress,
-) -> Summary:
-    """Run every batch, filling in the `whole` record if it has any signals."""
+    experiment: Experiment, noise: Noise, trials: int, executor: Executor | None
+) -> tuple[Summary, Record]:
+    """Run every batch, and return the summary and the record of all trials."""
+    whole_record = {}
+    if experiment.is_recorded:
+        values_per_sample = sum(math.prod(shape) for shape in experiment.signal_shapes.values())
+        value_count = experiment.steps * trials * values_per_sample
+        sizes.within(value_count, sizes.RECORDED_VALUES, "recorded values", "use record=False")
+        whole_record = experiment.new_record(experiment.steps, trials)
+
     total = Summary.empty(len(experiment.process.state_labels))
-    with contextlib.closing(spread(experiment.run, noise.batches(), executor)) as remote:
+    progress = Progress(experiment.steps * trials, "simulating", "sample")
+    from_workers = spread(experiment.run, noise.batches(), executor)
+    with progress, contextlib.closing(from_workers):
         for batch in noise.batches():
-            part = {name: values[..., batch.span] for name, values in whole.items()}
+            part = {name: values[..., batch.span] for name, values in whole_record.items()}
             if executor is None:
+                # Here a batch can write straight into the whole record.
                 summary, _ = experiment.run(batch, part, progress.advance)
             else:
-                summary, returned = next(remote)
+                summary, returned = next(from_workers)
                 for name, target in part.items():
                     target[...] = returned[name]
                 progress.advance(experiment.steps * batch.trials)
             total = total.joined(summary)
-    return total
+    return total, whole_record

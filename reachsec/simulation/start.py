@@ -1,79 +1,144 @@
-"""Where a simulation begins."""
+"""Where a simulation begins: at rest, on the running plant, or where a worst case says."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
 from reachsec.errors import ModelError
-from reachsec.models.loop import Loop
+from reachsec.models.control_law import ControlLaw
+from reachsec.models.loop import Loop, alarm_estimate
 from reachsec.models.plant import Plant
 from reachsec.numerics.linear_map import unstacked
 from reachsec.numerics.matrices import psd_factor
 from reachsec.sets.inputs import norms
-from reachsec.simulation.attack import Script
-from reachsec.simulation.experiment import Start
+from reachsec.simulation.script import Script
+
+
+class Start(NamedTuple):
+    """The loop's first states, which are ``mean + factor @ g`` for standard normal g.
+
+    Attributes
+    ----------
+    mean, factor : ndarray
+        They are (loop.size,) and (loop.size, any).
+    detector_state : ndarray
+        The detector's memory, for one trial.
+    """
+
+    mean: Array
+    factor: Array
+    detector_state: Array
 
 
 def at_rest(detector: Detector, loop: Loop) -> Start:
-    """x = x̂ = 0."""
+    """Return the start with x = x̂ = 0, and with the controller and the detector at rest."""
     return Start(np.zeros(loop.size), np.zeros((loop.size, 0)), detector.start(1))
 
 
 def running(detector: Detector, loop: Loop, plant: Plant) -> Start:
-    """The attack-free steady state. Where there is none, the plant's initial covariance."""
-    observer, rest = detector.observer, at_rest(detector, loop)
-    if loop.drifting is None:
-        return rest._replace(factor=loop.running_start)
-    spread = plant.initial_covariance
-    state = None if spread is None else loop.plant.coordinates.into(psd_factor(spread))
-    error = psd_factor(observer.realised_covariance)
-    if loop.apart or (loop.law is not None and loop.law.is_closed):
-        if state is None:
-            return rest._replace(factor=loop.running_start)
-        left, right = loop.drifting
-        moved = loop.held(
-            state, np.zeros((len(error), state.shape[1])) if loop.apart else state, {}
-        )
-        return rest._replace(factor=np.hstack([loop.running_start, right @ left @ moved]))
-    if state is None:
-        return rest._replace(factor=loop.held(error, 0 * error, {}))
-    return rest._replace(factor=loop.held(np.c_[state, 0 * error], np.c_[state, -error], {}))
+    """Return the attack-free steady state, with the detector at rest.
+
+    Modes that have no steady state start from the `plant`'s initial covariance, or else from zero.
+    """
+    return at_rest(detector, loop)._replace(factor=_running_factor(detector, loop, plant))
+
+
+def _running_factor(detector: Detector, loop: Loop, plant: Plant) -> Array:
+    """Return the factor of the running start's covariance, as (loop.size, any)."""
+    if loop.drifting_modes is None:
+        return loop.running_start
+    state_factor = None
+    if plant.initial_covariance is not None:
+        state_factor = loop.plant.coordinates.into(psd_factor(plant.initial_covariance))
+
+    has_controller = loop.law is not None and loop.law.is_closed
+    if not (has_controller or loop.holds_plant_state):
+        # Only the error has a steady state. The whole of x starts afresh, independent of it.
+        error_factor = psd_factor(detector.observer.realised_covariance)
+        no_factor = np.zeros_like(error_factor)
+        if state_factor is None:
+            return loop.stack(state=error_factor, estimate=no_factor)
+        state = np.hstack([state_factor, no_factor])
+        estimate = np.hstack([state_factor, -error_factor])
+        return loop.stack(state, estimate)
+
+    if state_factor is None:
+        return loop.running_start
+    # The modes that settle start in their steady state, and the others get their part of x.
+    if loop.holds_plant_state:
+        estimate = np.zeros((len(loop.L), state_factor.shape[1]))
+    else:
+        estimate = state_factor
+    left, right = loop.drifting_modes
+    return np.hstack([loop.running_start, right @ left @ loop.stack(state_factor, estimate)])
 
 
 def scripted(
-    detector: Detector, loop: Loop, script: Script, own_states: bool = True, own_alarms: bool = True
+    detector: Detector,
+    loop: Loop,
+    script: Script,
+    has_same_states: bool = True,
+    has_same_alarms: bool = True,
 ) -> Start:
-    """The start that goes with a worst case. What it does not know is as likely as can be."""
-    _, factor, memory = at_rest(detector, loop)
-    n, into = len(loop.L), loop.model.coordinates.into
-    if len(script.estimate) != n:
+    """Return the start that a script gives.
+
+    The loop's plant may have other states than the script's, or the loop may have other alarms.
+    What the script then cannot give is set to its most likely value, given the rest.
+    """
+    if len(script.estimate) != len(loop.L):
         raise ModelError(
-            f"the worst case is for a plant with {len(script.estimate)} states, not {n}"
+            f"the worst case is for a plant with {len(script.estimate)} states, not {len(loop.L)}"
         )
-    known = {"estimate": into(script.estimate)}
-    if own_states:
-        known["state"] = loop.plant.coordinates.into(script.state)
     assert loop.law is not None
-    known["controller"] = np.zeros(len(loop.law.A))
-    if script.controller_state.any():
-        if len(script.controller_state) != len(loop.law.states.right):
-            raise ModelError(
-                "the worst case starts its own controller's states, which this controller lacks; "
-                "leave out controller=, or use against_random_noise()"
-            )
-        known["controller"] = loop.law.states.left @ script.controller_state
-    if own_alarms:
-        known |= {f"estimate {i}": into(copy) for i, copy in enumerate(script.copies)}
-    if unknown := {"state", *(f"estimate {i}" for i in range(len(loop.copies)))} - set(known):
-        start = unstacked(loop.running_start, loop.layout)
-        spread = {
-            x: loop.signals[x](start, loop.running_start.shape[1]) for x in [*known, *unknown]
-        }
-        rows = np.vstack([spread[name] for name in known])
-        units = np.maximum(norms(rows), np.finfo(float).tiny)
-        likely = np.linalg.lstsq(
-            rows / units[:, None], np.concatenate([*known.values()]) / units, rcond=1e-7
-        )[0]
-        known |= {name: spread[name] @ likely for name in unknown}
+    to_model = loop.model.coordinates.into
+    alarm_estimates = [alarm_estimate(index) for index in range(len(loop.alarm_gains))]
+
+    values = {"estimate": to_model(script.estimate)}
+    if has_same_states:
+        values["state"] = loop.plant.coordinates.into(script.state)
+    values["controller"] = _controller_state(loop.law, script)
+    if has_same_alarms:
+        values.update(zip(alarm_estimates, map(to_model, script.alarm_estimates), strict=False))
+    missing = [name for name in ["state", *alarm_estimates] if name not in values]
+    if missing:
+        values |= _most_likely(loop, missing, values)
+    mean = loop.stack(
+        values["state"],
+        values["estimate"],
+        values["controller"],
+        [values[name] for name in alarm_estimates],
+    )
+
+    detector_state = detector.start(1)
     for zeta in script.prelude.T:
-        memory = detector.step(memory, zeta[:, None])[0]
-    return Start(loop.held(known.pop("state"), known.pop("estimate"), known), factor, memory)
+        detector_state, _, _ = detector.step(detector_state, zeta[:, None])
+    return Start(mean, np.zeros((loop.size, 0)), detector_state)
+
+
+def _controller_state(law: ControlLaw, script: Script) -> Array:
+    """Return a script's first controller state, in the coordinates of a control law."""
+    if not script.controller_state.any():
+        return np.zeros(len(law.A))
+    if len(script.controller_state) != len(law.states.right):
+        raise ModelError(
+            "the worst case starts its own controller's states, which this controller lacks; "
+            "leave out controller=, or use against_random_noise()"
+        )
+    return law.states.left @ script.controller_state
+
+
+def _most_likely(loop: Loop, wanted: list[str], known: dict[str, Array]) -> dict[str, Array]:
+    """Return the mean of some of the loop's signals in the running start, given some others."""
+    start = unstacked(loop.running_start, loop.layout)
+    rank = loop.running_start.shape[1]
+    known_factor = np.vstack([loop.signals[name](start, rank) for name in known])
+    known_values = np.concatenate(list(known.values()))
+
+    # The shortest g that gives the known values is the likeliest. Each value is measured in its
+    # own standard deviations, so that the units do not decide what counts as negligible.
+    deviations = np.maximum(norms(known_factor), np.finfo(float).tiny)
+    scaled_factor = known_factor / deviations[:, None]
+    likeliest, *_ = np.linalg.lstsq(scaled_factor, known_values / deviations, rcond=1e-7)
+    return {name: loop.signals[name](start, rank) @ likeliest for name in wanted}

@@ -8,14 +8,15 @@ from control import ControlPlot
 from matplotlib.axes import Axes
 
 from reachsec.base.immutable import cached, locked
-from reachsec.base.types import Array, Signal
+from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
+from reachsec.models.bounded_inputs import ACTUATOR_ATTACK, BoundedInput
 from reachsec.models.controller import ControllerLike
 from reachsec.models.plant import sample_times
 from reachsec.models.signals import Row
-from reachsec.simulation.attack import Attack, AttackStep, Scenario, Script, Setting
-from reachsec.simulation.builtin_attacks import PlannedAttack, sample_of
+from reachsec.simulation.attack import Attack
 from reachsec.simulation.response import SimulationResponse
+from reachsec.simulation.script import Scenario, Script, Setting, forging_attack
 from reachsec.simulation.simulate import simulate
 
 
@@ -53,46 +54,56 @@ class WorstCase(Scenario):
         self,
         detector: Detector,
         setting: Setting,
+        *,
         attacked: Array,
-        actuators: Array,
+        bounded_inputs: Sequence[BoundedInput],
         aim: Row,
         of: str,
         reach: float,
         script: Script,
-        forged: tuple[Array, Array],
+        script_from_rest: Script,
     ) -> None:
-        held: dict[Signal, float] = {int(i): actuators[i] for i in np.flatnonzero(actuators)}
-        sensors = np.flatnonzero(attacked).tolist()
-        super().__init__(attacked_sensors=sensors, attacked_actuators=held or None)
-        script = Script(*map(locked, script))
-        self._detector, self.setting, self.script, self._forged = detector, setting, script, forged
-        self._label, self.direction, self.of, self.reach = aim.label, aim.state, of, reach
-        self.attack, self.actuator_attack, self.process_noise, self.sensor_noise = script[:4]
-        self.initial_state, self.initial_estimate, self.initial_controller_state = script[4:7]
-        self.prelude = (
-            detector.whitening.root @ script.prelude[:, script.prelude.any(0).cumsum() > 0]
-        )
-        self.steps = self.attack.shape[1] - 1
-        self.time = sample_times(detector.observer.plant, self.steps + 1)
+        super().__init__(script, setting, np.flatnonzero(attacked).tolist(), bounded_inputs)
+        plant = detector.observer.plant
+        # The attributes below then share the script's arrays, and take no copies.
+        for array in script.arrays:
+            locked(array)
+
+        self.reach = reach
+        self.direction = aim.state
+        self.of = of
+        self.steps = script.sample_count - 1
+        self.time = sample_times(plant, script.sample_count)
+        self.attack = script.injection
+        no_actuator_attack = np.zeros((plant.ninputs, script.sample_count))
+        self.actuator_attack = script.bounded_inputs.get(ACTUATOR_ATTACK, no_actuator_attack)
+        self.process_noise = script.process_noise
+        self.sensor_noise = script.sensor_noise
+        self.initial_state = script.state
+        self.initial_estimate = script.estimate
+        self.initial_controller_state = script.controller_state
+        # Zeros at the start of a prelude leave the detector at rest, and are not shown.
+        has_begun = np.logical_or.accumulate(script.prelude.any(axis=0))
+        self.prelude = detector.whitening.root @ script.prelude[:, has_begun]
+
+        self._detector = detector
+        self._label = aim.label
+        # Against random noise the attacker cannot count on a prelude, so it follows this plan.
+        self._zeta_from_rest = script_from_rest.zeta
+        self._records_from_rest = script_from_rest.bounded_inputs
 
     @property
     def controller(self) -> ControllerLike:
         """The controller under which it was found, or None."""
-        return self.setting.law and self.setting.law.controller()
+        if self.setting.law is None:
+            return None
+        return self.setting.law.controller()
 
     @property
     @cached
     def response(self) -> SimulationResponse:
         """The replay, with its states, errors, residuals and alarms."""
         return simulate(self._detector, self, steps=self.steps + 1)
-
-    def inject(self, step: AttackStep) -> Array:
-        if step.index <= self.steps:
-            return self.attack[:, step.index]
-        return step.injection_for(0.0)
-
-    def actuate(self, step: AttackStep) -> Array:
-        return sample_of(self.actuator_attack, step.index)
 
     def against_random_noise(self, start: int = 0) -> Attack:
         """Return the attack alone, which forges the same residuals whatever the noise is.
@@ -102,7 +113,7 @@ class WorstCase(Scenario):
         start : int
             The first sample that is attacked.
         """
-        return PlannedAttack(*self._forged, start, self)
+        return forging_attack(self, self._zeta_from_rest, self._records_from_rest, start)
 
     def plot(self, ax: Sequence[Axes] | None = None) -> ControlPlot:
         """Draw the replay above the detector's statistic.
@@ -119,7 +130,10 @@ class WorstCase(Scenario):
         return self.response.to_pandas()
 
     def __repr__(self) -> str:
-        what = f"the {self.of}"
-        if self._label:
-            what = self._label if self.of == "state" else f"the error in {self._label}"
-        return f"<WorstCase: {what} deviates by {self.reach:.6g} in {self.steps} steps>"
+        if not self._label:
+            signal = f"the {self.of}"
+        elif self.of == "state":
+            signal = self._label
+        else:
+            signal = f"the error in {self._label}"
+        return f"<WorstCase: {signal} deviates by {self.reach:.6g} in {self.steps} steps>"

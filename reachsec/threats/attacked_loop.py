@@ -1,9 +1,23 @@
-"""The attacked loop as a driven system: each port of the loop gets named inputs.
+"""The loop under attack, written as a linear system whose inputs lie in known sets.
 
-The attacker makes the residual r = Σ^(1/2) ζ whatever the detector lets through. A protected sensor
-adds the constraint that its own entry of r is honest, and a limit alarm that a signal equals an
-input in an interval. A clip is an input in the convex hull of its graph. The state is the loop's,
-and then that of the filter whose output is ζ.
+A `Loop` has free ports. This file closes every one of them with an input that lies in a set. The
+result is a `DrivenSystem`, ``s⁺ = A s + B u``, whose reach the folder `sets` can bound.
+
+=====================  ==========================================================================
+What is in the loop    What it becomes
+=====================  ==========================================================================
+The residual           r = Σ^(1/2) ζ, where ζ is any sequence that raises no alarm. That is the
+                       output of the detector's filter, which the input ``attack`` drives.
+The noise              Two inputs in balls, or for a risk one Gaussian input.
+A bounded input        One scalar input in an interval for each of its entries.
+A protected sensor     The constraint that its entry of r is the honest one.
+A band, as of an alarm An input in the interval, and the constraint that the signal equals it.
+A clip                 An input (command, excess) in a polygon around the clip's graph, and the
+                       constraint that the loop's command equals its first entry.
+=====================  ==========================================================================
+
+The state s holds the loop's states, and then those of the detector's filter. A *functional* is a
+row of weights on the stacked (s, u) of one sample.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,223 +28,346 @@ import numpy as np
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
 from reachsec.detectors.alarm_free import QuietSet
+from reachsec.models.bounded_inputs import BoundedInput
 from reachsec.models.channels import protected_part
 from reachsec.models.loop import Band, Loop
 from reachsec.models.signals import Row
-from reachsec.numerics.linear_map import LinearMap, unstacked
+from reachsec.numerics.linear_map import LinearMap, left_out, unstacked
 from reachsec.sets.ellipsoids.gradient import Gradient
 from reachsec.sets.inputs import Input, Oracle, Polytope
 from reachsec.sets.system import GAUSSIAN, DrivenSystem, Gaussian
 
-ATTACK, PROTECTED = "attack", "protected sensors"
+# The name of the input that drives ζ, and of the constraint that the protected sensors add.
+ATTACK = "attack"
+PROTECTED = "protected sensors"
+
+
+def clip_name(index: int) -> str:
+    """Return the name of the input, and of the constraint, that stand for one input's clip."""
+    return f"clip {index}"
 
 
 class BoundedNoise(NamedTuple):
-    """The sets in which v and η lie, in the user's coordinates."""
+    """The sets in which the process noise v and the sensor noise η lie, in the user's units."""
 
     process: Input
     sensor: Input
 
 
 class GaussianNoise(NamedTuple):
-    """The plant's own noise, out to `radius` deviations, and a factor of the whole loop's start."""
+    """The plant's own Gaussian noise, and a Gaussian start, which are bounded together.
+
+    Attributes
+    ----------
+    radius : float
+        How many standard deviations a bound allows for them.
+    start : ndarray
+        A factor of the covariance of the whole loop's first states, as (states, rank).
+    """
 
     radius: float
     start: Array
 
 
 class InputSets(NamedTuple):
-    """Where the inputs lie. No `attack` means honest sensors.
+    """The sets in which the inputs lie. The bounded inputs bring their own, with the loop.
 
     Attributes
     ----------
-    actuators
-        The most that the attacker can add to each input.
-    bands
+    attack : QuietSet or None
+        The sequences ζ that the attacker may show, or None for honest sensors.
+    noise : BoundedNoise or GaussianNoise
+        The noise.
+    bands : sequence of Band
         The signals that stay within an interval.
-    clips
-        By input, a polygon that holds its command and its excess, or an interval for the excess.
-    pushes
-        By input, an interval in which it is driven at will.
+    clips : dict
+        For the index of each input that clips, a polygon that holds its (command, excess), or
+        just an interval that holds its excess. Any other input never clips.
     """
 
     attack: QuietSet | None
     noise: BoundedNoise | GaussianNoise
-    actuators: Array
     bands: Sequence[Band] = ()
     clips: Mapping[int, Polytope] = {}
-    pushes: Mapping[int, Polytope] = {}
-
-
-def clip_name(index: int) -> str:
-    """The name of the input and of the constraint that stand for one clip."""
-    return f"clip {index}"
 
 
 class AttackedLoop(Immutable):
-    """A loop with some sensors attacked. `root` is Σ^(1/2).
+    """A loop whose ports are closed by inputs in sets.
 
-    The loop may be a part or another form of the `whole`, to which a Gaussian start refers.
+    Parameters
+    ----------
+    loop : Loop
+        As much of the loop as the question needs.
+    whole : Loop
+        The whole loop, to whose states a Gaussian start refers. It may be `loop` itself.
+    root : ndarray
+        Σ^(1/2), as (sensors, sensors).
+    attacked : ndarray
+        Whether each sensor is attacked, as (sensors,).
+    sets : InputSets
+        Where the inputs lie.
+    of : {"state", "error"}
+        What the system puts out.
 
     Attributes
     ----------
     ports : dict of LinearMap
-        The loop's ports, as functions of the inputs and states.
+        Each of the loop's ports, as a function of the system's states and inputs.
     zeta, given_noise : LinearMap
-        The same for ζ, and for v in the user's coordinates.
+        The same for ζ, and for the process noise in the user's coordinates.
     """
 
     def __init__(
         self, loop: Loop, whole: Loop, root: Array, attacked: Array, sets: InputSets, of: str
     ) -> None:
-        self.loop, self._whole, self._root, self.attacked = loop, whole, root, attacked
-        self.sets, self._of = sets, of
-        attack, m, k = sets.attack, len(root), len(sets.actuators)
-        A, B, C, D = attack.filter if attack else [np.zeros((i, 0)) for i in (0, 0, m, m)]
-        self._states = loop.layout | {"filter": len(A)}
+        self.loop = loop
+        self.attacked = attacked
+        self.sets = sets
+        self._whole = whole
+        self._root = root
+        self._of = of
+        # The steps below fill these in. Each constraint is a function that must be zero.
         self._inputs: dict[str, Input] = {}
-        memory = LinearMap.variable("filter", len(A))
-        forged = self._added(
-            ATTACK,
-            D.shape[1],
-            attack.budgets if attack else {1: 0.0},
-            attack.oracle if attack else None,
-        )
-        self.zeta, self._filter_step = C @ memory + D @ forged, A @ memory + B @ forged
-        ports, unit = self._noise(), np.eye(k)
-        push = excess = LinearMap(k, {})
-        for i in np.flatnonzero(sets.actuators):
-            push += unit[:, [i]] @ self._added(f"actuator {i}", 1, {1: sets.actuators[i] ** 2})
-        for j, interval in sets.pushes.items():
-            push += unit[:, [j]] @ self._within(f"input {j}", interval)
-        self._ties = {}
-        for j, polytope in sets.clips.items():
-            clip = self._within(clip_name(j), polytope)
-            excess += np.outer(unit[j], np.eye(clip.rows)[-1]) @ clip
-            if clip.rows == 2:
-                self._ties[clip_name(j)] = unit[[j]] @ loop.signals["command"] - np.eye(1, 2) @ clip
+        self._constraints: dict[str, LinearMap] = {}
+
+        self.zeta, self._next_filter_state = self._add_attack()
+        self.given_noise, ports = self._add_noise()
+        for bounded_input in loop.bounded_inputs:
+            ports[bounded_input.name] = self._add_bounded_input(bounded_input)
+        ports["excess"] = self._add_clips()
+        if sets.attack is None:
+            ports["residual"] = loop.residual.without("injection").substituted(ports)
+        else:
+            ports["residual"] = root @ self.zeta
         for band in sets.bands:
-            within = self._within(band.name, Polytope.interval(band.low, band.high))
-            self._ties[band.name] = band.signal.substituted(loop.signals) - within
-        ports |= {"push": push, "excess": excess}
-        residual = root @ self.zeta if attack else loop.residual.substituted(ports)
-        self.ports = ports | {"residual": residual}
-        self._layout = self._states | {
-            name: one.factor.shape[1] for name, one in self._inputs.items()
-        }
+            self._add_band(band)
+        for name in loop.ports:
+            if name not in ports:
+                raise left_out(name)
+        self.ports = ports
+
+        self._state_layout = loop.layout | {"filter": self._next_filter_state.rows}
+        input_layout = {name: member.factor.shape[1] for name, member in self._inputs.items()}
         if isinstance(sets.noise, GaussianNoise):
-            self._layout[GAUSSIAN] = loop.plant.noise.process.shape[1]
+            input_layout[GAUSSIAN] = loop.plant.noise.process.shape[1]
+        self._layout = self._state_layout | input_layout
 
-    def _added(
-        self, name: str, width: int, budgets: Mapping[int, float], oracle: Oracle | None = None
-    ) -> LinearMap:
-        self._inputs[name] = Input(np.zeros((0, width)), budgets, oracle)
-        return LinearMap.variable(name, width)
+    def _add_attack(self) -> tuple[LinearMap, LinearMap]:
+        """Add the input that drives the detector's filter. Return ζ and the filter's next state."""
+        quiet_set = self.sets.attack
+        if quiet_set is None:
+            self._add_ball(ATTACK, 0, {1: 0.0})
+            return LinearMap.zero(len(self._root)), LinearMap.zero(0)
+        A, B, C, D = quiet_set.filter
+        filter_state = LinearMap.variable("filter", len(A))
+        attack = self._add_ball(ATTACK, D.shape[1], quiet_set.budgets, quiet_set.oracle)
+        return C @ filter_state + D @ attack, A @ filter_state + B @ attack
 
-    def _within(self, name: str, polytope: Polytope) -> LinearMap:
-        width = polytope.corners.shape[2]
-        self._inputs[name] = Input.within(np.zeros((0, width)), polytope)
-        return LinearMap.variable(name, width)
-
-    def _noise(self) -> dict[str, LinearMap]:
-        noise, plant = self.sets.noise, self.loop.plant
+    def _add_noise(self) -> tuple[LinearMap, dict[str, LinearMap]]:
+        """Add the noise. Return v in the user's coordinates, and the two ports of the noise."""
+        noise = self.sets.noise
+        plant = self.loop.plant
         if isinstance(noise, GaussianNoise):
             sources = LinearMap.variable(GAUSSIAN, plant.noise.process.shape[1])
-            self.given_noise = plant.given_noise.process @ sources
-            return {
+            ports = {
                 "process_noise": plant.noise.process @ sources,
                 "sensor_noise": plant.noise.sensor @ sources,
             }
+            return plant.given_noise.process @ sources, ports
+
         process, sensor = noise
-        v = self._added("process noise", process.factor.shape[1], process.budgets)
-        eta = LinearMap(len(self._root), {})
-        if not (self.sets.attack and self.attacked.all()):  # else the attacker cancels it
-            eta = sensor.factor @ self._added(
-                "sensor noise", sensor.factor.shape[1], sensor.budgets
-            )
-        self.given_noise = process.factor @ v
-        return {"process_noise": plant.coordinates.into(process.factor) @ v, "sensor_noise": eta}
+        process_input = self._add_ball("process noise", process.factor.shape[1], process.budgets)
+        ports = {"process_noise": plant.coordinates.into(process.factor) @ process_input}
+        if self.sets.attack is not None and self.attacked.all():
+            # The attacker overwrites every reading, and its noise with it.
+            ports["sensor_noise"] = LinearMap.zero(len(self._root))
+        else:
+            sensor_input = self._add_ball("sensor noise", sensor.factor.shape[1], sensor.budgets)
+            ports["sensor_noise"] = sensor.factor @ sensor_input
+        return process.factor @ process_input, ports
+
+    def _add_bounded_input(self, bounded_input: BoundedInput) -> LinearMap:
+        """Add a scalar input for each entry that is used, and return the port that they make."""
+        identity = np.eye(len(bounded_input.ranges))
+        port = LinearMap.zero(len(identity))
+        for index in np.flatnonzero(bounded_input.is_used):
+            name = f"{bounded_input.name} {index}"
+            low, high = bounded_input.ranges[index]
+            if low == -high and high < np.inf:
+                # An even interval is a ball, which is quicker to bound than a polytope.
+                entry = self._add_ball(name, 1, {1: high**2})
+            else:
+                entry = self._add_polytope(name, Polytope.interval(low, high))
+            port += identity[:, [index]] @ entry
+        return port
+
+    def _add_clips(self) -> LinearMap:
+        """Add an input for each clip, and return the excess that they make."""
+        command = self.loop.signals["command"]
+        identity = np.eye(command.rows)
+        excess = LinearMap.zero(command.rows)
+        for index, polytope in self.sets.clips.items():
+            point = self._add_polytope(clip_name(index), polytope)
+            entries = np.eye(point.rows)
+            excess += np.outer(identity[index], entries[-1]) @ point
+            if point.rows == 2:
+                mismatch = identity[[index]] @ command - entries[:1] @ point
+                self._constraints[clip_name(index)] = mismatch
+        return excess
+
+    def _add_band(self, band: Band) -> None:
+        """Add an input in the band's interval, and the constraint that the signal equals it."""
+        level = self._add_polytope(band.name, Polytope.interval(band.low, band.high))
+        self._constraints[band.name] = band.signal.substituted(self.loop.signals) - level
+
+    def _add_ball(
+        self, name: str, size: int, budgets: Mapping[int, float], oracle: Oracle | None = None
+    ) -> LinearMap:
+        """Add an input with budgets on its energy, and return it as a variable.
+
+        Its columns of B are not known until the ports are closed, and `system` fills them in.
+        """
+        self._inputs[name] = Input(np.zeros((0, size)), budgets, oracle)
+        return LinearMap.variable(name, size)
+
+    def _add_polytope(self, name: str, polytope: Polytope) -> LinearMap:
+        """Add an input that lies in a polytope, and return it as a variable."""
+        size = polytope.corners.shape[2]
+        self._inputs[name] = Input.within(np.zeros((0, size)), polytope)
+        return LinearMap.variable(name, size)
 
     def functionals(self, signal: LinearMap) -> Array:
-        """A function of the loop's states and ports, as functionals of the system."""
+        """Return a function of the loop's states and ports as functionals, one for each row."""
         return signal.substituted(self.ports).over(self._layout)
 
     def of_rows(self, rows: Sequence[Row]) -> LinearMap:
-        """Some of the plant's signals, or their errors, as a function of the states and ports."""
-        states, inputs = np.array([x.state for x in rows]), np.array([x.input for x in rows])
-        return self.loop.of_row(states, inputs, self._of)
+        """Return signals of the plant, or their errors, as a function of the states and ports."""
+        state_weights = np.array([row.state for row in rows])
+        input_weights = np.array([row.input for row in rows])
+        return self.loop.plant_signal(state_weights, input_weights, self._of)
 
     def seen_through(self, signal: LinearMap) -> DrivenSystem:
-        """The system whose outputs are a function of the loop's states and ports."""
+        """Return the system whose outputs are a function of the loop's states and ports."""
         return self.system.seen_through(self.functionals(signal))
 
     def named(self, stacked: Array) -> dict[str, Array]:
-        """The system's states and inputs by name, for rows of the stacked (x, u)."""
+        """Split rows of the stacked (s, u) into each state and input, as (its size, rows)."""
         return unstacked(stacked.T, self._layout)
 
     @property
     @cached
     def system(self) -> DrivenSystem:
-        """The driven system. Its output is the plant's state, or the error."""
-        loop, attack, noise = self.loop, self.sets.attack, self.sets.noise
-        steps, ties = self._steps(), {name: self.functionals(x) for name, x in self._ties.items()}
-        gains = []
-        if attack and not self.attacked.all():
-            forged = self.ports["residual"] - loop.signals["honest"]
-            ties = {PROTECTED: self.functionals(forged)[~self.attacked]} | ties
-            # With this K, the protected residuals fix the part of r that they are correlated with.
-            known = protected_part(self._root @ self._root.T, self.attacked)[:, ~self.attacked]
-            gains = [np.pad(self.entry(None) @ known, [(0, 0), (0, len(ties) - 1)])]
-        matrix = np.vstack([self.functionals(step) for step in steps])
-        blocks = {name: M.T for name, M in self.named(matrix).items()}
-        gaussian, memory, extra = None, [], self._states["filter"]
+        """The driven system. It puts out the plant's state or the error, in the user's units."""
+        step_matrix = np.vstack([self.functionals(step) for step in self._next_states()])
+        A = np.ascontiguousarray(step_matrix[:, : len(step_matrix)])
+        columns_of_B = {name: block.T for name, block in self.named(step_matrix).items()}
+        inputs = {}
+        for name, member in self._inputs.items():
+            inputs[name] = member._replace(factor=columns_of_B[name])
+
+        gaussian = None
+        memory = []
+        noise = self.sets.noise
         if isinstance(noise, GaussianNoise):
-            start = (
-                noise.start if loop is self._whole else loop.states_in(self._whole) @ noise.start
-            )
-            gaussian = Gaussian(blocks[GAUSSIAN], np.pad(start, [(0, extra), (0, 0)]), noise.radius)
-            memory = [
-                np.pad(f, [(loop.size, 0), (0, 0)]) for f in (attack.memory if attack else ())
-            ]
-        coordinates = (loop.model if self._of == "error" else loop.plant).coordinates
-        output = None
-        if len(matrix) > loop.signals[self._of].rows or not coordinates.are_given:
-            output = coordinates.out(loop.signals[self._of].over(self._states))
+            gaussian = Gaussian(columns_of_B[GAUSSIAN], self._start_factor(noise), noise.radius)
+            memory = self._filter_memory()
+
+        constraints = {}
+        injection_gains = []
+        if self.sets.attack is not None and not self.attacked.all():
+            injection = self.ports["residual"] - self.loop.signals["honest"]
+            constraints[PROTECTED] = self.functionals(injection)[~self.attacked]
+            injection_gains.append(self._gain_on_protected_sensors())
+        for name, mismatch in self._constraints.items():
+            constraints[name] = self.functionals(mismatch)
+
         return DrivenSystem(
-            np.ascontiguousarray(matrix[:, : len(matrix)]),
-            {name: one._replace(factor=blocks[name]) for name, one in self._inputs.items()},
-            output,
+            A,
+            inputs,
+            self._output_matrix(),
             gaussian=gaussian,
             memory=memory,
-            constraints=ties,
-            injection_gains=gains,
+            constraints=constraints,
+            injection_gains=injection_gains,
         )
 
-    def _steps(self) -> list[LinearMap]:
-        """Each state's next value. A further observer is seen to owe nothing to honest sensors."""
-        steps, held = dict(self.loop.steps), np.diag(self.attacked * 1.0)
-        if self.sets.attack and self.loop.copies:
-            read = held @ LinearMap.variable("residual", len(held))
-            read += (np.eye(len(held)) - held) @ self.loop.signals["honest"]
-            for name in list(steps)[-len(self.loop.copies) :]:
-                steps[name] = steps[name].substituted({"residual": read})
-        return [*steps.values(), self._filter_step]
+    def _next_states(self) -> list[LinearMap]:
+        """Return the next value of each of the system's states, with the ports still open."""
+        next_states = list(self.loop.next_states.values())
+        alarm_count = len(self.loop.alarm_gains)
+        if self.sets.attack is not None and alarm_count:
+            # The constraint says that a protected sensor's residual is honest. Writing that into
+            # an alarm's observer shows at once that the attacker has no way in through that sensor.
+            residual = LinearMap.variable("residual", len(self.attacked))
+            as_read = {"residual": self.loop.honest_where_protected(residual, self.attacked)}
+            for index in range(-alarm_count, 0):
+                next_states[index] = next_states[index].substituted(as_read)
+        return [*next_states, self._next_filter_state]
 
-    def entry(self, K: Array | None) -> Array:
-        """How the residual enters the next state, once K has injected the protected sensors."""
-        entry = np.vstack([step.over({"residual": len(self._root)}) for step in self._steps()])
+    def _start_factor(self, noise: GaussianNoise) -> Array:
+        """Return the factor of the Gaussian start on the system's states."""
+        start = noise.start
+        if self.loop is not self._whole:
+            start = self.loop.states_from(self._whole) @ start
+        return np.pad(start, [(0, self._state_layout["filter"]), (0, 0)])
+
+    def _filter_memory(self) -> list[Array]:
+        """Return the factors of what a running detector remembers, on the system's states."""
+        if self.sets.attack is None:
+            return []
+        padding = [(self.loop.size, 0), (0, 0)]
+        return [np.pad(factor, padding) for factor in self.sets.attack.memory]
+
+    def _gain_on_protected_sensors(self) -> Array:
+        """Return a good gain for output injection, as (states, rows of all constraints).
+
+        Under it, the protected residuals fix the part of r that is correlated with them.
+        """
+        projection = protected_part(self._root @ self._root.T, self.attacked)
+        gain = self.residual_entry(None) @ projection[:, ~self.attacked]
+        return np.pad(gain, [(0, 0), (0, len(self._constraints))])
+
+    def _output_matrix(self) -> Array | None:
+        """Return the matrix from s to the output, or None if that is the identity."""
+        realisation = self.loop.model if self._of == "error" else self.loop.plant
+        output = self.loop.signals[self._of]
+        is_whole_state = output.rows == sum(self._state_layout.values())
+        if is_whole_state and realisation.coordinates.are_given:
+            return None
+        return realisation.coordinates.out(output.over(self._state_layout))
+
+    def residual_entry(self, K: Array | None) -> Array:
+        """Return how the residual enters the next state, as (states, sensors).
+
+        K is the gain of an output injection of the protected sensors, or None for none.
+        """
+        residual = {"residual": len(self._root)}
+        entry = np.vstack([step.derivative(residual) for step in self._next_states()])
         if K is not None:
             entry[:, ~self.attacked] -= K
         return entry
 
     def pulled_back(self, gradient: Gradient, K: Array | None) -> tuple[Array, Array, Array]:
-        """A gradient in the error's system, injected by K, as gradients in L and in Σ^(1/2).
+        """Turn a gradient in the matrices of the error's system into gradients in L and Σ^(1/2).
 
-        Both act only through the map from ζ to the next state, in which the third is a curvature.
+        L and Σ^(1/2) act on the system only through the map from ζ to the next error, which is
+        -L Σ^(1/2) if the output injection K is None.
+
+        Returns
+        -------
+        gain_gradient, root_gradient : ndarray
+            The gradients, as (states, sensors) and (sensors, sensors).
+        curvature : ndarray
+            The curvature in each column of that map, as (states, states).
         """
-        attack, e = self.sets.attack, slice(self.loop.size)
-        assert attack is not None
-        _, _, C, D = attack.filter
-        d_map = gradient.A[:, self.loop.size :] @ C.T + gradient.factor[:, : D.shape[1]] @ D.T
-        spread = np.sum(D**2) / len(self._root)
-        return -d_map[e] @ self._root.T, self.entry(K).T @ d_map, gradient.curvature[e, e] * spread
+        assert self.sets.attack is not None
+        _, _, C, D = self.sets.attack.filter
+        size = self.loop.size
+        through_filter_state = gradient.A[:, size:] @ C.T
+        through_attack = gradient.factor[:, : D.shape[1]] @ D.T
+        map_gradient = through_filter_state + through_attack
+
+        gain_gradient = -map_gradient[:size] @ self._root.T
+        root_gradient = self.residual_entry(K).T @ map_gradient
+        mean_square_gain = np.sum(D**2) / len(self._root)
+        return gain_gradient, root_gradient, gradient.curvature[:size, :size] * mean_square_gain

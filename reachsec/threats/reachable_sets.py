@@ -1,64 +1,72 @@
-"""A study's answers about all directions at once: ellipsoids, the set, confidence regions."""
+"""A study's answers about all directions at once: ellipsoids, the set, and confidence regions."""
 
 import numpy as np
 import scipy.special
 
-from reachsec.base.immutable import once
+from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.detectors import alarm_free
 from reachsec.errors import ModelError, UnboundedSetError
+from reachsec.models.signals import Row
 from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
 from reachsec.sets.ellipsoids.outer import Bounds
-from reachsec.sets.inputs import Polytope
 from reachsec.sets.reachable_set import ReachableSet
-from reachsec.sets.system import DrivenSystem
 from reachsec.threats import guarantees
-from reachsec.threats.attacked_loop import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
-from reachsec.threats.saturation.bounds import Saturation, is_closed
+from reachsec.threats.attacked_loop import AttackedLoop, GaussianNoise, InputSets
 from reachsec.threats.study import Study
 
-ATTACK_KINDS = ("zero_alarm", "moments")
 NO_SET = (
     "no set can be proved for this loop with its clipping; close both sides of every input_range, "
     "or ask safety with a horizon="
 )
 
 
+def outer_bound(
+    study: Study, method: str = "lmi", solver: str | None = None, b: float | None = None
+) -> EllipsoidalBound:
+    """Return a verified outer ellipsoid. The arguments are as for `HiddenAttackAnalysis.ellipsoid`.
+
+    The same study and arguments give the same object.
+    """
+    return _outer_bound(study, method, solver, b)
+
+
+@cached
+def _outer_bound(
+    study: Study, method: str, solver: str | None, b: float | None, /
+) -> EllipsoidalBound:
+    return ellipsoid_bounds(study, method).ellipsoid(method, solver, b)
+
+
 def ellipsoid_bounds(study: Study, method: str) -> Bounds:
-    """The maker of ellipsoids. The paper's theorem knows only one step's level."""
+    """Return the object that makes a study's outer ellipsoids, and their SDPs, by one method."""
+    # The paper's theorem knows only the level of one step.
     sets = study.step_sets if method == "paper" else study.sets
+    choices = [sets]
     # A filter's exact set is smaller than that of single steps, but its ellipsoid may not be.
-    filtered = sets.attack is not None and sets.attack.filter[0].size
-    return _bounds(study, [sets, study.step_sets] if filtered else [sets], study.guarantee)
+    if sets.attack is not None and sets.attack.filter[0].size:
+        choices.append(study.step_sets)
+    return _bounds(study, choices, study.guarantee)
 
 
 def _bounds(study: Study, choices: list[InputSets], guarantee: str) -> Bounds:
+    """Return the maker of the least ellipsoid over some choices of sets, each of which is sound."""
     _require_one_plant(study)
-    loop = study.loop if study.question.of == "state" else study.threat.error_loop
-    systems = [study.attacked_loop(sets, loop).system for sets in choices]
-    if study.saturation and (study.question.of == "state" or study.threat.true_plants):
-        systems = _clipped_systems(study, study.saturation, choices)
-    if study.question.of == "state" and not study.threat.law.is_closed:
+    threat = study.threat
+    is_of_state = study.question.of == "state"
+    # On the model, clipping does not affect the error.
+    if study.saturation is not None and (is_of_state or threat.true_plants):
+        systems = study.saturation.ellipsoid_enclosures(choices)
+        if not systems:
+            raise UnboundedSetError(NO_SET)
+    else:
+        systems = [study.attacked_loop(sets, study.loop_without_bands).system for sets in choices]
+    if is_of_state and not threat.law.is_closed:
+        # The estimate, which the attack moves, then has no path to the plant's state.
         systems = [system.restricted(system.visible) for system in systems]
     study.require_bounded(systems[-1])
-    return Bounds(systems, _directions(study, None), guarantee, study.threat.horizon)
-
-
-def _clipped_systems(
-    study: Study, saturation: Saturation, choices: list[InputSets]
-) -> list[DrivenSystem]:
-    """The plant alone, and the loop with what clipping can add as one more input."""
-    found, noise, alone = [], choices[0].noise, saturation.alone()
-    if alone and is_closed(alone.system):
-        found.append(study.attacked_loop(alone.sets._replace(noise=noise), alone.loop).system)
-    if isinstance(noise, BoundedNoise) and (hull := saturation.hull(study.threat.horizon)):
-        excesses = {j: one.corners[..., 1] for j, one in hull.sets.clips.items()}
-        clips = {j: Polytope.interval(x.min(), x.max()) for j, x in excesses.items()}
-        found += [study.attacked_loop(sets._replace(clips=clips)).system for sets in choices]
-    if not found:
-        raise UnboundedSetError(NO_SET)
-    return found
+    return Bounds(systems, _directions_on_state(study), guarantee, threat.horizon)
 
 
 def _require_one_plant(study: Study) -> None:
@@ -69,65 +77,87 @@ def _require_one_plant(study: Study) -> None:
         )
 
 
-def outer_bound(
-    study: Study, method: str = "lmi", solver: str | None = None, b: float | None = None
-) -> EllipsoidalBound:
-    """An outer ellipsoid."""
-    key = "ellipsoid", method, solver, b
-    return once(study, key, lambda: ellipsoid_bounds(study, method).ellipsoid(method, solver, b))
-
-
-def reachable_set(study: Study) -> ReachableSet:
-    """The reachable set, or the tightest outer bound on it."""
-    return once(study, "set", lambda: _reachable_set(study))
-
-
-def _reachable_set(study: Study) -> ReachableSet:
+@cached
+def reachable_set(study: Study, /) -> ReachableSet:
+    """Return the reachable set, or where that is not known exactly, the tightest outer bound."""
     _require_one_plant(study)
-    if not (enclosures := study.enclosures(horizon := study.threat.horizon)):
+    horizon = study.threat.horizon
+    enclosures = study.enclosures(horizon)
+    if not enclosures:
         raise UnboundedSetError(NO_SET)
     dynamics = enclosures[0]
-    study.require_bounded(system := dynamics.system)
-    exact = bool(dynamics.sets.attack and dynamics.sets.attack.exact and not system.constraints)
-    return ReachableSet(system, _directions(study, dynamics), exact, study.guarantee, horizon)
+    system = dynamics.system
+    study.require_bounded(system)
+    attack = dynamics.sets.attack
+    is_exact = attack is not None and attack.exact and not system.constraints
+    directions = _directions_in_system(study, dynamics)
+    return ReachableSet(system, directions, is_exact, study.guarantee, horizon)
 
 
-def confidence_region(study: Study, attack: str) -> EllipsoidalBound:
-    """An ellipsoid that holds the signal with probability p at each time."""
-    return once(study, attack, lambda: _confidence_region(study, attack == "moments"))
+# A confidence region covers all attacks that raise no alarm, or all that keep the moments of ζ.
+ATTACK_KINDS = ("zero_alarm", "moments")
 
 
-def _confidence_region(study: Study, in_the_mean: bool) -> EllipsoidalBound:
+@cached
+def confidence_region(study: Study, attack_kind: str, /) -> EllipsoidalBound:
+    """Return an ellipsoid that holds the signal with probability p at each time, from rest.
+
+    The noise is Gaussian, and `attack_kind` is one of `ATTACK_KINDS`.
+    """
     study.require_noise("confidence_region")
-    threat, tail = study.threat, study.question.tail
-    attack = threat.quiet_set
+    threat = study.threat
+    tail = study.question.tail
+    in_the_mean = attack_kind == "moments"
     if in_the_mean:
         attack = alarm_free.unfiltered(study.plant.noutputs, {1: threat.second_moment}, False)
+    else:
+        attack = threat.quiet_set._replace(memory=())
+
     # The radius only steers the choice of window and correction.
-    rank = study.plant.realisation.noise.process.any(0).sum()
-    radius = np.sqrt(scipy.special.chdtri(max(rank, 1), tail))
-    noise = GaussianNoise(radius, np.zeros((threat.loop.size, 0)))
-    sets = InputSets(attack._replace(memory=()), noise, threat.actuators)
-    words = guarantees.of_region(threat, study.question, in_the_mean)
-    return _bounds(study, [sets], words).with_gaussian(tail, in_the_mean)
+    source_count = study.plant.realisation.noise.process.any(axis=0).sum()
+    radius = np.sqrt(scipy.special.chdtri(max(source_count, 1), tail))
+    noise = GaussianNoise(radius, start=np.zeros((threat.loop.size, 0)))
+
+    guarantee = guarantees.of_region(threat, study.question, in_the_mean)
+    bounds = _bounds(study, [InputSets(attack, noise)], guarantee)
+    return bounds.with_gaussian(tail, in_the_mean)
 
 
-def _directions(study: Study, dynamics: AttackedLoop | None) -> Directions:
-    """The outputs and inputs by label, as rows on the state or as functionals of a system."""
-    states, outputs, inputs = study.plant.axes
-    named: dict[str, Array | str] = {}
+def _labelled_rows(study: Study) -> tuple[dict[str, Row], dict[str, Array | str]]:
+    """Return the outputs and inputs by label, and the message for each label that is refused."""
     rows = {}
-    for label in outputs.labels + inputs.labels:
+    refusals: dict[str, Array | str] = {}
+    for label in study.plant.output_labels + study.plant.input_labels:
         try:
             rows[label] = study.row(label, "d")
         except ModelError as refusal:
-            named[label] = str(refusal)
-    if dynamics and rows:
-        functionals = dynamics.functionals(dynamics.of_rows([*rows.values()]))
-        return Directions(states, named | dict(zip(rows, functionals, strict=True)))
-    moved = np.full(len(inputs.labels), study.question.of == "state" and study.threat.law.is_closed)
-    moved |= study.threat.actuators > 0
+            refusals[label] = str(refusal)
+    return rows, refusals
+
+
+def _directions_in_system(study: Study, dynamics: AttackedLoop) -> Directions:
+    """Return the directions of a reachable set, in which each label is a functional."""
+    rows, meanings = _labelled_rows(study)
+    if rows:
+        functionals = dynamics.functionals(dynamics.of_rows(list(rows.values())))
+        meanings.update(zip(rows, functionals, strict=True))
+    return Directions(study.plant.axes.states, meanings)
+
+
+def _directions_on_state(study: Study) -> Directions:
+    """Return the directions of an ellipsoid, which can hold only signals of the state alone."""
+    threat = study.threat
+    is_controlled = study.question.of == "state" and threat.law.is_closed
+    is_moving = np.full(study.plant.ninputs, is_controlled)
+    for bounded_input in threat.bounded_inputs:
+        is_moving |= bounded_input.is_used
+
+    rows, meanings = _labelled_rows(study)
     for label, row in rows.items():
-        advice = f"d: {label!r} depends on u, which an ellipsoid leaves out; use reachable_set"
-        named[label] = advice if row.input[moved].any() else row.state
-    return Directions(states, named)
+        if row.input[is_moving].any():
+            meanings[label] = (
+                f"d: {label!r} depends on u, which an ellipsoid leaves out; use reachable_set"
+            )
+        else:
+            meanings[label] = row.state
+    return Directions(study.plant.axes.states, meanings)

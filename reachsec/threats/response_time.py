@@ -109,7 +109,7 @@ def _state_at_alarm(enclosure: AttackedLoop) -> DrivenSystem:
     state at the alarm is the one that follows a sample of the hidden attack.
     """
     loop = enclosure.loop
-    next_state = loop.signals["state"].substituted(loop.steps)
+    next_state = loop.signals["state"].substituted(loop.next_states)
     return enclosure.seen_through(next_state).with_spare_noise()
 
 

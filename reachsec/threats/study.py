@@ -1,4 +1,9 @@
-"""A threat and a question, turned into driven systems once. Every answer starts here."""
+"""A threat together with a question about it. Every answer of an analysis starts from a `Study`.
+
+A study turns its question into sets for the attack and the noise, picks as much of the loop as the
+question needs, and gives the reach of any signal. It keeps what it has built, so that the reports,
+envelopes and worst cases for one question share that work.
+"""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -8,7 +13,7 @@ import numpy as np
 import scipy.special
 
 from reachsec.base import alignment
-from reachsec.base.immutable import Immutable, cached, once, replaced
+from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Array
 from reachsec.detectors import alarm_free
 from reachsec.errors import ModelError, UnboundedSetError, warn
@@ -19,12 +24,12 @@ from reachsec.numerics.modes import HIDDEN
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.reach import Reach
 from reachsec.sets.support.searched import reaches
-from reachsec.sets.system import DrivenSystem
+from reachsec.sets.system import DrivenSystem, Gaussian
 from reachsec.threats import guarantees
 from reachsec.threats.alarm_bounds import EstimateErrors
 from reachsec.threats.attacked_loop import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
 from reachsec.threats.probability import Levels, case_of, probable_set
-from reachsec.threats.saturation.bounds import Saturation, is_closed, most_of_inputs
+from reachsec.threats.saturation.bounds import Saturation, most_of_inputs
 from reachsec.threats.threat import Question, Threat
 
 # A coupling this weak, beside the terms that give it, may be the rounding of typed digits.
@@ -32,83 +37,143 @@ TOO_CLOSE = 1e-6
 
 
 class Study(Immutable):
-    """The answers to one question about one threat. It trusts its arguments."""
+    """The answers to one question about one threat.
+
+    Attributes
+    ----------
+    threat : Threat
+        The loop and the attacker.
+    question : Question
+        The signal and the probability that are asked about.
+    plant : Plant
+        The plant under attack, whose labels and operating point the answers use.
+    """
 
     def __init__(self, threat: Threat, question: Question) -> None:
-        self.threat, self.question, self.plant = threat, question, threat.plant
-        if question.of == "error" and not all(
-            shares_states(x, threat.model) for x in threat.true_plants
-        ):
+        self.threat = threat
+        self.question = question
+        self.plant = threat.plant
+        has_error = all(shares_states(plant, threat.model) for plant in threat.true_plants)
+        if question.of == "error" and not has_error:
             raise ModelError(NO_ERROR)
+
+    # Related studies.
 
     @property
     def variants(self) -> list["Study"]:
-        """A study for each true plant. With several, only these have answers."""
+        """A study for each true plant. With several plants, only these studies have answers."""
         if len(self.threat.variants) == 1:
             return [self]
-        return once(
-            self, "variants", lambda: [Study(x, self.question) for x in self.threat.variants]
-        )
+        return self._one_for_each_plant()
+
+    @cached
+    def _one_for_each_plant(self) -> list["Study"]:
+        return [Study(threat, self.question) for threat in self.threat.variants]
 
     @property
     def linear(self) -> "Study":
-        """The same question, of the model by itself."""
-        if (threat := self.threat.linear) is self.threat:
+        """The same question about the model by itself, without true plants, ranges or alarms."""
+        if self.threat.linear is self.threat:
             return self
-        return once(self, "linear", lambda: Study(threat, self.question))
+        return self._on_the_model_alone()
+
+    @cached
+    def _on_the_model_alone(self) -> "Study":
+        return Study(self.threat.linear, self.question)
 
     def under(self, **changes: object) -> "Study":
-        """The same question, with some parts of the threat replaced."""
+        """Return the study of the same question, with some attributes of the threat replaced."""
         return Study(replaced(self.threat, **changes), self.question)
+
+    # The sets in which the attack and the noise lie.
 
     @property
     def case(self) -> int:
-        """The paper's case. A risk is about attacks that raise no alarm, which is Case 1."""
+        """The paper's case: 1 if the attack raises no alarm, as for any risk, and 2 if it may."""
         if self.question.is_risk:
             return 1
         return case_of(self.question.tail, self.threat.detector.false_alarm_rate)
 
     @property
     def attack_level(self) -> float:
-        """ζ̄: what one quiet sample allows, or in Case 2 Proposition 3's level if that is more."""
-        markov = self.threat.second_moment / self.question.tail if self.case == 2 else 0.0
-        return max(alarm_free.step_budget(self.threat.detector), markov)
+        """ζ̄, the bound on ``|ζ|²`` at one sample.
+
+        It is the most that raises no alarm. In Case 2 it is raised to the level that Markov's
+        inequality gives, as in Proposition 3, if that is more.
+        """
+        alarm_free_level = alarm_free.step_budget(self.threat.detector)
+        if self.case == 1:
+            return alarm_free_level
+        return max(alarm_free_level, self.threat.second_moment / self.question.tail)
 
     @property
     @cached
     def noise(self) -> BoundedNoise | GaussianNoise:
-        """The p-probable sets of the noise, or for a risk the noise itself."""
-        plant, tail = self.plant, self.question.tail
+        """The p-probable sets of the noise, or for a risk the Gaussian noise itself."""
+        tail = self.question.tail
         if self.question.is_risk:
             self.require_noise("risk=")
-            return GaussianNoise(float(-scipy.special.ndtri(tail)), self.threat.loop.running_start)
-        covariances = plant.process_noise, plant.sensor_noise
-        return BoundedNoise(*(probable_set(R, self.threat.noise_set, tail) for R in covariances))
+            radius = float(-scipy.special.ndtri(tail))
+            return GaussianNoise(radius, self.threat.loop.running_start)
+        return BoundedNoise(
+            process=probable_set(self.plant.process_noise, self.threat.noise_set, tail),
+            sensor=probable_set(self.plant.sensor_noise, self.threat.noise_set, tail),
+        )
 
     @property
     def step_sets(self) -> InputSets:
-        """The sets without the detector's memory, which Case 2 must forget."""
-        attack = alarm_free.unfiltered(self.plant.noutputs, {1: self.attack_level}, self.case == 2)
-        return InputSets(attack, self.noise, self.threat.actuators)
+        """The sets that bound each sample of ζ by itself, and so forget the detector's memory."""
+        is_exact = self.case == 2
+        attack = alarm_free.unfiltered(self.plant.noutputs, {1: self.attack_level}, is_exact)
+        return InputSets(attack, self.noise)
 
     @property
     def sets(self) -> InputSets:
-        """The sets in which the inputs lie, if the loop is linear and has no limit alarms."""
-        attack = self.threat.quiet_set
-        if self.case == 2 or (self.question.is_risk and not attack.forgets):
+        """The tightest sets for the attack and the noise. They hold no bands and no clips."""
+        quiet_set = self.threat.quiet_set
+        # After an alarm, the detector's memory says nothing more about ζ.
+        if self.case == 2:
             return self.step_sets
-        return InputSets(attack, self.noise, self.threat.actuators)
+        # A risk is about a detector that was already running, so its past must be bounded.
+        if self.question.is_risk and not quiet_set.forgets:
+            return self.step_sets
+        return InputSets(quiet_set, self.noise)
 
     @property
     def levels(self) -> Levels:
         """The sizes of the p-probable sets."""
-        assert isinstance(self.noise, BoundedNoise)
-        sizes = (one.budgets[1] for one in self.noise)
-        return Levels(1 - self.question.tail, self.case, self.attack_level, *sizes)
+        noise = self.noise
+        assert isinstance(noise, BoundedNoise)
+        return Levels(
+            p=1 - self.question.tail,
+            case=self.case,
+            attack=self.attack_level,
+            noise=noise.process.budgets[1],
+            sensor_noise=noise.sensor.budgets[1],
+        )
+
+    def require_noise(self, asker: str) -> None:
+        """Refuse a question about Gaussian noise, named `asker`, if the noise is left out."""
+        if self.threat.noise_set == "none":
+            raise ModelError(
+                f'{asker} is about Gaussian noise, which noise_set="none" leaves out; use another '
+                "noise_set, or ask for the attack alone with reachable_set, or safety without a "
+                "risk"
+            )
 
     @property
-    def is_whole(self) -> bool:
-        """Whether the question needs more of the loop than the error."""
+    def guarantee(self) -> str:
+        """What a bound from this study promises, in words."""
+        if self.question.is_risk:
+            return guarantees.of_risk(self.threat, self.question)
+        level = self.attack_level if self.case == 2 else None
+        return guarantees.of_sets(self.threat, self.question, level)
+
+    # The loop under attack.
+
+    @property
+    def needs_whole_loop(self) -> bool:
+        """Whether the question needs more of the loop than the estimation error."""
         return bool(self.question.of == "state" or self.threat.true_plants or self.threat.bands)
 
     @property
@@ -116,150 +181,172 @@ class Study(Immutable):
         """As much of the loop as the question needs."""
         if self.question.of == "state":
             return self.threat.state_loop
-        return self.threat.loop if self.is_whole else self.threat.error_loop
+        if self.needs_whole_loop:
+            return self.threat.loop
+        return self.threat.error_loop
+
+    @property
+    def loop_without_bands(self) -> Loop:
+        """As much of the loop as the question needs if the limit alarms are ignored."""
+        return self.loop if self.question.of == "state" else self.threat.error_loop
 
     def attacked_loop(self, sets: InputSets, loop: Loop | None = None) -> AttackedLoop:
-        """A loop, by default the question's, under attack."""
-        return self.threat.attacked_loop(sets, loop or self.loop, self.question.of)
+        """Return a loop with its inputs in the given sets. By default it is the question's loop."""
+        if loop is None:
+            loop = self.loop
+        return self.threat.attacked_loop(sets, loop, self.question.of)
 
     @property
     @cached
     def dynamics(self) -> AttackedLoop:
-        """The question's loop under the question's inputs, without clipping."""
+        """The question's loop under attack, with its bands but without any clipping."""
         return self.attacked_loop(self.sets._replace(bands=self.threat.bands))
 
     @property
     @cached
+    def error_dynamics(self) -> AttackedLoop:
+        """As little of the attacked loop as it takes to tell what the attacker must inject."""
+        if not self.needs_whole_loop:
+            return self.dynamics
+        return self.threat.attacked_loop(self.sets, self.threat.error_loop, "error")
+
+    @property
+    @cached
     def saturation(self) -> Saturation | None:
-        """The loop with its clips, if they can affect the answer."""
-        if not (self.is_whole and self.threat.clipped.any()):
+        """The attacked loop with its clips, or None if they cannot affect the answer."""
+        if not (self.needs_whole_loop and self.threat.clipped.any()):
             return None
         return Saturation(self.threat, self.loop, self.dynamics.sets, self.question.of)
 
     def enclosures(self, steps: int | None) -> list[AttackedLoop]:
-        """Linear systems, each of which holds all that the loop can do up to a sample."""
+        """Return linear systems, each of which can do all that the real loop can.
+
+        That holds up to the sample `steps`, or for all time if it is None. The list is empty if the
+        loop clips and no such system is known.
+        """
         if self.saturation is None:
             return [self.dynamics]
-        hull, alone = self.saturation.hull(steps), self.saturation.alone()
-        if hull and not hull.sets.clips:
-            return [hull]
-        return [one for one in (hull, alone if alone and is_closed(alone.system) else None) if one]
+        return self.saturation.enclosures(steps)
 
     @property
     @cached
     def estimate_errors(self) -> EstimateErrors:
-        """The errors of the alarms' observers."""
+        """The errors of the observers that the limit alarms watch."""
         return EstimateErrors(self.threat, self.sets)
+
+    def require_bounded(self, system: DrivenSystem | None = None) -> None:
+        """Refuse a system whose set grows without end. By default it is that of `dynamics`."""
+        threat = self.threat
+        if threat.horizon is not None:
+            return
+        if system is None:
+            system = self.dynamics.system
+        unstable_mode = stabilised(system).instability
+        if not unstable_mode:
+            return
+        of = self.question.of
+        if of == "state" and not threat.law.is_closed:
+            cause = "F has"
+            remedy = "pass a stabilising controller"
+        else:
+            cause = "F has" if threat.attacked.all() else "the attacked dynamics have"
+            remedy = "protect sensors that see this mode, with attacked_sensors"
+        raise UnboundedSetError(
+            f"the {of} has no finite bound: {cause} {unstable_mode}; limit the attack's length "
+            f"with horizon=, ask safety with risk= how soon a limit is crossed, or {remedy}"
+        )
+
+    # The reach of signals.
+
+    def reaches(self, rows: Sequence[Row], steps: int | None = None) -> list[Reach]:
+        """Return how far the attack takes each signal upwards, within `steps` or the horizon."""
+        if steps is None:
+            steps = self.threat.horizon
+        if self.saturation is None:
+            row_reaches = _reaches_in(self.dynamics, rows, steps)
+        else:
+            row_reaches = self.saturation.reaches(rows, steps)
+
+        tightened = []
+        for row, reach in zip(rows, row_reaches, strict=True):
+            if self.question.of == "state" and not reach.is_exact:
+                reach = self._with_direct_bounds(reach, row, steps)
+            if reach.horizon is None and not reach.settles and self.saturation is None:
+                self._warn_if_too_close(row)
+            tightened.append(reach)
+        return tightened
+
+    def _with_direct_bounds(self, reach: Reach, row: Row, steps: int | None) -> Reach:
+        """Return the reach, capped by what a range or an alarm on that very signal implies."""
+        threat = self.threat
+        most = most_of_inputs(row, threat.ranges)
+        if threat.alarms and not threat.true_plants:
+            most = min(most, self.estimate_errors.bound_from_alarms(row, steps))
+        if most == np.inf:
+            return reach
+        return reach.capped([], most)
+
+    def both_sides(self, row: Row, steps: int | None = None) -> list[Reach]:
+        """Return a signal's reach upwards, and then its reach downwards if that may differ."""
+        rows = [row] if self.threat.is_symmetric else [row, row.negated()]
+        return self.reaches(rows, steps)
+
+    def _warn_if_too_close(self, row: Row) -> None:
+        """Warn if a signal is unbounded only through a coupling that may be meant as none."""
+        unstable_mode = self._unstable_mode_seen(row, self.loop, HIDDEN)
+        coarse_loop = self.loop.changed(tolerance=TOO_CLOSE)
+        if unstable_mode and not self._unstable_mode_seen(row, coarse_loop, TOO_CLOSE):
+            warn(
+                f"the reach of {row.label or 'a signal'} is infinite only because it sees "
+                f"{unstable_mode} through terms that cancel to within {TOO_CLOSE:g}, which is too "
+                "close to call; if they are meant to cancel, give the gains all their digits, or "
+                "else pass a horizon="
+            )
+
+    def _unstable_mode_seen(self, row: Row, loop: Loop, tolerance: float) -> str | None:
+        """Return words for an unstable mode that a signal sees by more than a tolerance, if any."""
+        dynamics = self.attacked_loop(self.sets, loop)
+        system = dynamics.seen_through(dynamics.of_rows([row]))
+        return stabilised(system.essential(tolerance)).instability
+
+    def attack_free(self, rows: Sequence[Row], steps: int | None = None) -> Array:
+        """Return how far the noise alone takes each signal in the linear loop.
+
+        The result is the highest reach within the horizon, as (signals,). With `steps`, it is the
+        reach at each of the samples 0 to `steps`, as (signals, steps + 1).
+        """
+        dynamics = self._attack_free_dynamics
+        gaussian = dynamics.system.gaussian
+        if gaussian is not None and not self._may_drift:
+            # The loop starts in its steady state, and stays in it.
+            spreads = _steady_spreads(dynamics, gaussian, rows)
+            return spreads if steps is None else np.tile(spreads[:, None], steps + 1)
+        if steps is None:
+            row_reaches = _reaches_in(dynamics, rows, self.threat.horizon)
+            return np.array([reach.peak.bound for reach in row_reaches])
+        return np.array([reach.curve(steps) for reach in _reaches_in(dynamics, rows, steps)])
 
     @property
     @cached
-    def error_dynamics(self) -> AttackedLoop:
-        """As little of the loop as it takes to tell what the attacker must inject."""
-        if not self.is_whole:
-            return self.dynamics
-        return self.threat.attacked_loop(self.sets, self.threat.error_loop, "error")
-
-    def require_bounded(self, system: DrivenSystem | None = None) -> None:
-        """Refuse a set that grows without end."""
-        threat, of = self.threat, self.question.of
-        if threat.horizon is None and (
-            problem := stabilised(system or self.dynamics.system).instability
-        ):
-            cause = "F has" if threat.attacked.all() else "the attacked dynamics have"
-            remedy = "protect sensors that see this mode, with attacked_sensors"
-            if of == "state" and not threat.law.is_closed:
-                cause, remedy = "F has", "pass a stabilising controller"
-            raise UnboundedSetError(
-                f"the {of} has no finite bound: {cause} {problem}; limit the attack's length with "
-                f"horizon=, ask safety with risk= how soon a limit is crossed, or {remedy}"
-            )
-
-    def reaches(self, rows: Sequence[Row], steps: int | None = None) -> list[Reach]:
-        """How far the attack takes each signal, within some steps or else the horizon."""
-        threat, steps = self.threat, self.threat.horizon if steps is None else steps
-        found = (
-            self.saturation.reaches(rows, steps)
-            if self.saturation
-            else self._reaches(self.dynamics, rows, steps)
-        )
-        for index, row in enumerate(rows):
-            if self.question.of == "state" and not found[index].is_exact:
-                most = most_of_inputs(row, threat.ranges)
-                if threat.alarms and not threat.true_plants:
-                    most = min(most, self.estimate_errors.most(row, steps))
-                found[index] = found[index].capped([], most) if most < np.inf else found[index]
-            if found[index].horizon is None and not found[index].settles and not self.saturation:
-                self._warn_if_too_close(row)
-        return found
-
-    def both_sides(self, row: Row, steps: int | None = None) -> list[Reach]:
-        """A signal's reach upwards, and if that may differ, downwards."""
-        return self.reaches([row] if self.threat.is_symmetric else [row, row.negated()], steps)
-
-    def translated(self, row: Row) -> Row:
-        """A signal of another of the threat's plants, as one of this study's."""
-        if row.label:
-            return self.row(row.label, "limits")
-        if len(row.state) != self.plant.nstates:
-            raise ModelError("weights on the states need a true plant with the model's; use labels")
-        return row
-
-    def _warn_if_too_close(self, row: Row) -> None:
-        """Say so if a signal is unbounded only through a coupling that may be meant as none."""
-        coarse = self.attacked_loop(self.sets, self.loop.changed(tolerance=TOO_CLOSE))
-        exact, rounded = (
-            stabilised(one.seen_through(one.of_rows([row])).essential(hidden)).instability
-            for one, hidden in ((self.attacked_loop(self.sets), HIDDEN), (coarse, TOO_CLOSE))
-        )
-        if exact and not rounded:
-            warn(
-                f"the reach of {row.label or 'a signal'} is infinite only because it sees {exact} "
-                f"through terms that cancel to within {TOO_CLOSE:g}, which is too close to call; "
-                "if they are meant to cancel, give the gains all their digits, or else pass a "
-                "horizon="
-            )
-
-    def attack_free(self, rows: Sequence[Row], steps: int | None = None) -> Array:
-        """Each signal's highest reach in the linear loop with no attack, or up to each sample."""
-        sets = InputSets(None, self.noise, 0 * self.threat.actuators)
-        loop = self.loop if self.question.of == "state" else self.threat.error_loop
-        dynamics = once(self, "attack free", lambda: self.attacked_loop(sets, loop))
-        is_steady = self.question.is_risk and not (self.is_whole and self.threat.loop.drifting)
-        if (gaussian := dynamics.system.gaussian) and is_steady:
-            state, direct = np.hsplit(
-                dynamics.functionals(dynamics.of_rows(rows)), [len(gaussian.start)]
-            )
-            spread = gaussian.radius * np.linalg.norm(
-                np.hstack([state @ gaussian.start, direct]), axis=1
-            )
-            return spread if steps is None else np.tile(spread[:, None], steps + 1)
-        found = self._reaches(dynamics, rows, steps)
-        return np.array([one.peak.bound if steps is None else one.curve(steps) for one in found])
-
-    def _reaches(
-        self, dynamics: AttackedLoop, rows: Sequence[Row], steps: int | None
-    ) -> list[Reach]:
-        system = dynamics.seen_through(dynamics.of_rows(rows))
-        return reaches(system, np.eye(len(rows)), self.threat.horizon if steps is None else steps)
+    def _attack_free_dynamics(self) -> AttackedLoop:
+        loop = self.loop_without_bands.without_bounded_inputs()
+        return self.attacked_loop(InputSets(attack=None, noise=self.noise), loop)
 
     @property
-    def guarantee(self) -> str:
-        """What a bound promises."""
-        if self.question.is_risk:
-            return guarantees.of_risk(self.threat, self.question)
-        return guarantees.of_sets(
-            self.threat, self.question, self.attack_level if self.case == 2 else None
-        )
+    def _may_drift(self) -> bool:
+        return self.needs_whole_loop and self.threat.loop.drifting_modes is not None
+
+    # The signals that a user names. `name` is the argument that an error message blames.
 
     def row(self, signal: object, name: str) -> Row:
-        """The signal that a label or index names."""
+        """Return the signal that has a label, or the state that has an index."""
         row = self.plant.signals.row(signal, name)
         if self.question.of == "error" and row.input.any() and not row.state.any():
             raise ModelError(f'{name}: the input {row.label!r} has no error; ask with of="state"')
         return row
 
     def aim(self, direction: Any, name: str) -> Row:
-        """The signal that a label names, or that weighs the states."""
+        """Return the signal that has a label, or the sum of the states under some weights."""
         if isinstance(direction, str):
             return self.row(direction, name)
         weights = alignment.vector(direction, name, self.plant.axes.states)
@@ -267,37 +354,51 @@ class Study(Immutable):
             raise ModelError(f"{name} must not be zero")
         return self.combination(weights)
 
+    def signal(self, signal: Any) -> Row:
+        """Return the signal for a label, for the index of a state, or for weights on the states."""
+        if isinstance(signal, Integral):
+            row = self.row(signal, "signal")
+        else:
+            row = self.aim(signal, "signal")
+        self.warn_if_uncontrolled([row])
+        return row
+
     def combination(self, weights: Array) -> Row:
-        """A weighted sum of the states."""
-        if not all(shares_states(one, self.plant) for one in self.threat.true_plants):
+        """Return the sum of the states under checked weights, which are (states,)."""
+        if not all(shares_states(plant, self.plant) for plant in self.threat.true_plants):
             raise ModelError(
                 "weights on the states need true plants with the same states; use labels"
             )
         return self.plant.signals.combination(weights, "")
 
-    def signal(self, signal: Any) -> Row:
-        """As `aim`, but a whole number is the index of a state."""
-        row = (self.row if isinstance(signal, Integral) else self.aim)(signal, "signal")
-        self.warn_if_uncontrolled([row])
+    def translated(self, row: Row) -> Row:
+        """Return this study's form of a signal that was named on another of the threat's plants."""
+        if row.label:
+            return self.row(row.label, "limits")
+        if len(row.state) != self.plant.nstates:
+            raise ModelError("weights on the states need a true plant with the model's; use labels")
         return row
 
     def warn_if_uncontrolled(self, rows: Sequence[Row]) -> None:
-        """Warn that an answer about the plant is empty, if no attack has a way to reach it."""
-        threat = self.threat
-        is_cut_off = self.question.of == "state" and not (
-            threat.law.is_closed or threat.actuators.any()
-        )
-        if is_cut_off and any(row.state.any() for row in rows):
+        """Warn if the signals are the plant's, and no attack has a way to reach the plant."""
+        attack_reaches_plant = self.threat.law.is_closed or bool(self.threat.bounded_inputs)
+        asks_for_state = self.question.of == "state" and any(row.state.any() for row in rows)
+        if asks_for_state and not attack_reaches_plant:
             warn(
                 "the analysis has no controller, so no attack on the sensors can reach the plant, "
                 'and this is the reach of the noise alone; pass controller=, or of="error"'
             )
 
-    def require_noise(self, asker: str) -> None:
-        """Refuse a question about Gaussian noise if the noise is left out."""
-        if self.threat.noise_set == "none":
-            raise ModelError(
-                f'{asker} is about Gaussian noise, which noise_set="none" leaves out; use another '
-                "noise_set, or ask for the attack alone with reachable_set, or safety without a "
-                "risk"
-            )
+
+def _reaches_in(dynamics: AttackedLoop, rows: Sequence[Row], steps: int | None) -> list[Reach]:
+    """Return each signal's reach in a linear loop, up to a sample or for all time."""
+    system = dynamics.seen_through(dynamics.of_rows(rows))
+    return reaches(system, np.eye(len(rows)), steps)
+
+
+def _steady_spreads(dynamics: AttackedLoop, gaussian: Gaussian, rows: Sequence[Row]) -> Array:
+    """Return each signal's standard deviation at the start times the radius, as (signals,)."""
+    functionals = dynamics.functionals(dynamics.of_rows(rows))
+    on_states, on_noise = np.hsplit(functionals, [len(gaussian.start)])
+    factor = np.hstack([on_states @ gaussian.start, on_noise])
+    return gaussian.radius * np.linalg.norm(factor, axis=1)

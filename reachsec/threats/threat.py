@@ -1,21 +1,24 @@
-"""Who attacks what, and what can be asked about it."""
+"""Who attacks what, the questions that can be asked about it, and the checks of a new threat."""
 
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from reachsec.base.immutable import Immutable, cached, once, replaced
+from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Array
 from reachsec.detectors import alarm_free
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.evaluation import run
 from reachsec.detectors.limit_alarm import LimitAlarm, Watch, watching
 from reachsec.errors import ModelError, UnboundedSetError, warn
+from reachsec.models.bounded_inputs import BoundedInput, Junction, is_moved
 from reachsec.models.closed_loop import closed_loop
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.loop import Band, Loop
 from reachsec.models.plant import Plant
+from reachsec.models.stepping import run_record
 from reachsec.numerics.linear_map import LinearMap
 from reachsec.numerics.matrices import instability
 from reachsec.numerics.quadratic_form import exceedance
@@ -26,14 +29,35 @@ from reachsec.threats.attacked_loop import AttackedLoop, GaussianNoise, InputSet
 class Threat(Immutable):
     """A loop, what the attacker holds and for how long, and the assumptions on attack and noise.
 
-    `attacked` says whether each sensor is the attacker's, and `actuators` holds the limit on what
-    it can add to each input. With several `true_plants`, only its `variants` have a loop.
+    Attributes
+    ----------
+    detector : Detector
+        The detector, which brings the observer and its model.
+    law : ControlLaw
+        The controller.
+    attacked : ndarray
+        Whether each sensor is the attacker's, as (sensors,).
+    bounded_inputs : tuple of BoundedInput
+        The further inputs of the loop, such as the attack on the actuators.
+    horizon : int or None
+        The last sample of the attack, or None if it has no end.
+    noise_set : str
+        The shape of the sets in which the noise lies with probability p.
+    second_moment : float
+        The mean of ``|ζ|²`` under an attack that may raise alarms.
+    true_plants : tuple of Plant
+        The plants that may run in place of the model. With several, this threat has no loop of its
+        own, and each of its `variants` has one.
+    alarms : tuple of LimitAlarm
+        The limit alarms, which the attack must not raise either.
+    has_ranges : bool
+        False leaves out the ranges of the model's inputs.
     """
 
     detector: Detector
     law: ControlLaw
     attacked: Array
-    actuators: Array
+    bounded_inputs: tuple[BoundedInput, ...]
     horizon: int | None
     noise_set: str
     second_moment: float
@@ -48,102 +72,133 @@ class Threat(Immutable):
 
     @property
     def plant(self) -> Plant:
-        """The plant under attack."""
+        """The plant under attack: the first true plant, or else the model."""
         return self.true_plants[0] if self.true_plants else self.model
 
     @property
-    @cached
     def variants(self) -> list["Threat"]:
-        """A threat for each true plant."""
+        """A threat for each true plant. With fewer than two, that is just this one."""
         if len(self.true_plants) < 2:
             return [self]
+        return self._one_for_each_plant()
+
+    @cached
+    def _one_for_each_plant(self) -> list["Threat"]:
         return [replaced(self, true_plants=(plant,)) for plant in self.true_plants]
 
     @property
     def linear(self) -> "Threat":
         """The threat to the model by itself: no true plant, no ranges and no limit alarms."""
-        if not (self.true_plants or self.alarms or np.isfinite(self.ranges).any()):
-            return self
-        return once(
-            self, "linear", lambda: replaced(self, true_plants=(), alarms=(), has_ranges=False)
-        )
+        if self.true_plants or self.alarms or self.ranged.any():
+            return self._on_the_model_alone()
+        return self
+
+    @cached
+    def _on_the_model_alone(self) -> "Threat":
+        return replaced(self, true_plants=(), alarms=(), has_ranges=False)
 
     @property
     def ranges(self) -> Array:
-        """The low and the high of each input, as deviations."""
+        """The low and the high of each input, as (inputs, 2), in deviations. Open ends are inf."""
         return np.where(self.has_ranges, self.model.signals.ranges, [-np.inf, np.inf])
 
     @property
+    def ranged(self) -> Array:
+        """Whether each input has a range, as (inputs,)."""
+        return np.count_nonzero(np.isfinite(self.ranges), axis=1) > 0
+
+    @property
     def clipped(self) -> Array:
-        """Whether each input has a range, and a command to be clipped to it."""
-        return np.isfinite(self.ranges).any(1) & self.law.drives
+        """Whether each input has a range, and a command to be clipped to it, as (inputs,)."""
+        is_commanded = self.law.drives | self.is_moved_at(Junction.COMMAND)
+        return self.ranged & is_commanded
+
+    def is_moved_at(self, junction: Junction) -> Array:
+        """Return whether a bounded input adds to each entry of a junction, as (inputs,)."""
+        return is_moved(self.bounded_inputs, junction, self.model.ninputs)
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether every range and alarm has the operating point in its middle."""
-        ends = [*self.ranges, *((band.low, band.high) for band in self.bands)]
-        return all(low == -high for low, high in ends)
+        """Whether every range and alarm is even, so that each signal reaches as far down as up."""
+        intervals = [*self.ranges, *((band.low, band.high) for band in self.bands)]
+        for bounded_input in self.bounded_inputs:
+            intervals.extend(bounded_input.ranges)
+        return all(low == -high for low, high in intervals)
 
     @property
     @cached
     def watch(self) -> Watch:
-        """What the limit alarms add to the loop."""
+        """The observers and the bands that the limit alarms add to the loop."""
         return watching(self.alarms, self.detector.observer)
+
+    @property
+    def alarm_bands(self) -> list[Band]:
+        """The bands of all the limit alarms."""
+        return list(itertools.chain(*self.watch.bands))
+
+    @property
+    def bands(self) -> list[Band]:
+        """The alarms' bands, and the ranges that an input which joins after the clip must keep."""
+        bands = self.alarm_bands
+        identity = np.eye(self.model.ninputs)
+        for index in np.flatnonzero(self.ranged & self.is_moved_at(Junction.ACTUATOR)):
+            applied = LinearMap(1, {"applied": identity[[index]]})
+            bands.append(Band(f"range {index}", applied, *self.ranges[index]))
+        return bands
 
     @property
     @cached
     def quiet_set(self) -> alarm_free.QuietSet:
-        """What raises no alarm."""
+        """The sequences ζ on which the detector raises no alarm."""
         return alarm_free.quiet_set(self.detector)
 
     @property
     @cached
     def loop(self) -> Loop:
         """The whole loop."""
-        true = self.plant.realisation if self.true_plants else None
-        return closed_loop(
-            self.detector.observer, self.law, self.actuators, true, self.watch.copies
-        )
+        true_plant = self.plant.realisation if self.true_plants else None
+        observer = self.detector.observer
+        return closed_loop(observer, self.law, self.bounded_inputs, true_plant, self.watch.copies)
 
     @property
     @cached
     def error_loop(self) -> Loop:
-        """The error by itself, which no controller affects unless there is a true plant."""
+        """The error by itself. With a true plant the controller affects it, so it is the whole."""
         if self.true_plants:
             return self.loop
-        return Loop(self.model.realisation, self.detector.observer.realised_gain, None)
+        gain = self.detector.observer.realised_gain
+        return Loop(self.model.realisation, gain, None, self.bounded_inputs)
 
     @property
     @cached
     def state_loop(self) -> Loop:
-        """The whole loop, written so that with no controller no attack is seen to reach x."""
-        return self.loop if self.law.is_closed else self.loop.changed(apart=True)
+        """The whole loop, in the form that suits a question about the plant's state.
 
-    @property
-    @cached
-    def plant_loop(self) -> Loop:
-        """The plant by itself."""
-        return self.loop.changed(law=None, apart=True, copies=())
-
-    @property
-    def bands(self) -> list[Band]:
-        """The alarms' bands, and the ranges that attacked actuators cannot leave."""
-        unit = np.eye(self.model.ninputs)
-        return [band for bands in self.watch.bands for band in bands] + [
-            Band(f"range {i}", LinearMap(1, {"applied": unit[[i]]}), *self.ranges[i])
-            for i in np.flatnonzero(np.isfinite(self.ranges).any(1) & (self.actuators > 0))
-        ]
+        Without a controller, no attack on the sensors reaches x. That is plain if x is a state of
+        the loop, whereas in x̂ + e the attack's two parts would only cancel.
+        """
+        if self.law.is_closed:
+            return self.loop
+        return self.loop.changed(holds_plant_state=True)
 
     def attacked_loop(self, sets: InputSets, loop: Loop, of: str) -> AttackedLoop:
-        """A form of the loop, under attack."""
+        """Return a form of the loop under attack. It puts out the "state" or the "error"."""
+        # Only a Gaussian start refers to the whole loop, which need not be built otherwise.
         whole = self.loop if isinstance(sets.noise, GaussianNoise) else loop
         return AttackedLoop(loop, whole, self.detector.whitening.root, self.attacked, sets, of)
 
 
 class Question(NamedTuple):
-    """What is asked about, and at what probability.
+    """What is asked about a threat, and at what probability.
 
-    `of` is "error" or "state". `tail` is 1 - p, or the risk if `is_risk`.
+    Attributes
+    ----------
+    of : {"error", "state"}
+        The signal that is asked about.
+    tail : float
+        The risk if `is_risk`, and otherwise 1 - p.
+    is_risk : bool
+        Whether the noise is Gaussian, rather than within its p-probable sets.
     """
 
     of: str
@@ -151,50 +206,48 @@ class Question(NamedTuple):
     is_risk: bool = False
 
 
-# Refusing a threat whose loop cannot run, and warning of one that would not be run.
-
-# A true plant may raise this many times the false alarms that the detector is meant to.
-FAR_MORE = 5.0
-# A detector with memory is tried on this many samples, of which this many must alarm.
-TRIED_SAMPLES, FEWEST_ALARMS = 10_000, 20
-
-
 def vet(threat: Threat) -> None:
-    """Build each loop now, so that a fault shows where the analysis is made."""
+    """Refuse a threat whose loop cannot run, and warn of a detector that nobody would run on it.
+
+    Each loop that can fail is built now, so that the error comes where the analysis is made.
+    """
     require_bounded_copies(threat)
-    several = len(threat.variants) > 1
+    if not (threat.law.is_closed or threat.true_plants):
+        return
     for index, variant in enumerate(threat.variants):
-        name = f"true_plant[{index}]" if several else "true_plant"
+        name = f"true_plant[{index}]" if len(threat.variants) > 1 else "true_plant"
         try:
-            if threat.law.is_closed or threat.true_plants:
-                variant.loop  # noqa: B018
+            loop = variant.loop
         except ModelError as refusal:
             raise ModelError(str(refusal).replace("true_plant", name, 1)) from None
         if threat.true_plants:
-            _warn_of_false_alarms(variant, name)
+            _warn_of_false_alarms(loop, threat.detector, name)
 
 
 def require_bounded_copies(threat: Threat) -> None:
-    """Refuse an alarm's observer whose error grows without end."""
-    model, copies = threat.model.realisation, threat.watch.copies
-    for gain in copies if threat.horizon is None else ():
-        if problem := instability(np.linalg.eigvals(model.F - gain @ model.C)):
+    """Refuse an alarm's observer whose error grows without end, unless the attack has an end."""
+    alarm_gains = threat.watch.copies
+    if threat.horizon is not None:
+        return
+    model = threat.model.realisation
+    for gain in alarm_gains:
+        unstable_mode = instability(np.linalg.eigvals(model.F - gain @ model.C))
+        if unstable_mode:
             raise UnboundedSetError(
                 "the alarm's observer is a copy of an unstable plant: it never corrects "
-                f"{problem}, so its error has no bound; give the analysis a horizon=, or protect "
-                "a sensor that sees this mode"
+                f"{unstable_mode}, so its error has no bound; give the analysis a horizon=, or "
+                "protect a sensor that sees this mode"
             )
 
 
-def _warn_of_false_alarms(threat: Threat, name: str) -> None:
-    loop, detector, rate = threat.loop, threat.detector, 1.0
-    if not loop.sees_drift(loop.residual):
-        zeta = detector.whitening.inverse @ loop.spread(loop.residual)
-        weights = np.linalg.eigvalsh(zeta @ zeta.T)
-        rate = exceedance(weights, alarm_free.declared_budget(detector, 1)) if zeta.any() else 0.0
-        if detector.start(1).size or detector.quiet_symmetry != "norm":
-            rate = max(rate, _tried(threat))
-    if rate and rate > FAR_MORE * detector.false_alarm_rate:
+# A true plant may raise this many times the false alarms that the detector is meant to.
+TOLERATED_FALSE_ALARMS = 5.0
+
+
+def _warn_of_false_alarms(loop: Loop, detector: Detector, name: str) -> None:
+    """Warn if the detector alarms far more often on the true plant `name` than on the model."""
+    rate = _false_alarm_rate_in(loop, detector)
+    if rate > 0 and rate > TOLERATED_FALSE_ALARMS * detector.false_alarm_rate:
         warn(
             f"without any attack, the detector would alarm on {name} at a rate of about "
             f"{rate:.2g}, and not {detector.false_alarm_rate:.2g}. It could not be run so, and a "
@@ -202,13 +255,42 @@ def _warn_of_false_alarms(threat: Threat, name: str) -> None:
         )
 
 
-def _tried(threat: Threat) -> float:
-    """The share of samples that alarm in a seeded run, if they are enough to tell."""
-    loop, rng = threat.loop, np.random.default_rng(0)
-    sources = rng.standard_normal((loop.plant.noise.process.shape[1], TRIED_SAMPLES))
-    v, eta = (factor @ sources for factor in loop.plant.noise)
-    ports = {"process_noise": v, "sensor_noise": eta, "injection": 0 * eta}
+def _false_alarm_rate_in(loop: Loop, detector: Detector) -> float:
+    """Return an estimate of the share of attack-free samples that alarm in a loop."""
+    if loop.sees_drift(loop.residual):
+        return 1.0
+    # A sample whose |ζ|² is above the budget for one sample is sure to alarm.
+    zeta_factor = detector.whitening.inverse @ loop.covariance_factor(loop.residual)
+    rate = 0.0
+    if zeta_factor.any():
+        variances = np.linalg.eigvalsh(zeta_factor @ zeta_factor.T)
+        rate = exceedance(variances, alarm_free.declared_budget(detector, 1))
+    has_memory = detector.start(1).size > 0
+    if has_memory or detector.quiet_symmetry != "norm":
+        rate = max(rate, _simulated_false_alarm_rate(loop, detector))
+    return rate
+
+
+# A detector with memory is tried on this many samples.
+SIMULATED_SAMPLES = 10_000
+# Fewer alarms than this say too little about their rate.
+FEWEST_ALARMS = 20
+
+
+def _simulated_false_alarm_rate(loop: Loop, detector: Detector) -> float:
+    """Return the share of samples that alarm in a seeded run of the linear loop, or 0 if few do."""
+    process_factor, sensor_factor = loop.plant.noise
+    rng = np.random.default_rng(0)
+    sources = rng.standard_normal((process_factor.shape[1], SIMULATED_SAMPLES))
+    records = {"process_noise": process_factor @ sources, "sensor_noise": sensor_factor @ sources}
+    unattacked = loop.without_bounded_inputs()
+    residual = unattacked.residual.without("injection")
     with np.errstate(all="ignore"):
-        zeta = threat.detector.whitening.inverse @ loop.run(np.zeros(loop.size), ports)["residual"]
-        count = run(threat.detector, zeta[:, None])[1].sum() if np.isfinite(zeta).all() else 0
-    return count / TRIED_SAMPLES if count >= FEWEST_ALARMS else 0.0
+        history = run_record(unattacked, np.zeros(loop.size), records, residual)
+        zeta = detector.whitening.inverse @ history["residual"]
+        if not np.isfinite(zeta).all():
+            return 0.0
+        _, alarms = run(detector, zeta[:, None])
+    if alarms.sum() < FEWEST_ALARMS:
+        return 0.0
+    return alarms.sum() / SIMULATED_SAMPLES

@@ -1,7 +1,10 @@
-"""A real attack that reaches far: the lower bound that goes with each upper one."""
+"""The search for a real attack that reaches far: the lower bound that goes with each upper one.
 
-import contextlib
-from collections.abc import Callable
+The search behind a bound also gives inputs that attain it, or nearly. They are inputs of a linear
+system that may allow more than the real loop does. So `replay.py` plays them through the real loop
+and detector, and scales them back until no alarm is raised. This file chooses how long the attack
+is, which inputs are tried, and which replay is kept.
+"""
 
 import numpy as np
 
@@ -10,47 +13,58 @@ from reachsec.base.immutable import replaced
 from reachsec.detectors import alarm_free
 from reachsec.errors import SolverError, UnboundedSetError
 from reachsec.models.signals import Row
-from reachsec.sets.inputs import Input, Polytope
 from reachsec.sets.support.reach import SHORTFALL, Reach
 from reachsec.sets.support.reweighting import Solution, maximiser
 from reachsec.sets.support.searched import PEAK_GAP
+from reachsec.simulation.script import Setting
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats.attacked_loop import ATTACK, clip_name
-from reachsec.threats.replay import Replay, as_worst_case, scripted, silent_replay
-from reachsec.threats.saturation.hull import corners
+from reachsec.threats.replay import Replay, silent_replay
+from reachsec.threats.saturation.hull import narrowed_around
 from reachsec.threats.study import Study
-
-# An attack up to this long is planned against the budget of every window, with none skipped.
-DENSE_STEPS = 300
-# Past this many steps, an attack is cut to the length in which its reach settles.
-LONG_ATTACK = 100_000
-# A clipped attack is searched again within these shares of its commands, until it is near enough.
-WIDTHS, NEAR_ENOUGH = (0.5, 0.25, 0.1, 0.1), 0.99
 
 
 def longest_attack(study: Study, reach: Reach | None = None) -> int:
-    """The most steps whose working arrays stay within the limit on recorded values."""
-    n, m = study.plant.nstates, study.plant.noutputs
-    per_step = 8 * (n + m) + 100 + 4 * n * int(np.sum(~study.threat.attacked))
-    return int(min(sizes.RECORDED_VALUES // per_step, reach.longest if reach else np.inf))
+    """Return the most steps of an attack that fit in memory, and that the `reach` can plan."""
+    n = study.plant.nstates
+    m = study.plant.noutputs
+    protected_count = int(np.count_nonzero(~study.threat.attacked))
+    # This counts the working arrays of the search and the replay, generously.
+    values_per_step = 8 * (n + m) + 100 + 4 * n * protected_count
+    fitting_steps = sizes.RECORDED_VALUES // values_per_step
+    if reach is None:
+        return fitting_steps
+    return int(min(fitting_steps, reach.longest))
+
+
+# Past this many steps, an attack is cut to the length in which its reach settles.
+LONG_ATTACK = 100_000
 
 
 def default_steps(study: Study, reach: Reach, shortfall: float = SHORTFALL) -> int:
-    """Steps enough to come within `shortfall` of a bounded reach, or one more than is allowed."""
-    is_series = reach.settles and reach.is_exact and not reach.system.starts
-    if is_series or reach.peak.sample is None:
+    """Return enough steps to come within the share `shortfall` of a finite reach.
+
+    If more are needed than `longest_attack` allows, the result is one more than that.
+    """
+    grows_steadily = reach.settles and reach.is_exact and not reach.system.starts
+    if grows_steadily or reach.peak.sample is None:
         return reach.length(shortfall, longest_attack(study))
-    if reach.peak.sample > LONG_ATTACK and not reach.system.instability:  # the rest adds nothing
-        return min(reach.peak.sample, reach.settling(shortfall, reach.peak.sample))
-    return reach.peak.sample
+    peak_sample = reach.peak.sample
+    if peak_sample > LONG_ATTACK and not reach.system.instability:
+        return min(peak_sample, reach.settling(shortfall, peak_sample))
+    return peak_sample
 
 
 def furthest(study: Study, row: Row, steps: int | None) -> WorstCase:
-    """The worst case of a given length, or of the best, on the true plant that gives the most."""
+    """Return the attack that takes a signal furthest, on the true plant where that is most.
+
+    It has the given number of steps, or if that is None, the best number.
+    """
     if len(study.variants) > 1:
-        found = (furthest(one, one.translated(row), steps) for one in study.variants)
-        return max(found, key=lambda one: one.reach)
-    sizes.within(steps or 0, longest_attack(study), "steps of a worst case", "pass fewer steps")
+        attacks = (furthest(variant, variant.translated(row), steps) for variant in study.variants)
+        return max(attacks, key=lambda attack: attack.reach)
+    if steps is not None:
+        _check_length(study, steps)
     (reach,) = study.reaches([row], steps)
     if reach.horizon is None and not reach.settles:
         if not study.question.is_risk and row.state.any():
@@ -59,83 +73,119 @@ def furthest(study: Study, row: Row, steps: int | None) -> WorstCase:
             f"a longer attack may always take the signal further, as {reach.obstacle}; "
             "pass steps=, or give the analysis a horizon="
         )
-    return worst_case(study, row, reach, default_steps(study, reach) if steps is None else steps)
+    if steps is None:
+        steps = default_steps(study, reach)
+    return worst_case(study, row, reach, steps)
+
+
+def _check_length(study: Study, steps: int) -> None:
+    sizes.within(steps, longest_attack(study), "steps of a worst case", "pass fewer steps")
 
 
 def worst_case(study: Study, aim: Row, reach: Reach, steps: int, sign: float = 1.0) -> WorstCase:
-    """The attack that takes a signal furthest. The reach is that of `sign` times it."""
-    sizes.within(steps, longest_attack(study), "steps of a worst case", "pass fewer steps")
+    """Return the attack of so many steps that takes the signal `aim` furthest upwards.
+
+    `reach` is the reach of `sign` times that signal. In a symmetric loop both sides of a signal
+    share one reach, and the attack for the other side is the negative of its solution.
+    """
+    _check_length(study, steps)
     reach = reach.up_to(steps)
-
-    def played(solution: Solution) -> Replay:
-        return silent_replay(study, aim, scripted(study, reach.system, solution, sign))
-
     with np.errstate(all="ignore"):
         try:
-            at_rest = best = played(_solution_from_rest(study, reach, steps))
-            # A running detector's memory can leave more room than it has at rest.
-            if (
-                reach.system.memory
-                and reach.solution(steps).value > (1 + PEAK_GAP / 2) * best.reach
-            ):
-                best = max(best, played(reach.solution(steps)), key=lambda one: one.reach)
-            if clips := [
-                j for j in range(len(best.commands)) if clip_name(j) in reach.system.inputs
-            ]:
-                refined = _past_the_hull(study, reach, clips, steps, best, played, sign)
-                at_rest, best = at_rest if reach.system.memory else refined, refined
+            best, from_rest = _best_replays(study, aim, reach, steps, sign)
         except np.linalg.LinAlgError:
             raise SolverError(
                 f"the attack overflows within steps={steps}; pass fewer steps"
             ) from None
-    return as_worst_case(study, aim, best, at_rest.script)
 
-
-def _past_the_hull(
-    study: Study,
-    reach: Reach,
-    clips: list[int],
-    steps: int,
-    best: Replay,
-    played: Callable[[Solution], Replay],
-    sign: float,
-) -> Replay:
-    """A hull allows more than its clip does, so search again in hulls around the real commands."""
-    system, ranges = reach.system, study.threat.ranges[clips]
-    goal = (
-        min(reach.solution(steps).bound, reach.rough_curve(steps)[-1], reach.ceiling) * NEAR_ENOUGH
+    threat = study.threat
+    setting = Setting(threat.law, threat.plant if threat.true_plants else None, threat.alarms)
+    return WorstCase(
+        threat.detector,
+        setting,
+        attacked=threat.attacked,
+        bounded_inputs=threat.bounded_inputs,
+        aim=aim,
+        of=study.question.of,
+        reach=best.reach,
+        script=best.script,
+        script_from_rest=from_rest.script,
     )
-    reaches = np.where(np.isfinite(ranges), abs(ranges), 0.0).max(1)
-    for share in WIDTHS:
-        if best.reach >= goal:
-            break
-        commands = sign * best.commands[clips].T
-        width = share * np.maximum(abs(commands).max(0), np.finfo(float).tiny ** 0.25)
-        width = np.minimum(
-            width, np.maximum(abs(commands), np.maximum(reaches, width / 10)) * share * 2
-        )
-        found = corners(np.stack([commands - width, commands + width], -1), ranges)
-        hulls = {
-            name: Input.within(system.inputs[name].factor, Polytope(found[:, i]))
-            for i, name in enumerate(map(clip_name, clips))
-        }
-        with contextlib.suppress(SolverError):
-            solution = maximiser(system.with_inputs(hulls), reach.functional, steps)
-            best = max(best, played(solution), key=lambda one: one.reach)
-    return best
+
+
+def _best_replays(
+    study: Study, aim: Row, reach: Reach, steps: int, sign: float
+) -> tuple[Replay, Replay]:
+    """Return the best attack that is found, and the best against a detector that starts at rest."""
+    system = reach.system
+    from_rest = silent_replay(study, aim, system, _solution_from_rest(study, reach, steps), sign)
+    if not system.memory:
+        best = _refined_for_clips(study, aim, reach, sign, from_rest)
+        return best, best
+
+    # A running detector's memory can leave more room than it has at rest.
+    best = from_rest
+    solution = reach.solution(steps)
+    if solution.value > (1 + PEAK_GAP / 2) * from_rest.reach:
+        primed = silent_replay(study, aim, system, solution, sign)
+        if primed.reach > best.reach:
+            best = primed
+    return _refined_for_clips(study, aim, reach, sign, best), from_rest
+
+
+# An attack shorter than this is planned against the budget of every window, with none skipped.
+DENSE_STEPS = 300
 
 
 def _solution_from_rest(study: Study, reach: Reach, steps: int) -> Solution:
+    """Return the inputs that reach furthest if the detector's memory starts at rest."""
     system = reach.system
     attack = system.inputs[ATTACK]
-    if attack.oracle is None and len(attack.budgets) > 2 and steps < DENSE_STEPS:
+    has_many_windows = attack.oracle is None and len(attack.budgets) > 2
+    if has_many_windows and steps < DENSE_STEPS:
         budgets = alarm_free.useful_budgets(study.threat.detector, steps + 1)
         system = system.with_inputs({ATTACK: attack._replace(budgets=budgets)})
+
     if system.memory:
-        found = maximiser(replaced(system, memory=()), reach.functional, steps)
-        return found._replace(starts=[np.zeros(f.shape[1]) for f in system.memory] + found.starts)
-    return (
-        reach.solution(steps)
-        if system is reach.system
-        else maximiser(system, reach.functional, steps)
-    )
+        solution = maximiser(replaced(system, memory=()), reach.functional, steps)
+        empty_memory = [np.zeros(factor.shape[1]) for factor in system.memory]
+        return solution._replace(starts=empty_memory + solution.starts)
+    if system is reach.system:
+        return reach.solution(steps)
+    return maximiser(system, reach.functional, steps)
+
+
+# The hulls of each further search have these widths, as shares of the commands.
+HULL_WIDTHS = (0.5, 0.25, 0.1, 0.1)
+# The searches stop when the attack reaches this share of the bound.
+NEAR_ENOUGH = 0.99
+
+
+def _refined_for_clips(study: Study, aim: Row, reach: Reach, sign: float, best: Replay) -> Replay:
+    """Return the best replay after searching again in narrow hulls around its real commands.
+
+    The hulls behind a bound allow more than the clips do, so an attack that was planned in them
+    falls short on the real loop. For a loop without clips, the result is `best` itself.
+    """
+    system = reach.system
+    input_count, sample_count = best.commands.shape
+    inputs = [index for index in range(input_count) if clip_name(index) in system.inputs]
+    if not inputs:
+        return best
+    steps = sample_count - 1
+    ranges = study.threat.ranges[inputs]
+    bound = min(reach.solution(steps).bound, reach.rough_curve(steps)[-1], reach.ceiling)
+
+    for width in HULL_WIDTHS:
+        if best.reach >= bound * NEAR_ENOUGH:
+            break
+        commands = sign * best.commands[inputs].T
+        narrowed = narrowed_around(system, inputs, ranges, commands, width)
+        try:
+            solution = maximiser(narrowed, reach.functional, steps)
+            replay = silent_replay(study, aim, system, solution, sign)
+        except SolverError:
+            continue
+        if replay.reach > best.reach:
+            best = replay
+    return best

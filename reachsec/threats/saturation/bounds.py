@@ -1,16 +1,24 @@
-"""The loop whose commands are clipped, as linear systems that hold all that it can do."""
+"""Bounds for a loop whose commands are clipped to the ranges of its inputs.
+
+Such a loop is not linear. It is bounded through two linear systems, each of which can do all that
+it can, and the lesser bound counts.
+
+- The loop with each clip replaced by its convex hull, which `hull.py` finds.
+- The plant alone, with each input anywhere in its range. That needs no controller and no detector,
+  so it holds whatever the attacker does to the sensors.
+"""
 
 import functools
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.special
 
-from reachsec.base.immutable import Immutable, once
+from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
 from reachsec.errors import warn
+from reachsec.models.bounded_inputs import BoundedInput, Junction
 from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
 from reachsec.sets.inputs import Polytope, norms
@@ -19,152 +27,283 @@ from reachsec.sets.support.reach import Functionals, Reach
 from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats.attacked_loop import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
-from reachsec.threats.saturation.hull import Commands, finite_hulls, stay_in_range, steady_hulls
+from reachsec.threats.saturation.hull import Commands, finite_hulls, never_clips, steady_hulls
 from reachsec.threats.threat import Threat
 
-# The share of a risk that goes to the commands leaving their bounds, at any sample.
+# The hulls hold only while the noise leaves the commands within their bounds. This share of a
+# risk is set aside for the chance that it does not, at any sample.
 COMMAND_SHARE = 0.01
-# Noise passes any bound in the end, so an endless attack counts as this many samples for that.
+# Noise passes any bound in the end, so for that chance an endless attack counts as this long.
 ENDLESS_SAMPLES = 1e12
-# Hulls take time as the square of their samples.
-LONGEST_HULL, SHORTEST_HULL = 4096, 64
+# Hulls for each sample take time as the square of their number, so there are at most this many.
+LONGEST_HULL = 4096
+# Shorter ones than this save nothing.
+SHORTEST_HULL = 64
 # They end where an unstable plant has grown this much, as rounding would swamp their first samples.
-LOST = 1e8
-# The start is the linear loop's, which is doubtful if more of its commands are clipped.
-OFTEN = 1e-3
-WINDUP = "its commands are clipped, and cannot be shown to stay bounded"
+LARGEST_GROWTH = 1e8
 
 
 class Saturation(Immutable):
-    """A form of a threat's loop, under some sets of inputs and its clips."""
+    """A loop whose commands are clipped, as the linear systems that enclose it.
+
+    Parameters
+    ----------
+    threat : Threat
+        The threat, which has the ranges.
+    loop : Loop
+        The form of its loop that the question needs.
+    sets : InputSets
+        The sets of the attack and the noise, and the bands.
+    of : {"state", "error"}
+        What is asked about.
+    """
 
     def __init__(self, threat: Threat, loop: Loop, sets: InputSets, of: str) -> None:
-        self._threat, self._loop, self._sets, self._of = threat, loop, sets, of
-        radius = max(abs(np.linalg.eigvals(one.F)).max() for one in (loop.plant, loop.model))
-        self._longest = int(np.clip(np.log(LOST) / np.log(max(radius, 1 + 1e-9)), 1, LONGEST_HULL))
+        self._threat = threat
+        self._loop = loop
+        self._sets = sets
+        self._of = of
+        self._longest_hull = _longest_hull(loop)
         if isinstance(sets.noise, GaussianNoise):
             warn_if_often_clipped(threat, threat.ranges)
 
-    def _under(self, share: float, clips: Mapping[int, Polytope]) -> AttackedLoop:
-        """The loop with some clips, at a share of the risk."""
+    def reaches(self, rows: Sequence[Row], steps: int | None) -> list[Reach]:
+        """Return how far each signal reaches, up to the sample `steps` or for all time."""
+        with_hulls = self._with_hulls(steps)
+        # Without hulls the linear loop bounds nothing, but still tells how long an attack takes.
+        dynamics = self._under(1.0, {}) if with_hulls is None else with_hulls
+        system = dynamics.seen_through(dynamics.of_rows(rows))
+        directions = np.eye(len(rows))
+        if with_hulls is not None and not with_hulls.sets.clips:
+            return reaches(system, directions, steps)
+
+        is_long = steps is None or steps > self._longest_hull
+        loop_reaches = reaches(system, directions, None if is_long else steps)
+        row_reaches = []
+        for row, reach in zip(rows, loop_reaches, strict=True):
+            caps = []
+            if self._plant_alone is not None:
+                caps += by_ranges(self._plant_alone, row, steps)
+            if is_long:
+                if with_hulls is not None:
+                    caps.append(reach)
+                first_samples = functools.partial(self._reach_up_to, row)
+                obstacle = "its commands are clipped, and cannot be shown to stay bounded"
+                reach = LastingReach(reach, steps, first_samples, self._longest_hull, obstacle)
+            row_reaches.append(reach.capped(caps))
+        return row_reaches
+
+    def _reach_up_to(self, row: Row, steps: int) -> Reach:
+        (reach,) = self.reaches([row], steps)
+        return reach
+
+    def enclosures(self, steps: int | None) -> list[AttackedLoop]:
+        """Return the linear systems that enclose the loop up to a sample, or for all time.
+
+        The tighter comes first. There may be none.
+        """
+        with_hulls = self._with_hulls(steps)
+        if with_hulls is not None and not with_hulls.sets.clips:
+            return [with_hulls]
+        candidates = [with_hulls, self._plant_alone_if_bounded]
+        return [dynamics for dynamics in candidates if dynamics is not None]
+
+    def ellipsoid_enclosures(self, choices: Sequence[InputSets]) -> list[DrivenSystem]:
+        """Return enclosing systems whose sets are the same at each sample, as an ellipsoid needs.
+
+        They are the plant alone, and for each choice of sets the loop in which each excess lies in
+        the one interval that holds all of its hulls. All choices have the same noise.
+        """
+        threat = self._threat
+        noise = choices[0].noise
+        systems = []
+        alone = self._plant_alone_if_bounded
+        if alone is not None:
+            sets = alone.sets._replace(noise=noise)
+            systems.append(threat.attacked_loop(sets, alone.loop, self._of).system)
+        # Gaussian noise has no bound, and so the commands that it drives have no hulls.
+        if isinstance(noise, GaussianNoise):
+            return systems
+
+        with_hulls = self._with_hulls(threat.horizon)
+        if with_hulls is None:
+            return systems
+        intervals = {}
+        for index, hull in with_hulls.sets.clips.items():
+            excesses = hull.corners[..., 1]
+            intervals[index] = Polytope.interval(excesses.min(), excesses.max())
+        for sets in choices:
+            dynamics = threat.attacked_loop(sets._replace(clips=intervals), self._loop, self._of)
+            systems.append(dynamics.system)
+        return systems
+
+    def _with_hulls(self, steps: int | None) -> AttackedLoop | None:
+        """Return the loop with hulls that hold at least up to `steps`, or None if none are found.
+
+        A loop that is proved never to clip has no clips in its sets.
+        """
+        if steps is None or steps > self._longest_hull:
+            return self._with_hulls_of_length(steps)
+        # Only a few lengths are used, so that many questions share the same hulls.
+        horizon = self._threat.horizon
+        if horizon is not None and horizon <= self._longest_hull:
+            return self._with_hulls_of_length(horizon)
+        next_power_of_two = 1 << (steps - 1).bit_length()
+        length = max(SHORTEST_HULL, next_power_of_two)
+        return self._with_hulls_of_length(min(length, self._longest_hull))
+
+    @cached
+    def _with_hulls_of_length(self, steps: int | None, /) -> AttackedLoop | None:
+        commands = self._commands(ENDLESS_SAMPLES if steps is None else steps + 1)
+        hulls: dict[int, Polytope] | None
+        if never_clips(commands, steps):
+            hulls = {}
+        elif steps is None or steps > self._longest_hull:
+            hulls = steady_hulls(commands)
+        else:
+            hulls = finite_hulls(commands, steps)
+        if hulls is None:
+            return None
+        return self._under(1 - COMMAND_SHARE, hulls)
+
+    def _commands(self, sample_count: float) -> Commands:
+        """Return the clipped commands, to be bounded on both sides at each of so many samples."""
+        threat = self._threat
+        inputs = np.flatnonzero(threat.clipped).tolist()
+        picked = np.eye(threat.model.ninputs)[inputs] @ self._loop.signals["command"]
+        risk_share = COMMAND_SHARE / (2 * len(inputs) * sample_count)
+
+        def system_under(hulls: Mapping[int, Polytope]) -> DrivenSystem:
+            return self._under(risk_share, hulls).seen_through(picked)
+
+        known_ends = _ends_from_alarms(threat, inputs)
+        ranges = threat.ranges[inputs]
+        return Commands(system_under, inputs, ranges, known_ends, threat.is_symmetric)
+
+    def _under(self, risk_share: float, clips: Mapping[int, Polytope]) -> AttackedLoop:
+        """Return the loop with some hulls. Its Gaussian noise is bounded at a share of the risk."""
         noise = self._sets.noise
         if isinstance(noise, GaussianNoise):
-            tail = scipy.special.log_ndtr(-noise.radius) + math.log(share)
-            noise = noise._replace(radius=float(-scipy.special.ndtri_exp(tail)))
+            log_risk = scipy.special.log_ndtr(-noise.radius) + math.log(risk_share)
+            noise = noise._replace(radius=float(-scipy.special.ndtri_exp(log_risk)))
         sets = self._sets._replace(noise=noise, clips=clips)
         return self._threat.attacked_loop(sets, self._loop, self._of)
 
-    def _commands(self, samples: float) -> Commands:
-        threat, unit = self._threat, np.eye(len(self._threat.actuators))
-        inputs = np.flatnonzero(threat.clipped).tolist()
-        share = COMMAND_SHARE / (2 * len(inputs) * samples)
-        rows, ranges = unit[inputs] @ self._loop.signals["command"], threat.ranges[inputs]
-        known = np.tile([-np.inf, np.inf], (len(inputs), 1))
-        for band in itertools.chain(*threat.watch.bands):  # an alarm may come before the clip
-            if set(band.signal.blocks) == {"clipped"}:
-                ends = np.array([band.low, band.high])
-                is_first = (band.signal.block("clipped")[0, inputs, None] != 0) & (
-                    abs(ends) < abs(ranges)
-                )
-                known = np.where(is_first & (abs(ends) < abs(known)), ends, known)
-        return Commands(
-            lambda clips: self._under(share, clips).seen_through(rows),
-            inputs,
-            ranges,
-            known,
-            threat.is_symmetric,
-        )
-
-    def hull(self, steps: int | None) -> AttackedLoop | None:
-        """The loop with each clip's hull, or with none if it never clips, up to a sample."""
-        horizon = self._threat.horizon
-        if steps is not None and steps <= self._longest:  # few lengths, so that they are shared
-            steps = min(max(SHORTEST_HULL, 1 << (steps - 1).bit_length()), self._longest)
-            steps = horizon if horizon is not None and horizon <= self._longest else steps
-        return once(self, steps, lambda: self._hull(steps))
-
-    def _hull(self, steps: int | None) -> AttackedLoop | None:
-        commands, clips = self._commands(ENDLESS_SAMPLES if steps is None else steps + 1), None
-        if stay_in_range(commands, steps):
-            clips = dict[int, Polytope]()
-        elif steps is None or steps > self._longest:
-            clips = steady_hulls(commands)
-        else:
-            clips = finite_hulls(commands, steps)
-        return None if clips is None else self._under(1 - COMMAND_SHARE, clips)
-
-    def alone(self) -> AttackedLoop | None:
-        """The plant by itself, with its inputs anywhere that they can be."""
+    @property
+    @cached
+    def _plant_alone(self) -> AttackedLoop | None:
+        """The plant with its inputs anywhere that they can be. It says nothing of the error."""
         if self._of != "state":
             return None
         threat = self._threat
-        idle = np.clip(np.outer(threat.actuators, [-1, 1]), *threat.ranges.T[..., None])
-        ranges = np.where(threat.law.drives[:, None], threat.ranges, idle)
-        return once(self, "alone", lambda: plant_alone(threat, self._sets.noise, ranges))
+        # An input that the controller does not drive is moved by the bounded inputs alone.
+        undriven_ranges = np.zeros_like(threat.ranges)
+        for bounded_input in threat.bounded_inputs:
+            undriven_ranges += bounded_input.ranges
+        undriven_ranges = undriven_ranges.clip(threat.ranges[:, :1], threat.ranges[:, 1:])
+        ranges = np.where(threat.law.drives[:, None], threat.ranges, undriven_ranges)
+        return plant_alone(threat, self._sets.noise, ranges)
 
-    def reaches(self, rows: Sequence[Row], steps: int | None) -> list[Reach]:
-        """How far each signal reaches, up to a sample or for all time."""
-        hull, alone = self.hull(steps), self.alone()
-        dynamics, is_long = hull or self._under(1.0, {}), steps is None or steps > self._longest
-        system = dynamics.seen_through(dynamics.of_rows(rows))
-        if hull and not hull.sets.clips:
-            return reaches(system, np.eye(len(rows)), steps)
-        found = reaches(system, np.eye(len(rows)), None if is_long else steps)
-        for index, (row, reach) in enumerate(zip(rows, found, strict=True)):
-            caps = by_ranges(alone, row, steps) if alone else []
-            if is_long:
-                caps += [reach] if hull else []
-                finite = functools.partial(self._finite, row)
-                reach = LastingReach(reach, steps, finite, self._longest, WINDUP)
-            found[index] = reach.capped(caps)
-        return found
+    @property
+    def _plant_alone_if_bounded(self) -> AttackedLoop | None:
+        alone = self._plant_alone
+        if alone is None or _has_open_input(alone.system):
+            return None
+        return alone
 
-    def _finite(self, row: Row, steps: int) -> Reach:
-        return self.reaches([row], steps)[0]
+
+def _longest_hull(loop: Loop) -> int:
+    """Return the last sample up to which each sample can have hulls of its own."""
+    plant_radius = abs(np.linalg.eigvals(loop.plant.F)).max()
+    model_radius = abs(np.linalg.eigvals(loop.model.F)).max()
+    growth_per_sample = max(plant_radius, model_radius, 1 + 1e-9)
+    samples = np.log(LARGEST_GROWTH) / np.log(growth_per_sample)
+    return int(np.clip(samples, 1, LONGEST_HULL))
+
+
+def _ends_from_alarms(threat: Threat, inputs: list[int]) -> Array:
+    """Return the ends that alarms on some inputs give their commands, as (inputs, 2).
+
+    An alarm watches the clipped command. If its level lies within the range, it is raised before
+    the clip acts, so the command itself keeps that level. Any other end is infinite.
+    """
+    ranges = threat.ranges[inputs]
+    ends = np.tile([-np.inf, np.inf], (len(inputs), 1))
+    for band in threat.alarm_bands:
+        if set(band.signal.blocks) != {"clipped"}:
+            continue
+        levels = np.array([band.low, band.high])
+        is_watched = band.signal.block("clipped")[0, inputs, None] != 0
+        is_nearest = abs(levels) < np.minimum(abs(ranges), abs(ends))
+        ends = np.where(is_watched & is_nearest, levels, ends)
+    return ends
+
+
+def plant_alone(threat: Threat, noise: BoundedNoise | GaussianNoise, ranges: Array) -> AttackedLoop:
+    """Return the plant with no controller, and with each input driven at will within a range.
+
+    `ranges` is (inputs, 2), in deviations. It stands for all that reaches the plant's inputs, the
+    threat's bounded inputs included.
+    """
+    free_inputs = BoundedInput("free input", "u", Junction.ACTUATOR, ranges)
+    loop = threat.loop.changed(
+        law=None, bounded_inputs=[free_inputs], alarm_gains=(), holds_plant_state=True
+    )
+    return threat.attacked_loop(InputSets(attack=None, noise=noise), loop, "state")
+
+
+def by_ranges(alone: AttackedLoop, row: Row, horizon: int | None) -> list[Reach]:
+    """Return a signal's reach on the result of `plant_alone`, in a list.
+
+    The list is empty if there is no horizon, and an input with an open side moves the signal.
+    """
+    system = alone.seen_through(alone.of_rows([row]))
+    if not _has_open_input(system):
+        return reaches(system.restricted(system.visible), np.eye(1), horizon)
+    if horizon is None:
+        return []
+    # The open side may act only after some samples, or only away from the limit.
+    return [Reach(Functionals(system, system.functionals(np.eye(1))), 0, horizon)]
+
+
+def _has_open_input(system: DrivenSystem) -> bool:
+    """Return whether an input whose range has an open side has a path to the output."""
+    for member, columns in system.blocks:
+        if member.polytope is None or member.polytope.is_steady:
+            continue
+        if member.factor[system.visible].any():
+            return True
+        if system.feedthrough is not None and system.feedthrough[:, columns].any():
+            return True
+    return False
+
+
+def most_of_inputs(row: Row, ranges: Array) -> float:
+    """Return the most that the ranges allow a signal of inputs alone, and inf for any other.
+
+    `ranges` is (inputs, 2), in deviations.
+    """
+    if row.state.any():
+        return math.inf
+    is_used = row.input != 0
+    at_both_ends = ranges[is_used] * row.input[is_used, None]
+    return float(at_both_ends.max(axis=1).sum())
+
+
+# The start is the linear loop's, which is doubtful if more than this share of its commands clip.
+TOLERATED_CLIPPING = 1e-3
 
 
 def warn_if_often_clipped(threat: Threat, ranges: Array) -> None:
-    """Warn of ranges that the command leaves without any attack."""
-    spreads = norms(threat.loop.spread(threat.loop.signals["command"]))
+    """Warn of each of some ranges, as (inputs, 2), that the attack-free command often leaves."""
+    loop = threat.loop
+    deviations = norms(loop.covariance_factor(loop.signals["command"]))
     with np.errstate(all="ignore"):
-        chances = np.nan_to_num(scipy.special.ndtr(-abs(ranges) / spreads[:, None])).sum(1)
-    for index in np.flatnonzero(chances > OFTEN):
+        chance_by_side = scipy.special.ndtr(-abs(ranges) / deviations[:, None])
+    chances = np.nan_to_num(chance_by_side).sum(axis=1)
+    for index in np.flatnonzero(chances > TOLERATED_CLIPPING):
         warn(
             f"without any attack, the command to {threat.model.input_labels[index]!r} would be "
             f"clipped at {chances[index]:.2g} of the samples. The plant then runs differently from "
             "the linear loop, in whose steady state every attack is taken to start"
         )
-
-
-def plant_alone(threat: Threat, noise: BoundedNoise | GaussianNoise, ranges: Array) -> AttackedLoop:
-    """The plant with each input driven at will between a low and a high."""
-    pushes = {j: Polytope.interval(*ends) for j, ends in enumerate(ranges) if ends.any()}
-    sets = InputSets(None, noise, 0 * threat.actuators, pushes=pushes)
-    return threat.attacked_loop(sets, threat.plant_loop, "state")
-
-
-def is_closed(system: DrivenSystem) -> bool:
-    """Whether no input with an open side has a path to the output."""
-    direct = np.zeros((1, len(system.scales))) if system.feedthrough is None else system.feedthrough
-    return not any(
-        one.polytope
-        and not one.polytope.is_steady
-        and (one.factor[system.visible].any() or direct[:, span].any())
-        for one, span in system.blocks
-    )
-
-
-def by_ranges(alone: AttackedLoop, row: Row, horizon: int | None) -> list[Reach]:
-    """A signal's reach on the plant alone, unless an open side leaves it none for all time."""
-    system = alone.seen_through(alone.of_rows([row]))
-    if is_closed(system):
-        return reaches(system.restricted(system.visible), np.eye(1), horizon)
-    if horizon is None:
-        return []
-    return [Reach(Functionals(system, system.functionals(np.eye(1))), 0, horizon)]
-
-
-def most_of_inputs(row: Row, ranges: Array) -> float:
-    """The most of a signal that is made of inputs alone, and inf for any other."""
-    used = row.input != 0
-    return math.inf if row.state.any() else float((ranges[used].T * row.input[used]).max(0).sum())

@@ -1,20 +1,39 @@
-"""Bounds on the commands at each sample, and the convex hull of each clip between them.
+"""The convex hull of each clip, and the bounds on the commands that it rests on.
 
-A bound on a command rests on the hulls of earlier samples, so they are found in turn, as when a
-network of clipped units is verified. See Zhang and others, NeurIPS 2018 (CROWN).
+A clip is not linear. It adds an *excess* to the command, which is zero within the range:
+
+    excess = clip(command, low, high) - command.
+
+If the command is known to stay between two *ends*, then the point (command, excess) stays in the
+convex hull of that graph between the ends, which is a polygon with at most four corners. With an
+input that lies in this *hull* in place of the clip, the loop is linear, and it can do all that the
+real loop can. The narrower the ends, the less it can do besides.
+
+The ends are bounds on the commands, and those depend on the hulls in their turn.
+
+- Over a finite time, the bound at one sample depends only on the hulls of earlier samples. So
+  `finite_hulls` finds them one sample after another, as when a network of clipped units is
+  verified. See Zhang and others, NeurIPS 2018 (CROWN).
+- For all time, `steady_hulls` widens one pair of ends until the bounds that follow from them lie
+  within them. By induction over the samples, they then always hold.
+
+A quick bound depends on how the loop is written. For any *slope* s, the clipped command is s times
+the command plus a rest, which the hull bounds. A slope of 1 is the linear loop, and suits commands
+that seldom clip. A slope of 0 is the open loop, and suits those that mostly do. Every slope gives a
+true bound, so several are tried and the least is kept.
+
+Arrays of ends are (sample, clip, side), where the sides are low and high.
 """
 
-import contextlib
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from reachsec.base import checks
-from reachsec.base.immutable import once
+from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
-from reachsec.models.loop import clip
 from reachsec.sets.inputs import Input, Polytope
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.adjoint import SUM_MARGIN, adjoints, dual_bound
@@ -24,105 +43,145 @@ from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats.attacked_loop import clip_name
 
-# The slopes that stand for every clip at once: the linear loop, the open loop, and one between.
-SLOPES = (1.0, 0.5, 0.0)
-# Searches for better slopes go on while they narrow the commands by this share, up to so many.
-NARROWER, MOST_SEARCHES = 0.1, 3
-SEARCH_GAP, SEARCH_ROUNDS = 0.02, 20
-# Rounding is allowed for as if the hulls were this much larger than a guess, of so many.
-HEADROOM, MOST_GUESSES = 1e3, 4
-# A hull has at least this width, beside the widest.
+# A width that stands in for zero. Its square, and products of such squares, do not underflow.
+TINY_WIDTH = np.finfo(float).tiny ** 0.25
+# A hull has at least this share of the width of its clip's widest, so that it has an interior.
 LEAST_WIDTH = 1e-7
-# Steady bounds are raised this much further than they ask, until they hold or have grown so much.
-OVERSHOOT, MOST_RAISES, DIVERGED = 1.03, 40, 1e4
 
 
 class Commands(NamedTuple):
-    """The commands that are clipped.
+    """The commands that are clipped, and the system that gives them.
 
     Attributes
     ----------
-    under
-        The system under some hulls by input, whose outputs are the commands.
-    inputs, ranges
-        The index of each, and its low and high.
-    known
-        A low and a high that each is known to keep.
-    is_symmetric
-        Whether each reaches as far down as up.
+    system_under : callable
+        It takes a hull for the index of each input, and returns the driven system whose outputs
+        are the commands. With no hulls, that is the loop that never clips.
+    inputs : list of int
+        The index of each clipped input among the plant's inputs.
+    ranges : ndarray
+        The low and the high to which each is clipped, as (clips, 2).
+    known_ends : ndarray
+        Ends that each command is known to keep, as (clips, 2). They are infinite if none are.
+    is_symmetric : bool
+        Whether each command reaches as far down as up.
     """
 
-    under: Callable[[Mapping[int, Polytope]], DrivenSystem]
+    system_under: Callable[[Mapping[int, Polytope]], DrivenSystem]
     inputs: list[int]
     ranges: Array
-    known: Array
+    known_ends: Array
     is_symmetric: bool
 
     @property
     def directions(self) -> Array:
-        """Each command upwards, and if need be downwards, as columns."""
-        unit = np.eye(len(self.inputs))
-        return unit if self.is_symmetric else np.hstack([unit, -unit])
+        """The directions to bound, as columns: each command upwards, then if need be downwards."""
+        upwards = np.eye(len(self.inputs))
+        if self.is_symmetric:
+            return upwards
+        return np.hstack([upwards, -upwards])
 
-    def ends(self, bounds: Array) -> Array:
-        """Bounds along `directions`, on the last axis, as a low and a high for each input."""
-        k = len(self.inputs)
-        return np.stack([-bounds[..., -k:], bounds[..., :k]], -1).clip(*self.known.T[..., None])
+    def ends_from(self, bounds: Array) -> Array:
+        """Return ends, as (..., clips, 2), from bounds along `directions`, as (..., directions)."""
+        clip_count = len(self.inputs)
+        upwards = bounds[..., :clip_count]
+        downwards = bounds[..., -clip_count:]
+        ends = np.stack([-downwards, upwards], axis=-1)
+        return ends.clip(self.known_ends[:, :1], self.known_ends[:, 1:])
 
     def hulls(self, ends: Array) -> dict[int, Polytope]:
-        """The hulls for ends as (sample, input, side)."""
-        width = LEAST_WIDTH * (abs(ends).max((0, 2), keepdims=True) + np.finfo(float).tiny ** 0.25)
-        found = corners(ends + width * [-1, 1], self.ranges)
-        return {j: Polytope(found[:, i]) for i, j in enumerate(self.inputs)}
+        """Return the hull of each clip between its ends, by the index of its input."""
+        widest = abs(ends).max(axis=(0, 2), keepdims=True)
+        widening = LEAST_WIDTH * (widest + TINY_WIDTH)
+        corners = hull_corners(ends + widening * [-1, 1], self.ranges)
+        return {index: Polytope(corners[:, clip]) for clip, index in enumerate(self.inputs)}
 
 
-def corners(ends: Array, ranges: Array) -> Array:
-    """The corners (command, excess) of a clip's hull between two ends, in order around it."""
-    low, high, ranges = ends[..., :1], ends[..., 1:], np.broadcast_to(ranges, ends.shape)
-    commands = np.concatenate([low, ranges[..., :1], high, ranges[..., 1:]], -1).clip(low, high)
-    return np.stack([commands, clip(commands, None, ranges[..., :1], ranges[..., 1:])[0]], -1)
+def hull_corners(ends: Array, ranges: Array) -> Array:
+    """Return the corners (command, excess) of each clip's hull, in order around it.
+
+    `ends` is (..., clips, 2), `ranges` is (clips, 2), and the result is (..., clips, 4, 2). The
+    corners lie at the two ends and at the two kinks. A kink beyond an end falls onto that end.
+    """
+    low_end = ends[..., :1]
+    high_end = ends[..., 1:]
+    ranges = np.broadcast_to(ranges, ends.shape)
+    low_kink = ranges[..., :1]
+    high_kink = ranges[..., 1:]
+    commands = np.concatenate([low_end, low_kink, high_end, high_kink], axis=-1)
+    commands = commands.clip(low_end, high_end)
+    excesses = commands.clip(low_kink, high_kink) - commands
+    return np.stack([commands, excesses], axis=-1)
 
 
-def stay_in_range(commands: Commands, steps: int | None) -> bool:
-    """Whether no command of the linear loop can leave its range, so that it is the real one."""
-    found = reaches(commands.under({}), commands.directions, steps)
-    rooms = np.where(abs(commands.known) < abs(commands.ranges), np.inf, abs(commands.ranges))
-    with contextlib.suppress(SolverError):
-        return all(
-            one.rough <= room or one.peak.bound <= room
-            for one, room in zip(found, rooms.T[::-1].ravel(), strict=False)
-        )
-    return False
+def range_sizes(ranges: Array) -> Array:
+    """Return the size of the larger finite end of each range, as (clips,), or 0 if it has none."""
+    return np.where(np.isfinite(ranges), abs(ranges), 0.0).max(axis=1)
+
+
+def never_clips(commands: Commands, steps: int | None) -> bool:
+    """Return whether the linear loop keeps every command in its range, and so is the real loop.
+
+    That is asked up to the sample `steps`, or for all time if it is None.
+    """
+    rooms = abs(commands.ranges)
+    # A command that is known to stop short of one end of its range cannot clip there.
+    rooms = np.where(abs(commands.known_ends) < rooms, np.inf, rooms)
+    room_by_direction = np.concatenate([rooms[:, 1], rooms[:, 0]])
+
+    linear_reaches = reaches(commands.system_under({}), commands.directions, steps)
+    try:
+        # A symmetric loop has only the upward directions. The quick bound often spares a search.
+        for reach, room in zip(linear_reaches, room_by_direction, strict=False):
+            if not (reach.rough <= room or reach.peak.bound <= room):
+                return False
+    except SolverError:
+        return False
+    return True
+
+
+# The search for better multipliers is repeated at most this often.
+MOST_SEARCHES = 3
+# It is repeated only while it narrows the ends by this share.
+WORTHWHILE_NARROWING = 0.1
 
 
 def finite_hulls(commands: Commands, steps: int) -> dict[int, Polytope]:
-    """The hulls at the samples 0 to `steps`."""
-    linear = reaches(commands.under({}), commands.directions, steps)
-    ends = commands.ends(np.transpose([finite(one.rough_curve(steps)) for one in linear]))
-    ends = _narrowed(commands, ends, searching=False)
+    """Return hulls that hold at each of the samples 0 to `steps`, by the index of the input."""
+    linear_reaches = reaches(commands.system_under({}), commands.directions, steps)
+    linear_bounds = np.transpose([finite(reach.rough_curve(steps)) for reach in linear_reaches])
+    ends = _proved_ends(commands, commands.ends_from(linear_bounds), with_search=False)
     for _ in range(MOST_SEARCHES):
-        width, ends = np.ptp(ends, axis=2).sum(), _narrowed(commands, ends, searching=True)
-        if np.ptp(ends, axis=2).sum() >= (1 - NARROWER) * width:
+        previous_width = np.ptp(ends, axis=2).sum()
+        ends = _proved_ends(commands, ends, with_search=True)
+        width = np.ptp(ends, axis=2).sum()
+        if width >= (1 - WORTHWHILE_NARROWING) * previous_width:
             break
     return commands.hulls(ends)
 
 
-def _narrowed(commands: Commands, guess: Array, searching: bool) -> Array:
-    """Proved ends. A `guess` at them only sizes the allowance for rounding, and steers a search."""
+# Rounding is allowed for as if the hulls were this many times as large as the guess at them.
+HEADROOM = 1e3
+# Ends that outgrow that allowance become the next guess, at most this often.
+MOST_GUESSES = 4
+
+
+def _proved_ends(commands: Commands, guess: Array, with_search: bool) -> Array:
+    """Return ends that are proved to hold at each sample.
+
+    The `guess` at them need not hold. It only sizes the allowance for rounding, and steers the
+    search for multipliers that are better than the fixed slopes.
+    """
     steps = len(guess) - 1
     for _ in range(MOST_GUESSES):
-        system = stabilised(commands.under(commands.hulls(guess)))
-        rows = system.functionals(commands.directions)
-        families = [
-            [_certificate(one, commands, row, steps, None) for row in rows]
-            for one in _at_slopes(system, commands)
-        ]
-        if searching:
-            families.append([_searched(system, commands, row, steps) for row in rows])
-        ends = _in_turn(commands, families)
+        system = stabilised(commands.system_under(commands.hulls(guess)))
+        certificates = _certificates(system, commands, steps, with_search)
+        ends = _ends_sample_by_sample(commands, certificates)
         if not abs(ends).max() < checks.LARGEST:
             break
-        if (abs(ends).max((0, 2)) <= HEADROOM / 2 * abs(guess).max((0, 2))).all():
+        sizes = abs(ends).max(axis=(0, 2))
+        guessed_sizes = abs(guess).max(axis=(0, 2))
+        if (sizes <= HEADROOM / 2 * guessed_sizes).all():
             return ends
         guess = ends
     raise SolverError(
@@ -131,85 +190,199 @@ def _narrowed(commands: Commands, guess: Array, searching: bool) -> Array:
     )
 
 
-def steady_hulls(commands: Commands) -> dict[int, Polytope] | None:
-    """Hulls that hold for all time, since they give bounds within themselves, if there are any."""
-    start = np.where(np.isfinite(commands.ranges), abs(commands.ranges), 0.0).max(1)[:, None]
-    ends = np.maximum(start, np.finfo(float).tiny ** 0.25) * [-1, 1]
-    for count in range(MOST_RAISES):
-        system = stabilised(commands.under(commands.hulls(ends[None])))
-        bounds = np.full(commands.directions.shape[1], np.inf)
-        for one in _at_slopes(system, commands):
-            with contextlib.suppress(SolverError):
-                found = reaches(one.unconstrained(), commands.directions, None)
-                bounds = np.minimum(bounds, [reach.ceiling for reach in found])
-        asked = commands.ends(bounds)
-        if (abs(asked) <= abs(ends)).all():
-            return commands.hulls(asked[None])
-        start = start if count else abs(asked).max(1, keepdims=True)
-        if not (abs(asked) < DIVERGED * start).all():
-            break
-        ends = np.maximum(abs(ends), OVERSHOOT * abs(asked)) * [-1, 1]
-    return None
+# The linear loop, the open loop, and one between. Each slope stands for every clip at once.
+SLOPES = (1.0, 0.5, 0.0)
 
 
-def _at_slopes(system: DrivenSystem, commands: Commands) -> list[DrivenSystem]:
-    """The same system, written so that the plant gets a slope times the command, and a rest."""
-    names = [*map(clip_name, commands.inputs)]
-    K = np.sum([np.outer(system.inputs[x].factor[:, 1], system.rows_of([x])) for x in names], 0)
-    return [system.with_output_injection((1 - x) * K) if x < 1 else system for x in SLOPES]
+def _at_each_slope(system: DrivenSystem, commands: Commands) -> list[DrivenSystem]:
+    """Return the same system, written so that the plant gets a slope times each command.
+
+    A clip's constraint says that the loop's command less the hull's is zero. Taking 1 - slope times
+    that from the excess changes nothing, and is an output injection.
+    """
+    open_loop_gain = np.zeros((len(system.A), len(system.rows_of([]))))
+    for index in commands.inputs:
+        name = clip_name(index)
+        excess_entry = system.inputs[name].factor[:, 1]
+        open_loop_gain += np.outer(excess_entry, system.rows_of([name]))
+
+    systems = []
+    for slope in SLOPES:
+        if slope == 1:
+            systems.append(system)
+        else:
+            systems.append(system.with_output_injection((1 - slope) * open_loop_gain))
+    return systems
 
 
 class _Certificate(NamedTuple):
-    """A bound at each sample without the clips, and their gains as (input, entry, lag)."""
+    """A bound on one command, into which the hulls can be put once they are known.
 
-    base: Array
-    gains: Array
+    The bound at a sample is its `without_clips`, plus the most that each earlier hull allows along
+    its gains.
+
+    Attributes
+    ----------
+    without_clips : ndarray
+        The bound at each sample from all other inputs, as (samples,).
+    clip_gains : ndarray
+        What a unit of each clip's (command, excess) adds some samples later, as (clips, 2, lag).
+    """
+
+    without_clips: Array
+    clip_gains: Array
+
+
+def _certificates(
+    system: DrivenSystem, commands: Commands, steps: int, with_search: bool
+) -> list[list[_Certificate]]:
+    """Return a certificate for each way to bound the commands, and within that each direction."""
+    functionals = system.functionals(commands.directions)
+    certificates = []
+    for sloped in _at_each_slope(system, commands):
+        certificates.append([_certificate(sloped, commands, row, steps) for row in functionals])
+    if with_search:
+        searched = []
+        for functional in functionals:
+            multipliers = _searched_multipliers(system, commands, functional, steps)
+            searched.append(_certificate(system, commands, functional, steps, multipliers))
+        certificates.append(searched)
+    return certificates
 
 
 def _certificate(
-    system: DrivenSystem, commands: Commands, row: Array, steps: int, multipliers: Array | None
+    system: DrivenSystem,
+    commands: Commands,
+    functional: Array,
+    steps: int,
+    multipliers: Array | None = None,
 ) -> _Certificate:
-    names, point = [clip_name(j) for j in commands.inputs], Polytope(np.zeros((1, 1, 2)))
-    bare = once(
-        system,
-        "without clips",
-        lambda: system.with_inputs(
-            {
-                name: Input(one.factor, {1: HEADROOM**2 * one.budgets[1]}, None, point)
-                for name, one in system.inputs.items()
-                if name in names
-            }
-        ),
-    )
+    """Return the certificate for one functional, under some multipliers of the constraints."""
+    names = tuple(clip_name(index) for index in commands.inputs)
+    system = _with_clips_at_zero(system, names)
     with np.errstate(all="ignore"):
-        gains = np.vstack([g for _, g, _ in adjoints(bare, row, steps, multipliers)])
-    own = np.array([gains[:, system.columns[name]].T for name in names])
-    return _Certificate(dual_bound(bare, row, steps, multipliers).bounds, own)
+        chunks = adjoints(system, functional, steps, multipliers)
+        input_gains = np.vstack([gains for _, gains, _ in chunks])
+    clip_gains = np.array([input_gains[:, system.columns[name]].T for name in names])
+    return _Certificate(dual_bound(system, functional, steps, multipliers).bounds, clip_gains)
 
 
-def _searched(system: DrivenSystem, commands: Commands, row: Array, steps: int) -> _Certificate:
-    """The certificate with the multipliers that are best for the last sample."""
-    multipliers = None
-    with contextlib.suppress(np.linalg.LinAlgError):
-        multipliers = maximiser(
-            system, row, steps, gap=SEARCH_GAP, rounds=SEARCH_ROUNDS
-        ).multipliers
-    if multipliers is not None and system.constraint is not None:
-        # A command's bound cannot rest on the hulls of its own sample.
-        direct = system.constraint[:, len(system.A) :]
-        for j in commands.inputs:
-            multipliers[0, direct[:, system.columns[clip_name(j)]].any(1)] = 0
-    return _certificate(system, commands, row, steps, multipliers)
+@cached
+def _with_clips_at_zero(system: DrivenSystem, names: tuple[str, ...], /) -> DrivenSystem:
+    """Return the system in which each named hull is the point 0, but still counts for rounding."""
+    origin = Polytope(np.zeros((1, 1, 2)))
+    inputs = {}
+    for name in names:
+        clip = system.inputs[name]
+        inputs[name] = Input(clip.factor, {1: HEADROOM**2 * clip.budgets[1]}, None, origin)
+    return system.with_inputs(inputs)
 
 
-def _in_turn(commands: Commands, families: list[list[_Certificate]]) -> Array:
-    """The ends as (sample, input, side). Each family has a certificate for each direction."""
-    totals = np.array([[one.base for one in family] for family in families])
-    gains = np.array([[one.gains for one in family] for family in families])
-    count, ends = totals.shape[-1], []
+# Any multipliers give a true bound, so the search for them may stop at this gap,
+SEARCH_GAP = 0.02
+# or after this many rounds.
+SEARCH_ROUNDS = 20
+
+
+def _searched_multipliers(
+    system: DrivenSystem, commands: Commands, functional: Array, steps: int
+) -> Array | None:
+    """Return the multipliers that are best for the last sample, as (lag, constraints), or None."""
+    try:
+        solution = maximiser(system, functional, steps, gap=SEARCH_GAP, rounds=SEARCH_ROUNDS)
+    except np.linalg.LinAlgError:
+        return None
+    multipliers = solution.multipliers
+    if multipliers is None or system.constraint is None:
+        return multipliers
+    # A command's bound cannot rest on the hulls of its own sample, which are not known yet.
+    constraints_on_inputs = system.constraint[:, len(system.A) :]
+    for index in commands.inputs:
+        involves_clip = constraints_on_inputs[:, system.columns[clip_name(index)]].any(axis=1)
+        multipliers[0, involves_clip] = 0
+    return multipliers
+
+
+def _ends_sample_by_sample(commands: Commands, certificates: list[list[_Certificate]]) -> Array:
+    """Return the ends at every sample, by finding each sample's hulls before the next one's."""
+    # These are (way, direction, sample) and (way, direction, clip, 2, lag).
+    bounds = np.array([[each.without_clips for each in way] for way in certificates])
+    gains = np.array([[each.clip_gains for each in way] for way in certificates])
+    sample_count = bounds.shape[-1]
+
+    ends = []
     with np.errstate(all="ignore"):
-        for sample in range(count):
-            ends.append(commands.ends(SUM_MARGIN * np.fmin.reduce(totals[..., sample], 0)))
-            added = corners(ends[-1], commands.ranges) @ gains[..., 1 : count - sample]
-            totals[..., sample + 1 :] += added.max(3).sum(2)
+        for sample in range(sample_count):
+            # All earlier hulls are in these bounds by now. One that has overflown is passed over.
+            least_bounds = np.fmin.reduce(bounds[..., sample], axis=0)
+            ends.append(commands.ends_from(SUM_MARGIN * least_bounds))
+            corners = hull_corners(ends[-1], commands.ranges)
+            added_by_corner = corners @ gains[..., 1 : sample_count - sample]
+            added_by_clip = added_by_corner.max(axis=3)
+            bounds[..., sample + 1 :] += added_by_clip.sum(axis=2)
     return np.array(ends)
+
+
+# Steady ends are widened this much further than their bounds ask, so that they can come to hold.
+OVERSHOOT = 1.03
+# They are given up after this many tries,
+MOST_WIDENINGS = 40
+# or once they have grown by this factor.
+DIVERGED = 1e4
+
+
+def steady_hulls(commands: Commands) -> dict[int, Polytope] | None:
+    """Return hulls that hold for all time, by the index of the input, or None if none is found."""
+    half_widths = np.maximum(range_sizes(commands.ranges), TINY_WIDTH)
+    ends = np.outer(half_widths, [-1, 1])
+    first_sizes = None
+    for _ in range(MOST_WIDENINGS):
+        implied_ends = _steady_ends_implied_by(commands, ends)
+        if (abs(implied_ends) <= abs(ends)).all():
+            return commands.hulls(implied_ends[None])
+        if first_sizes is None:
+            first_sizes = abs(implied_ends).max(axis=1, keepdims=True)
+        if not (abs(implied_ends) < DIVERGED * first_sizes).all():
+            return None
+        ends = np.maximum(abs(ends), OVERSHOOT * abs(implied_ends)) * [-1, 1]
+    return None
+
+
+def _steady_ends_implied_by(commands: Commands, ends: Array) -> Array:
+    """Return ends that hold at any sample before which the given ones have. Both are (clips, 2)."""
+    system = stabilised(commands.system_under(commands.hulls(ends[None])))
+    bounds = np.full(commands.directions.shape[1], np.inf)
+    for sloped in _at_each_slope(system, commands):
+        try:
+            sloped_reaches = reaches(sloped.unconstrained(), commands.directions, None)
+            bounds = np.minimum(bounds, [reach.ceiling for reach in sloped_reaches])
+        except SolverError:
+            continue
+    return commands.ends_from(bounds)
+
+
+def narrowed_around(
+    system: DrivenSystem, inputs: list[int], ranges: Array, commands: Array, share: float
+) -> DrivenSystem:
+    """Return the system with narrow hulls around the commands of one run.
+
+    A narrow hull is close to the clip itself, so an attack that is planned in it does nearly as
+    planned on the real loop. This system serves that search alone, and bounds nothing.
+
+    `inputs` holds the index of each clipped input, and `ranges` its range, as (clips, 2). The
+    `commands` are (samples, clips). A hull's half-width is `share` times its command's peak, or
+    less at samples where the command and its range are both small beside that.
+    """
+    peaks = np.maximum(abs(commands).max(axis=0), TINY_WIDTH)
+    widest = share * peaks
+    least_scale = np.maximum(range_sizes(ranges), widest / 10)
+    local_scales = np.maximum(abs(commands), least_scale)
+    half_widths = np.minimum(widest, local_scales * share * 2)
+
+    ends = np.stack([commands - half_widths, commands + half_widths], axis=-1)
+    corners = hull_corners(ends, ranges)
+    hulls = {}
+    for clip, index in enumerate(inputs):
+        name = clip_name(index)
+        hulls[name] = Input.within(system.inputs[name].factor, Polytope(corners[:, clip]))
+    return system.with_inputs(hulls)
