@@ -28,7 +28,8 @@ from reachsec.design.sensors import SensorChoice, choose_sensors
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.limit_alarm import LimitAlarm, as_alarms
 from reachsec.errors import ModelError
-from reachsec.models.channels import actuator_limits, attacked_mask, protection_costs
+from reachsec.models.bounded_inputs import actuator_attack
+from reachsec.models.channels import attacked_mask, protection_costs
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
 from reachsec.models.observer import LuenbergerObserver
@@ -121,7 +122,7 @@ class HiddenAttackAnalysis(Immutable):
             detector=detector,
             law=ControlLaw(plant, controller),
             attacked=attacked_mask(plant, attacked_sensors),
-            actuators=actuator_limits(plant, attacked_actuators),
+            bounded_inputs=actuator_attack(plant, attacked_actuators),
             horizon=horizon,
             noise_set=checks.as_choice(noise_set, "noise_set", NOISE_SETS),
             second_moment=second_moment,
@@ -627,8 +628,8 @@ class HiddenAttackAnalysis(Immutable):
             type(self.detector).__name__,
             f"{threat.attacked.sum()} of {len(threat.attacked)} sensors attacked",
         ]
-        if threat.actuators.any():
-            parts.append(f"{np.count_nonzero(threat.actuators)} actuators attacked")
+        for bounded_input in threat.bounded_inputs:
+            parts.append(f"{bounded_input.is_used.sum()} actuators attacked")
         parts.append(f"noise_set={threat.noise_set!r}")
         parts.append("closed loop" if threat.law.is_closed else "open loop")
         if threat.horizon is not None:

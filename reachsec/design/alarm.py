@@ -30,7 +30,7 @@ from reachsec.base.tables import Table
 from reachsec.base.types import EPS, Array
 from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.errors import InfeasibleError, ModelError
-from reachsec.models.loop import Band, Loop
+from reachsec.models.loop import Band, Loop, alarm_estimate
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics.modes import Subspace, without_hidden
 from reachsec.numerics.riccati import NoiseFactors, kalman_gain
@@ -255,7 +255,7 @@ def _standard_deviation(loop: Loop, band: Band) -> float | None:
     """Return the attack-free standard deviation of a watched signal, or None if it drifts."""
     if loop.sees_drift(band.signal):
         return None
-    covariance_factor = loop.spread(band.signal)
+    covariance_factor = loop.covariance_factor(band.signal)
     return norms(covariance_factor)[0]
 
 
@@ -263,7 +263,7 @@ def _false_alarm_rate(study: Study, alarm: LimitAlarm) -> float | None:
     """Return the alarm's rate in the linear loop, summed over its levels, or None if it drifts."""
     threat = _model_with_only(study, alarm)
     standard_scores = []
-    for band in threat.bands:
+    for band in threat.alarm_bands:
         sigma = _standard_deviation(threat.loop, band)
         if sigma is None:
             return None
@@ -287,7 +287,7 @@ def _narrowest_alarm(study: Study, limits: Sequence[Limit], rate: float) -> Limi
     quantile = -scipy.special.ndtri(rate / 2 / len(labels))
 
     deviations = []
-    for label, band in zip(labels, threat.bands, strict=True):
+    for label, band in zip(labels, threat.alarm_bands, strict=True):
         sigma = _standard_deviation(threat.loop, band)
         if sigma is None:
             raise InfeasibleError(
@@ -376,7 +376,7 @@ def _room_less_error(study: Study, observer: LuenbergerObserver, limit: Limit) -
     row = guarded.translated(limit.row)
     towards_limit = row if limit.sign > 0 else row.negated()
     # An observer that has the detector's gain shares the detector's estimate.
-    estimate = "estimate 0" if guarded.threat.watch.copies else "estimate"
+    estimate = alarm_estimate(0) if guarded.threat.watch.copies else "estimate"
     horizon = guarded.threat.horizon
 
     # The second term covers the rounding when the level is added to the operating point.
@@ -385,7 +385,7 @@ def _room_less_error(study: Study, observer: LuenbergerObserver, limit: Limit) -
     if error < room:
         return room - error
 
-    sensors_only = guarded.under(actuators=np.zeros_like(guarded.threat.actuators))
+    sensors_only = guarded.under(bounded_inputs=())
     if sensors_only.estimate_errors.bound(towards_limit, estimate, horizon) < room:
         cause = "an attacked actuator leaves no room; protect it, or a sensor that exposes it"
     else:

@@ -144,9 +144,8 @@ def _no_choice_is_safe(protected: Study, limits: Sequence[Limit]) -> InfeasibleE
             f"no choice of sensors is safe: with all that have a finite cost protected, {shortfall}"
         )
     cause = "the noise alone is the cause; widen the limit or accept more risk"
-    actuators = protected.threat.actuators
-    if actuators.any():
-        noise_only = protected.under(actuators=np.zeros_like(actuators))
+    if protected.threat.bounded_inputs:
+        noise_only = protected.under(bounded_inputs=())
         if SafetyReport(noise_only, limits).safe:
             cause = "an attacked actuator is the cause; protect it, or add a sensor that exposes it"
     return InfeasibleError(

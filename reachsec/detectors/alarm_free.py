@@ -341,7 +341,7 @@ def largest_quiet_scale(detector: Detector, zeta: Array) -> Array:
         factors = tried_scales.reshape(len(alarming), -1, 1)
         scaled = (zeta[:, alarming, None] * factors).reshape(sensors, -1, steps)
         has_alarm = run(detector, scaled).alarms.any(axis=1)
-        return has_alarm.reshape(tried_scales.shape)
+        return np.reshape(has_alarm, tried_scales.shape)
 
     points_for_speed = SEARCH_TRIALS // len(alarming)
     points_for_memory = SEARCH_ENTRIES // (sensors * len(alarming) * steps)

@@ -88,7 +88,7 @@ def _scan_by_stretches(A: Array, pushes: Array, first: Array, both_sides: bool) 
     by_step = states[1:].reshape(stretch_count, STRETCH, *first.shape).swapaxes(0, 1)
 
     if A.ndim == 3:
-        step_matrices = _cut(A, stretch_count, STRETCH).swapaxes(0, 1)
+        step_matrices = list(_cut(A, stretch_count, STRETCH).swapaxes(0, 1))
         stretch_matrix = functools.reduce(np.matmul, step_matrices[::-1])[:-1]
     else:
         # Products with A' are faster if that is contiguous.

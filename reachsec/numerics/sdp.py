@@ -122,7 +122,7 @@ class GuardedProblem(picos.Problem):
         # attributes. The result is the second, with the contents of the first.
         plain_copy = super().copy()
         duplicate = copy.copy(self)
-        attributes = vars(duplicate)
+        attributes: dict[str, Any] = duplicate.__dict__
         attributes.update(vars(plain_copy))
         for attribute, value in vars(self).items():
             if isinstance(value, picos.expressions.BaseVariable):

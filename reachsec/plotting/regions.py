@@ -57,7 +57,7 @@ def cloud(
     if len(labels) == 1:
         rows = np.full(points.shape, _next_free_row(axes))
         points = np.vstack([points, rows])
-    default_style = {
+    default_style: dict[str, Any] = {
         "linestyle": "",
         "marker": ".",
         "markersize": 3,

@@ -291,7 +291,7 @@ class DrivenSystem(Immutable):
         """A mask of the states with a path, by nonzero entries, to the output or a constraint."""
         if self.output is None:
             return np.ones(len(self.A), dtype=bool)
-        is_observed = self._observed_rows.any(axis=0)
+        is_observed = np.count_nonzero(self._observed_rows, axis=0) > 0
         return _reached_nodes(self.A.T != 0, is_observed)
 
     @property
@@ -445,7 +445,7 @@ class DrivenSystem(Immutable):
         """
         if self.constraint is None:
             return self
-        is_tied = self.constraint[:, len(self.A) :].any(axis=0)
+        is_tied = np.count_nonzero(self.constraint[:, len(self.A) :], axis=0) > 0
         if self.feedthrough is not None:
             is_tied &= ~self.feedthrough.any(axis=0)
         inputs = dict(self.inputs)

@@ -184,10 +184,10 @@ class RoomObjective(Objective):
 
     def _loop_at(self, steady: SteadyState) -> _LoopAtGain:
         threat = self._threat
-        whole = Loop(self.model, steady.L, threat.law)
+        whole = Loop(self.model, steady.L, threat.law, threat.bounded_inputs)
         sets = self._input_sets_at(whole, steady)
         # As in `Threat.state_loop`: with no controller, no attack should be seen to reach x.
-        state_loop = whole if threat.law.is_closed else whole.changed(apart=True)
+        state_loop = whole if threat.law.is_closed else whole.changed(holds_plant_state=True)
         attacked = AttackedLoop(state_loop, whole, steady.root, threat.attacked, sets, "state")
         if attacked.system.constraint is None:
             return _LoopAtGain(steady, whole, attacked, attacked.system, None)
@@ -289,7 +289,7 @@ def _reach_derivatives(
     # These are what a unit of the residual r, and a unit of the correction L r, add to the signal.
     # A correction acts on the next sample, so its rows start at lag 1.
     by_residual = _residual_sensitivities(loop, row, p, attack)
-    by_correction = loop.attacked.loop.of_correction(p[:-1].T).T
+    by_correction = loop.attacked.loop.gradient_in_correction(p[:-1].T).T
 
     if symmetry == "sensors":
         # Each residual scales with its own standard deviation alone.
@@ -317,12 +317,8 @@ def _residual_sensitivities(loop: _LoopAtGain, row: Row, p: Array, attack: Solut
     """Return the Lagrangian's derivative in the residual, as (lags, sensors), from the adjoints."""
     attacked = loop.attacked
     # At lag 0 the residual acts only through a direct term, such as a controller's.
-    signal = attacked.of_rows([row])
-    if "residual" in signal.blocks:
-        direct = signal.block("residual")
-    else:
-        direct = np.zeros((1, len(attacked.attacked)))
-    sensitivities = np.vstack([direct, p[:-1] @ attacked.entry(loop.K)])
+    direct = attacked.of_rows([row]).derivative({"residual": len(attacked.attacked)})
+    sensitivities = np.vstack([direct, p[:-1] @ attacked.residual_entry(loop.K)])
     if attack.multipliers is not None:
         sensitivities[:, ~attacked.attacked] += attack.multipliers
     return sensitivities
@@ -341,7 +337,7 @@ def _start_gradient(loop: _LoopAtGain, first_adjoint: Array, attack: Solution) -
     noise_gains = attack.gains[:, loop.system.columns[GAUSSIAN]]
     start_variance = np.sum((first_adjoint @ gaussian.start) ** 2)
     sigma = np.sqrt(np.vdot(noise_gains, noise_gains) + start_variance)
-    p = first_adjoint[: state_loop.size] @ state_loop.states_in(loop.whole)
+    p = first_adjoint[: state_loop.size] @ state_loop.states_from(loop.whole)
     scale = gaussian.radius / (2 * sigma) if sigma else 0.0
     return np.outer(p, p) * scale
 

@@ -69,6 +69,7 @@ class VolumeObjective(Objective):
     def __init__(self, study: Study, window: int, merged: bool) -> None:
         super().__init__(study.plant.realisation)
         self._attacked = study.threat.attacked
+        self._bounded_inputs = study.threat.bounded_inputs
         self._horizon = study.threat.horizon
         self._window = window
         self._merged = merged
@@ -94,7 +95,7 @@ class VolumeObjective(Objective):
         return had_held_weights
 
     def _evaluate(self, steady: SteadyState) -> Point | None:
-        error_loop = Loop(self.model, steady.L, None)
+        error_loop = Loop(self.model, steady.L, None, self._bounded_inputs)
         loop = AttackedLoop(
             error_loop, error_loop, steady.root, self._attacked, self._sets, "error"
         )
