@@ -258,9 +258,9 @@ class Case(NamedTuple):
         return cp.Problem(cp.Maximize(sign * self.true.C[0] @ stacked[:n, -1]), constraints)
 
     def replayed(self, attack):
-        """Simulate a worst case. Return the first true output at its end, and if anything alarmed."""
+        """Simulate a worst case. Return its last first true output, and if anything alarmed."""
         low, high = self.range
-        copies = attack.script.copies
+        copies = attack.script.alarm_estimates
         states = States(
             x=attack.initial_state,
             estimate=attack.initial_estimate,
