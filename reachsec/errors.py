@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from types import FrameType
 
 
 class ReachsecError(Exception):
@@ -26,10 +27,16 @@ class SolverError(ReachsecError):
 
 def warn(message: str) -> None:
     """Issue a `UserWarning` from the nearest caller outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "reachsec",
-        "functools",
-    ):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and _is_ours(frame):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def _is_ours(frame: FrameType) -> bool:
+    """Return whether a frame runs our code, or a wrapper from `functools` around it."""
+    module = frame.f_globals.get("__name__", "")
+    package, _, _ = module.partition(".")
+    return package in ("reachsec", "functools")

@@ -28,8 +28,8 @@ from reachsec.design.sensors import SensorChoice, choose_sensors
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.limit_alarm import LimitAlarm, as_alarms
 from reachsec.errors import ModelError
+from reachsec.models.attacked_sensors import attacked_mask, protection_costs
 from reachsec.models.bounded_inputs import actuator_attack
-from reachsec.models.channels import attacked_mask, protection_costs
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
 from reachsec.models.observer import LuenbergerObserver
@@ -53,7 +53,7 @@ from reachsec.threats.reachable_sets import (
 )
 from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study
-from reachsec.threats.threat import Question, Threat, vet
+from reachsec.threats.threat import Question, Threat, check_threat
 
 if TYPE_CHECKING:
     from reachsec.design.gain.sdp import RedesignProblem
@@ -131,7 +131,7 @@ class HiddenAttackAnalysis(Immutable):
         )
         # In an analysis that a design returns, this is the study that the design ended with.
         self._inherited_study: Study | None = None
-        vet(self._threat)
+        check_threat(self._threat)
 
     @property
     def detector(self) -> Detector:
@@ -261,7 +261,7 @@ class HiddenAttackAnalysis(Immutable):
         # With a risk the plant is already running, so a signal can deviate at sample 0.
         fewest_steps = 1 if risk is None else 0
         steps = self._as_steps(steps, least=fewest_steps)
-        return witness.furthest(study, row, steps)
+        return witness.furthest_attack(study, row, steps)
 
     def envelope(
         self,

@@ -46,7 +46,7 @@ class Axis(NamedTuple):
     foreign: Labels = ()
     aliases: Labels = ()
 
-    def own(self, label: Any) -> Any:
+    def resolve_alias(self, label: Any) -> Any:
         """Return the label that an alias stands for. Anything else is returned as it is."""
         if isinstance(label, str) and label in self.aliases:
             return self.labels[self.aliases.index(label)]
@@ -69,8 +69,12 @@ class Axis(NamedTuple):
                 positions = {label: position for position, label in enumerate(given_labels)}
                 return [positions[label] for label in spelling]
 
-        known = {plain(label) for labels in (*all_spellings, self.foreign) for label in labels}
-        if any(isinstance(label, str) and plain(label) in known for label in given_labels):
+        known = {
+            normalised_label(label) for labels in (*all_spellings, self.foreign) for label in labels
+        }
+        if any(
+            isinstance(label, str) and normalised_label(label) in known for label in given_labels
+        ):
             raise ModelError(
                 f"{name} has the labels {listing(given_labels)}, but needs exactly "
                 f"{listing(self.labels)} in any order; without labels it is taken by position"
@@ -78,7 +82,7 @@ class Axis(NamedTuple):
         return None
 
 
-def plain(label: str) -> str:
+def normalised_label(label: str) -> str:
     """Return a label in lower case and without spaces, so that a typing slip still matches it."""
     return "".join(label.split()).casefold()
 

@@ -19,7 +19,7 @@ def numbered(prefix: str, count: int) -> Labels:
     return tuple(f"{prefix}[{i}]" for i in range(count))
 
 
-def derived(prefix: str, labels: Labels) -> Labels:
+def derived_labels(prefix: str, labels: Labels) -> Labels:
     """Return the labels of a new signal that has one entry for each of these labels.
 
     With the prefix ``"e"``, the default label ``x[0]`` gives ``e[0]``, and ``h1`` gives ``e_h1``.

@@ -89,7 +89,7 @@ class Progress:
 JOBS_IN_FLIGHT = 256
 
 
-def spread(
+def run_jobs(
     function: Callable[[Job], Result], jobs: Iterable[Job], executor: Executor | None
 ) -> Generator[Result, None, None]:
     """Yield ``function(job)`` for each job in order, computed on the executor or, for None, here.
@@ -117,17 +117,17 @@ def spread(
             future.cancel()
 
 
-def collect(
+def job_results(
     function: Callable[[Job], Result], jobs: list[Job], executor: Executor | None, description: str
 ) -> list[Result]:
-    """Return the list of ``function(job)`` for all the jobs, as `spread` computes them.
+    """Return the list of ``function(job)`` for all the jobs, as `run_jobs` computes them.
 
     A long run shows a progress bar with this description.
     """
     results = []
     with (
         Progress(len(jobs), description) as progress,
-        contextlib.closing(spread(function, jobs, executor)) as arriving_results,
+        contextlib.closing(run_jobs(function, jobs, executor)) as arriving_results,
     ):
         for result in arriving_results:
             results.append(result)

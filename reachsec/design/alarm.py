@@ -39,7 +39,7 @@ from reachsec.sets.inputs import norms
 from reachsec.threats.limits import Limit
 from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study
-from reachsec.threats.threat import Threat, require_bounded_copies
+from reachsec.threats.threat import Threat, require_bounded_alarm_errors
 
 # This stands for `HiddenAttackAnalysis`, which is in a layer above and cannot be imported here.
 Analysis = TypeVar("Analysis")
@@ -161,7 +161,7 @@ def _try_alarm(study: Study, limits: Sequence[Limit], alarm: LimitAlarm) -> _Tri
 def _with_alarm(study: Study, alarm: LimitAlarm) -> Study:
     """Return the study with one more alarm. Refuse one whose observer's error has no bound."""
     guarded = study.under(alarms=(*study.threat.alarms, alarm))
-    require_bounded_copies(guarded.threat)
+    require_bounded_alarm_errors(guarded.threat)
     return guarded
 
 
@@ -376,7 +376,7 @@ def _room_less_error(study: Study, observer: LuenbergerObserver, limit: Limit) -
     row = guarded.translated(limit.row)
     towards_limit = row if limit.sign > 0 else row.negated()
     # An observer that has the detector's gain shares the detector's estimate.
-    estimate = alarm_estimate(0) if guarded.threat.watch.copies else "estimate"
+    estimate = alarm_estimate(0) if guarded.threat.loop_alarms.observer_gains else "estimate"
     horizon = guarded.threat.horizon
 
     # The second term covers the rounding when the level is added to the operating point.

@@ -28,7 +28,7 @@ from matplotlib.axes import Axes
 
 from reachsec.base.tables import Table
 from reachsec.base.types import Array, Labels
-from reachsec.base.workers import Progress, spread
+from reachsec.base.workers import Progress, run_jobs
 from reachsec.errors import InfeasibleError, SolverError
 from reachsec.threats.limits import Limit
 from reachsec.threats.safety import NOT_PROVEN, SAFE, UNSAFE, SafetyReport, first_failure
@@ -174,7 +174,7 @@ class _SetTester:
         """Return whether each set is enough. Those that need an analysis get it side by side."""
         answers = {sensors: self._implied_answer(sensors) for sensors in sets}
         undecided = [sensors for sensors, answer in answers.items() if answer is None]
-        with contextlib.closing(spread(self._analyse, undecided, self._executor)) as verdicts:
+        with contextlib.closing(run_jobs(self._analyse, undecided, self._executor)) as verdicts:
             for sensors, verdict in zip(undecided, verdicts, strict=True):
                 self.verdicts[sensors] = verdict
                 answers[sensors] = verdict == SAFE

@@ -29,7 +29,7 @@ import numpy as np
 from reachsec.base import checks, sizes
 from reachsec.base.types import EPS, Array
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.evaluation import run
+from reachsec.detectors.evaluation import run_detector
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.systems import as_system
 from reachsec.numerics.bisection import bisect
@@ -332,7 +332,7 @@ def largest_quiet_scale(detector: Detector, zeta: Array) -> Array:
     """
     sensors, trials, steps = zeta.shape
     scales = np.ones(trials)
-    alarming = np.flatnonzero(run(detector, zeta).alarms.any(axis=1))
+    alarming = np.flatnonzero(run_detector(detector, zeta).alarms.any(axis=1))
     if not alarming.size:
         return scales
 
@@ -340,7 +340,7 @@ def largest_quiet_scale(detector: Detector, zeta: Array) -> Array:
         # Each scale of each alarming trial runs as a trial of its own.
         factors = tried_scales.reshape(len(alarming), -1, 1)
         scaled = (zeta[:, alarming, None] * factors).reshape(sensors, -1, steps)
-        has_alarm = run(detector, scaled).alarms.any(axis=1)
+        has_alarm = run_detector(detector, scaled).alarms.any(axis=1)
         return np.reshape(has_alarm, tried_scales.shape)
 
     points_for_speed = SEARCH_TRIALS // len(alarming)

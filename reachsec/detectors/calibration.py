@@ -16,7 +16,7 @@ import scipy.special
 
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
-from reachsec.detectors.evaluation import run
+from reachsec.detectors.evaluation import run_detector
 from reachsec.detectors.tuning import LOG_THRESHOLD_RANGE, DetectorAt
 from reachsec.errors import ModelError
 from reachsec.numerics.bisection import bisect
@@ -92,7 +92,7 @@ class _ThresholdSearch:
     def alarms(self, log_threshold: float) -> Array:
         """Return whether each sample of the log alarms."""
         detector = self._detector_at(math.exp(log_threshold))
-        return run(detector, self._zeta).alarms[0]
+        return run_detector(detector, self._zeta).alarms[0]
 
     @cached
     def alarm_count(self, log_threshold: float) -> int:

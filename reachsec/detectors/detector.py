@@ -20,16 +20,16 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
 from reachsec.base.immutable import Immutable, cached, is_cached, locked, replaced
-from reachsec.base.labels import derived, numbered, unique
+from reachsec.base.labels import derived_labels, numbered, unique
 from reachsec.base.types import Array
 from reachsec.detectors import calibration, splitting, tuning
-from reachsec.detectors.evaluation import run
+from reachsec.detectors.evaluation import run_detector
 from reachsec.detectors.missing_readings import completed_zeta, second_moments
 from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.detectors.response import DetectorResponse
 from reachsec.errors import ModelError, warn
 from reachsec.logs.reading import LogLike, empty_rows
-from reachsec.models.observer import LuenbergerObserver, filtered
+from reachsec.models.observer import LuenbergerObserver, filter_log
 from reachsec.models.plant import sample_times
 from reachsec.models.systems import state_space
 from reachsec.models.whitening import Whitening
@@ -270,8 +270,8 @@ class Detector(Immutable, ABC):
         checks.as_instance(observer, "observer", LuenbergerObserver)
         if self._calibration:
             warn(
-                f"{mismatch(self)}, which does not carry over to another observer; calibrate it "
-                "again"
+                f"{describe_mismatch(self)}, which does not carry over to another observer; "
+                "calibrate it again"
             )
         return on_the_model(self, observer)
 
@@ -324,7 +324,7 @@ class Detector(Immutable, ABC):
             raise ModelError(f"residuals must hold at least one sample, got {record.shape}")
         zeta = np.tensordot(self.whitening.inverse, record, 1)
         sample_count = zeta.shape[-1]
-        output = run(self, zeta.reshape(plant.noutputs, -1, sample_count))
+        output = run_detector(self, zeta.reshape(plant.noutputs, -1, sample_count))
         # The results have an axis of trials only if the residuals had one.
         statistic = output.statistic.reshape(zeta.shape[1:])
         alarms = output.alarms.reshape(zeta.shape[1:])
@@ -342,7 +342,7 @@ class Detector(Immutable, ABC):
         log : DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`.
         """
-        table, residuals = filtered(self.observer, log)
+        table, residuals = filter_log(self.observer, log)
         # Without gaps, a slice selects the rows and saves a copy of a long log.
         judged_rows = ~empty_rows(residuals) if np.isnan(residuals).any() else slice(None)
         judged_residuals = residuals[judged_rows]
@@ -351,7 +351,7 @@ class Detector(Immutable, ABC):
         if judged_residuals.size:
             by_norm = self.quiet_symmetry == "norm"
             zeta = completed_zeta(judged_residuals, self.whitening, by_norm)
-            output = run(self, zeta[:, None])
+            output = run_detector(self, zeta[:, None])
             statistic[judged_rows] = output.statistic[0]
             alarms[judged_rows] = output.alarms[0]
         dt = self.observer.plant.dt
@@ -415,7 +415,7 @@ class Detector(Immutable, ABC):
             plant.dt,
             "detector",
             observer_sys.input_labels,
-            derived("zeta", plant.axes.outputs.labels),
+            derived_labels("zeta", plant.axes.outputs.labels),
             observer_sys.state_labels,
         )
 
@@ -467,7 +467,7 @@ def _inheritance_depth(kind: type, member: str) -> int:
 
 def _residuals_to_calibrate_on(observer: LuenbergerObserver, log: LogLike) -> Array:
     """Return a screened log's residuals, as (row, sensor), for the rows that have a reading."""
-    _, residuals = filtered(observer, log, for_a_fit=True)
+    _, residuals = filter_log(observer, log, for_a_fit=True)
     return residuals[~empty_rows(residuals)]
 
 
@@ -513,7 +513,7 @@ def follows_model(detector: Detector) -> bool:
 COVARIANCE_TOLERANCE = 0.05
 
 
-def mismatch(detector: Detector) -> str | None:
+def describe_mismatch(detector: Detector) -> str | None:
     """Return a clause for a warning that says how a detector departs from the model.
 
     The result is None if it does not depart by enough to matter.

@@ -1,7 +1,8 @@
 """Running a detector over records of the normalised residual ζ.
 
 A detector takes one sample at a time, but it takes that sample for many trials at once. A loop in
-Python is slow and an operation on arrays is fast, so `run` turns time into trials where it can:
+Python is slow and an operation on arrays is fast, so `run_detector` turns time into trials
+where it can:
 
 - A detector without memory treats every sample alike, so each sample becomes a trial of its own.
 - One long record is cut into pieces, which run side by side as trials. A piece is run again if it
@@ -18,7 +19,7 @@ import numpy as np
 from reachsec.base.types import Array
 
 
-class Stepper(Protocol):
+class RunnableDetector(Protocol):
     """The part of a `Detector` that it takes to run one.
 
     The modules that `Detector` itself imports name this type in its place.
@@ -46,7 +47,7 @@ class DetectorOutput(NamedTuple):
 LONG_RECORD = 600
 
 
-def run(detector: Stepper, zeta: Array) -> DetectorOutput:
+def run_detector(detector: RunnableDetector, zeta: Array) -> DetectorOutput:
     """Return the statistic and the alarms of a detector that starts at rest.
 
     ζ is given as (sensor, trial, time), and both results are (trial, time).
@@ -61,7 +62,9 @@ def run(detector: Stepper, zeta: Array) -> DetectorOutput:
     return output
 
 
-def _run_from(detector: Stepper, state: Array, zeta: Array) -> tuple[Array, DetectorOutput]:
+def _run_from(
+    detector: RunnableDetector, state: Array, zeta: Array
+) -> tuple[Array, DetectorOutput]:
     """Step through ζ, as (sensor, trial, time), and return the last state and the output."""
     _, trials, sample_count = zeta.shape
     samples = np.ascontiguousarray(np.moveaxis(zeta, -1, 0))
@@ -77,7 +80,7 @@ def _run_from(detector: Stepper, state: Array, zeta: Array) -> tuple[Array, Dete
 BLOCK_SAMPLES = 65_536
 
 
-def _run_samples_as_trials(detector: Stepper, zeta: Array) -> DetectorOutput:
+def _run_samples_as_trials(detector: RunnableDetector, zeta: Array) -> DetectorOutput:
     """Run a detector without memory, by making every sample a trial that is one step long."""
     sensors, trials, sample_count = zeta.shape
     block_count = 1 + trials * sample_count // BLOCK_SAMPLES
@@ -95,7 +98,7 @@ def _run_samples_as_trials(detector: Stepper, zeta: Array) -> DetectorOutput:
 SHORTEST_PIECE = 100
 
 
-def _run_in_pieces(detector: Stepper, zeta: Array) -> DetectorOutput:
+def _run_in_pieces(detector: RunnableDetector, zeta: Array) -> DetectorOutput:
     """Run one long record, as (sensor, time), in pieces side by side.
 
     At first every piece is guessed to start at rest. A piece is *stale* while its start differs

@@ -4,9 +4,9 @@ A detector tests the residual, but a limit alarm tests a signal itself, as a pla
 Its *levels* are absolute if the plant has an operating point, and an open side is held as infinite.
 Its statistic is how far the worst signal is beyond its level.
 
-`LimitAlarm` runs over logs by itself. For bounds and simulations, `watching` describes some alarms
-in terms of the closed loop: each watched signal becomes a `Band` that it must stay within, measured
-from the operating point, and each new observer becomes one more estimate in the loop's state.
+`LimitAlarm` runs over logs by itself. For bounds and simulations, `alarms_in_loop` describes some
+alarms in terms of the closed loop. Each watched signal becomes a `Band` that it must stay within,
+measured from the operating point, and each new observer becomes one more estimate in the loop.
 """
 
 from collections.abc import Mapping
@@ -23,13 +23,13 @@ from reachsec.detectors.calibration import require_length
 from reachsec.detectors.response import DetectorResponse
 from reachsec.errors import ModelError
 from reachsec.logs.filtering import fixed_gain_estimates
-from reachsec.logs.gaps import recorded
+from reachsec.logs.gaps import record_of
 from reachsec.logs.reading import Log, LogLike, empty_rows, read_log
 from reachsec.logs.screening import without_glitches
-from reachsec.models.loop import Band
+from reachsec.models.loop import Band, alarm_estimate
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant, plant_log
-from reachsec.models.systems import agree
+from reachsec.models.systems import sample_times_agree
 from reachsec.numerics.bisection import bisect
 from reachsec.numerics.linear_map import CANCELLED, LinearMap
 
@@ -220,7 +220,7 @@ class LimitAlarm(Immutable):
         # The log need not hold a sensor whose column of the gain is zero.
         used_sensors = np.flatnonzero(self.observer.gain.any(axis=0))
         table = plant_log(self.observer.plant, log, used_sensors)
-        record = recorded(without_glitches(table) if for_a_fit else table)
+        record = record_of(without_glitches(table) if for_a_fit else table)
         model = self.observer.plant.realisation
         C = model.C[used_sensors]
         D = model.D[used_sensors]
@@ -323,14 +323,14 @@ def as_alarms(alarms: Any) -> tuple[LimitAlarm, ...]:
     return tuple(checks.as_instance(alarm, "alarms", LimitAlarm) for alarm in items)
 
 
-class Watch(NamedTuple):
+class AlarmsInLoop(NamedTuple):
     """What some limit alarms add to a closed loop.
 
     Attributes
     ----------
     alarms
         The alarms.
-    copies
+    observer_gains
         The gain of each observer that runs beside the detector's, as (state, sensor), in the
         coordinates of the plant's realisation. The loop calls the state of the i-th "estimate i".
     bands
@@ -338,11 +338,11 @@ class Watch(NamedTuple):
     """
 
     alarms: tuple[LimitAlarm, ...] = ()
-    copies: tuple[Array, ...] = ()
+    observer_gains: tuple[Array, ...] = ()
     bands: tuple[tuple[Band, ...], ...] = ()
 
 
-def watching(alarms: tuple[LimitAlarm, ...], observer: LuenbergerObserver) -> Watch:
+def alarms_in_loop(alarms: tuple[LimitAlarm, ...], observer: LuenbergerObserver) -> AlarmsInLoop:
     """Return what some alarms add to the loop whose detector has this observer.
 
     Observers with equal gains have equal estimates, so they share one in the loop.
@@ -366,7 +366,7 @@ def watching(alarms: tuple[LimitAlarm, ...], observer: LuenbergerObserver) -> Wa
             bands.append(Band(f"alarm {number} on {label}", signal, low, high))
         bands_by_alarm.append(tuple(bands))
     _, *further_gains = gains.values()
-    return Watch(alarms, tuple(further_gains), tuple(bands_by_alarm))
+    return AlarmsInLoop(alarms, tuple(further_gains), tuple(bands_by_alarm))
 
 
 def _estimate_name(gain: Array, known_gains: dict[str, Array]) -> str:
@@ -374,7 +374,7 @@ def _estimate_name(gain: Array, known_gains: dict[str, Array]) -> str:
     for name, known_gain in known_gains.items():
         if np.array_equal(gain, known_gain):
             return name
-    return f"estimate {len(known_gains) - 1}"
+    return alarm_estimate(len(known_gains) - 1)
 
 
 def _estimated_signal(plant: Plant, label: str, estimate: str) -> LinearMap:
@@ -388,7 +388,7 @@ def _direct_signal(plant: Plant, label: str) -> LinearMap:
     """Return a clipped command or a reading, as a function of the loop's named signals."""
     matches = []
     for name, axis in {"clipped": plant.axes.inputs, "reading": plant.axes.outputs}.items():
-        axis_label = axis.own(label)
+        axis_label = axis.resolve_alias(label)
         if axis_label in axis.labels:
             selector = np.zeros((1, len(axis.labels)))
             selector[0, axis.labels.index(axis_label)] = 1
@@ -410,7 +410,7 @@ def _require_same_plant(alarm_plant: Plant, plant: Plant) -> None:
     agreement = {
         "labels": all(first.labels == second.labels for first, second in axis_pairs),
         "matrices": all(np.array_equal(first, second) for first, second in matrix_pairs),
-        "sample time": agree(alarm_plant.dt, plant.dt),
+        "sample time": sample_times_agree(alarm_plant.dt, plant.dt),
         "operating point": alarm_plant.operating_point == plant.operating_point,
     }
     for part, agrees in agreement.items():

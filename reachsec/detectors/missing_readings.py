@@ -20,7 +20,7 @@ import scipy.special
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.detectors.tuning import SEED
-from reachsec.logs.gaps import patterns
+from reachsec.logs.gaps import gap_patterns
 from reachsec.models.whitening import Whitening
 from reachsec.numerics.matrices import correlation, symmetric
 from reachsec.sets.inputs import norms
@@ -62,7 +62,7 @@ def completed_zeta(residuals: Array, whitening: Whitening, by_norm: bool) -> Arr
 
     zeta = np.empty(residuals.shape)
     rng = np.random.default_rng(SEED)
-    for is_known, rows in patterns(~is_missing):
+    for is_known, rows in gap_patterns(~is_missing):
         known_covariance = whitening.covariance[np.ix_(is_known, is_known)]
         whitener = np.linalg.inv(np.linalg.cholesky(known_covariance))
         # The rows of the basis are orthonormal, and span the part of ζ that is known. The whitened
@@ -124,7 +124,7 @@ def second_moments(residuals: Array, guess: Array) -> Array:
         return residuals.T @ residuals / len(residuals)
 
     groups = []
-    for is_known, rows in patterns(~is_missing):
+    for is_known, rows in gap_patterns(~is_missing):
         known_residuals = residuals[rows][:, is_known]
         groups.append(_RowGroup(is_known, len(rows), known_residuals.T @ known_residuals))
 

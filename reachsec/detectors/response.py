@@ -16,7 +16,7 @@ from reachsec.base.immutable import Immutable
 from reachsec.base.tables import data_frame
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
-from reachsec.logs.time_stamps import drawable
+from reachsec.logs.time_stamps import drawable_stamps
 from reachsec.plotting import series
 
 
@@ -61,7 +61,7 @@ class DetectorResponse(Immutable):
         ax : matplotlib.axes.Axes, optional
             Where to draw; a new figure by default.
         """
-        time, axis_label = drawable(self.time, self.dt)
+        time, axis_label = drawable_stamps(self.time, self.dt)
         return series.history(time, axis_label, [], statistic_of(self, trial), ax)
 
     def to_pandas(self) -> Any:

@@ -22,7 +22,7 @@ import numpy as np
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress
 from reachsec.detectors import tuning
-from reachsec.detectors.evaluation import Stepper
+from reachsec.detectors.evaluation import RunnableDetector
 from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.detectors.tuning import SEED, DetectorAt, Measurement, Tuning
 from reachsec.errors import ModelError, SolverError
@@ -49,7 +49,11 @@ class _Ensembles:
     """
 
     def __init__(
-        self, detector: Stepper, source: AttackFreeResidual, copies_per_level: int, stream: int
+        self,
+        detector: RunnableDetector,
+        source: AttackFreeResidual,
+        copies_per_level: int,
+        stream: int,
     ) -> None:
         self._detector = detector
         self._copies_per_level = copies_per_level
@@ -146,7 +150,7 @@ MOST_STEPS = 12_800
 LARGEST_ERROR = 0.07
 
 
-def measure_rate(detector: Stepper, source: AttackFreeResidual) -> Measurement:
+def measure_rate(detector: RunnableDetector, source: AttackFreeResidual) -> Measurement:
     """Return the long-run alarm rate, aiming at a relative standard error of 2.5%.
 
     A `SolverError` is raised if the error stays far above that.
@@ -163,7 +167,9 @@ def measure_rate(detector: Stepper, source: AttackFreeResidual) -> Measurement:
     return measured
 
 
-def _measure_roughly(detector: Stepper, source: AttackFreeResidual, stream: int) -> Measurement:
+def _measure_roughly(
+    detector: RunnableDetector, source: AttackFreeResidual, stream: int
+) -> Measurement:
     """Return a quick estimate of the rate, which is never refused. `stream` chooses the draws."""
     ensembles = _Ensembles(detector, source, copies_per_level=8, stream=stream)
     return _run_until_accurate(ensembles, wanted_error=0.25, most_steps=1600)
@@ -202,7 +208,7 @@ def _mean_rate(epoch_rates: list[Array]) -> Measurement:
     return Measurement(rate, float(max(standard_error, drift / 4) / rate))
 
 
-def measure_any_rate(detector: Stepper, source: AttackFreeResidual) -> Measurement:
+def measure_any_rate(detector: RunnableDetector, source: AttackFreeResidual) -> Measurement:
     """Return the alarm rate: by splitting if it is rare and that works, and else by counting."""
     guess = tuning.guess_rate([detector], source, np.random.default_rng([SEED, 1]))
     if guess < tuning.LEAST_SIMULATED_RATE / 2:

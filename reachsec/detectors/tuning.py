@@ -25,12 +25,12 @@ import scipy.optimize
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress
-from reachsec.detectors.evaluation import Stepper
+from reachsec.detectors.evaluation import RunnableDetector
 from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.errors import ModelError, SolverError
 
 # A function that takes a threshold, and returns the detector being tuned with that threshold.
-DetectorAt: TypeAlias = Callable[[float], Stepper]
+DetectorAt: TypeAlias = Callable[[float], RunnableDetector]
 
 
 class Tuning(NamedTuple):
@@ -107,7 +107,10 @@ LEAST_SIMULATED_RATE = 1e-5
 
 
 def measure_rates(
-    detectors: Sequence[Stepper], source: AttackFreeResidual, guess: float | None, stream: int = 1
+    detectors: Sequence[RunnableDetector],
+    source: AttackFreeResidual,
+    guess: float | None,
+    stream: int = 1,
 ) -> list[Measurement]:
     """Return the long-run alarm rate of each detector, by counting on the same simulated ζ.
 
@@ -146,7 +149,7 @@ def measure_rates(
 
 
 def guess_rate(
-    detectors: Sequence[Stepper], source: AttackFreeResidual, rng: np.random.Generator
+    detectors: Sequence[RunnableDetector], source: AttackFreeResidual, rng: np.random.Generator
 ) -> float:
     """Return the detectors' mean alarm rate in a short run.
 
@@ -165,7 +168,11 @@ def _warm_up_length(rate: float) -> int:
 
 
 def _count_alarms(
-    detectors: Sequence[Stepper], samples: Iterable[Array], trials: int, warm_up: int, steps: int
+    detectors: Sequence[RunnableDetector],
+    samples: Iterable[Array],
+    trials: int,
+    warm_up: int,
+    steps: int,
 ) -> Array:
     """Count the alarms in `steps` samples after the warm-up, as (detector, half, trial).
 

@@ -19,7 +19,7 @@ from reachsec.logs.filtering import Filter
 from reachsec.logs.model_fit import explained_by_inputs, simulate_record
 from reachsec.logs.reading import Log
 from reachsec.logs.screening import require_readings
-from reachsec.logs.time_stamps import drawable
+from reachsec.logs.time_stamps import drawable_stamps
 from reachsec.plotting import series
 
 # The residual's autocorrelation is compared with the model's up to this lag.
@@ -132,7 +132,7 @@ class ResidualDiagnosis(Table):
 
         # The rest is kept for the plot.
         rows = _drawn_rows(len(log.rows))
-        self._time, self._time_label = drawable(log.stamps[rows], log.dt)
+        self._time, self._time_label = drawable_stamps(log.stamps[rows], log.dt)
         logged_and_simulated = np.array(
             [log.readings[rows], simulation.readings[record.rows][rows]]
         )

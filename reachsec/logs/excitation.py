@@ -16,7 +16,7 @@ import scipy.linalg
 from reachsec.base.labels import listing
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
-from reachsec.logs.gaps import Record, recorded
+from reachsec.logs.gaps import Record, record_of
 from reachsec.logs.reading import Log
 from reachsec.logs.subspace import regress, window_entries, window_moments
 
@@ -28,7 +28,7 @@ def require_excitation(log: Log) -> None:
     """Refuse a log whose inputs never move, move together, or are moved by feedback alone."""
     if log.inputs.shape[1] == 0:
         return
-    record = recorded(log)
+    record = record_of(log)
     _require_moving_inputs(log, record)
     _require_independent_inputs(log, record)
     _require_more_than_feedback(log, record)

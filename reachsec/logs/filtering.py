@@ -24,7 +24,7 @@ import scipy.special
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
-from reachsec.logs.gaps import Record, patterns, recorded
+from reachsec.logs.gaps import Record, gap_patterns, record_of
 from reachsec.logs.reading import Log, empty_rows
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import correlation
@@ -116,8 +116,8 @@ class Filter(Immutable):
         """Return the record of a log, cut at the gaps that are too long for this plant."""
         has_lost_rows = log.samples[-1] >= len(log.samples)
         if has_lost_rows or np.isnan(log.readings).any():
-            return recorded(log, _spectral_radius(self.F))
-        return recorded(log)
+            return record_of(log, _spectral_radius(self.F))
+        return record_of(log)
 
     def outputs_of(self, record: Record) -> Array:
         """Return y - D u, as (samples, m), with NaN also where D passes on a guessed input."""
@@ -139,7 +139,7 @@ class Filter(Immutable):
         for span, _, errors in self.predictions(record):
             if span.gains is not None:
                 white_errors = self.whitened(span, errors)
-                for is_known, rows in patterns(~np.isnan(errors)):
+                for is_known, rows in gap_patterns(~np.isnan(errors)):
                     root = np.linalg.cholesky(self.covariance[np.ix_(is_known, is_known)])
                     errors[np.ix_(rows, is_known)] = white_errors[rows][:, is_known] @ root.T
             residuals[span.rows] = errors

@@ -1,6 +1,6 @@
 """Giving a log a row for every sample, so that a filter can step through its gaps.
 
-A `Log` holds only the rows that were logged. `recorded` turns it into a `Record`, in which:
+A `Log` holds only the rows that were logged. `record_of` turns it into a `Record`, in which:
 
 - A lost row is put back, with NaN for its readings. A Kalman filter needs no more than that.
 - A missing input is filled in with the mean of its neighbours, and comes with the variance of that
@@ -52,7 +52,7 @@ class Record(NamedTuple):
         return Record(self.inputs[:count], variances, self.readings[:count], runs, slice(0))
 
 
-def recorded(log: Log, radius: float = 1.0) -> Record:
+def record_of(log: Log, radius: float = 1.0) -> Record:
     """Return the record of a log.
 
     `radius` is the spectral radius of the plant's F. Above 1 it shortens the gap that counts as a
@@ -181,7 +181,7 @@ def true_stretches(flags: Array) -> Array:
     return np.flatnonzero(changes).reshape(-1, 2)
 
 
-def patterns(known: Array) -> Iterator[tuple[Array, Array]]:
+def gap_patterns(known: Array) -> Iterator[tuple[Array, Array]]:
     """Group the rows by which readings they have, so that each group can be handled at once.
 
     `known` says which readings are there, as (rows, m). Each item is one pattern of them, as (m,),

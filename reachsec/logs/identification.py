@@ -1,8 +1,8 @@
 """Finding a model from a log: its dead times, its order, and whether it deserves trust.
 
 The model is the innovation form x⁺ = F x + G u + L ε, y = C x + ε that makes the log most likely.
-Fits are compared by their *deviance*, which is -2 log likelihood. `identified` takes these steps,
-and each rule has one function:
+Fits are compared by their *deviance*, which is -2 log likelihood. `identify_model` takes these
+steps, and each rule has one function:
 
 1. It leaves out whatever may be a glitch, and scales each signal to unit spread (`_scaling_of`).
 2. It refuses a log that cannot show a model (`_require_enough_readings`, `require_excitation` and
@@ -30,13 +30,13 @@ from reachsec.base.workers import Progress
 from reachsec.errors import ModelError, SolverError, warn
 from reachsec.logs.excitation import require_excitation
 from reachsec.logs.filtering import Filter
-from reachsec.logs.gaps import Record, recorded
+from reachsec.logs.gaps import Record, record_of
 from reachsec.logs.model_fit import simulate_record
 from reachsec.logs.prediction_error import MOST_STEPS, Fit, evaluate_model, refine
 from reachsec.logs.reading import Log, empty_rows
-from reachsec.logs.screening import require_readings, screened
+from reachsec.logs.screening import require_readings, screen_log
 from reachsec.logs.subspace import Autoregression
-from reachsec.numerics.matrices import dominant, in_words
+from reachsec.numerics.matrices import describe_eigenvalue, dominant_eigenvalue
 
 
 class Candidate(NamedTuple):
@@ -51,7 +51,7 @@ class Candidate(NamedTuple):
     cost: float
 
 
-def identified(log: Log, order: int | None, point: Array) -> tuple[Filter, Array]:
+def identify_model(log: Log, order: int | None, point: Array) -> tuple[Filter, Array]:
     """Return the innovation form that explains a log best, and its operating point.
 
     Parameters
@@ -72,12 +72,12 @@ def identified(log: Log, order: int | None, point: Array) -> tuple[Filter, Array
         The operating point with the means filled in, as (k + m,).
     """
     _require_enough_readings(log, order)
-    rough_log = screened(log, None)
+    rough_log = screen_log(log, None)
     _require_enough_readings(rough_log, order)
     scaling = _scaling_of(rough_log, point)
     rough_log = scaling.scale_log(rough_log)
     require_excitation(rough_log)
-    record = recorded(rough_log)
+    record = record_of(rough_log)
     _require_distinct_readings(record)
 
     with Progress(None, "identifying", "step") as progress:
@@ -91,7 +91,7 @@ def identified(log: Log, order: int | None, point: Array) -> tuple[Filter, Array
 
         # With a model to tell glitches from fast moves, the other suspects can be put back.
         rough_model = _with_delay_states(chosen.model, chosen.delays)
-        record = recorded(screened(scaling.scale_log(log), rough_model))
+        record = record_of(screen_log(scaling.scale_log(log), rough_model))
         model = _final_fit(chosen, record, progress, start_afresh_too=order is None)
 
     _warn_if_unstable(model, record)
@@ -167,7 +167,7 @@ class _Scaling(NamedTuple):
 
 def _scaling_of(log: Log, point: Array) -> _Scaling:
     """Return the scaling of a log about a `point`, with the signal's mean where that is NaN."""
-    record = recorded(log)  # its inputs are clipped, as the plant got them
+    record = record_of(log)  # its inputs are clipped, as the plant got them
     signals = np.hstack([record.inputs[record.rows], log.readings])
     levels = np.where(np.isnan(point), np.nanmean(signals, axis=0), point)
     units = np.nanstd(signals, axis=0)
@@ -426,12 +426,13 @@ UNSTABLE_GROWTH = 20.0
 
 
 def _warn_if_unstable(model: Filter, record: Record) -> None:
-    pole = dominant(np.linalg.eigvals(model.F))
+    pole = dominant_eigenvalue(np.linalg.eigvals(model.F))
     log_growth = len(record.readings) * np.log(max(abs(pole), 1))
     if log_growth > np.log(UNSTABLE_GROWTH):
         warn(
-            f"the model is unstable, with {in_words(pole)}, though the log is not. That is right "
-            "only if feedback held an unstable plant; if not, try another order, or a richer test"
+            f"the model is unstable, with {describe_eigenvalue(pole)}, though the log is not. "
+            "That is right only if feedback held an unstable plant; if not, try another order, or "
+            "a richer test"
         )
 
 
@@ -454,7 +455,7 @@ def _explains_little(model: Filter, record: Record, inputs_act: bool) -> bool:
     if not inputs_act:
         return True
 
-    pole = dominant(np.linalg.eigvals(model.F))
+    pole = dominant_eigenvalue(np.linalg.eigvals(model.F))
     time_constants = len(record.readings) * (1 - abs(pole))
     if time_constants > TIME_CONSTANTS_TO_SIMULATE:
         return bool(simulate_record(model, record).fits.max() < LEAST_SIMULATION_FIT)

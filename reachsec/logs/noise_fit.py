@@ -24,7 +24,7 @@ from reachsec.logs.filtering import SETTLED_IN_A_FIT, Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.likelihood import Likelihood
 from reachsec.logs.reading import Log, empty_rows
-from reachsec.logs.screening import require_readings, screened
+from reachsec.logs.screening import require_readings, screen_log
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import is_definite
 from reachsec.numerics.realisation import Realisation
@@ -96,11 +96,11 @@ def fitted_noise(model: Realisation, log: Log, correlated: bool) -> tuple[NoiseF
         return first_filter if fitted_filter is None else fitted_filter
 
     # The sizes come before the proper screen, since a guess that is far off would hide a glitch.
-    record = first_filter.record(screened(log, None))
+    record = first_filter.record(screen_log(log, None))
     factor = _fit_sizes(_Deviance(model, record), factor)
     del record  # a long log is not to be held twice
 
-    log = screened(log, filter_for(factor))
+    log = screen_log(log, filter_for(factor))
     record = first_filter.record(log)
     require_readings(log, samples_needed, "fitting the noise")
     deviance = _Deviance(model, record)

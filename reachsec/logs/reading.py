@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import control
 import numpy as np
 
-from reachsec.base.alignment import plain
+from reachsec.base.alignment import normalised_label
 from reachsec.base.checks import LARGEST
 from reachsec.base.labels import listing
 from reachsec.base.types import Array, Labels
@@ -229,7 +229,11 @@ def _find_column(names: list[Any], label: str, alias: str, all_labels: Labels) -
             f"needs one each of {listing(all_labels)}"
         )
     if not matches:
-        near_misses = [name for name in text_names.values() if plain(name) == plain(label)]
+        near_misses = [
+            name
+            for name in text_names.values()
+            if normalised_label(name) == normalised_label(label)
+        ]
         hint = f"rename {near_misses[0]!r}" if near_misses else f"it has {listing(names)}"
         raise ModelError(f"log has no column {label!r}; it needs {listing(all_labels)}, and {hint}")
     return matches[0]

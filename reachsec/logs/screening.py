@@ -40,7 +40,7 @@ def require_readings(log: Log, needed: int, purpose: str) -> None:
             raise ModelError(f"log: the reading {label!r} never varies, so it shows no noise")
 
 
-def screened(log: Log, model: Filter | None) -> Log:
+def screen_log(log: Log, model: Filter | None) -> Log:
     """Return the log with NaN for its glitches and its frozen readings, ready for a fit.
 
     With a `model`, which must be in the log's units, a warning says which rows were left out.

@@ -28,7 +28,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from reachsec.base.alignment import plain
+from reachsec.base.alignment import normalised_label
 from reachsec.base.labels import listing
 from reachsec.base.types import Array
 from reachsec.errors import ModelError, warn
@@ -90,7 +90,7 @@ TIME_NAMES = ("t", "time", "timestamp")
 
 
 def _has_time_name(name: Any) -> bool:
-    return isinstance(name, str) and plain(name) in TIME_NAMES
+    return isinstance(name, str) and normalised_label(name) in TIME_NAMES
 
 
 def _read_clock(values: Any, name: Any, is_index: bool) -> Clock | None:
@@ -417,7 +417,7 @@ def _estimated_dt(intervals: Array, sample_steps: Array, largest_rounding_error:
     return float(f"{mean_period:.7g}")
 
 
-def drawable(stamps: Any, dt: float | bool) -> tuple[Any, str]:
+def drawable_stamps(stamps: Any, dt: float | bool) -> tuple[Any, str]:
     """Return stamps, as (rows,), in a form that Matplotlib draws, and the label of their axis.
 
     Periods become dates, and durations become seconds. Plain numbers are labelled as samples if

@@ -93,7 +93,7 @@ def actuator_attack(plant: Plant, attacked_actuators: Any) -> tuple[BoundedInput
     if given_limits and not plant.ninputs:
         raise ModelError("attacked_actuators needs a plant with inputs, but this one has none")
     inputs = plant.axes.inputs
-    labels = [inputs.own(key) for key in given_limits]
+    labels = [inputs.resolve_alias(key) for key in given_limits]
     limits = np.zeros(plant.ninputs)
     limits[indices_of(labels, inputs.labels, "attacked_actuators")] = list(given_limits.values())
     if not limits.any():

@@ -13,7 +13,7 @@ from reachsec.models.loop import Loop
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
 from reachsec.numerics.linear_map import LinearMap
-from reachsec.numerics.matrices import dominant, in_words, instability
+from reachsec.numerics.matrices import describe_eigenvalue, dominant_eigenvalue, instability
 from reachsec.numerics.modes import never_settles, reduced_eigenvalues
 from reachsec.numerics.realisation import Realisation
 
@@ -112,7 +112,7 @@ def _unstable_mode(A: Array, plant: Realisation) -> str | None:
     unexplained = _without_nearest(modes[never_settles(modes)], uncontrollable)
     if not unexplained.size:
         return None
-    return in_words(dominant(unexplained))
+    return describe_eigenvalue(dominant_eigenvalue(unexplained))
 
 
 def _without_nearest(values: Array, removed: Array) -> Array:

@@ -27,7 +27,7 @@ from reachsec.models.plant import Plant
 from reachsec.models.systems import SYSTEMS, System, as_system
 from reachsec.numerics.coordinates import Coordinates
 from reachsec.numerics.linear_map import CANCELLED, LinearMap, unstacked
-from reachsec.numerics.matrices import dominant, in_words
+from reachsec.numerics.matrices import describe_eigenvalue, dominant_eigenvalue
 from reachsec.numerics.modes import Subspace, minimal_part, reduced_eigenvalues
 
 
@@ -130,9 +130,10 @@ def _refuse_hidden_growth(wiring: Wiring, minimal_A: Array) -> None:
     excited = _growing(reduced_eigenvalues(wiring.A, wiring.B))
     kept = _growing(np.linalg.eigvals(minimal_A))
     if len(excited) > len(kept):
+        unstable_mode = describe_eigenvalue(dominant_eigenvalue(excited))
         raise ModelError(
-            f"controller leaves the loop unstable, with {in_words(dominant(excited))}: that "
-            "mode cancels in its output, but its inputs excite it"
+            f"controller leaves the loop unstable, with {unstable_mode}: that mode cancels in its "
+            "output, but its inputs excite it"
         )
 
 

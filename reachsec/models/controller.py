@@ -22,11 +22,11 @@ from numpy.typing import ArrayLike
 from reachsec.base import alignment, checks
 from reachsec.base.alignment import Axis, Labelled
 from reachsec.base.immutable import Immutable
-from reachsec.base.labels import derived, indices_of, listing, numbered
+from reachsec.base.labels import derived_labels, indices_of, listing, numbered
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError, warn
 from reachsec.models.plant import Plant
-from reachsec.models.systems import SYSTEMS, System, SystemLike, agree, as_system
+from reachsec.models.systems import SYSTEMS, System, SystemLike, as_system, sample_times_agree
 from reachsec.numerics.linear_map import unstacked
 
 ControllerLike: TypeAlias = "Controller | ArrayLike | SystemLike | None"
@@ -172,7 +172,7 @@ class Wiring(NamedTuple):
         `reads` takes the sources to the system's inputs, as (system's inputs, sources). `drives`
         takes the system's outputs to the command, as (plant's inputs, system's outputs).
         """
-        if system.states and not agree(system.dt, dt):
+        if system.states and not sample_times_agree(system.dt, dt):
             advice = "sample it with control.c2d" if system.dt == 0 else "design it for that rate"
             raise ModelError(
                 f"controller must be discrete with the plant's dt={dt}, got dt={system.dt}; "
@@ -306,8 +306,8 @@ def _reference_labels(references: Any, system: System) -> Labels:
 def _source_labels(plant: Plant) -> dict[str, Labels]:
     """Return the labels of each source, in the order of `source_sizes`."""
     return {
-        "estimate": derived("xhat", plant.axes.states.labels),
-        "residual": derived("r", plant.axes.outputs.labels),
+        "estimate": derived_labels("xhat", plant.axes.states.labels),
+        "residual": derived_labels("r", plant.axes.outputs.labels),
         "reading": plant.axes.outputs.labels,
         "clipped": plant.axes.inputs.labels,
     }
@@ -329,7 +329,7 @@ class _OutputFeedback(_Form):
 
         # A system whose inputs are named after states was not meant for the readings.
         state_labels = plant.axes.states.labels
-        readable = Axis(sensors.labels, foreign=derived("xhat", state_labels) + state_labels)
+        readable = Axis(sensors.labels, foreign=derived_labels("xhat", state_labels) + state_labels)
         reads = _selection(self.law.inputs, "u", readable, "inputs") @ readings
         drives = self.sign * _output_connections(self.law.outputs, plant)
         return Wiring.of(self.law, reads, drives, plant.dt)
@@ -434,7 +434,7 @@ class _BareSystem(_Form):
         states = plant.axes.states._replace(foreign=())
         reads = _selection(inputs, "u", states, "inputs") @ _source_selectors(plant)["estimate"]
 
-        estimate_labels = derived("xhat", states.labels)
+        estimate_labels = derived_labels("xhat", states.labels)
         names_a_sensor = any(plant.axes.outputs.knows(label) for label in inputs)
         fits_the_sensors = len(inputs) == plant.noutputs or names_a_sensor
         if fits_the_sensors and set(inputs) != set(estimate_labels):

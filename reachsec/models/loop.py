@@ -38,7 +38,7 @@ from reachsec.models.control_law import ControlLaw
 from reachsec.numerics.linear_map import CANCELLED, LinearMap, unstacked
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import balance, is_stable, psd_factor
-from reachsec.numerics.modes import Subspace, split, without_hidden
+from reachsec.numerics.modes import Subspace, split_by_stability, without_hidden
 from reachsec.numerics.realisation import Realisation
 
 
@@ -375,7 +375,7 @@ class Loop(Immutable):
         if is_stable(self.attack_free[np.ix_(may_drift, may_drift)]):
             return None
         balanced, _, _, scale = balance(self.attack_free, self._noise_entry, np.eye(self.size))
-        left, right = split(balanced)[0]
+        left, right = split_by_stability(balanced)[0]
         return Subspace(left / scale, right * scale[:, None])
 
     def _settling_part(self) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
 from reachsec.base.immutable import Immutable, cached
-from reachsec.base.labels import derived
+from reachsec.base.labels import derived_labels
 from reachsec.base.types import EPS, Array
 from reachsec.errors import InfeasibleError, ModelError, SolverError
 from reachsec.logs.diagnosis import LAGS, ResidualDiagnosis
@@ -31,7 +31,7 @@ from reachsec.logs.filtering import Filter
 from reachsec.logs.model_fit import warn_if_far
 from reachsec.logs.noise_fit import require_readings
 from reachsec.logs.reading import Log, LogLike
-from reachsec.logs.screening import screened, warn_if_frozen
+from reachsec.logs.screening import screen_log, warn_if_frozen
 from reachsec.models.plant import Plant, plant_log
 from reachsec.models.signals import OUTPUT
 from reachsec.models.systems import state_space
@@ -236,7 +236,7 @@ class LuenbergerObserver(Immutable):
             the plant has an operating point. A pandas or polars table may hold the time as its
             index or in a column. The result has its rows in order of time, without repeats.
         """
-        return filtered(self, log).residuals.T
+        return filter_log(self, log).residuals.T
 
     def diagnose(self, log: LogLike) -> ResidualDiagnosis:
         """Return how an attack-free log differs from the model, or from its noise, and what to do.
@@ -246,7 +246,7 @@ class LuenbergerObserver(Immutable):
         log : DataFrame, dict or control.TimeResponseData
             As for `residuals`.
         """
-        table = filtered(self, log, for_a_fit=True).table
+        table = filter_log(self, log, for_a_fit=True).table
         levels = self.plant.signals.levels(OUTPUT, "log")
         expected = self.autocovariance(LAGS + 1).diagonal().T  # (sensors, lags)
         return ResidualDiagnosis(observer_filter(self), table, levels, expected)
@@ -302,9 +302,9 @@ class LuenbergerObserver(Immutable):
         D_of_residual = np.hstack([-plant.D, np.eye(m)])
         D = np.vstack([D_of_estimate, D_of_residual])
 
-        estimates = derived("xhat", plant.axes.states.labels)
+        estimates = derived_labels("xhat", plant.axes.states.labels)
         inputs = plant.input_labels + plant.output_labels
-        outputs = estimates + derived("r", plant.axes.outputs.labels)
+        outputs = estimates + derived_labels("r", plant.axes.outputs.labels)
         return state_space([A, B, C, D], plant.dt, "observer", inputs, outputs, estimates)
 
     @property
@@ -322,9 +322,13 @@ class LuenbergerObserver(Immutable):
 
         states = plant.axes.states.labels
         sensors = plant.axes.outputs.labels
-        errors = derived("e", states)
-        inputs = derived("eta", sensors) + derived("v", states) + derived("delta", sensors)
-        outputs = errors + derived("r", sensors)
+        errors = derived_labels("e", states)
+        inputs = (
+            derived_labels("eta", sensors)
+            + derived_labels("v", states)
+            + derived_labels("delta", sensors)
+        )
+        outputs = errors + derived_labels("r", sensors)
         return state_space([A, B, C, D], plant.dt, "error", inputs, outputs, errors)
 
     def __repr__(self) -> str:
@@ -351,7 +355,7 @@ class FilteredLog(NamedTuple):
     residuals: Array
 
 
-def filtered(observer: LuenbergerObserver, log: LogLike, for_a_fit: bool = False) -> FilteredLog:
+def filter_log(observer: LuenbergerObserver, log: LogLike, for_a_fit: bool = False) -> FilteredLog:
     """Read a user's log, run the observer over it, and return the log with its residuals.
 
     If the log is `for_a_fit`, glitches and stuck or interpolated readings are left out first, as
@@ -363,7 +367,7 @@ def filtered(observer: LuenbergerObserver, log: LogLike, for_a_fit: bool = False
     table = plant_log(plant, log)
     if for_a_fit:
         require_readings(table, 2, "a fit")
-        table = screened(table, log_filter)
+        table = screen_log(table, log_filter)
     else:
         warn_if_frozen(table)
 

@@ -39,7 +39,7 @@ from reachsec.models.signals import (
 from reachsec.models.systems import System, SystemLike, as_sample_time, as_system, state_space
 from reachsec.numerics.matrices import correlation, symmetric
 from reachsec.numerics.realisation import Realisation, noise_factors
-from reachsec.numerics.sampling import sampled
+from reachsec.numerics.sampling import discretise
 
 
 class Plant(Immutable):
@@ -200,7 +200,7 @@ class Plant(Immutable):
 
         A, B, C, D = system.matrices
         with np.errstate(all="ignore"):
-            F, G, R1 = sampled(A, B, intensity, step)
+            F, G, R1 = discretise(A, B, intensity, step)
         if not np.isfinite(R1).all() or not np.isfinite(F).all():
             raise ModelError(f"sys overflows within one sample of dt={dt}; use a shorter dt")
 

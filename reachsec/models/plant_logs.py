@@ -17,7 +17,7 @@ from reachsec.base.alignment import Axis
 from reachsec.base.labels import index_of, numbered, unique
 from reachsec.base.types import Array, Interval, Labels
 from reachsec.errors import ModelError
-from reachsec.logs.identification import identified
+from reachsec.logs.identification import identify_model
 from reachsec.logs.reading import Log, LogLike, read_log
 from reachsec.models.signals import INPUT, OUTPUT, Signals, given_ranges
 from reachsec.models.systems import as_sample_time, state_space
@@ -100,7 +100,7 @@ def identified_model(
     table = read_log(log, input_labels, output_labels, dt)
     given_levels = _levels_of_columns(operating_point, columns)
     table = table._replace(ranges=given_ranges(input_range, Axis(input_labels)))
-    model, levels = identified(table, order, given_levels)
+    model, levels = identify_model(table, order, given_levels)
 
     # The states are z[0], z[1] and so on, with a suffix where a column has that label already.
     all_labels = unique(columns + numbered("z", len(model.F)))

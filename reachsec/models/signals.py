@@ -21,7 +21,7 @@ import numpy as np
 from reachsec.base import alignment, checks
 from reachsec.base.alignment import Axis
 from reachsec.base.immutable import Immutable
-from reachsec.base.labels import derived, index_of, indices_of, listing
+from reachsec.base.labels import derived_labels, index_of, indices_of, listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
 from reachsec.models.systems import System
@@ -68,7 +68,7 @@ class Axes(NamedTuple):
         def axis_of(kind: str) -> Axis:
             kind_aliases = aliases.get(kind, ())
             spellings = [kind_aliases] if kind_aliases else []
-            spellings += [derived(prefix, labels[kind]) for prefix in DERIVED_PREFIXES[kind]]
+            spellings += [derived_labels(prefix, labels[kind]) for prefix in DERIVED_PREFIXES[kind]]
             return Axis(labels[kind], tuple(spellings), all_labels, kind_aliases)
 
         return cls(states=axis_of(STATE), outputs=axis_of(OUTPUT), inputs=axis_of(INPUT))
@@ -162,7 +162,7 @@ class Signals(Immutable):
         """
         places = []
         for kind, axis in self.axes.by_kind().items():
-            plant_label = axis.own(label)
+            plant_label = axis.resolve_alias(label)
             if plant_label in axis.labels:
                 places.append(_Place(kind, axis.labels.index(plant_label)))
         if not places:
@@ -306,7 +306,7 @@ def given_ranges(input_range: Any, inputs: Axis) -> Array:
     if not isinstance(input_range, Mapping):
         raise ModelError(f"input_range must be {{input: (low, high)}}, got {input_range!r:.60}")
 
-    keys = [inputs.own(key) for key in input_range]
+    keys = [inputs.resolve_alias(key) for key in input_range]
     indices = indices_of(keys, inputs.labels, "input_range")
     for index, (key, interval) in zip(indices, input_range.items(), strict=True):
         low, high = checks.as_interval(interval, f"input_range[{key!r}]")
@@ -331,7 +331,7 @@ def without_aliases(values: Any, axes: Sequence[Axis]) -> Any:
         return values
     by_label = {}
     for key, value in values.items():
-        labels = {axis.own(key) for axis in axes} - {key}
+        labels = {axis.resolve_alias(key) for axis in axes} - {key}
         if not labels:
             labels = {key}
         for label in labels:

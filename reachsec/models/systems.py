@@ -158,7 +158,7 @@ def as_sample_time(dt: Any) -> Any:
     return dt if isinstance(dt, int) else step
 
 
-def agree(dt: float | bool | None, other: float | bool) -> bool:
+def sample_times_agree(dt: float | bool | None, other: float | bool) -> bool:
     """Return whether a system with the sample time `dt` can run with a plant that has `other`."""
     if dt is None:
         return True

@@ -21,11 +21,11 @@ from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
 from reachsec.models.plant import Plant
 from reachsec.models.signals import INPUT, OUTPUT, STATE
-from reachsec.models.systems import agree, state_space
+from reachsec.models.systems import sample_times_agree, state_space
 
 
 def true_plants(model: Plant, true_plant: Any) -> tuple[Plant, ...]:
-    """Check a user's None, one plant or several, and return each plant `matched` to the model."""
+    """Check a user's None, one plant or several, and return each plant matched to the model."""
     if true_plant is None:
         return ()
     plants = checks.as_items(true_plant)
@@ -35,11 +35,11 @@ def true_plants(model: Plant, true_plant: Any) -> tuple[Plant, ...]:
     matched_plants = []
     for index, plant in enumerate(plants):
         name = "true_plant" if len(plants) == 1 else f"true_plant[{index}]"
-        matched_plants.append(matched(model, plant, name))
+        matched_plants.append(matched_to_model(model, plant, name))
     return tuple(matched_plants)
 
 
-def matched(model: Plant, plant: Any, name: str = "true_plant") -> Plant:
+def matched_to_model(model: Plant, plant: Any, name: str = "true_plant") -> Plant:
     """Return a true plant with the model's order of signals, operating point and ranges.
 
     A plant whose labels, sample time, ranges or operating point contradict the model's is refused,
@@ -137,7 +137,7 @@ def signal_order(
 
 def _order_along(axis: Axis, labels: Sequence[str], kind: str, name: str) -> Array:
     """Return the index among `labels` of each label of one of the model's axes."""
-    model_spelling = [axis.own(label) for label in labels]
+    model_spelling = [axis.resolve_alias(label) for label in labels]
     if sorted(model_spelling) == sorted(axis.labels):
         return np.array([model_spelling.index(label) for label in axis.labels], dtype=int)
     if kind == STATE:
@@ -150,7 +150,7 @@ def _order_along(axis: Axis, labels: Sequence[str], kind: str, name: str) -> Arr
 
 def check_sample_time(model: Plant, dt: float | bool | None, name: str) -> None:
     """Refuse a discrete system, called `name`, whose sample time `dt` is not the model's."""
-    if not agree(dt, model.dt):
+    if not sample_times_agree(dt, model.dt):
         raise ModelError(f"{name} has dt={dt}, but the model has dt={model.dt}; sample it at that")
 
 

@@ -49,7 +49,7 @@ def orbit(A: Array, start: Array, count: int) -> Array:
     return columns.reshape(len(A), count, width)
 
 
-def dominant(eigenvalues: Array) -> complex:
+def dominant_eigenvalue(eigenvalues: Array) -> complex:
     """Return the eigenvalue of largest modulus, or 0 if there is none."""
     if not eigenvalues.size:
         return 0j
@@ -62,10 +62,10 @@ STABILITY_MARGIN = 1e-12
 
 def instability(eigenvalues: Array) -> str | None:
     """Return None if all eigenvalues are inside the unit circle, or else words for the largest."""
-    largest = dominant(eigenvalues)
+    largest = dominant_eigenvalue(eigenvalues)
     if abs(largest) < 1 - STABILITY_MARGIN:
         return None
-    return in_words(largest)
+    return describe_eigenvalue(largest)
 
 
 def is_stable(A: Array) -> bool:
@@ -75,7 +75,7 @@ def is_stable(A: Array) -> bool:
     return instability(np.linalg.eigvals(A)) is None
 
 
-def in_words(eigenvalue: complex) -> str:
+def describe_eigenvalue(eigenvalue: complex) -> str:
     """Return words such as "the eigenvalue -1.5 (modulus 1.5)", for a message."""
     return f"the eigenvalue {format_eigenvalue(eigenvalue)} (modulus {abs(eigenvalue):.6g})"
 

@@ -4,10 +4,10 @@ A mode is *unsettled* if its eigenvalue is on or outside the unit circle, as an 
 One such mode would make every bound infinite. But it does not matter if it is *hidden*, which
 means that no input drives it (it is uncontrollable) or that no output sees it (it is unobservable).
 
-`split` separates the unsettled modes from the others by an ordered Schur form. `without_hidden`
-removes the hidden ones among them, by Kalman's decomposition of that small part alone.
-`minimal_part` removes hidden modes of any kind. The system is x⁺ = A x + B u and y = C x, with A
-as (n, n), B as (n, inputs) and C as (outputs, n).
+`split_by_stability` separates the unsettled modes from the others by an ordered Schur form.
+`without_hidden` removes the hidden ones among them, by Kalman's decomposition of that small part
+alone. `minimal_part` removes hidden modes of any kind. The system is x⁺ = A x + B u and y = C x,
+with A as (n, n), B as (n, inputs) and C as (outputs, n).
 """
 
 from typing import NamedTuple
@@ -68,7 +68,7 @@ def never_settles(eigenvalues: Array) -> Array:
     return is_unsettled
 
 
-def split(A: Array) -> tuple[Subspace, Subspace]:
+def split_by_stability(A: Array) -> tuple[Subspace, Subspace]:
     """Return the invariant subspaces of A for its unsettled modes, and for its settling ones.
 
     A does not couple the two. The `right` basis of the first is orthonormal. Raise a `SolverError`
@@ -131,7 +131,7 @@ def without_hidden(
         A, B, C, further_scale = balance(A, _unit_columns(B), _unit_columns(C.T).T)
         scale *= further_scale
 
-    unsettled, settling = split(A)
+    unsettled, settling = split_by_stability(A)
     unsettled_count = len(unsettled.left)
     if unsettled_count == 0:
         return None

@@ -18,7 +18,7 @@ from reachsec.base.types import Array
 from reachsec.numerics.matrices import balancing_scale, symmetric
 
 
-def sampled(A: Array, B: Array, intensity: Array, dt: float) -> tuple[Array, Array, Array]:
+def discretise(A: Array, B: Array, intensity: Array, dt: float) -> tuple[Array, Array, Array]:
     """Return F, G and R₁ for the sample time dt, in the coordinates of A.
 
     A, the noise's `intensity`, F and R₁ are (n, n). B and G are (n, inputs).

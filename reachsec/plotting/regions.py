@@ -72,7 +72,7 @@ def cloud(
     return control_plot([axes], [[line]])
 
 
-def together(plots: Sequence[ControlPlot]) -> ControlPlot:
+def combined_plot(plots: Sequence[ControlPlot]) -> ControlPlot:
     """Return one plot that holds the lines of several, which were all drawn on the same axes."""
     axes = plots[0].axes[0, 0]
     lines = [line for plot in plots for line in plot.lines[0, 0]]

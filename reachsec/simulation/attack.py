@@ -17,6 +17,7 @@ from reachsec.base.immutable import Immutable
 from reachsec.base.types import Array, Signal, SignalKeys
 from reachsec.detectors.detector import Detector
 from reachsec.errors import ModelError
+from reachsec.models.attacked_sensors import protected_part
 from reachsec.models.bounded_inputs import (
     ACTUATOR_ATTACK,
     BoundedInput,
@@ -24,7 +25,6 @@ from reachsec.models.bounded_inputs import (
     actuator_limits,
     as_actuator_limits,
 )
-from reachsec.models.channels import protected_part
 from reachsec.models.plant import Plant
 from reachsec.models.stepping import Stepper
 from reachsec.models.true_plant import NO_ERROR

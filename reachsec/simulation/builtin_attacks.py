@@ -17,7 +17,7 @@ from reachsec.base.immutable import cached
 from reachsec.base.types import Array, Signal, SignalKeys
 from reachsec.detectors import alarm_free
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.evaluation import run
+from reachsec.detectors.evaluation import run_detector
 from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.errors import ModelError
 from reachsec.simulation.attack import Attack, AttackStep, ForgingAttack, injection_to_add
@@ -137,7 +137,7 @@ def _alarms_per_spike(detector: Detector, size: float) -> int:
         )
     spike = np.zeros((detector.observer.plant.noutputs, 1, sizes.WINDOW))
     spike[0, 0, 0] = np.sqrt(size)
-    _, alarms = run(detector, spike)
+    _, alarms = run_detector(detector, spike)
     return max(1, int(alarms.sum()))
 
 

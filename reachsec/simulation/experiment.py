@@ -13,7 +13,7 @@ import numpy as np
 from reachsec.base.immutable import Immutable, cached, locked
 from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.limit_alarm import Watch
+from reachsec.detectors.limit_alarm import AlarmsInLoop
 from reachsec.models.loop import Band
 from reachsec.models.stepping import Stepper
 from reachsec.numerics.matrices import product
@@ -79,7 +79,7 @@ class Experiment(Immutable):
         Whether each sensor is attacked, as (sensors,).
     process : Process
         The plant that runs, with its loop.
-    watch : Watch
+    loop_alarms : AlarmsInLoop
         The limit alarms.
     is_recorded : bool
         Whether every sample is kept, or only a summary.
@@ -89,7 +89,7 @@ class Experiment(Immutable):
     attack: Attack | None
     attacked: Array
     process: Process
-    watch: Watch
+    loop_alarms: AlarmsInLoop
     steps: int
     is_recorded: bool
     start: Start
@@ -108,8 +108,8 @@ class Experiment(Immutable):
         }
         if self.process.has_error:
             shapes["errors"] = (state_count,)
-        if self.watch.alarms:
-            shapes["limit_alarms"] = (len(self.watch.alarms),)
+        if self.loop_alarms.alarms:
+            shapes["limit_alarms"] = (len(self.loop_alarms.alarms),)
         for bounded_input in self.process.loop.bounded_inputs:
             shapes[bounded_input.name] = (len(bounded_input.ranges),)
         return shapes
@@ -258,7 +258,7 @@ class Experiment(Immutable):
         """The bands of each limit alarm, on the loop's states and ports."""
         signals = self.process.loop.signals
         by_alarm = []
-        for bands in self.watch.bands:
+        for bands in self.loop_alarms.bands:
             widened = []
             for name, signal, low, high in bands:
                 closed = signal.substituted(signals)

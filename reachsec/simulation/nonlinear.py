@@ -24,7 +24,7 @@ from reachsec.models.signals import INPUT
 from reachsec.models.stepping import Stepper
 from reachsec.models.systems import as_system, state_space
 from reachsec.models.true_plant import check_sample_time, signal_order
-from reachsec.numerics.sampling import sampled
+from reachsec.numerics.sampling import discretise
 from reachsec.simulation.process import Process
 
 # A continuous system is integrated to this relative error.
@@ -159,7 +159,7 @@ class NonlinearPlant(Immutable):
         C = _checked(linear.C[np.ix_(self._output_order, self._state_order)], 0)
         D = _checked(linear.D[np.ix_(self._output_order, self._input_order)], 0)
         if not self._sys.dt:
-            A, B, _ = sampled(A, B, np.zeros_like(A), self._dt)
+            A, B, _ = discretise(A, B, np.zeros_like(A), self._dt)
         sys = state_space(
             [A, B, C, D], model.dt, "plant", model.input_labels, model.output_labels, states
         )

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from reachsec.base import checks
 from reachsec.base.immutable import Immutable, cached, locked, replaced
-from reachsec.base.labels import derived, numbered, plane_of
+from reachsec.base.labels import derived_labels, numbered, plane_of
 from reachsec.base.tables import data_frame
 from reachsec.base.types import Array, Labels, SignalKeys
 from reachsec.detectors.response import DetectorResponse, columns_of, statistic_of, time_label
@@ -281,11 +281,11 @@ class SimulationResponse(Immutable):
         sensors = self._plant.axes.outputs.labels
         labels_by_signal = {"states": states}
         if process.has_error:
-            labels_by_signal["errors"] = derived("e", states)
-        labels_by_signal["residuals"] = derived("r", sensors)
-        labels_by_signal["attacks"] = derived("delta", sensors)
+            labels_by_signal["errors"] = derived_labels("e", states)
+        labels_by_signal["residuals"] = derived_labels("r", sensors)
+        labels_by_signal["attacks"] = derived_labels("delta", sensors)
         for bounded_input in process.loop.bounded_inputs:
-            labels = derived(bounded_input.symbol, self._plant.axes.inputs.labels)
+            labels = derived_labels(bounded_input.symbol, self._plant.axes.inputs.labels)
             labels_by_signal[bounded_input.name] = labels
         if "limit_alarms" in self._record:
             labels_by_signal["limit_alarms"] = numbered("limit_alarm", len(self.limit_alarms))

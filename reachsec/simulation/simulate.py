@@ -12,18 +12,18 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import checks, sizes
 from reachsec.base.labels import listing
-from reachsec.base.workers import Progress, spread
-from reachsec.detectors.detector import Detector, mismatch
-from reachsec.detectors.limit_alarm import LimitAlarm, Watch, as_alarms, watching
+from reachsec.base.workers import Progress, run_jobs
+from reachsec.detectors.detector import Detector, describe_mismatch
+from reachsec.detectors.limit_alarm import AlarmsInLoop, LimitAlarm, alarms_in_loop, as_alarms
 from reachsec.errors import ModelError, warn
+from reachsec.models.attacked_sensors import attacked_mask
 from reachsec.models.bounded_inputs import BoundedInput
-from reachsec.models.channels import attacked_mask
 from reachsec.models.closed_loop import closed_loop
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
-from reachsec.models.true_plant import matched, shares_states
+from reachsec.models.true_plant import matched_to_model, shares_states
 from reachsec.simulation import start
 from reachsec.simulation.attack import Attack, bounded_inputs_of
 from reachsec.simulation.experiment import Experiment, Record, Summary
@@ -96,7 +96,7 @@ def simulate(
 
     model = detector.observer.plant
     attacked = attacked_mask(model, None if attack is None else attack.attacked_sensors)
-    process, watch = _build_loop(detector.observer, attack, controller, true_plant, alarms)
+    process, loop_alarms = _build_loop(detector.observer, attack, controller, true_plant, alarms)
 
     scenario = attack if isinstance(attack, Scenario) else None
     noise_length = steps
@@ -108,16 +108,17 @@ def simulate(
     noise_source = Noise(process.plant, trials, seed, noise, noise_length)
 
     detector.threshold  # noqa: B018 - tune once, here, and not on every worker
-    if noise is None and process.plant is model and mismatch(detector):
+    if noise is None and process.plant is model and describe_mismatch(detector):
         warn(
-            f"{mismatch(detector)}. It keeps its Σ and threshold, but the noise is drawn from the "
-            "model, so it alarms at another rate; Plant.fit_noise brings the model closer"
+            f"{describe_mismatch(detector)}. It keeps its Σ and threshold, but the noise is "
+            "drawn from the model, so it alarms at another rate; Plant.fit_noise brings the model "
+            "closer"
         )
 
-    first = _choose_start(detector, process, watch, scenario, from_rest)
+    first = _choose_start(detector, process, loop_alarms, scenario, from_rest)
     if scenario is not None and true_plant is not None:
         attack = forging_attack(scenario, scenario.script.zeta, scenario.script.bounded_inputs, 0)
-    experiment = Experiment(detector, attack, attacked, process, watch, steps, record, first)
+    experiment = Experiment(detector, attack, attacked, process, loop_alarms, steps, record, first)
     summary, whole_record = _run(experiment, noise_source, trials, executor)
     return SimulationResponse(experiment, trials, summary, whole_record, noise_source)
 
@@ -128,7 +129,7 @@ def _build_loop(
     controller: ControllerLike,
     true_plant: Any,
     alarms: Any,
-) -> tuple[Process, Watch]:
+) -> tuple[Process, AlarmsInLoop]:
     """Return the plant in its loop, and the limit alarms, from the arguments of `simulate`.
 
     A worst case supplies each of the controller, the true plant and the alarms that is not given.
@@ -144,30 +145,34 @@ def _build_loop(
     limit_alarms = as_alarms(alarms)
     if not limit_alarms:
         limit_alarms = setting.alarms
-    watch = watching(limit_alarms, observer)
+    loop_alarms = alarms_in_loop(limit_alarms, observer)
     if true_plant is None:
         true_plant = setting.true_plant
-    return _process(observer, law, bounded_inputs, watch, true_plant), watch
+    return _process(observer, law, bounded_inputs, loop_alarms, true_plant), loop_alarms
 
 
 def _process(
     observer: LuenbergerObserver,
     law: ControlLaw,
     bounded_inputs: Sequence[BoundedInput],
-    watch: Watch,
+    loop_alarms: AlarmsInLoop,
     true_plant: Any,
 ) -> Process:
     """Return the model, a linear true plant or a python-control system, in its loop."""
     model = observer.plant
     if true_plant is None:
-        loop = closed_loop(observer, law, bounded_inputs, None, watch.copies)
+        loop = closed_loop(observer, law, bounded_inputs, None, loop_alarms.observer_gains)
         return Process(loop, model, model)
     if isinstance(true_plant, Plant):
-        plant = matched(model, true_plant)
-        loop = closed_loop(observer, law, bounded_inputs, plant.realisation, watch.copies)
+        plant = matched_to_model(model, true_plant)
+        loop = closed_loop(
+            observer, law, bounded_inputs, plant.realisation, loop_alarms.observer_gains
+        )
         return Process(loop, plant, model)
     system = NonlinearPlant(true_plant, model)
-    loop = closed_loop(observer, law, bounded_inputs, system.linear.realisation, watch.copies)
+    loop = closed_loop(
+        observer, law, bounded_inputs, system.linear.realisation, loop_alarms.observer_gains
+    )
     return NonlinearProcess(loop, system, model)
 
 
@@ -188,7 +193,11 @@ def _require_noise_model(process: Process) -> None:
 
 
 def _choose_start(
-    detector: Detector, process: Process, watch: Watch, scenario: Scenario | None, from_rest: bool
+    detector: Detector,
+    process: Process,
+    loop_alarms: AlarmsInLoop,
+    scenario: Scenario | None,
+    from_rest: bool,
 ) -> start.Start:
     """Return how each trial begins."""
     if from_rest:
@@ -200,7 +209,7 @@ def _choose_start(
         process.loop,
         scenario.script,
         has_same_states=_has_states_of(scenario, process, detector.observer.plant),
-        has_same_alarms=watch.alarms == scenario.setting.alarms,
+        has_same_alarms=loop_alarms.alarms == scenario.setting.alarms,
     )
 
 
@@ -217,7 +226,7 @@ def _run(
 
     total = Summary.empty(len(experiment.process.state_labels))
     progress = Progress(experiment.steps * trials, "simulating", "sample")
-    from_workers = spread(experiment.run, noise.batches(), executor)
+    from_workers = run_jobs(experiment.run, noise.batches(), executor)
     with progress, contextlib.closing(from_workers):
         for batch in noise.batches():
             part = {name: values[..., batch.span] for name, values in whole_record.items()}

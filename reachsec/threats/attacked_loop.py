@@ -28,8 +28,8 @@ import numpy as np
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
 from reachsec.detectors.alarm_free import QuietSet
+from reachsec.models.attacked_sensors import protected_part
 from reachsec.models.bounded_inputs import BoundedInput
-from reachsec.models.channels import protected_part
 from reachsec.models.loop import Band, Loop
 from reachsec.models.signals import Row
 from reachsec.numerics.linear_map import LinearMap, left_out, unstacked

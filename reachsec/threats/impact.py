@@ -14,8 +14,8 @@ from control import ControlPlot
 from matplotlib.axes import Axes
 
 from reachsec.base.tables import Table
-from reachsec.base.workers import collect
-from reachsec.detectors.detector import at_rate, mismatch
+from reachsec.base.workers import job_results
+from reachsec.detectors.detector import at_rate, describe_mismatch
 from reachsec.errors import UnboundedSetError, warn
 from reachsec.models.signals import Row
 from reachsec.plotting import charts
@@ -39,13 +39,13 @@ class ImpactCurve(Table):
         self, study: Study, row: Row, rates: list[float], executor: Executor | None
     ) -> None:
         detector = study.threat.detector
-        model_mismatch = mismatch(detector)
+        model_mismatch = describe_mismatch(detector)
         if model_mismatch:
             warn(
                 f"{model_mismatch}. The curve keeps its Σ, but takes each threshold from the model"
             )
         point_at = functools.partial(_point_at, study, row)
-        points = collect(point_at, rates, executor, "tuning and bounding")
+        points = job_results(point_at, rates, executor, "tuning and bounding")
 
         self.thresholds = np.array([point.threshold for point in points])
         self.reaches = np.array([point.reach for point in points])

@@ -15,10 +15,10 @@ from matplotlib.axes import Axes
 
 from reachsec.base.tables import Table
 from reachsec.base.types import Array, Labels
-from reachsec.base.workers import collect
+from reachsec.base.workers import job_results
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.plotting import charts
-from reachsec.sets.ellipsoids.ellipsoid import size
+from reachsec.sets.ellipsoids.ellipsoid import size_of
 from reachsec.threats.reachable_sets import outer_bound
 from reachsec.threats.study import Study
 
@@ -80,7 +80,7 @@ def rank_sensors(study: Study, executor: Executor | None) -> SensorRanking:
 
     baseline = _mean_radius(study)
     studies = [_with_protected(study, sensor) for sensor in attacked_sensors.tolist()]
-    radii = np.array(collect(_mean_radius, studies, executor, "ranking sensors"))
+    radii = np.array(job_results(_mean_radius, studies, executor, "ranking sensors"))
     with np.errstate(all="ignore"):
         # Equal radii are no reduction, even if both are 0 or both are infinite.
         reductions = np.where(radii == baseline, 0.0, 1 - radii / baseline)
@@ -103,7 +103,7 @@ def _mean_radius(study: Study) -> float:
     The mean is taken over the coordinates that move, so that a flat bound still ranks.
     """
     try:
-        rank, log_determinant = size(outer_bound(study))
+        rank, log_determinant = size_of(outer_bound(study))
     except UnboundedSetError:
         return np.inf
     if rank == 0:

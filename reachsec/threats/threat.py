@@ -10,8 +10,8 @@ from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Array
 from reachsec.detectors import alarm_free
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.evaluation import run
-from reachsec.detectors.limit_alarm import LimitAlarm, Watch, watching
+from reachsec.detectors.evaluation import run_detector
+from reachsec.detectors.limit_alarm import AlarmsInLoop, LimitAlarm, alarms_in_loop
 from reachsec.errors import ModelError, UnboundedSetError, warn
 from reachsec.models.bounded_inputs import BoundedInput, Junction, is_moved
 from reachsec.models.closed_loop import closed_loop
@@ -127,14 +127,14 @@ class Threat(Immutable):
 
     @property
     @cached
-    def watch(self) -> Watch:
+    def loop_alarms(self) -> AlarmsInLoop:
         """The observers and the bands that the limit alarms add to the loop."""
-        return watching(self.alarms, self.detector.observer)
+        return alarms_in_loop(self.alarms, self.detector.observer)
 
     @property
     def alarm_bands(self) -> list[Band]:
         """The bands of all the limit alarms."""
-        return list(itertools.chain(*self.watch.bands))
+        return list(itertools.chain(*self.loop_alarms.bands))
 
     @property
     def bands(self) -> list[Band]:
@@ -158,7 +158,9 @@ class Threat(Immutable):
         """The whole loop."""
         true_plant = self.plant.realisation if self.true_plants else None
         observer = self.detector.observer
-        return closed_loop(observer, self.law, self.bounded_inputs, true_plant, self.watch.copies)
+        return closed_loop(
+            observer, self.law, self.bounded_inputs, true_plant, self.loop_alarms.observer_gains
+        )
 
     @property
     @cached
@@ -206,12 +208,12 @@ class Question(NamedTuple):
     is_risk: bool = False
 
 
-def vet(threat: Threat) -> None:
+def check_threat(threat: Threat) -> None:
     """Refuse a threat whose loop cannot run, and warn of a detector that nobody would run on it.
 
     Each loop that can fail is built now, so that the error comes where the analysis is made.
     """
-    require_bounded_copies(threat)
+    require_bounded_alarm_errors(threat)
     if not (threat.law.is_closed or threat.true_plants):
         return
     for index, variant in enumerate(threat.variants):
@@ -224,9 +226,9 @@ def vet(threat: Threat) -> None:
             _warn_of_false_alarms(loop, threat.detector, name)
 
 
-def require_bounded_copies(threat: Threat) -> None:
+def require_bounded_alarm_errors(threat: Threat) -> None:
     """Refuse an alarm's observer whose error grows without end, unless the attack has an end."""
-    alarm_gains = threat.watch.copies
+    alarm_gains = threat.loop_alarms.observer_gains
     if threat.horizon is not None:
         return
     model = threat.model.realisation
@@ -290,7 +292,7 @@ def _simulated_false_alarm_rate(loop: Loop, detector: Detector) -> float:
         zeta = detector.whitening.inverse @ history["residual"]
         if not np.isfinite(zeta).all():
             return 0.0
-        _, alarms = run(detector, zeta[:, None])
+        _, alarms = run_detector(detector, zeta[:, None])
     if alarms.sum() < FEWEST_ALARMS:
         return 0.0
     return alarms.sum() / SIMULATED_SAMPLES

@@ -55,13 +55,15 @@ def default_steps(study: Study, reach: Reach, shortfall: float = SHORTFALL) -> i
     return peak_sample
 
 
-def furthest(study: Study, row: Row, steps: int | None) -> WorstCase:
+def furthest_attack(study: Study, row: Row, steps: int | None) -> WorstCase:
     """Return the attack that takes a signal furthest, on the true plant where that is most.
 
     It has the given number of steps, or if that is None, the best number.
     """
     if len(study.variants) > 1:
-        attacks = (furthest(variant, variant.translated(row), steps) for variant in study.variants)
+        attacks = (
+            furthest_attack(variant, variant.translated(row), steps) for variant in study.variants
+        )
         return max(attacks, key=lambda attack: attack.reach)
     if steps is not None:
         _check_length(study, steps)

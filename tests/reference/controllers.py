@@ -1,7 +1,8 @@
 """Controllers of every kind, each also as a plain system that python-control can wire.
 
 Each kind is built by a function of a plant with two inputs, a filter gain (states, sensors) and a
-random generator. It returns a `Controller`, and the same law as a system from labelled signals to u.
+random generator. It returns a `Controller`, and the same law as a system from labelled signals
+to u.
 """
 
 import control as ct

@@ -3,9 +3,9 @@
 Nothing here knows the package's coordinates. The states are x, x̂ and the controller's.
 
 The loop's inputs are the process noise "v", the sensor noise "eta", and what the attacker adds to
-the readings, "delta", and to the actuators, "a". Its outputs are the state "x", the estimate "xhat",
-the error "e", the true output "true", the reading "y", the residual "r", the command "asked" and
-the input that the plant receives, "got". The whitened residual is ζ.
+the readings, "delta", and to the actuators, "a". Its outputs are the state "x", the estimate
+"xhat", the error "e", the true output "true", the reading "y", the residual "r", the command
+"asked" and the input that the plant receives, "got". The whitened residual is ζ.
 """
 
 import warnings
@@ -37,7 +37,7 @@ def _blocks(matrix, sizes, axis):
 
 
 class Loop(NamedTuple):
-    """The loop's matrices, by the names of its signals: A, B[input], C[output], D[output][input]."""
+    """The loop's matrices, by its signals' names: A, B[input], C[output], D[output][input]."""
 
     A: np.ndarray
     B: dict

@@ -218,7 +218,7 @@ class Case(NamedTuple):
             yield physical_loop.solved(problem)
 
     def _cone_program(self, sign, risk, slope, offset, least, most):
-        """Return the problem in which u = slope · command + offset, for commands in [least, most]."""
+        """Return the problem where u = slope · command + offset, for commands least to most."""
         low, high = self.range
         count = slope.size
         n = self.true.nstates

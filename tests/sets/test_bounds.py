@@ -13,7 +13,7 @@ from reachsec.sets.ellipsoids import minkowski
 from reachsec.sets.ellipsoids.gradient import volume_gradient
 from reachsec.sets.ellipsoids.invariant import LyapunovEquations, invariant_shape
 from reachsec.sets.ellipsoids.outer import Bounds
-from reachsec.sets.ellipsoids.weights import log_det, search
+from reachsec.sets.ellipsoids.weights import log_det, search_weights
 from reachsec.sets.inputs import Input
 from reachsec.sets.modal import ModalBasis
 from reachsec.sets.support.searched import reaches
@@ -109,7 +109,7 @@ def test_a_relaxation_too_slow_to_sum_leaves_the_bound_to_the_constraint():
 
 def test_a_wrong_lyapunov_solution_is_not_returned(monkeypatch):
     contraction = driven().contraction
-    weights = search(contraction, 1)
+    weights = search_weights(contraction, 1)
     right = invariant_shape(LyapunovEquations(contraction, 1), weights)
     monkeypatch.setattr(ModalBasis, "solve", lambda self, W, log_b, stride: 0.5 * W)
     assert_allclose(invariant_shape(LyapunovEquations(contraction, 1), weights), right, rtol=1e-7)
@@ -128,8 +128,12 @@ def test_the_gradient_matches_finite_differences(window, output):
         attack, noise = system.inputs.values()
         attack = attack._replace(factor=attack.factor + step * d_B)
         moved = DrivenSystem(system.A + step * d_A, [attack, noise], output)
-        return log_det(moved.contraction, search(moved.contraction, window, tolerance=1e-15))
+        return log_det(
+            moved.contraction, search_weights(moved.contraction, window, tolerance=1e-15)
+        )
 
-    gradient = volume_gradient(system, "a", search(system.contraction, window, tolerance=1e-15))
+    gradient = volume_gradient(
+        system, "a", search_weights(system.contraction, window, tolerance=1e-15)
+    )
     slope = np.vdot(gradient.A, d_A) + np.vdot(gradient.factor, d_B)
     assert slope == pytest.approx((value(1e-5) - value(-1e-5)) / 2e-5, rel=1e-4)

@@ -26,11 +26,11 @@ from matplotlib.axes import Axes
 from reachsec.base.immutable import Immutable, locked, replaced
 from reachsec.base.tables import Table, data_frame
 from reachsec.base.types import Array, SignalKeys
-from reachsec.base.workers import collect
+from reachsec.base.workers import job_results
 from reachsec.design.gain.limit_ratio import LeastLimitRatio
 from reachsec.design.gain.search import SearchOptions, require_feasible, study_at_best_gain
 from reachsec.design.gain.volume import LeastVolume
-from reachsec.detectors.detector import Detector, follows_model, mismatch, on_the_model
+from reachsec.detectors.detector import Detector, describe_mismatch, follows_model, on_the_model
 from reachsec.errors import ModelError, SolverError, UnboundedSetError, warn
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.plotting import charts, regions
@@ -39,7 +39,7 @@ from reachsec.threats.limits import Limit
 from reachsec.threats.reachable_sets import outer_bound
 from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study
-from reachsec.threats.threat import Threat, vet
+from reachsec.threats.threat import Threat, check_threat
 
 if TYPE_CHECKING:
     from reachsec.design.gain.sdp import RedesignProblem
@@ -119,7 +119,7 @@ class GainDesign(Immutable, Generic[Analysis]):
             plots.append(self.previous.plot(dims, ax, label="before", linestyle="--"))
             ax = plots[0].axes[0, 0]
         plots.append(self.ellipsoid.plot(dims, ax, label=after))
-        return regions.together(plots)
+        return regions.combined_plot(plots)
 
     def __repr__(self) -> str:
         if self.report is None:
@@ -243,7 +243,7 @@ def _least_volume_studies(
     goal = LeastVolume(options.method)
     search = functools.partial(study_at_best_gain, error_study, goal=goal, options=options)
     ascending = sorted(set(gammas))
-    results = collect(search, ascending, executor, "redesigning")
+    results = job_results(search, ascending, executor, "redesigning")
     best_by_gamma: dict[float, Study] = {}
     for gamma, result in zip(ascending, results, strict=True):
         # A gain that keeps a smaller gamma keeps this one too.
@@ -292,7 +292,7 @@ def design_for_limits(
 
     best_on_model = _least_ratio_study(model_study, error_study, model_limits, gamma, options)
     best = _in_real_loop(best_on_model, threat)
-    vet(best.threat)
+    check_threat(best.threat)
     report = SafetyReport(best, limits)
 
     # The search saw only the linear model, so in the real loop the current gain may yet be better.
@@ -383,7 +383,7 @@ def warn_of_ignored_true_plants(threat: Threat) -> None:
 
 def warn_of_ignored_calibration(detector: Detector) -> None:
     """Warn that a redesign sets aside a measured Σ or a calibrated threshold, if there is one."""
-    difference = mismatch(detector)
+    difference = describe_mismatch(detector)
     if difference:
         warn(
             f"{difference}. That holds for the current gain only, so the redesign judges "

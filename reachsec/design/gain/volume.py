@@ -16,10 +16,10 @@ from reachsec.errors import ReachsecError
 from reachsec.models.loop import Loop
 from reachsec.numerics.matrices import symmetric
 from reachsec.sets.ellipsoids.constrained import least_gain
-from reachsec.sets.ellipsoids.ellipsoid import size
+from reachsec.sets.ellipsoids.ellipsoid import size_of
 from reachsec.sets.ellipsoids.gradient import Gradient, HeldVolume, finite_gradient, volume_gradient
 from reachsec.sets.ellipsoids.horizon import FiniteSum, outer_ellipsoid
-from reachsec.sets.ellipsoids.weights import Weights, log_det, search
+from reachsec.sets.ellipsoids.weights import Weights, log_det, search_weights
 from reachsec.sets.output_injection import stabilising_gain
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats.attacked_loop import ATTACK, AttackedLoop
@@ -34,7 +34,7 @@ class LeastVolume(NamedTuple):
 
     def score(self, study: Study) -> tuple[float, ...]:
         """Return the verified ellipsoid's dimension and log determinant."""
-        return size(outer_bound(study, self.method))
+        return size_of(outer_bound(study, self.method))
 
     def objective(self, study: Study) -> Objective:
         """Return the logarithm of the mean radius, as a function of the gain."""
@@ -144,12 +144,14 @@ class VolumeObjective(Objective):
             return ellipsoid.log_det, gradient
 
         if self._held_volume is None and self._may_hold_weights(system):
-            self._weights = search(system.contraction, 1, None, self._weights)
+            self._weights = search_weights(system.contraction, 1, None, self._weights)
             self._held_volume = HeldVolume(system, ATTACK, self._weights)
         if self._held_volume is not None:
             return self._held_volume.at(system.inputs[ATTACK].factor)
 
-        weights = search(system.contraction, self._window, None, self._weights, WEIGHT_TOLERANCE)
+        weights = search_weights(
+            system.contraction, self._window, None, self._weights, WEIGHT_TOLERANCE
+        )
         self._weights = weights
         return log_det(system.contraction, weights), volume_gradient(system, ATTACK, weights)
 

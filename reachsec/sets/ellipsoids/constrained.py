@@ -21,7 +21,7 @@ from reachsec.errors import SolverError
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.riccati import NoiseFactors, predictor_gain
 from reachsec.sets.ellipsoids.invariant import Weights
-from reachsec.sets.ellipsoids.weights import best_weights, log_det, search
+from reachsec.sets.ellipsoids.weights import best_weights, log_det, search_weights
 from reachsec.sets.output_injection import stabilising_gain
 from reachsec.sets.system import DrivenSystem
 
@@ -80,7 +80,7 @@ def least_gain(
 
             if weights is None:
                 weights = best_weights(contraction, windows, b)
-            weights = search(contraction, weights.window, b, weights, tolerance / 10)
+            weights = search_weights(contraction, weights.window, b, weights, tolerance / 10)
             log_radius = log_det(contraction, weights) / (2 * len(contraction.projection))
 
             if log_radius < least_log_radius:

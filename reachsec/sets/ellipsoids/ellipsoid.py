@@ -314,7 +314,7 @@ class EllipsoidalBound(Ellipsoid):
         return f"{super().__repr__()}\n{self.guarantee}"
 
 
-def size(ellipsoid: Ellipsoid) -> Size:
+def size_of(ellipsoid: Ellipsoid) -> Size:
     """Return the key by which ellipsoids are compared. Unlike the volume, it ranks flat ones."""
     return ellipsoid._size
 

@@ -37,7 +37,7 @@ from reachsec.numerics.lyapunov import Doubling
 from reachsec.numerics.matrices import psd_factor
 from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoids.constrained import least_gain
-from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound, size
+from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound, size_of
 from reachsec.sets.ellipsoids.horizon import best_sum, outer_ellipsoid
 from reachsec.sets.ellipsoids.invariant import LyapunovEquations, Weights, invariant_shape
 from reachsec.sets.ellipsoids.minkowski import MinkowskiSum, OuterEllipsoid
@@ -150,7 +150,7 @@ class Bounds:
 
         by_candidate = verified(ellipsoids_or_point, candidates)
         ellipsoids = list(itertools.chain.from_iterable(by_candidate))
-        return min(ellipsoids, key=size)
+        return min(ellipsoids, key=size_of)
 
     def _is_point(self, system: DrivenSystem) -> bool:
         """Return whether the system stays at the origin."""

@@ -55,11 +55,11 @@ def best_weights(contraction: Contraction, windows: list[int], b: float | None =
 
     The decay rate is held at `b` if that is given, and is searched for otherwise.
     """
-    latest = search(contraction, windows[0], b)
+    latest = search_weights(contraction, windows[0], b)
     best = latest
     futile_windows = 0
     for window in windows[1:]:
-        latest = search(contraction, window, b, near=latest)
+        latest = search_weights(contraction, window, b, near=latest)
         if latest.log_det < best.log_det:
             best = latest
             futile_windows = 0
@@ -75,7 +75,7 @@ def best_weights(contraction: Contraction, windows: list[int], b: float | None =
 TOLERANCE = 1e-9
 
 
-def search(
+def search_weights(
     contraction: Contraction,
     window: int,
     b: float | None = None,

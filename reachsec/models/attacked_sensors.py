@@ -1,4 +1,4 @@
-"""Which sensors an attacker holds, and which part of the residual that lets it choose."""
+"""Which sensors an attacker holds, what it costs to protect them, and what they let it choose."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -71,7 +71,7 @@ def _capped(costs: Any) -> Any:
 def _sensor_indices(plant: Plant, keys: Any, name: str) -> list[int]:
     """Return the index of each sensor that is given by label or index in the argument `name`."""
     sensors = plant.axes.outputs
-    labels = [sensors.own(key) for key in checks.as_items(keys)]
+    labels = [sensors.resolve_alias(key) for key in checks.as_items(keys)]
     return indices_of(labels, sensors.labels, name)
 
 
