@@ -29,7 +29,7 @@ from reachsec.detectors.detector import Detector
 from reachsec.detectors.limit_alarm import LimitAlarm, as_alarms
 from reachsec.errors import ModelError
 from reachsec.models.attacked_sensors import attacked_mask, protection_costs
-from reachsec.models.bounded_inputs import actuator_attack
+from reachsec.models.bounded_inputs import actuator_attack, actuator_limits
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
 from reachsec.models.observer import LuenbergerObserver
@@ -628,8 +628,9 @@ class HiddenAttackAnalysis(Immutable):
             type(self.detector).__name__,
             f"{threat.attacked.sum()} of {len(threat.attacked)} sensors attacked",
         ]
-        for bounded_input in threat.bounded_inputs:
-            parts.append(f"{bounded_input.is_used.sum()} actuators attacked")
+        limits = actuator_limits(threat.bounded_inputs, self.plant.ninputs)
+        if limits.any():
+            parts.append(f"{np.count_nonzero(limits)} actuators attacked")
         parts.append(f"noise_set={threat.noise_set!r}")
         parts.append("closed loop" if threat.law.is_closed else "open loop")
         if threat.horizon is not None:

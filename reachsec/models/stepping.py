@@ -11,7 +11,7 @@ import numpy as np
 from reachsec.base.types import Array
 from reachsec.models.bounded_inputs import Junction
 from reachsec.models.loop import Loop
-from reachsec.numerics.linear_map import LinearMap, unstacked
+from reachsec.numerics.linear_map import LinearMap, left_out, unstacked
 from reachsec.numerics.scan import linear_scan
 
 
@@ -56,6 +56,9 @@ class Stepper:
         as it would take the sum out of that range.
         """
         values = self.values
+        for bounded_input in self.loop.bounded_inputs:
+            if bounded_input.name not in requested:
+                raise left_out(bounded_input.name)
         values.update(requested)
         # No command that has a range depends on an excess: such a loop is refused when it is built.
         values["excess"] = None
@@ -139,7 +142,7 @@ def _run_clipped(
         values = stepper.values
         for name, record in records.items():
             values[name] = record[:, index, None]
-        requested = {name: values[name] for name in bounded_ports}
+        requested = {name: values[name] for name in bounded_ports if name in records}
         # Either the command depends on the residual, or the residual on the clip, but never both.
         values["excess"] = None
         values["residual"] = stepper.read(residual)

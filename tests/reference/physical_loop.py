@@ -2,10 +2,11 @@
 
 Nothing here knows the package's coordinates. The states are x, x̂ and the controller's.
 
-The loop's inputs are the process noise "v", the sensor noise "eta", and what the attacker adds to
-the readings, "delta", and to the actuators, "a". Its outputs are the state "x", the estimate
-"xhat", the error "e", the true output "true", the reading "y", the residual "r", the command
-"asked" and the input that the plant receives, "got". The whitened residual is ζ.
+The loop's inputs are the process noise "v", the sensor noise "eta", what is added to the command,
+"u", and what the attacker adds to the readings, "delta", and to the actuators, "a". Its outputs are
+the state "x", the estimate "xhat", the error "e", the true output "true", the reading "y", the
+residual "r", the command "asked" and the input that the plant receives, "got". The whitened
+residual is ζ.
 """
 
 import warnings
@@ -247,12 +248,14 @@ def cone_program(
     levels=None,
     ball=False,
     bands=None,
+    ranges=None,
 ):
     """Return the unsolved problem whose value is the true reach of `weights @ signal` at `steps`.
 
     `attacked` lists the attacked sensors, and `actuators` bounds what is added to each input. With
     no `risk`, the noise lies in the sets of the analysis's `levels`, which are balls if `ball`.
     `bands` maps the names of outputs to the (low, high) that their first entries must keep.
+    `ranges` maps the names of inputs to the (low, high) of each entry of a further signal there.
     """
     plant = detector.observer.plant
     m, n = plant.C.shape
@@ -275,6 +278,11 @@ def cone_program(
         noise, on_noise = _gaussian_noise(loop, plant, risk, scales, states[:, 0], sources)
     inputs = {"delta": delta, "a": a, "v": noise[:n], "eta": noise[n:]}
     constraints = [cp.abs(push) <= 1, *on_noise]
+    for name, entry_ranges in (ranges or {}).items():
+        low, high = entry_ranges.T
+        share = cp.Variable((k, count))
+        constraints += [share >= 0, share <= 1]
+        inputs[name] = inputs.get(name, 0) + low[:, None] + np.diag(high - low) @ share
 
     def response(to_states, to_inputs):
         return to_states @ states + sum(to_inputs[name] @ value for name, value in inputs.items())
