@@ -159,8 +159,8 @@ def _with_every_sensor(study: Study) -> Study:
     return study
 
 
-def sdp_gain(study: Study, gamma: float, method: str, solver: str, thorough: bool) -> Array:
-    """The gain of the SDP at the first feasible b, or if `thorough` at the best one."""
+def sdp_gain(study: Study, gamma: float, method: str, solver: str) -> Array:
+    """The gain of the SDP at the best b."""
     least_b = _with_every_sensor(study).dynamics.system.least_b
     # Within a horizon, b may be above 1, by as much as its powers allow.
     most_b = (
@@ -183,7 +183,7 @@ def sdp_gain(study: Study, gamma: float, method: str, solver: str, thorough: boo
         return solved[logit][0]
 
     best = next(
-        (logit for logit in FIRST_LOGITS[: None if thorough else 5] if log_det(logit) > -np.inf),
+        (logit for logit in FIRST_LOGITS if log_det(logit) > -np.inf),
         None,
     )
     if best is None:
@@ -192,7 +192,7 @@ def sdp_gain(study: Study, gamma: float, method: str, solver: str, thorough: boo
             f"the SDP of Corollary 2 gave no gain for gamma={gamma:.8g} ({failures[0]}). It is "
             "conservative and needs a solver for SDPs; refine=True does without it"
         ) from failures[0]
-    for step in WALK if thorough else ():
+    for step in WALK:
         while abs(best) < 8 and (near := max(best, best - step, best + step, key=log_det)) != best:
             best = near
     return np.asarray(solved[best][1])

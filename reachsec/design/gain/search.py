@@ -13,7 +13,6 @@ the best such gain is not a convex problem, so the search has three steps:
 Gains are (states, sensors), in the coordinates of the plant's realisation.
 """
 
-import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -94,7 +93,7 @@ def study_at_best_gain(
     least_norm_gain = _least_norm_observer(study).realised_gain
     at_zero_gain = candidates.add_gain(np.zeros(least_norm_gain.shape))
     if at_zero_gain is None or not _is_zero_gain_best(at_zero_gain, goal, candidates):
-        starts = _starts(study, gamma, known_designs, goal, options)
+        starts = _starts(study, gamma, known_designs)
         _add_refined_gains(candidates, study, gamma, goal, starts)
     if not candidates.scores:
         candidates.add_gain(least_norm_gain)
@@ -161,33 +160,24 @@ def _is_zero_gain_best(at_zero_gain: Study, goal: Goal, candidates: _Candidates)
     return not any(candidates.scores[at_zero_gain])
 
 
-def _sdp_gain(study: Study, gamma: float, options: SearchOptions, thorough: bool = True) -> Array:
+def _sdp_gain(study: Study, gamma: float, options: SearchOptions) -> Array:
     """Return the gain of the paper's SDP."""
     # This imports PICOS, which is slow, so it waits until it is needed.
     from reachsec.design.gain.sdp import sdp_gain
 
-    gain = sdp_gain(study, gamma, options.method, options.solver, thorough)
+    gain = sdp_gain(study, gamma, options.method, options.solver)
     return study.plant.realisation.coordinates.columns(gain)
 
 
 # The starts.
 
-# Up to this many states, the SDP is quick enough to give a start.
-STATES_FOR_SDP_START = 8
 
-
-def _starts(
-    study: Study, gamma: float, known_designs: Sequence[Study], goal: Goal, options: SearchOptions
-) -> list[Array]:
+def _starts(study: Study, gamma: float, known_designs: Sequence[Study]) -> list[Array]:
     """Return the gain of least norm, and other likely gains after moving them within gamma."""
     model = study.plant.realisation
     protected = ~study.threat.attacked
     gains = [design.threat.detector.observer.realised_gain for design in (*known_designs, study)]
     gains += _kalman_gains(model, protected)
-    is_small = study.plant.nstates <= STATES_FOR_SDP_START
-    if is_small and isinstance(goal, LeastVolume) and not protected.any():
-        with contextlib.suppress(ReachsecError):
-            gains.append(_sdp_gain(study, gamma, options, thorough=False))
 
     least_norm_gain = _least_norm_observer(study).realised_gain
     starts = [least_norm_gain]
