@@ -2,6 +2,7 @@
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -26,17 +27,45 @@ def test_a_large_cost_hides_no_small_one(dear):
         analysis.choose_sensors(([1, 1], [1.2]), risk=1e-3, costs=[np.inf] * 4)
 
 
-seeds, exponents = st.integers(0, 10**6), st.integers(-6, 6)
+# Each of these draws the costs of some sensors from a random generator.
+COSTS = {
+    "equal": lambda rng, count: np.ones(count),
+    "whole or free": lambda rng, count: rng.integers(0, 4, count).astype(float),
+    "tenths": lambda rng, count: rng.integers(1, 6, count) / 10,
+    "alike": lambda rng, count: rng.uniform(1, 4, count),
+    "nearly equal": lambda rng, count: 1 + 1e-15 * rng.integers(0, 9, count),
+    "uneven": lambda rng, count: 10.0 ** rng.integers(-9, 20, count) * rng.integers(0, 3, count),
+    "far apart": lambda rng, count: rng.choice([1e-80, 1, 1e80], count) * rng.uniform(1, 2, count),
+}
 
 
-@given(seeds)
-def test_the_cheapest_set_is_that_of_brute_force(seed):
+def all_subsets(count):
+    for size in range(count + 1):
+        for subset in itertools.combinations(range(count), size):
+            yield frozenset(subset)
+
+
+@pytest.mark.parametrize("kind", COSTS)
+@given(seed=st.integers(0, 10**6), unit_exponent=st.integers(-12, 12))
+def test_the_cheapest_set_is_that_of_brute_force(kind, seed, unit_exponent):
     rng = np.random.default_rng(seed)
-    costs = 10.0 ** rng.integers(-9, 20, 7) * rng.integers(0, 3, 7)
-    demands = [frozenset(rng.choice(7, rng.integers(1, 4)).tolist()) for _ in range(6)]
-    sets = (frozenset(np.flatnonzero(bits).tolist()) for bits in np.ndindex((2,) * 7))
-    least = min(sensors._total(x, costs) for x in sets if all(x & one for one in demands))
-    assert sensors._total(sensors._cheapest(demands, costs), costs) == least
+    count = 8
+    costs = COSTS[kind](rng, count) * 10.0**unit_exponent
+    requirements = []
+    for _ in range(rng.integers(0, 12)):
+        members = rng.choice(count, rng.integers(2, 5))
+        requirements.append(frozenset(members.tolist()))
+
+    def meets_requirements(subset):
+        return all(subset & requirement for requirement in requirements)
+
+    def exact_cost_and_size(subset):
+        return sum(Fraction(costs[sensor]) for sensor in subset), len(subset)
+
+    best = min(filter(meets_requirements, all_subsets(count)), key=exact_cost_and_size)
+    chosen = sensors._cheapest(requirements, costs)
+    assert meets_requirements(chosen)
+    assert exact_cost_and_size(chosen) == exact_cost_and_size(best)
 
 
 def test_an_unbounded_set_is_no_attack():
