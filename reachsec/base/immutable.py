@@ -99,14 +99,3 @@ def replaced(original: Copied, **changes: Any) -> Copied:
     copy = object.__new__(kind)
     Immutable.__setstate__(copy, attributes | changes)
     return copy
-
-
-Result = TypeVar("Result")
-
-
-def once(owner: Any, key: Any, compute: Callable[[], Result]) -> Result:
-    """Return a result that is computed on first use. Its callers are moving to `cached`."""
-    results = vars(owner).setdefault(CACHE, {})
-    if key not in results:
-        results.setdefault(key, compute())
-    return results[key]
