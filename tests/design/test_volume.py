@@ -97,16 +97,24 @@ def test_the_gradient_matches_finite_differences(kind, sensors, method, horizon)
 
 
 def test_the_barriers_derivatives_match_finite_differences():
-    least, rng = LuenbergerObserver.hinf(plants.random_plant(0, 3, 2)), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    least = LuenbergerObserver.hinf(plants.random_plant(0, 3, 2))
     barrier = Barrier(least, 1.5 * least.hinf_norm)
-    L, step = 0.9 * least.gain, 1e-6 * rng.normal(size=(3, 2))
-    found = barrier.derivatives(L)
+    L = 0.9 * least.gain
+    step = 1e-6 * rng.normal(size=(3, 2))
+    derivatives = barrier.derivatives(L)
     change = (barrier.value(L + step) - barrier.value(L - step)) / 2
-    assert np.vdot(found.gradient, step) == pytest.approx(change, rel=1e-5)
+    assert np.vdot(derivatives.gradient, step) == pytest.approx(change, rel=1e-5)
+
     bend = (barrier.derivatives(L + step).gradient - barrier.derivatives(L - step).gradient) / 2
-    assert_allclose(found.convex(step) - found.concave(step), bend, rtol=1e-4)
-    column, mix = rng.normal(size=3), rng.normal(size=2)
-    assert_allclose(found.block(mix) @ column, found.convex(np.outer(column, mix)) @ mix)
+    assert_allclose(
+        derivatives.convex_times(step) - derivatives.concave_times(step), bend, rtol=1e-4
+    )
+
+    column = rng.normal(size=3)
+    sensor_weights = rng.normal(size=2)
+    product = derivatives.convex_times(np.outer(column, sensor_weights))
+    assert_allclose(derivatives.convex_block(sensor_weights) @ column, product @ sensor_weights)
 
 
 def test_a_large_gain_comes_within_a_thousandth_of_the_fully_solved_one(monkeypatch):
@@ -119,8 +127,8 @@ def test_a_large_gain_comes_within_a_thousandth_of_the_fully_solved_one(monkeypa
         return design.ellipsoid.mean_radius
 
     quick = radius()
-    monkeypatch.setattr(newton, "WRITTEN_OUT", 1000)
-    monkeypatch.setattr(interior_point, "FEW_ENTRIES", 1000)
+    monkeypatch.setattr(newton, "ENTRIES_FOR_DENSE_HESSIAN", 1000)
+    monkeypatch.setattr(interior_point, "ENTRIES_OF_SMALL_GAIN", 1000)
     assert 1 < quick / radius() < 1.001
 
 

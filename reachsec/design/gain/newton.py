@@ -1,96 +1,185 @@
-"""Newton's step for a gain, without a Hessian that is dense in its entries.
+"""Newton's step for an observer gain: the X that solves H X = -gradient.
 
-A product with the Hessian costs a few products with the gain, so conjugate gradients find the step.
-Their preconditioner keeps the blocks that tie each column of the gain to itself.
+A gain has n m entries, for n states and m sensors, and so have the gradient and the step. The
+Hessian H is that of an objective plus a weight times the barrier for the H-infinity limit:
+
+- The barrier gives the convex part of its Hessian, which is exact.
+- The objective gives an approximation of its own. `LearnedHessian` corrects that by the BFGS
+  formula, from how the gradient has changed over the last few steps.
+
+Both are known through their products with a step, which are cheap. For a small gain, H is written
+out and solved. For a large one its (n m)² entries cost too much, so conjugate gradients find the
+step from products alone.
 """
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from reachsec.base.types import Array
-from reachsec.design.gain.barrier import Derivatives
+from reachsec.design.gain.barrier import BarrierDerivatives
 from reachsec.design.gain.objective import Point
 from reachsec.numerics.matrices import correlation
 
-# Up to this many entries, it is quicker to write the Hessian out.
-WRITTEN_OUT = 100
-# The iteration ends when its last few rounds have added less than this share to the step's gain.
-SOLVED, LAST_ROUNDS, MOST_ROUNDS = 0.02, 6, 300
+# A linear function of a step, of shape (n, m), whose result has that shape too.
+StepMap = Callable[[Array], Array]
+
+
+class Secant(NamedTuple):
+    """A step that was taken, and the change of the gradient over it. Both are (n, m)."""
+
+    step: Array
+    gradient_change: Array
+
+
+# Powell's damping: a secant may lower the curvature along its step to this share, and no further.
+# That keeps the Hessian positive definite where the function is not convex.
+LEAST_CURVATURE_SHARE = 0.2
+
+
+class LearnedHessian:
+    """The objective's Hessian at a point, corrected by BFGS for some secants, oldest first.
+
+    Attributes
+    ----------
+    point : Point
+        The point, which holds the approximation that is corrected.
+    """
+
+    def __init__(self, point: Point, secants: Iterable[Secant]) -> None:
+        self.point = point
+        # The correction adds the outer product of each row of the first with itself, and subtracts
+        # those of the second. A row is a flattened gain.
+        self._added_rows = np.zeros((0, point.L.size))
+        self._subtracted_rows = np.zeros((0, point.L.size))
+        for secant in secants:
+            self._learn(secant)
+        if point.hessian_factor is not None:
+            self._added_rows = np.vstack([self._added_rows, point.hessian_factor])
+
+    def times(self, steps: Array) -> Array:
+        """Return the Hessian times a step of shape (n, m), or each of a stack of (..., n, m)."""
+        flat_steps = steps.reshape(-1, self.point.L.size)
+        added = flat_steps @ self._added_rows.T @ self._added_rows
+        subtracted = flat_steps @ self._subtracted_rows.T @ self._subtracted_rows
+        correction = (added - subtracted).reshape(steps.shape)
+        return self.point.curvature @ steps @ self.point.covariance + correction
+
+    def _learn(self, secant: Secant) -> None:
+        """Replace the curvature that was expected along a step by the one that was seen."""
+        step, change = secant
+        expected_change = self.times(step)
+        expected = float(np.vdot(step, expected_change))
+        seen = float(np.vdot(step, change))
+        if not expected > 0:
+            return
+        if seen < LEAST_CURVATURE_SHARE * expected:
+            share = (1 - LEAST_CURVATURE_SHARE) * expected / (expected - seen)
+            change = share * change + (1 - share) * expected_change
+        added_row = change.ravel() / np.sqrt(np.vdot(step, change))
+        subtracted_row = expected_change.ravel() / np.sqrt(expected)
+        self._added_rows = np.vstack([self._added_rows, added_row])
+        self._subtracted_rows = np.vstack([self._subtracted_rows, subtracted_row])
+
+
+# Up to this many entries in the gain, it is quicker to write the Hessian out.
+ENTRIES_FOR_DENSE_HESSIAN = 100
+
+
+def newton_step(
+    hessian: LearnedHessian, barrier: BarrierDerivatives, weight: float, gradient: Array
+) -> Array:
+    """Return Newton's step, as (n, m), for a gradient of that shape.
+
+    The Hessian is the objective's `hessian` plus `weight` times the barrier's convex part. For a
+    large gain the step is approximate. This raises LinAlgError if the Hessian cannot be factored.
+    """
+
+    def total_hessian_times(steps: Array) -> Array:
+        return hessian.times(steps) + weight * barrier.convex_times(steps)
+
+    if gradient.size <= ENTRIES_FOR_DENSE_HESSIAN:
+        return -_solve_densely(total_hessian_times, gradient)
+    preconditioner = _block_preconditioner(hessian.point, barrier, weight)
+    return _conjugate_gradients(total_hessian_times, preconditioner, -gradient)
+
+
+def _solve_densely(hessian_times: StepMap, target: Array) -> Array:
+    """Return the X with H X = target, after writing H out from its products with unit steps."""
+    size = target.size
+    unit_steps = np.eye(size).reshape(size, *target.shape)
+    H = hessian_times(unit_steps).reshape(size, size)
+    scaled_H, scales = _equilibrated(H)
+    solution = np.linalg.solve(scaled_H, target.ravel() / scales) / scales
+    return solution.reshape(target.shape)
+
+
+# This much for each row, on a unit diagonal, outweighs rounding and so makes the matrix definite.
 RIDGE = 1e-13
 
 
-class Curvature:
-    """The objective's own curvature, corrected by BFGS along some steps and changes of slope."""
+def _equilibrated(H: Array) -> tuple[Array, Array]:
+    """Return a definite K with a unit diagonal, and scales s, so that H is about diag(s) K diag(s).
 
-    def __init__(self, point: Point, memory: Iterable[tuple[Array, Array]]) -> None:
-        self.point = point
-        self._added, self._taken = np.zeros((2, 0, point.L.size))
-        for moved, change in memory:
-            expected = self.times(moved)
-            modelled, seen = float(np.vdot(moved, expected)), float(np.vdot(moved, change))
-            if modelled > 0:
-                if seen < 0.2 * modelled:  # Powell's damping keeps it definite
-                    mix = 0.8 * modelled / (modelled - seen)
-                    change = mix * change + (1 - mix) * expected
-                added = change.ravel() / np.sqrt(np.vdot(moved, change))
-                self._added = np.vstack([self._added, added])
-                self._taken = np.vstack([self._taken, expected.ravel() / np.sqrt(modelled)])
-        if point.hessian_factor is not None:
-            self._added = np.vstack([self._added, point.hessian_factor])
-
-    def times(self, steps: Array) -> Array:
-        """The change of slope along a step, or along each of a stack."""
-        flat, added, taken = steps.reshape(-1, self.point.L.size), self._added, self._taken
-        learned = (flat @ added.T @ added - flat @ taken.T @ taken).reshape(steps.shape)
-        return self.point.curvature @ steps @ self.point.covariance + learned
+    A scale is inf where H has no curvature, so that a step leaves that entry alone.
+    """
+    scales, K = correlation(H)
+    ridge = RIDGE * len(H) * np.eye(len(H))
+    return K + ridge, np.where(scales > 0, scales, np.inf)
 
 
-def newton_step(own: Curvature, barrier: Derivatives, weight: float, gradient: Array) -> Array:
-    """The step that cancels a gradient, for the objective plus a weight times the barrier."""
+def _block_preconditioner(point: Point, barrier: BarrierDerivatives, weight: float) -> StepMap:
+    """Return an approximate inverse of the Hessian, which treats each column of a step by itself.
 
-    def times(steps: Array) -> Array:
-        return own.times(steps) + weight * barrier.convex(steps)
+    The columns are taken for the combinations of the sensors that whiten the residual. For those,
+    the objective's own approximation does not couple one column to another.
+    """
+    whitener = np.linalg.inv(np.linalg.cholesky(point.covariance))
+    inverses = []
+    for sensor_weights in whitener:
+        block = point.curvature + weight * barrier.convex_block(sensor_weights)
+        scaled_block, scales = _equilibrated(block)
+        inverses.append(np.linalg.inv(scaled_block) / np.outer(scales, scales))
+    inverse_blocks = np.array(inverses)
 
-    size = gradient.size
-    if size <= WRITTEN_OUT:
-        H = times(np.eye(size).reshape(size, *gradient.shape)).reshape(size, size)
-        scaled, units = _even(H)
-        return -(np.linalg.solve(scaled, gradient.ravel() / units) / units).reshape(gradient.shape)
-    # In this basis of the sensors, the objective's own curvature does not tie the columns.
-    basis = np.linalg.inv(np.linalg.cholesky(own.point.covariance))
-    blocks = [_even(own.point.curvature + weight * barrier.block(mix)) for mix in basis]
-    inverses = np.array(
-        [np.linalg.inv(scaled) / np.outer(units, units) for scaled, units in blocks]
-    )
+    def approximate_solution(target: Array) -> Array:
+        columns = (whitener @ target.T)[:, :, None]
+        solved_columns = (inverse_blocks @ columns)[:, :, 0]
+        return solved_columns.T @ whitener
 
-    def guess(slope: Array) -> Array:
-        return np.matmul(inverses, (basis @ slope.T)[..., None])[..., 0].T @ basis
-
-    return _conjugate_gradients(times, guess, -gradient)
+    return approximate_solution
 
 
-def _even(H: Array) -> tuple[Array, Array]:
-    """A semidefinite matrix with a unit diagonal and a ridge, and the units that it is in."""
-    units, scaled = correlation(H)
-    return scaled + RIDGE * len(H) * np.eye(len(H)), np.where(units > 0, units, np.inf)
+# Every iteration gives a better direction of descent, so an exact solution is not needed. They end
+# once the last few have added less than this share to the decrease that the step predicts.
+RECENT_ITERATIONS = 6
+NEGLIGIBLE_SHARE = 0.02
+MAX_ITERATIONS = 300
 
 
-def _conjugate_gradients(
-    times: Callable[[Array], Array], guess: Callable[[Array], Array], target: Array
-) -> Array:
-    """Every round gives a better descent direction, so this stops by the gain, not the residual."""
-    step, direction, left, before = 0 * target, 0 * target, target, 1.0
-    gains: list[float] = []
-    for _ in range(MOST_ROUNDS):
-        guessed = guess(left)
-        size = float(np.vdot(left, guessed))
-        direction, before = guessed + size / before * direction, size
-        bent = times(direction)
-        if not (size > 0 and (bend := np.vdot(direction, bent)) > 0):
+def _conjugate_gradients(hessian_times: StepMap, preconditioner: StepMap, target: Array) -> Array:
+    """Return an approximate X with H X = target, by preconditioned conjugate gradients."""
+    step = np.zeros_like(target)
+    direction = np.zeros_like(target)
+    remainder = target
+    previous_squared_norm = 1.0
+    decreases: list[float] = []
+    for _ in range(MAX_ITERATIONS):
+        preconditioned = preconditioner(remainder)
+        squared_norm = float(np.vdot(remainder, preconditioned))
+        direction = preconditioned + squared_norm / previous_squared_norm * direction
+        previous_squared_norm = squared_norm
+
+        gradient_change = hessian_times(direction)
+        curvature = np.vdot(direction, gradient_change)
+        if not (squared_norm > 0 and curvature > 0):
             break
-        step, left = step + size / bend * direction, left - size / bend * bent
-        gains.append(size**2 / bend)
-        if sum(gains[-LAST_ROUNDS:]) < SOLVED * sum(gains):
+        length = squared_norm / curvature
+        step = step + length * direction
+        remainder = remainder - length * gradient_change
+
+        decreases.append(squared_norm**2 / curvature)
+        if sum(decreases[-RECENT_ITERATIONS:]) < NEGLIGIBLE_SHARE * sum(decreases):
             break
     return step
