@@ -18,7 +18,8 @@ from tests.reference.real_loops import (
 
 
 def test_the_ovens_designs():
-    analysis, limits = oven_analysis(), {"y[0]": (None, 3)}
+    analysis = oven_analysis()
+    limits = {"y[0]": (None, 3)}
     design = analysis.design_alarm(limits, risk=RISK)
     assert design.alarm.limits["y[0]"] == (None, pytest.approx(2.125564, abs=1e-5))
     assert design.report.safe

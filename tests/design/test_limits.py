@@ -44,7 +44,8 @@ def test_reference_designs(name, gamma, reaches, observer, request):
 
 def test_a_gain_stays_put_in_the_directions_that_no_limit_sees():
     analysis = under_lqr(plants.random_detector(9, 50, 1), horizon=8)
-    gamma, limits = 1.03 * analysis.observer.hinf_norm, {"x[0]": (-5, 5)}
+    gamma = 1.03 * analysis.observer.hinf_norm
+    limits = {"x[0]": (-5, 5)}
     design = analysis.redesign_gain(gamma, limits=limits, risk=RISK)
     assert (
         design.report.ratios.max()
@@ -77,7 +78,7 @@ def test_a_design_for_several_limits_is_a_local_optimum(seed, radius, horizon):
         ]
 
     def least_from(gain):
-        found = scipy.optimize.minimize(
+        result = scipy.optimize.minimize(
             lambda x: x[0],
             np.r_[ratios(gain).max(), gain.ravel()],
             jac=lambda x: np.eye(7)[0],
@@ -86,9 +87,9 @@ def test_a_design_for_several_limits_is_a_local_optimum(seed, radius, horizon):
             constraints={"type": "ineq", "fun": room},
             options={"maxiter": 60, "eps": 1e-6, "ftol": 1e-5},
         )
-        assert found.success
-        assert min(room(found.x)) > -1e-4
-        return found.x[0]
+        assert result.success
+        assert min(room(result.x)) > -1e-4
+        return result.x[0]
 
     best = design.report.ratios.max()
     assert best < 1
@@ -108,7 +109,8 @@ def test_the_gradient_matches_finite_differences(kind, sensors, risk):
     def objective(L):  # a new one each time, as a search that starts warm stops at another point
         return RoomObjective(study, as_limits({"y[0]": (-9, 9)}, study))(L)
 
-    L, step = 0.8 * detector.observer.gain, 2e-3 * np.random.default_rng(0).normal(size=(3, 2))
+    L = 0.8 * detector.observer.gain
+    step = 2e-3 * np.random.default_rng(0).normal(size=(3, 2))
     change = (objective(L + step).value - objective(L - step).value) / 2
     slope = objective(L).gradient
     assert np.vdot(slope, step) == pytest.approx(
@@ -121,7 +123,8 @@ def test_a_design_with_a_protected_sensor_and_a_cusum():
     analysis = under_lqr(
         plants.random_detector(1, 2, 2, kind="cusum"), attacked_sensors=[0], horizon=4
     )
-    gamma, limits = 1.1 * analysis.observer.hinf_norm, {"x[0]": (-9, 9)}
+    gamma = 1.1 * analysis.observer.hinf_norm
+    limits = {"x[0]": (-9, 9)}
     design = analysis.redesign_gain(gamma, limits=limits, risk=RISK)
     for_volume = analysis.redesign_gain(gamma).analysis.safety(limits, risk=RISK)
     assert design.report.ratios.max() <= min(

@@ -106,7 +106,8 @@ def many_sensors(m, seed=0):
 @pytest.mark.parametrize(("m", "seed"), [(5, 1), (8, 0)])
 def test_the_choice_of_sensors_equals_brute_force(m, seed):
     protecting, limits = many_sensors(m, seed)
-    costs, limits = np.random.default_rng(seed).uniform(1, 4, m), limits(0.45)
+    costs = np.random.default_rng(seed).uniform(1, 4, m)
+    limits = limits(0.45)
     subsets = (list(x) for size in range(m + 1) for x in itertools.combinations(range(m), size))
     best = next(
         x

@@ -26,7 +26,9 @@ def tight_gamma(plant, share=0.5):
 
 def best_by_slsqp(analysis, design, p=None, **options):
     """The least mean radius that a general optimiser finds from the design, within its gamma."""
-    plant, shape, found = analysis.plant, design.gain.shape, []
+    plant = analysis.plant
+    shape = design.gain.shape
+    iterates = []
     z = np.exp(1j * np.linspace(0, np.pi, 400))[:, None, None]
 
     def value(x):
@@ -41,12 +43,13 @@ def best_by_slsqp(analysis, design, p=None, **options):
         response = np.concatenate([np.eye(shape[1]) - Phi @ L, Phi], axis=2)
         return 1 - np.linalg.svd(response, compute_uv=False).ravel() / design.gamma
 
-    start, limit = design.gain.ravel(), {"type": "ineq", "fun": slack}
+    start = design.gain.ravel()
+    limit = {"type": "ineq", "fun": slack}
     settings = {"maxiter": 12, "eps": 1e-6, "ftol": 1e-9}
     scipy.optimize.minimize(
-        value, start, constraints=limit, callback=found.append, options=settings
+        value, start, constraints=limit, callback=iterates.append, options=settings
     )
-    return np.exp(min(value(x) for x in [start, *found] if slack(x).min() > -1e-5))
+    return np.exp(min(value(x) for x in [start, *iterates] if slack(x).min() > -1e-5))
 
 
 @pytest.mark.parametrize(
@@ -91,7 +94,8 @@ def test_the_gradient_matches_finite_differences(kind, sensors, method, horizon)
     sets = study.step_sets if method == "paper" else study.sets
     window = 5 if 5 in sets.attack.budgets else 1
     objective = VolumeObjective(study, window, method == "paper")
-    L, step = 0.8 * detector.observer.gain, 1e-5 * np.random.default_rng(0).normal(size=(3, 3))
+    L = 0.8 * detector.observer.gain
+    step = 1e-5 * np.random.default_rng(0).normal(size=(3, 3))
     change = (objective(L + step).value - objective(L - step).value) / 2
     assert np.vdot(objective(L).gradient, step) == pytest.approx(change, rel=1e-4)
 
