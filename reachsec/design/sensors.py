@@ -14,15 +14,16 @@ Each set that is analysed costs a safety verdict, so none is whose answer follow
 
 import contextlib
 import functools
-import heapq
 import itertools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+import scipy.optimize
 from control import ControlPlot
 from matplotlib.axes import Axes
 
@@ -269,56 +270,90 @@ def _total(sensors: Iterable[int], costs: Array) -> Fraction:
     return sum((Fraction(costs[sensor]) for sensor in sensors), Fraction())
 
 
-class _Branch(NamedTuple):
-    """A partial choice of sensors, and the requirements that it has yet to meet.
-
-    Branches sort by their first three fields: lower bounds on the cost and then on the size of any
-    full choice that they lead to, and then the newest first.
-    """
-
-    least_cost: Fraction
-    least_size: int
-    age: int
-    chosen: Sensors
-    unmet: list[Sensors]
-
-
 def _cheapest(requirements: list[Sensors], costs: Array) -> Sensors:
-    """Return the cheapest set with a sensor from each requirement, by best-first branch and bound.
+    """Return the cheapest set with a sensor from each requirement.
 
     Of those that cost the same, it is one with the fewest sensors.
     """
-    ages = itertools.count(0, -1)
-    queue = [_Branch(Fraction(), 0, next(ages), Sensors(), requirements)]
-    while True:
-        branch = heapq.heappop(queue)
-        if not branch.unmet:
-            return branch.chosen
-        smallest_requirement = min(branch.unmet, key=len)
-        options = sorted(smallest_requirement, key=lambda sensor: costs[sensor])
-        for index, sensor in enumerate(options):
-            # The choices that have an earlier option belong to that option's branch.
-            unmet = [
-                requirement.difference(options[:index])
-                for requirement in branch.unmet
-                if sensor not in requirement
-            ]
-            if all(unmet):
-                chosen = branch.chosen | {sensor}
-                least = [*chosen, *_least_still_needed(unmet, costs)]
-                child = _Branch(_total(least, costs), len(least), next(ages), chosen, unmet)
-                heapq.heappush(queue, child)
+    # A requirement of a single sensor leaves no choice. Often these are all, and no solver is run.
+    forced = Sensors().union(*(sensors for sensors in requirements if len(sensors) == 1))
+    unmet = [requirement for requirement in requirements if requirement.isdisjoint(forced)]
+    if not unmet:
+        return forced
+    options = sorted(Sensors().union(*unmet))
+    membership = np.array([np.isin(options, list(requirement)) for requirement in unmet])
+    is_chosen = _lightest_cover(membership, _whole_weights(costs[options]))
+    return forced.union(itertools.compress(options, is_chosen))
 
 
-def _least_still_needed(requirements: list[Sensors], costs: Array) -> list[int]:
-    """Return sensors that cost no more than any set that meets the requirements.
+def _whole_weights(costs: Array) -> list[int]:
+    """Return whole numbers whose sums order sets by their exact cost, and then by their size."""
+    fractions = [Fraction(cost) for cost in costs]
+    denominator = math.lcm(*(fraction.denominator for fraction in fractions))
+    whole_costs = [int(fraction * denominator) for fraction in fractions]
+    common_factor = math.gcd(*whole_costs) or 1
+    # Each sensor weighs 1 more, and all of these together weigh less than one unit of cost.
+    unit_of_cost = len(costs) + 1
+    return [cost // common_factor * unit_of_cost + 1 for cost in whole_costs]
 
-    Requirements that share no sensor need one each, so this takes the cheapest of each such one.
+
+# The solver sees weights of at most this many bits. It takes a variable within 1e-6 of a whole
+# number as whole, and with such weights that moves a sum by far less than 1.
+WEIGHT_BITS = 12
+
+
+def _lightest_cover(membership: Array, weights: list[int]) -> list[int]:
+    """Return the x of zeros and ones, with ``membership @ x >= 1``, whose weight is least.
+
+    `membership` is (requirements, sensors). The solver works in floating point, where a large
+    weight would hide a small one. So it is given the leading bits of the weights first:
+
+        weights @ x = unit * (leading @ x) + remainders @ x.
+
+    The lightest x may exceed the least value of ``leading @ x``, but only by as many units as it
+    can save in the remainders. That *excess* becomes a new variable, whose weight is the unit. This
+    leaves the same kind of problem with smaller weights, until the solver can take them whole.
     """
-    needed = []
-    covered: set[int] = set()
-    for requirement in sorted(requirements, key=len):
-        if covered.isdisjoint(requirement):
-            needed.append(min(requirement, key=lambda sensor: costs[sensor]))
-            covered |= requirement
-    return needed
+    sensor_count = len(weights)
+    # The constraints are rows @ x >= floors and 0 <= x <= ceilings.
+    rows = membership
+    floors = [1] * len(membership)
+    ceilings = [1] * sensor_count
+    while True:
+        unit = 2 ** max(max(weights).bit_length() - WEIGHT_BITS, 0)
+        leading = [weight // unit for weight in weights]
+        remainders = [weight % unit for weight in weights]
+        x = _solve_integer_program(leading, rows, floors, ceilings)
+        possible_saving = _dot(remainders, x)
+        if possible_saving == 0:
+            return x[:sensor_count]
+
+        # The new row says that excess >= leading @ x - (the least value of leading @ x).
+        rows = np.block([[rows, np.zeros((len(rows), 1))], [-np.array(leading), 1]])
+        floors.append(-_dot(leading, x))
+        largest_excess = possible_saving // unit
+        ceilings.append(largest_excess)
+        # An excess that is held at zero needs no weight, so the next unit can be far smaller.
+        weights = [*remainders, unit if largest_excess > 0 else 0]
+
+
+def _dot(weights: list[int], x: list[int]) -> int:
+    """Return the dot product in Python's integers, which do not overflow as NumPy's do."""
+    return sum(weight * entry for weight, entry in zip(weights, x, strict=True))
+
+
+def _solve_integer_program(
+    weights: list[int], rows: Array, floors: list[int], ceilings: list[int]
+) -> list[int]:
+    """Return the whole x of least weight with ``rows @ x >= floors`` and ``0 <= x <= ceilings``."""
+    result = scipy.optimize.milp(
+        weights,
+        constraints=scipy.optimize.LinearConstraint(rows, lb=floors),
+        bounds=scipy.optimize.Bounds(0, ceilings),
+        integrality=1,
+        # By default the solver stops within 0.01% of the least weight.
+        options={"mip_rel_gap": 0},
+    )
+    if result.status != 0:
+        raise SolverError(f"the search for the cheapest sensors failed: {result.message}")
+    return [round(entry) for entry in result.x]

@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -66,6 +67,13 @@ def test_the_cheapest_set_is_that_of_brute_force(kind, seed, unit_exponent):
     chosen = sensors._cheapest(requirements, costs)
     assert meets_requirements(chosen)
     assert exact_cost_and_size(chosen) == exact_cost_and_size(best)
+
+
+def test_a_solver_that_stops_early_is_an_error(monkeypatch):
+    stopped = scipy.optimize.OptimizeResult(status=1, message="Time limit reached", x=np.ones(2))
+    monkeypatch.setattr(scipy.optimize, "milp", lambda *arguments, **options: stopped)
+    with pytest.raises(rs.SolverError, match="Time limit reached"):
+        sensors._cheapest([frozenset({0, 1})], np.ones(2))
 
 
 def test_an_unbounded_set_is_no_attack():
