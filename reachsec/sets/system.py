@@ -493,7 +493,9 @@ Candidate = TypeVar("Candidate")
 Bound = TypeVar("Bound")
 
 
-def verified(compute: Callable[[Candidate], Bound], candidates: Sequence[Candidate]) -> list[Bound]:
+def map_skipping_failures(
+    compute: Callable[[Candidate], Bound], candidates: Sequence[Candidate]
+) -> list[Bound]:
     """Return the bound that each candidate gives, leaving out those that raise SolverError.
 
     Each bound is valid by itself, so one is enough. If all fail, the first failure is raised.

@@ -44,7 +44,7 @@ from reachsec.sets.ellipsoids.minkowski import MinkowskiSum, OuterEllipsoid
 from reachsec.sets.ellipsoids.weights import best_weights, log_det
 from reachsec.sets.inputs import Input
 from reachsec.sets.output_injection import stabilised
-from reachsec.sets.system import DrivenSystem, verified
+from reachsec.sets.system import DrivenSystem, map_skipping_failures
 
 if TYPE_CHECKING:
     from reachsec.sets.ellipsoids.problem import EllipsoidProblem
@@ -120,7 +120,7 @@ class Bounds:
         candidates = self._sdp_candidates(method, b)
         if any(self._is_point(system) for system in candidates):
             raise ModelError("nothing drives the system, so the set is a point and has no SDP")
-        lmis = verified(lambda system: self._lmi(system, b), candidates)
+        lmis = map_skipping_failures(lambda system: self._lmi(system, b), candidates)
         best_lmi = min(lmis, key=lambda lmi: log_det(lmi.system.contraction, lmi.weights))
         return self._sdp(best_lmi)
 
@@ -148,7 +148,7 @@ class Bounds:
                 return [self._make_bound(shape, b=None, window=1)]
             return ellipsoids_of(system)
 
-        by_candidate = verified(ellipsoids_or_point, candidates)
+        by_candidate = map_skipping_failures(ellipsoids_or_point, candidates)
         ellipsoids = list(itertools.chain.from_iterable(by_candidate))
         return min(ellipsoids, key=size_of)
 

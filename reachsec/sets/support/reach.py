@@ -29,7 +29,7 @@ from reachsec.sets.support.infinite_horizon import (
     settling_steps,
 )
 from reachsec.sets.support.reweighting import Solution, maximiser
-from reachsec.sets.system import DrivenSystem, verified
+from reachsec.sets.system import DrivenSystem, map_skipping_failures
 
 # By default, an attack is long enough to come within this share of an endless one.
 SHORTFALL = 2e-4
@@ -154,7 +154,7 @@ class Reach(Immutable):
         """A rough bound over all the samples."""
         if self.horizon is None:
             return self.ceiling
-        curve = finite(self.rough_curve(self.horizon))
+        curve = require_finite(self.rough_curve(self.horizon))
         return float(curve.max())
 
     # Tight bounds, and the inputs that come close to them.
@@ -164,7 +164,7 @@ class Reach(Immutable):
 
         It raises SolverError if the bounds overflow.
         """
-        return finite(np.minimum(self.tightened_curve(steps), self.ceiling))
+        return require_finite(np.minimum(self.tightened_curve(steps), self.ceiling))
 
     def tightened_curve(self, steps: int) -> Array:
         """Return the bounds of `curve`, before the ceiling and the check. Subclasses replace it."""
@@ -309,7 +309,7 @@ class LeastBound(NamedTuple):
         """
         if not self.reaches:
             return self.constant
-        return min(self.constant, *verified(bound_of, self.reaches))
+        return min(self.constant, *map_skipping_failures(bound_of, self.reaches))
 
     def rough_curve(self, steps: int) -> Array:
         """Return the least rough bound at each of the samples 0 to `steps`."""
@@ -325,7 +325,7 @@ def lower_in_place(curve: Array, bounds: Array) -> None:
     np.minimum(head, bounds, out=head)
 
 
-def finite(curve: Array) -> Array:
+def require_finite(curve: Array) -> Array:
     """Return a curve of bounds by sample as it is, or raise SolverError if it has overflowed."""
     is_finite = np.isfinite(curve)
     if not is_finite.all():

@@ -29,11 +29,11 @@ from reachsec.sets.support.reach import (
     LeastBound,
     Peak,
     Reach,
-    finite,
     lower_in_place,
+    require_finite,
 )
 from reachsec.sets.support.reweighting import DUALITY_GAP, Solution, maximiser
-from reachsec.sets.system import DrivenSystem, verified
+from reachsec.sets.system import DrivenSystem, map_skipping_failures
 
 
 def reaches(system: DrivenSystem, directions: Array, horizon: int | None) -> list[Reach]:
@@ -159,7 +159,9 @@ class SearchedReach(Reach):
         settling_reaches = self._rough_bounds.for_all_time.reaches
         if not settling_reaches:
             return min(self.FIRST_SEARCH, most)
-        return min(verified(lambda reach: reach.settling(shortfall, most), settling_reaches))
+        return min(
+            map_skipping_failures(lambda reach: reach.settling(shortfall, most), settling_reaches)
+        )
 
     @property
     def _longest_curve(self) -> int:
@@ -326,7 +328,7 @@ class SearchedReach(Reach):
             and self._has_peak_gap(curve, searched_samples)
             and self.settling(SHORTFALL, length) > length
         )
-        bound = float(finite(curve).max())
+        bound = float(require_finite(curve).max())
         return Peak(bound, None if is_later_better else best_sample)
 
     @property

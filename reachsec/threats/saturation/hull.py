@@ -37,7 +37,7 @@ from reachsec.errors import SolverError
 from reachsec.sets.inputs import Input, Polytope
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.adjoint import SUM_MARGIN, adjoints, dual_bound
-from reachsec.sets.support.reach import finite
+from reachsec.sets.support.reach import require_finite
 from reachsec.sets.support.reweighting import maximiser
 from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
@@ -149,7 +149,9 @@ WORTHWHILE_NARROWING = 0.1
 def finite_hulls(commands: Commands, steps: int) -> dict[int, Polytope]:
     """Return hulls that hold at each of the samples 0 to `steps`, by the index of the input."""
     linear_reaches = reaches(commands.system_under({}), commands.directions, steps)
-    linear_bounds = np.transpose([finite(reach.rough_curve(steps)) for reach in linear_reaches])
+    linear_bounds = np.transpose(
+        [require_finite(reach.rough_curve(steps)) for reach in linear_reaches]
+    )
     ends = _proved_ends(commands, commands.ends_from(linear_bounds), with_search=False)
     for _ in range(MOST_SEARCHES):
         previous_width = np.ptp(ends, axis=2).sum()
