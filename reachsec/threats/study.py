@@ -284,7 +284,7 @@ class Study(Immutable):
             most = min(most, self.estimate_errors.bound_from_alarms(row, steps))
         if most == np.inf:
             return reach
-        return reach.capped([], most)
+        return reach.with_outer_bounds([], most)
 
     def both_sides(self, row: Row, steps: int | None = None) -> list[Reach]:
         """Return a signal's reach upwards, and then its reach downwards if that may differ."""

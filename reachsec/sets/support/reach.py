@@ -8,7 +8,7 @@ There are two grades of bound. A *rough* one takes one pass and no search: the a
 to a horizon (`adjoint.py`), or the infinite series without one (`infinite_horizon.py`). A tight one
 may take searches. For a system whose inputs are free at each sample the two are the same, and the
 class `Reach` serves as it is. Its subclasses tighten the bounds of other systems, and use a
-`LeastBound` to take in whatever else is known to bound them.
+`LeastBound` to take in *outer bounds*: those of any system that can do all that theirs can.
 """
 
 import math
@@ -119,11 +119,11 @@ class Reach(Immutable):
         """Return the reach to ask for the solution at the sample `steps`. Here it is this one."""
         return self
 
-    def capped(self, caps: Sequence["Reach"], most: float = math.inf) -> "Reach":
-        """Return the same reach, tightened by other reaches and a number that are known to bound it.
+    def with_outer_bounds(self, reaches: Sequence["Reach"], constant: float = math.inf) -> "Reach":
+        """Return the same reach, which also uses some other bounds wherever they are lower.
 
-        Each of the `caps`, and `most`, must be at least the true reach at every sample. A plain sum
-        is exact already, so this class ignores them.
+        Each of the `reaches`, and the `constant`, must be at least the true reach at every sample.
+        A plain sum is exact already, so this class ignores them.
         """
         return self
 
@@ -310,6 +310,13 @@ class LeastBound(NamedTuple):
         if not self.reaches:
             return self.constant
         return min(self.constant, *map_skipping_failures(bound_of, self.reaches))
+
+    def least_or_constant(self, bound_of: Callable[[Reach], float]) -> float:
+        """Return the same as `least`, or just the constant if every reach raises SolverError."""
+        try:
+            return self.least(bound_of)
+        except SolverError:
+            return self.constant
 
     def rough_curve(self, steps: int) -> Array:
         """Return the least rough bound at each of the samples 0 to `steps`."""

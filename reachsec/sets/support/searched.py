@@ -101,8 +101,8 @@ def _reaches_of(system: DrivenSystem, rows: Array, horizon: int | None) -> list[
 
     searched_reaches: list[Reach] = []
     for index in range(len(rows)):
-        caps = [Reach(relaxed, index, horizon) for relaxed in relaxed_functionals]
-        searched_reaches.append(SearchedReach(functionals, index, horizon, caps))
+        relaxed_reaches = [Reach(relaxed, index, horizon) for relaxed in relaxed_functionals]
+        searched_reaches.append(SearchedReach(functionals, index, horizon, relaxed_reaches))
     return searched_reaches
 
 
@@ -115,23 +115,27 @@ POLYTOPE_GAP_SHARE = 0.2
 class SearchedReach(Reach):
     """A reach that searches for multipliers tighten, at the samples that matter.
 
-    Its rough bounds are the least of its own plain `Reach`, of the `caps`, and of whatever `capped`
-    adds. Each of the caps must be at least the true reach at every sample.
+    Its rough bounds are the least of its own plain `Reach`, of the `outer_reaches`, and of
+    whatever `with_outer_bounds` adds. Each must be at least the true reach at every sample.
     """
 
     def __init__(
-        self, functionals: Functionals, index: int, horizon: int | None, caps: Sequence[Reach]
+        self,
+        functionals: Functionals,
+        index: int,
+        horizon: int | None,
+        outer_reaches: Sequence[Reach],
     ) -> None:
         super().__init__(functionals, index, horizon)
         plain_reach = Reach(functionals, index, horizon)
-        self._rough_bounds = LeastBound((plain_reach, *caps))
+        self._rough_bounds = LeastBound((plain_reach, *outer_reaches))
         self._has_polytopes = any(
             bounded_input.polytope is not None for bounded_input in self.system.inputs.values()
         )
 
-    def capped(self, caps: Sequence[Reach], most: float = math.inf) -> Reach:
+    def with_outer_bounds(self, reaches: Sequence[Reach], constant: float = math.inf) -> Reach:
         """Return the same reach, with more reaches and a number among its rough bounds."""
-        return replaced(self, _rough_bounds=self._rough_bounds.including(caps, most))
+        return replaced(self, _rough_bounds=self._rough_bounds.including(reaches, constant))
 
     # Rough bounds, which take no search.
 
@@ -181,9 +185,9 @@ class SearchedReach(Reach):
         if not self._has_polytopes:
             return maximiser(self.system, self.functional, steps, known=known_bound)
 
-        # With polytopes a cap is often the tightest bound, and a solution near it ends the search.
-        has_caps = len(self._rough_bounds.reaches) > 1
-        if has_caps:
+        # With polytopes an outer bound is often the tightest, and a value near it ends the search.
+        has_outer_reaches = len(self._rough_bounds.reaches) > 1
+        if has_outer_reaches:
             known_bound = min(self.rough_curve(steps)[-1], self.ceiling)
         return maximiser(
             self.system,
