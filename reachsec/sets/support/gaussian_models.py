@@ -9,14 +9,16 @@ A model chooses its mean and covariance so that, round by round, u becomes the p
 reaches furthest along g. There are two kinds:
 
 `ReweightedInput`
-    It serves any symmetric set. The mean is zero, and the variance is (best length of u) / |g|.
+    It serves a set in which only lengths matter: a ball, or the attacks that a detector with memory
+    lets through. The mean is zero, and the variance is (best length of u) / |g|.
 `InteriorPointInput`
     It serves a narrow ball (`BallInput`) or a polytope (`PolytopeInput`). The formula for u is then
     a primal-dual Newton step on the conditions for the best u, which a barrier keeps smooth. Each
     sample limits its own step. See Wright, Primal-Dual Interior-Point Methods, 1997.
 
 The `gains` and `inputs` that the methods take are those of the whole u, as (lag, entry). A model
-reads its own `span` of the entries.
+reads its own `span` of the entries. In the subscripts of `einsum`, k is the lag, i and j are
+entries, and v is a corner or a side of a polytope.
 """
 
 import itertools
@@ -125,8 +127,8 @@ class InteriorPointInput(ABC):
         """Move towards ``mean + covariance @ gains``, and return that target, as (lag, entry)."""
 
     @abstractmethod
-    def excess(self, inputs: Array) -> float:
-        """Return the factor by which the inputs are outside the set. It is 1 on the boundary."""
+    def relative_size(self, inputs: Array) -> float:
+        """Return the size of the inputs relative to the set, which is 1 on its boundary."""
 
 
 class BallInput(InteriorPointInput):
@@ -180,7 +182,7 @@ class BallInput(InteriorPointInput):
         self._position += self.STEP_SHARE * (target_in_ball - self._position)
         return self._radius * target
 
-    def excess(self, inputs: Array) -> float:
+    def relative_size(self, inputs: Array) -> float:
         """Return the largest length of the input, over the radius."""
         return float(norms(inputs[:, self.span]).max() / self._radius)
 
@@ -198,8 +200,10 @@ class PolytopeInput(InteriorPointInput):
     β / s is the `centring` and λ / s the `sensitivity`, and both have the shape (lag, corner).
     """
 
-    # An open side counts as closed this many times further out than the signal goes.
+    # An infinite end of an interval is put this many times further out than the signal goes.
     FAR = 100.0
+    # At the start, a corner counts as at least this share of the furthest one's distance from zero.
+    LEAST_DISTANCE = 1e-4
 
     def __init__(self, polytope: Polytope, span: slice, count: int, signal_size: float) -> None:
         """Model `count` lags. Without the polytope, the signal would reach about `signal_size`."""
@@ -211,7 +215,8 @@ class PolytopeInput(InteriorPointInput):
 
         # Shares that fall with a corner's distance from zero start the input near zero.
         distances = np.linalg.norm(self._corners, axis=2)
-        nearness = 1 / (distances + distances.max(1, keepdims=True) / self.FAR**2)
+        least_distances = self.LEAST_DISTANCE * distances.max(1, keepdims=True)
+        nearness = 1 / (distances + least_distances)
         self._shares = nearness / nearness.sum(1, keepdims=True)
         self._slacks: Array | None = None
 
@@ -252,8 +257,11 @@ class PolytopeInput(InteriorPointInput):
         self._shares = shares / shares.sum(1, keepdims=True)
         return np.einsum("kv,kvi->ki", target_shares, self._corners)
 
-    def excess(self, inputs: Array) -> float:
-        """Return the factor by which the inputs are outside an interval, or roughly a polygon.
+    # An end at zero gets this share of the interval's width as room, so that a ratio stays finite.
+    LEAST_ROOM = 1e-6
+
+    def relative_size(self, inputs: Array) -> float:
+        """Return the size of the inputs relative to an interval, or roughly to a polygon.
 
         An interval is seen from zero. A polygon need not hold zero, so no scale may fit every
         sample. It gives 1 plus the mean distance past its sides, relative to its size.
@@ -263,8 +271,7 @@ class PolytopeInput(InteriorPointInput):
             low = self._corners[:, 0]
             high = self._corners[:, 1]
             room = np.where(values > 0, high, -low)
-            # An end at zero gets a little room, so that the ratio stays finite.
-            room = np.maximum(room, (high - low) / self.FAR**3)
+            room = np.maximum(room, self.LEAST_ROOM * (high - low))
             return float((abs(values) / room).max())
         normals, side_levels = self._sides
         oversteps = np.einsum("vki,ki->vk", normals, values) - side_levels
@@ -279,6 +286,7 @@ class PolytopeInput(InteriorPointInput):
         """
         corners = np.ascontiguousarray(self._corners.swapaxes(0, 1))
         edges = np.roll(corners, -1, axis=0) - corners
+        # A quarter turn takes an edge (x, y) to the normal (y, -x), which may still point inwards.
         turned_edges = edges[..., ::-1].reshape(-1, 2) * [1, -1]
         normals = unit_rows(turned_edges).reshape(edges.shape)
         outwards = corners - corners.mean(0)

@@ -2,9 +2,14 @@
 
 The primal problem
 ------------------
-Choose each input u within its set, and the first state within the system's `starts`, to make a
-functional as large as possible at one sample, while the constraint H x + D u = 0 holds at that
-sample and all earlier ones. Any choice that keeps these rules gives a lower bound on the maximum.
+A `DrivenSystem` is x⁺ = A x + B u, where u stacks several inputs that each lie in a set. Its first
+state is Σ factor @ v, with one factor for each of its *starts*, and vectors v of length at most 1.
+A *functional* is a row of weights on the (x, u) of one sample, such as a temperature.
+
+Choose the inputs and the vectors v to make a functional as large as possible at one sample, while
+the constraint H x + D u = 0 holds at that sample and all earlier ones. The constraint may say that
+a protected sensor reads the truth, or that a signal under a limit alarm equals an input which lies
+in an interval. Any choice that keeps these rules gives a lower bound on the maximum.
 
 Its dual
 --------
@@ -14,10 +19,10 @@ writes it as
 
     Σ g·u  +  Σ c·v.
 
-The first sum is over the lags, and g is the *gain* of the inputs. The second is over the starts:
-the first state is Σ factor @ v with |v| ≤ 1, and c is the *costate* of v. Both g and c are affine
-in μ. Now forget the constraint, and let each input and each v go as far as its set allows. That
-gives an upper bound for every μ. For an input in a ball of radius ℓ it reads
+The first sum is over the lags, and g is the *gain* of the inputs. The second is over the starts,
+and c is the *costate* of v. Both g and c are affine in μ. Now forget the constraint, and let each
+input and each v go as far as its set allows. That gives an upper bound for every μ. For an input in
+a ball of radius ℓ it reads
 
     bound(μ) = Σ ℓ |g|  +  Σ |c|.
 
@@ -45,14 +50,24 @@ w, |u| approaches ℓ, the scale approaches 1, and the two bounds meet.
 
 Other sets
 ----------
-- A start is a ball with ℓ = 1. The Gaussian noise shares one ball with the last start.
-- In a set that ties samples together, ℓ differs from lag to lag. It is the length that the set's
-  best input has there, and is chosen again in each round.
-- Polytopes and narrow balls take interior-point steps instead. Such a step is a Gaussian with a
-  mean, so the same smoother serves. `gaussian_models.py` holds the model of each kind of input.
+- A start is a ball with ℓ = 1. Gaussian noise is bounded at some number of standard deviations,
+  which acts as one ball for the noise of all samples and the last start (see `system.Gaussian`).
+- A detector with memory ties samples together: what the attack spends at one, it lacks at the next.
+  Then ℓ differs from lag to lag. It is the length that the set's best input has there, and is
+  chosen again in each round.
+- Such a set may be known only through an *oracle*, a function that returns its best input for any
+  gains. If the set limits each sensor by itself, one length ℓ cannot describe it. The oracle then
+  offers *bases* T, and each entry of T⁻¹ u gets its own ℓ and w. A *group* is the entries that
+  share an ℓ and a w, which is a whole input unless there is a basis.
+- Polytopes (intervals, and the polygons that stand for saturation) and balls with few entries take
+  interior-point steps instead. Such a step is a Gaussian with a mean, so the same smoother serves.
+  `gaussian_models.py` holds the model of each kind of input.
 
-A gain may vanish, so each weight is kept off zero by a *floor*, which shrinks from round to round.
+A gain may vanish, and ℓ / w would then be infinite. So the weight is w = sqrt(|g|² + (floor / ℓ)²),
+which adds at most a *floor* to each term ℓ |g| of the bound. The floor shrinks from round to round.
 The same number is the weight of the interior-point barrier.
+
+Sequences are (lag, entry), so row 0 is the last sample. A *span* is a slice of the entries of u.
 
 `maximiser` is the entry, and `_Search.run` is the loop. Nothing here has to be exact for a result
 to be safe: a bound that is reported comes from `adjoint.dual_bound`, which holds for any μ.
@@ -81,12 +96,12 @@ class Solution(NamedTuple):
     Attributes
     ----------
     inputs
-        The inputs u, as (lag, entry). They keep the constraint, and lie within their sets (only
-        roughly so for a polygon).
+        The inputs u, as (lag, entry). They keep the constraint, and lie within their sets. They
+        may be a little outside a polygon, which need not hold zero, so that no scale may fit it.
     gains
         What a unit of each entry of u adds to the value under the multipliers, as (lag, entry).
     costates
-        The same for the vector v of each of the system's `starts`.
+        The same for the vector v of each of the system's `starts`, each as (column of its factor,).
     starts
         Those vectors v, each of length at most 1.
     value
@@ -129,8 +144,8 @@ def maximiser(
     Parameters
     ----------
     system, functional, steps
-        The problem. The functional is a row on the stacked (x, u), and the result has steps + 1
-        lags.
+        The problem. The functional is a row on the stacked (x, u), as (n + m,) for n states and m
+        entries of u. The result has steps + 1 lags.
     gap
         The search ends when an upper bound is within this share of the value.
     known
@@ -145,10 +160,11 @@ def maximiser(
         if system.constraint is None:
             return _unconstrained_solution(system, gains, costates)
 
+        # The search takes the value of the guess for its first upper bound. That is right for the
+        # unconstrained solution, but the value of another problem bounds nothing.
         if near is None:
             guess = _unconstrained_solution(system, gains, costates)
         else:
-            # The value of the guess is the first upper bound, and another problem's is none.
             guess = near._replace(value=np.inf)
         if guess.value == 0:
             return guess
@@ -182,7 +198,8 @@ def _unconstrained_solution(system: DrivenSystem, gains: Array, costates: list[A
     blocks = [bounded_input.best(gains[:, span]) for bounded_input, span in system.blocks]
     starts = [unit_rows(costate[None])[0] for costate in costates]
     if system.gaussian is not None:
-        # The noise of every sample and the last start share one ball.
+        # The noise over its radius, at every sample, and the last start share one unit ball. The
+        # best point of it is the joint vector of their gains, divided by its length.
         radius = system.gaussian.radius
         noise_gains = gains[:, system.noise_columns]
         noise_square = radius**2 * np.vdot(noise_gains, noise_gains)
@@ -205,7 +222,7 @@ def _value_of(inputs: Array, starts: list[Array], gains: Array, costates: list[A
 
 
 def _first_oracle(system: DrivenSystem) -> tuple[Oracle | None, slice]:
-    """Return the first input's oracle, if any input has one, and that input's entries of u."""
+    """Return the first oracle among the inputs, or None, and the span of the input that has it."""
     for bounded_input, span in system.blocks:
         if bounded_input.oracle is not None:
             return bounded_input.oracle, span
@@ -220,22 +237,25 @@ def _best_of_all_bases(
     span: slice,
     gap: float,
 ) -> Solution:
-    """Return the best multipliers and the best inputs of some searches, for a set of no symmetry.
+    """Return the best multipliers and the best inputs of the searches in all of an oracle's bases.
 
-    Each search took the set for symmetric in its own basis, so neither of its bounds can be
-    trusted. The set itself judges them here.
+    Each search assumed that only the lengths of its groups decide whether an input is in the set.
+    That is untrue of this set, so both of the search's bounds are found again from the set itself.
+    `span` holds the entries of u that lie in it.
     """
     steps = len(solutions[0].inputs) - 1
     bounds = []
     scales = []
     for solution in solutions:
-        verified = dual_bound(system, functional, steps, solution.multipliers)
-        bounds.append(verified.bounds[-1])
+        backward_pass = dual_bound(system, functional, steps, solution.multipliers)
+        bounds.append(backward_pass.bounds[-1])
         # Inputs on the boundary are tried just inside it, so that rounding does not put them out.
-        scales.append(oracle.scale(solution.inputs[:, span] * (1 - gap / 100)))
+        just_inside = solution.inputs[:, span] * (1 - gap / 100)
+        scales.append(oracle.scale(just_inside))
 
     tightest = solutions[int(np.argmin(bounds))]
-    best_index = max(range(len(solutions)), key=lambda i: solutions[i].value * scales[i])
+    scaled_values = np.multiply(scales, [solution.value for solution in solutions])
+    best_index = max(range(len(solutions)), key=lambda index: scaled_values[index])
     furthest = solutions[best_index]
     scale = scales[best_index]
     return tightest._replace(
@@ -247,7 +267,7 @@ def _best_of_all_bases(
 
 
 class _DualPoint(NamedTuple):
-    """Multipliers μ, with the gains and the costates that they give."""
+    """Multipliers μ, with the gains and the costates that they give, shaped as in a `Solution`."""
 
     multipliers: Array
     gains: Array
@@ -257,7 +277,8 @@ class _DualPoint(NamedTuple):
 class _PrimalPoint(NamedTuple):
     """Inputs and starts that keep the constraint, and their value. They may be outside their sets.
 
-    `lengths`, as (lag, group), holds lengths ℓ that the sets of the reweighted inputs allow.
+    `lengths`, as (lag, group), holds the ℓ that these inputs were meant to have. The sets allow
+    those, so inputs that are scaled to be no longer are within their sets.
     """
 
     inputs: Array
@@ -309,6 +330,8 @@ class _VarianceSchedule:
 
     # Until the first setback, each round repeats this power of the variances' last change.
     MOMENTUM = 0.8
+    # A change counts as at most this factor either way, so that one jump is not repeated in full.
+    LARGEST_CHANGE = 2.0
     # No length falls below this share of its group's mean, so that no input is shut off for good.
     LEAST_LENGTH = 1e-4
 
@@ -328,14 +351,16 @@ class _VarianceSchedule:
         """Return this round's lengths and variances, both as (lag, group)."""
         lengths = weights.best_lengths
         if self._previous_lengths is not None:
-            # A set with corners sends the best lengths from one to another, so blend them.
+            # The best lengths can jump between the corners of a set, so they are blended. The share
+            # is Frank and Wolfe's step 2 / (2 + k), but only setbacks count towards k.
             share = 2 / (2 + self._setbacks)
             lengths = self._previous_lengths + share * (lengths - self._previous_lengths)
         lengths = np.maximum(lengths, self.LEAST_LENGTH * lengths.mean(0))
 
         variances = lengths / weights.of_groups
         if self._previous_variances is not None and self._setbacks == 0:
-            shrinkage = (self._previous_variances / variances).clip(0.5, 2)
+            shrinkage = self._previous_variances / variances
+            shrinkage = shrinkage.clip(1 / self.LARGEST_CHANGE, self.LARGEST_CHANGE)
             variances = variances * shrinkage**-self.MOMENTUM
 
         self._previous_lengths = lengths
@@ -358,6 +383,7 @@ class _Search:
         self._guess = guess
         self._is_warm = guess.multipliers is not None
         self._lag_count, self._entry_count = guess.gains.shape
+        # A start's covariance is its shape over its weight.
         self._start_shapes = [factor @ factor.T for factor in system.starts]
 
         self._reweighted, self._interior = self._input_models(basis)
@@ -400,7 +426,11 @@ class _Search:
         return reweighted, interior
 
     def _size_of_signal(self, name: str) -> float:
-        """Return the largest size that a named constraint takes under the guess's inputs."""
+        """Return how large the signal that a named input limits becomes under the guess.
+
+        The constraint of the same name is that signal less the input. A cold guess leaves such an
+        input at zero. The size tells the search where to close an interval with an infinite end.
+        """
         run = trajectory(self._system, self._guess.inputs[::-1], self._guess.starts)
         return abs(run @ self._system.constraints[name].T).max()
 
@@ -423,10 +453,17 @@ class _Search:
         n = len(system.A)
         rows = np.vstack([system.step_matrix, system.constraint, functional])
         rows[:, n:] = self._in_basis(rows[:, n:])
+        # The smoother takes one covariance for each pair of spans.
         pairs = [(span, span) for span in self._isotropic_spans]
         for model in self._interior:
             pairs.extend(model.pairs)
-        return Smoother(rows[:n], rows[n:-1], rows[-1], pairs, self._lag_count)
+        return Smoother(
+            step_matrix=rows[:n],
+            constraint=rows[n:-1],
+            functional=rows[-1],
+            pairs=pairs,
+            sample_count=self._lag_count,
+        )
 
     # The running mean of the inputs moves this share of the way to each round's. It evens out what
     # single rounds overshoot, and so often fits the sets better than any of them.
@@ -441,10 +478,11 @@ class _Search:
         mean_primal = None
         schedule = _VarianceSchedule()
 
-        for round_index, smoothing in enumerate(self._smoothing_by_round(gap, most_rounds)):
+        for round_index, floor_share in enumerate(self._floor_shares(gap, most_rounds)):
             # 1. Weigh the present gains. That gives an upper bound too, which in the first round
             # is no better than the guess's, or after a warm start belongs to another problem.
-            floor = self._floor(smoothing, min(upper_bound, known_bound, self._guess.bound))
+            bound_estimate = min(upper_bound, known_bound, self._guess.bound)
+            floor = floor_share * bound_estimate / self._term_count
             weights = self._weigh(dual, floor)
             if round_index > 0 and weights.bound < upper_bound:
                 upper_bound = weights.bound
@@ -473,7 +511,7 @@ class _Search:
                 mean_primal = mean_primal.moved_towards(primal, self.AVERAGING_SHARE)
             for point in (primal, mean_primal):
                 candidate = self._scaled_into_sets(point)
-                # A polygon is kept only roughly, and what passes the bound has surely left it.
+                # Scaling may leave inputs outside a polygon. A value above the bound shows that.
                 if best_primal.value < candidate.value <= (1 + gap) * upper_bound:
                     best_primal = candidate
 
@@ -497,34 +535,37 @@ class _Search:
     # A search takes as many rounds as this many multiplications allow, but at least these few.
     MULTIPLICATIONS = 3e10
     FEWEST_ROUNDS = 12
-    # The smoothing starts at 1, or after a warm start at this many times the gap.
-    WARM_SMOOTHING = 10.0
+    # A lag costs n² of them. The cost of the calls themselves counts as this many more states.
+    OVERHEAD_STATES = 50
+    # The floors' share of the bound starts at 1, or after a warm start at this many times the gap.
+    WARM_FLOOR = 10.0
     # It shrinks by the first factor each round, or by the second if it is only a barrier's weight.
-    SMOOTHING_DECAY = 0.5
+    FLOOR_DECAY = 0.5
     BARRIER_DECAY = 0.3
     # It stops at this share of the gap, which leaves the bounds room to meet.
-    LEAST_SMOOTHING = 0.15
+    LEAST_FLOOR = 0.15
 
-    def _smoothing_by_round(self, gap: float, most_rounds: int) -> list[float]:
-        """Return the *smoothing* of each round allowed: the share that floors add to the bound."""
-        round_cost = self._lag_count * (len(self._system.A) + 50) ** 2
+    def _floor_shares(self, gap: float, most_rounds: int) -> list[float]:
+        """Return, for each round that is allowed, the share of the bound that all floors add."""
+        round_cost = self._lag_count * (len(self._system.A) + self.OVERHEAD_STATES) ** 2
         rounds = int(np.clip(self.MULTIPLICATIONS / round_cost, self.FEWEST_ROUNDS, most_rounds))
-        decay = self.SMOOTHING_DECAY if self._reweighted else self.BARRIER_DECAY
-        smoothing = self.WARM_SMOOTHING * gap if self._is_warm else 1.0
-        by_round = []
+        decay = self.FLOOR_DECAY if self._reweighted else self.BARRIER_DECAY
+        share = self.WARM_FLOOR * gap if self._is_warm else 1.0
+        shares = []
         for _ in range(rounds):
-            by_round.append(smoothing)
-            smoothing = max(self.LEAST_SMOOTHING * gap, smoothing * decay)
-        return by_round
+            shares.append(share)
+            share = max(self.LEAST_FLOOR * gap, share * decay)
+        return shares
 
-    def _floor(self, smoothing: float, bound: float) -> float:
-        """Return the floor of each term of the bound, so that all together add that share of it."""
+    @property
+    def _term_count(self) -> int:
+        """The number of terms in the bound, each of which has a floor."""
         terms_per_lag = len(self._groups) + len(self._interior)
-        term_count = self._lag_count * terms_per_lag + len(self._start_shapes)
-        return smoothing * bound / term_count
+        return self._lag_count * terms_per_lag + len(self._start_shapes)
 
     def _weigh(self, dual: _DualPoint, floor: float) -> _Weights:
         """Return the weights of a dual point, which are the lengths of its gains, kept off zero."""
+        # An empty first block lets the stacking work where no input is reweighted.
         no_groups = np.empty((self._lag_count, 0))
         weights_by_input = [no_groups]
         lengths_by_input = [no_groups]
@@ -569,9 +610,9 @@ class _Search:
         starts = [costate / weight for costate, weight in zip(costates, start_weights, strict=True)]
 
         value = _value_of(inputs, starts, gains, costates)
-        return _DualPoint(multipliers, gains, costates), _PrimalPoint(
-            inputs, lengths, starts, value
-        )
+        dual = _DualPoint(multipliers, gains, costates)
+        primal = _PrimalPoint(inputs, lengths, starts, value)
+        return dual, primal
 
     def _gaussian_inputs(
         self, variances: Array, start_weights: Array, barrier: float
@@ -593,20 +634,21 @@ class _Search:
 
     def _scaled_into_sets(self, point: _PrimalPoint) -> _PrimalPoint:
         """Return the point, scaled so that the input furthest out is on its set's boundary."""
+        # Each size is relative to its set, so it is 1 on the boundary.
         used_lengths = [np.empty((self._lag_count, 0))]
         for model in self._reweighted:
             used_lengths.append(model.group_lengths(point.inputs))
-        group_excess = (np.hstack(used_lengths) / point.lengths).max(initial=np.finfo(float).tiny)
+        group_size = (np.hstack(used_lengths) / point.lengths).max(initial=np.finfo(float).tiny)
 
         unit_noise = point.inputs[:, self._system.noise_columns]
         if self._system.noise_radius != 0:
             unit_noise = unit_noise / self._system.noise_radius
-        start_excess = _lengths_of_starts(point.starts, unit_noise).max(initial=0.0)
+        start_size = _lengths_of_starts(point.starts, unit_noise).max(initial=0.0)
 
-        interior_excesses = [model.excess(point.inputs) for model in self._interior]
-        excess = max(group_excess, start_excess, *interior_excesses)
-        starts = [start / excess for start in point.starts]
-        return _PrimalPoint(point.inputs / excess, point.lengths, starts, point.value / excess)
+        interior_sizes = [model.relative_size(point.inputs) for model in self._interior]
+        size = max(group_size, start_size, *interior_sizes)
+        starts = [start / size for start in point.starts]
+        return _PrimalPoint(point.inputs / size, point.lengths, starts, point.value / size)
 
     def _solution(self, primal: _PrimalPoint, dual: _DualPoint, upper_bound: float) -> Solution:
         """Return the best points of the search as a solution, in the system's own inputs."""
@@ -628,9 +670,9 @@ class _Search:
     def _without_open_sides(self, multipliers: Array) -> Array:
         """Set to zero, in place, the multipliers that lean on an open side, and return them all.
 
-        The search closed each open side far out. On the true set, a gain towards that side would
-        make the verified bound infinite. Such an input acts only in its own constraint, so its gain
-        is minus that constraint's multiplier.
+        An *open side* is an infinite end of an interval, which the search replaced by a distant
+        one. On the true set, a gain towards that side would make the verified bound infinite. Such
+        an input acts only in its own constraint, so its gain is minus that constraint's multiplier.
         """
         for name, bounded_input in self._system.inputs.items():
             polytope = bounded_input.polytope
@@ -649,6 +691,7 @@ WIDEST_GAP = 4e-3
 
 def _allowed_gap(gap: float, round_index: int) -> float:
     """Return the share by which the bounds may differ for a search to end in a given round."""
+    # The cube leaves the gap almost as it is in the early rounds, and then widens it quickly.
     widened_gap = gap * (1 + (round_index / PATIENT_ROUNDS) ** 3)
     return min(widened_gap, max(WIDEST_GAP, 2 * gap))
 
