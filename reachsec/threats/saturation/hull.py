@@ -1,13 +1,17 @@
 """The convex hull of each clip, and the bounds on the commands that it rests on.
 
-A clip is not linear. It adds an *excess* to the command, which is zero within the range:
+A *clip* keeps the controller's command to one input within that input's range, from low to high. It
+is not linear. It adds an *excess* to the command, which is zero within the range:
 
     excess = clip(command, low, high) - command.
 
 If the command is known to stay between two *ends*, then the point (command, excess) stays in the
-convex hull of that graph between the ends, which is a polygon with at most four corners. With an
-input that lies in this *hull* in place of the clip, the loop is linear, and it can do all that the
-real loop can. The narrower the ends, the less it can do besides.
+convex hull of that graph between the ends, which is a polygon with at most four corners.
+
+The clip is replaced by an input with two entries that lies anywhere in this *hull*. A constraint
+says that its first entry equals the loop's command, and its second is added to that command. The
+loop is then a linear `DrivenSystem`, and it can do all that the real loop can. The narrower the
+ends, the less it can do besides.
 
 The ends are bounds on the commands, and those depend on the hulls in their turn.
 
@@ -17,14 +21,20 @@ The ends are bounds on the commands, and those depend on the hulls in their turn
 - For all time, `steady_hulls` widens one pair of ends until the bounds that follow from them lie
   within them. By induction over the samples, they then always hold.
 
-A quick bound depends on how the loop is written. For any *slope* s, the clipped command is s times
-the command plus a rest, which the hull bounds. A slope of 1 is the linear loop, and suits commands
-that seldom clip. A slope of 0 is the open loop, and suits those that mostly do. Every slope gives a
-true bound, so several are tried and the least is kept.
+Each bound comes from `sets/support/adjoint.py`. That writes a command as a sum of *gains* times the
+inputs at each *lag*, which counts samples backwards, and lets every input go as far as it can. A
+constraint counts only through its *multipliers*: the multiples of it that are added to the sum. Any
+multipliers give a true bound, so several are tried and the least bound is kept.
 
+The simplest choice is a *slope* s. The clipped command is s times the command plus a rest, which
+the hull bounds. A slope of 1 is the linear loop, and suits commands that seldom clip. A slope of 0
+is the open loop, and suits those that mostly do. A search can find better ones for each lag.
+
+Commands are deviations from the operating point, so a low is at most 0 and a high at least 0.
 Arrays of ends are (sample, clip, side), where the sides are low and high.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -37,7 +47,7 @@ from reachsec.errors import SolverError
 from reachsec.sets.inputs import Input, Polytope
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.adjoint import SUM_MARGIN, adjoints, dual_bound
-from reachsec.sets.support.reach import require_finite
+from reachsec.sets.support.reach import LeastBound, require_finite
 from reachsec.sets.support.reweighting import maximiser
 from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
@@ -84,13 +94,17 @@ class Commands(NamedTuple):
     def ends_from(self, bounds: Array) -> Array:
         """Return ends, as (..., clips, 2), from bounds along `directions`, as (..., directions)."""
         clip_count = len(self.inputs)
+        # For a symmetric loop these two slices are the same.
         upwards = bounds[..., :clip_count]
         downwards = bounds[..., -clip_count:]
         ends = np.stack([-downwards, upwards], axis=-1)
         return ends.clip(self.known_ends[:, :1], self.known_ends[:, 1:])
 
     def hulls(self, ends: Array) -> dict[int, Polytope]:
-        """Return the hull of each clip between its ends, by the index of its input."""
+        """Return the hull of each clip, by the index of its input.
+
+        The `ends` are (samples, clips, 2). If there is only one sample, it stands for all.
+        """
         widest = abs(ends).max(axis=(0, 2), keepdims=True)
         widening = LEAST_WIDTH * (widest + TINY_WIDTH)
         corners = hull_corners(ends + widening * [-1, 1], self.ranges)
@@ -101,7 +115,8 @@ def hull_corners(ends: Array, ranges: Array) -> Array:
     """Return the corners (command, excess) of each clip's hull, in order around it.
 
     `ends` is (..., clips, 2), `ranges` is (clips, 2), and the result is (..., clips, 4, 2). The
-    corners lie at the two ends and at the two kinks. A kink beyond an end falls onto that end.
+    graph has a *kink* at each end of the range. A kink beyond one of the `ends` falls onto it. The
+    graph is a zigzag, so the way round is: low end, low kink, high end, high kink.
     """
     low_end = ends[..., :1]
     high_end = ends[..., 1:]
@@ -124,6 +139,7 @@ def never_clips(commands: Commands, steps: int | None) -> bool:
 
     That is asked up to the sample `steps`, or for all time if it is None.
     """
+    # A room is how far a command can go to one side before it clips.
     rooms = abs(commands.ranges)
     # A command that is known to stop short of one end of its range cannot clip there.
     rooms = np.where(abs(commands.known_ends) < rooms, np.inf, rooms)
@@ -131,8 +147,9 @@ def never_clips(commands: Commands, steps: int | None) -> bool:
 
     linear_reaches = reaches(commands.system_under({}), commands.directions, steps)
     try:
-        # A symmetric loop has only the upward directions. The quick bound often spares a search.
+        # A symmetric loop has only the upward directions, and so fewer reaches than rooms.
         for reach, room in zip(linear_reaches, room_by_direction, strict=False):
+            # The rough bound takes no search, and often spares the one that the peak takes.
             if not (reach.rough <= room or reach.peak.bound <= room):
                 return False
     except SolverError:
@@ -147,7 +164,11 @@ WORTHWHILE_NARROWING = 0.1
 
 
 def finite_hulls(commands: Commands, steps: int) -> dict[int, Polytope]:
-    """Return hulls that hold at each of the samples 0 to `steps`, by the index of the input."""
+    """Return hulls that hold at each of the samples 0 to `steps`, by the index of the input.
+
+    It raises SolverError if the commands grow too large to be bounded.
+    """
+    # The first guess at the ends is what the commands would reach if they never clipped.
     linear_reaches = reaches(commands.system_under({}), commands.directions, steps)
     linear_bounds = np.transpose(
         [require_finite(reach.rough_curve(steps)) for reach in linear_reaches]
@@ -162,27 +183,29 @@ def finite_hulls(commands: Commands, steps: int) -> dict[int, Polytope]:
     return commands.hulls(ends)
 
 
-# Rounding is allowed for as if the hulls were this many times as large as the guess at them.
+# The allowance for rounding grows with the hulls, but is needed before they are known. So it is
+# made for hulls this many times as large as a guess at them.
 HEADROOM = 1e3
 # Ends that outgrow that allowance become the next guess, at most this often.
 MOST_GUESSES = 4
 
 
 def _proved_ends(commands: Commands, guess: Array, with_search: bool) -> Array:
-    """Return ends that are proved to hold at each sample.
+    """Return ends that are proved to hold at each sample, as (samples, clips, 2).
 
-    The `guess` at them need not hold. It only sizes the allowance for rounding, and steers the
-    search for multipliers that are better than the fixed slopes.
+    The `guess` at them has the same shape, and need not hold. It only sizes the allowance for
+    rounding, and steers the search for multipliers that are better than the fixed slopes.
     """
     steps = len(guess) - 1
     for _ in range(MOST_GUESSES):
-        system = stabilised(commands.system_under(commands.hulls(guess)))
+        system = _stabilised_loop(commands, guess)
         certificates = _certificates(system, commands, steps, with_search)
         ends = _ends_sample_by_sample(commands, certificates)
-        if not abs(ends).max() < checks.LARGEST:
+        if not abs(ends).max() < checks.LARGEST:  # NaN fails this test too
             break
         sizes = abs(ends).max(axis=(0, 2))
         guessed_sizes = abs(guess).max(axis=(0, 2))
+        # A corner holds an excess beside its command, so it can be up to √2 times as far out.
         if (sizes <= HEADROOM / 2 * guessed_sizes).all():
             return ends
         guess = ends
@@ -192,6 +215,14 @@ def _proved_ends(commands: Commands, guess: Array, with_search: bool) -> Array:
     )
 
 
+def _stabilised_loop(commands: Commands, ends: Array) -> DrivenSystem:
+    """Return the loop with the hulls of some ends, which are (samples, clips, 2).
+
+    It is written so that the modes that protected sensors hold back are stable.
+    """
+    return stabilised(commands.system_under(commands.hulls(ends)))
+
+
 # The linear loop, the open loop, and one between. Each slope stands for every clip at once.
 SLOPES = (1.0, 0.5, 0.0)
 
@@ -199,14 +230,21 @@ SLOPES = (1.0, 0.5, 0.0)
 def _at_each_slope(system: DrivenSystem, commands: Commands) -> list[DrivenSystem]:
     """Return the same system, written so that the plant gets a slope times each command.
 
-    A clip's constraint says that the loop's command less the hull's is zero. Taking 1 - slope times
-    that from the excess changes nothing, and is an output injection.
+    The plant gets the loop's command c, plus the excess of a point (h, excess) of the hull. The
+    constraint says that c - h = 0, so it is the same for the plant to get
+
+        c + excess - (1 - slope) (c - h)  =  slope c + ((1 - slope) h + excess).
+
+    To take a multiple of a constraint from each step like this is called an output injection.
     """
-    open_loop_gain = np.zeros((len(system.A), len(system.rows_of([]))))
+    assert system.constraint is not None
+    # This gain, as (state, row of the constraint), is the injection for the slope 0.
+    open_loop_gain = np.zeros((len(system.A), len(system.constraint)))
     for index in commands.inputs:
         name = clip_name(index)
-        excess_entry = system.inputs[name].factor[:, 1]
-        open_loop_gain += np.outer(excess_entry, system.rows_of([name]))
+        excess_column_of_B = system.inputs[name].factor[:, 1]
+        is_row_of_clip = system.rows_of([name])
+        open_loop_gain += np.outer(excess_column_of_B, is_row_of_clip)
 
     systems = []
     for slope in SLOPES:
@@ -238,7 +276,11 @@ class _Certificate(NamedTuple):
 def _certificates(
     system: DrivenSystem, commands: Commands, steps: int, with_search: bool
 ) -> list[list[_Certificate]]:
-    """Return a certificate for each way to bound the commands, and within that each direction."""
+    """Return a list for each choice of multipliers, with a certificate for each direction.
+
+    The choices are the fixed slopes, and `with_search` also the multipliers that a search finds.
+    """
+    # Each direction is a functional: a row of weights on the system's states and inputs.
     functionals = system.functionals(commands.directions)
     certificates = []
     for sloped in _at_each_slope(system, commands):
@@ -264,9 +306,10 @@ def _certificate(
     system = _with_clips_at_zero(system, names)
     with np.errstate(all="ignore"):
         chunks = adjoints(system, functional, steps, multipliers)
-        input_gains = np.vstack([gains for _, gains, _ in chunks])
+        input_gains = np.vstack([chunk.gains for chunk in chunks])
     clip_gains = np.array([input_gains[:, system.columns[name]].T for name in names])
-    return _Certificate(dual_bound(system, functional, steps, multipliers).bounds, clip_gains)
+    without_clips = dual_bound(system, functional, steps, multipliers).bounds
+    return _Certificate(without_clips, clip_gains)
 
 
 @cached
@@ -276,7 +319,10 @@ def _with_clips_at_zero(system: DrivenSystem, names: tuple[str, ...], /) -> Driv
     inputs = {}
     for name in names:
         clip = system.inputs[name]
-        inputs[name] = Input(clip.factor, {1: HEADROOM**2 * clip.budgets[1]}, None, origin)
+        # The bound reads the polytope. The allowance for rounding reads the budget, which is the
+        # largest squared length at one sample.
+        budgets = {1: HEADROOM**2 * clip.budgets[1]}
+        inputs[name] = Input(clip.factor, budgets, polytope=origin)
     return system.with_inputs(inputs)
 
 
@@ -306,20 +352,27 @@ def _searched_multipliers(
 
 
 def _ends_sample_by_sample(commands: Commands, certificates: list[list[_Certificate]]) -> Array:
-    """Return the ends at every sample, by finding each sample's hulls before the next one's."""
-    # These are (way, direction, sample) and (way, direction, clip, 2, lag).
-    bounds = np.array([[each.without_clips for each in way] for way in certificates])
-    gains = np.array([[each.clip_gains for each in way] for way in certificates])
+    """Return the ends, as (samples, clips, 2), by finding each sample's hulls before the next's."""
+    bounds_by_choice = []
+    gains_by_choice = []
+    for by_direction in certificates:
+        bounds_by_choice.append([certificate.without_clips for certificate in by_direction])
+        gains_by_choice.append([certificate.clip_gains for certificate in by_direction])
+    bounds = np.array(bounds_by_choice)  # (choice, direction, sample)
+    gains = np.array(gains_by_choice)  # (choice, direction, clip, 2, lag)
     sample_count = bounds.shape[-1]
 
     ends = []
     with np.errstate(all="ignore"):
         for sample in range(sample_count):
-            # All earlier hulls are in these bounds by now. One that has overflown is passed over.
+            # All earlier hulls are in these bounds by now. `fmin` passes over an overflow's NaN.
             least_bounds = np.fmin.reduce(bounds[..., sample], axis=0)
             ends.append(commands.ends_from(SUM_MARGIN * least_bounds))
+
+            # This sample's hulls add to the bound of each later one, through their best corners.
             corners = hull_corners(ends[-1], commands.ranges)
-            added_by_corner = corners @ gains[..., 1 : sample_count - sample]
+            later_gains = gains[..., 1 : sample_count - sample]
+            added_by_corner = corners @ later_gains  # (choice, direction, clip, corner, lag)
             added_by_clip = added_by_corner.max(axis=3)
             bounds[..., sample + 1 :] += added_by_clip.sum(axis=2)
     return np.array(ends)
@@ -335,12 +388,14 @@ DIVERGED = 1e4
 
 def steady_hulls(commands: Commands) -> dict[int, Polytope] | None:
     """Return hulls that hold for all time, by the index of the input, or None if none is found."""
+    # These ends are the same at every sample, so they are (clips, 2). They start at the ranges.
     half_widths = np.maximum(range_sizes(commands.ranges), TINY_WIDTH)
     ends = np.outer(half_widths, [-1, 1])
     first_sizes = None
     for _ in range(MOST_WIDENINGS):
         implied_ends = _steady_ends_implied_by(commands, ends)
         if (abs(implied_ends) <= abs(ends)).all():
+            # The ends always hold, and so do the narrower ones that follow from them.
             return commands.hulls(implied_ends[None])
         if first_sizes is None:
             first_sizes = abs(implied_ends).max(axis=1, keepdims=True)
@@ -352,15 +407,18 @@ def steady_hulls(commands: Commands) -> dict[int, Polytope] | None:
 
 def _steady_ends_implied_by(commands: Commands, ends: Array) -> Array:
     """Return ends that hold at any sample before which the given ones have. Both are (clips, 2)."""
-    system = stabilised(commands.system_under(commands.hulls(ends[None])))
-    bounds = np.full(commands.directions.shape[1], np.inf)
+    system = _stabilised_loop(commands, ends[None])
+    reaches_by_slope = []
     for sloped in _at_each_slope(system, commands):
-        try:
-            sloped_reaches = reaches(sloped.unconstrained(), commands.directions, None)
-            bounds = np.minimum(bounds, [reach.ceiling for reach in sloped_reaches])
-        except SolverError:
-            continue
-    return commands.ends_from(bounds)
+        # A bound for all time uses no constraint, beyond what the slope has put into the dynamics.
+        with contextlib.suppress(SolverError):
+            reaches_by_slope.append(reaches(sloped.unconstrained(), commands.directions, None))
+
+    bounds = []
+    for direction in range(commands.directions.shape[1]):
+        at_all_slopes = LeastBound(tuple(at_slope[direction] for at_slope in reaches_by_slope))
+        bounds.append(at_all_slopes.least_or_constant(lambda reach: reach.ceiling))
+    return commands.ends_from(np.array(bounds))
 
 
 def narrowed_around(
@@ -373,10 +431,11 @@ def narrowed_around(
 
     `inputs` holds the index of each clipped input, and `ranges` its range, as (clips, 2). The
     `commands` are (samples, clips). A hull's half-width is `share` times its command's peak, or
-    less at samples where the command and its range are both small beside that.
+    less at samples where the command and its range are both below half of that peak.
     """
     peaks = np.maximum(abs(commands).max(axis=0), TINY_WIDTH)
     widest = share * peaks
+    # Where the command and its range are near zero, the hull still needs some width to move in.
     least_scale = np.maximum(range_sizes(ranges), widest / 10)
     local_scales = np.maximum(abs(commands), least_scale)
     half_widths = np.minimum(widest, local_scales * share * 2)
