@@ -247,7 +247,7 @@ class _Projection:
         return polar_points
 
     def _tangents(self, transform: Array, normals: Array, searched: bool) -> Array:
-        """Return the polar points for some normals, as (2, normal), and then for their opposites."""
+        """Return the polar points for some normals, as (2, normal), and for their opposites."""
         plane_normals = np.linalg.solve(transform.T, self._with_opposites(normals))
         along_normals = reaches(self._system, self._axes @ plane_normals, self._horizon)
         if searched:
@@ -282,7 +282,7 @@ def _cutting_normals(polar_points: Array, count: int) -> Array:
     """Return unit normals, as (2, count), that cut off the polygon's most prominent corners.
 
     A corner is measured by the triangle that it makes with its neighbours, and is cut parallel to
-    the chord between them. Only half of the corners are looked at, as each normal's opposite is used.
+    the chord between them. Only half the corners count, as each normal's opposite is used too.
     """
     corners = _polygon_corners(polar_points)
     to_previous = np.roll(corners, 1, axis=1) - corners

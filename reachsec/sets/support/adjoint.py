@@ -1,15 +1,22 @@
 """The adjoint recursion, which verifies every bound over time by weak duality.
 
-The aim is an upper bound on a functional of a driven system at each sample. The constraint is zero,
-so any *multipliers* μ of it may be added to the functional at each lag, where a lag counts samples
-backwards. Define the *adjoint* p, a row on the state, and the *gain* g, a row on the inputs, by
+A `DrivenSystem` is x⁺ = A x + B u, with n states and m entries of u. The aim is an upper bound, at
+each sample, on a *functional*: a row of weights on (x, u). The system's constraint is more such
+rows, which are zero at every sample. So any *multipliers* μ of it may be added to the functional at
+each *lag*, which counts samples backwards. Define the *adjoint* p, a row on the state, and the
+*gain* g, a row on the inputs, by
 
-    (p, g) = functional + μ constraint      at lag 0,
+    (p, g) = functional + μ constraint          at lag 0,
     (p, g) = p_previous [A B] + μ constraint    at each later lag.
 
 Then the functional at sample k equals the sum of g·u over the lags 0 to k, plus p at lag k times
-the first state. Each bounded input adds at most the support of its set along its gains, each start
-adds at most |p factor|, and the Gaussian terms together add their radius times their deviation.
+the first state. Three kinds of term bound that:
+
+- Each bounded input adds at most its *support*, which is the largest Σ g·u that its set allows.
+- The first state has parts ``factor @ v`` with |v| ≤ 1, which the system calls its `memory`. Each
+  adds at most |p factor|.
+- The Gaussian noise and the Gaussian part of the first state together add their standard deviation
+  times their *radius*, which is the number of deviations that the bound must cover.
 
 The sum is a bound for every μ, so whatever chose μ may be wrong. See Boyd and Vandenberghe, Convex
 Optimization, chapter 5. The bound also allows for rounding in the recursion: an error in p at some
@@ -78,6 +85,7 @@ def adjoints(
         count = min(chunk_length, steps + 1 - first_lag)
         term = _constraint_term(system, multipliers, first_lag, count)
         pushes = np.zeros((count, n)) if term is None else term.rows[:, :n]
+        # The scan runs p⁺ = p A + push over the whole chunk, quickly but with more rounding.
         scanned = linear_scan(system.A.T, pushes, p[-1])
         p = scanned[1:]
 
@@ -254,6 +262,7 @@ class _RoundingAllowance:
         totals = self._totals + np.cumsum(terms, axis=0)
         self._totals = totals[-1]
 
+        # A sample with d binary digits is below 2^d, so the sizes of level d hold there.
         _, binary_digits = np.frexp(lags)
         levels = np.minimum(binary_digits, len(self._totals) - 1)
         allowance = totals[np.arange(len(lags)), levels]
@@ -288,6 +297,7 @@ def _sizes_by_level(system: DrivenSystem, level_count: int) -> _Sizes:
     A state is a sum of terms, one for each sample and each block of u or start. By Cauchy and
     Schwarz, its square is at most the number of terms times the diagonal of their Gramian.
     """
+    # Scaling each column of B by its input's radius puts every input in a unit ball.
     factor = np.hstack([system.B * system.scales, *system.starts])
     diagonals = doubled_diagonals(system.A / _growth(system), factor @ factor.T, level_count)
     terms_per_sample = len(system.factors) + len(system.starts)

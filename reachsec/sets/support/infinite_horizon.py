@@ -1,15 +1,19 @@
 """Bounds for all time on the functionals of a stable system, by summing an infinite series.
 
-With inputs in ellipsoids of shapes W, the support of the reachable set along a direction d is
+The system is x⁺ = A x + B u. Let each input add a point of an ellipsoid {W^(1/2) v : |v| ≤ 1} to
+the state. The *support* along a direction d, which is the largest d'x that can be reached, is then
 
     h(d) = Σ sqrt(d' A^k W A^k' d),    over the inputs and over all lags k ≥ 0.
 
-See Le Guernic and Girard, Nonlinear Analysis: Hybrid Systems 4, 2010. An input with budgets over
-windows adds such a term for each window, and one in a steady polytope adds its best corner. The
-Gaussian noise adds its radius times the deviation that the steady covariance gives. Constraints and
-oracles are left out, which can only raise the bound.
+See Le Guernic and Girard, Nonlinear Analysis: Hybrid Systems 4, 2010. An input whose energy has a
+budget over windows of samples adds one such term for each window. One in a polytope that never
+changes adds its best corner at each lag. The Gaussian noise adds the standard deviation of its
+steady state times its *radius*, the number of deviations that the bound must cover. Anything else
+that limits the inputs, such as a constraint, is left out, which can only raise the bound.
 
-The series is summed in the system's `Contraction`, where the reachable set lies in the unit ball.
+The series is summed in the system's `Contraction`: coordinates in which A shrinks every vector, and
+the reachable set lies in the unit ball.
+
 After k terms the *remainder* of the direction is A'^k d, and all the later terms together add at
 most its norm. So the sum stops once that norm is small, and adds the norm to the bound.
 
@@ -69,7 +73,7 @@ def bounds_for_all_time(
     Parameters
     ----------
     system, functionals
-        The functionals are rows on the system's stacked (x, u).
+        The functionals are rows of weights on the system's stacked (x, u), as (functional, n + m).
     bounded, variance
         Each functional is bounded together with a further term of at most `bounded`, and an
         independent Gaussian one of this `variance`. Each is one number, or has one for each row.
@@ -191,7 +195,8 @@ def _variance_along(covariance: Array | None, Z: Array) -> Array:
 class _InputSum:
     """The running sum of one input's terms of the series, for several directions.
 
-    For each of the input's windows, the lags are cut into blocks of that length, and each block adds
+    The *gain* at a lag is what a unit of the input then adds along a direction. For each of the
+    input's windows, the lags are cut into blocks of that length, and each block adds
     sqrt(budget Σ |gain|²). Every window gives a bound, and the least counts. For a steady polytope,
     each lag adds the most that any corner gives.
     """
@@ -243,14 +248,15 @@ class _InputSum:
 
 # One product advances a chunk of at most about this many entries, which stays in the cache.
 CHUNK_ENTRIES = 400_000
-# The first chunk has this many lags, if they fit.
+# The first chunk has this many lags if they fit, and else the smaller number.
 FIRST_CHUNK = 32
+SHORTEST_CHUNK = 4
 
 
 class _Series:
     """The series of the bounded inputs along some directions, summed many lags at a time.
 
-    A *chunk* holds the remainders of several lags side by side, as (state, lag × direction), and one
+    A *chunk* holds the remainders of several lags side by side, as (state, lag × direction). One
     product with a power of A moves it on. As fast modes die out they are dropped, which leaves ever
     fewer states. The set lies in the unit ball, so a dropped part can add at most its norm.
 
@@ -331,7 +337,7 @@ class _Series:
     def _start_chunks(self) -> None:
         """Make a short chunk that begins at the remainder, and the power that moves it on."""
         fits = self._remainder.size * FIRST_CHUNK <= CHUNK_ENTRIES
-        length = FIRST_CHUNK if fits else 4
+        length = FIRST_CHUNK if fits else SHORTEST_CHUNK
         self._chunk = orbit(self._step, self._remainder, length).reshape(len(self._step), -1)
         self._chunk_step = np.linalg.matrix_power(self._step, length)
 
@@ -361,6 +367,7 @@ class _Series:
             return False
         slow_remainder = basis.T @ self._remainder
         lost_norms = np.linalg.norm(self._remainder - basis @ slow_remainder, axis=0)
+        # Modes may be dropped several times, so each time gets only a part of the tolerance.
         if not (lost_norms <= tolerances / 8).all():
             return False
 
@@ -402,11 +409,13 @@ class _Series:
 
     def _refuse_if_too_long(self, remainder_norms: Array, tolerances: Array) -> None:
         """Raise SolverError early if, at the slowest mode's rate, the series would be too long."""
+        # The estimate is trusted only once the fast modes have had time to die out.
         if self._lags_done < sizes.SUPPORT_STEPS // 1000:
             return
         is_unfinished = remainder_norms > tolerances
         targets = np.maximum(tolerances, SUM_TOLERANCE * remainder_norms)
         log_decay = np.log((remainder_norms[is_unfinished] / targets[is_unfinished]).max())
+        # This is the squared spectral radius, so a lag takes about (1 - least_b) / 2 off the log.
         least_b = self._contraction.least_b
         needed = self._lags_done + 2 * log_decay / (1 - least_b)
         if needed > sizes.SUPPORT_STEPS:

@@ -1,14 +1,21 @@
 """How far one functional reaches: at each sample, at its highest, and how soon past a level.
 
-The *reach* of a functional at a sample is the largest value that the inputs of a driven system can
-give it there. A `Reach` answers every question about it with an upper bound, and finds inputs that
-come close. It looks at the samples up to a *horizon*, or at all time if the horizon is None.
+A *functional* is a row of weights on the state and inputs of a `DrivenSystem`, and so one signal.
+Its *reach* at a sample is the largest value that the inputs can give it there. A `Reach` answers
+every question about it with an upper bound, and finds inputs that come close. It looks at the
+samples up to a *horizon*, or at all time if the horizon is None. It *settles* if it has no horizon
+and yet stays finite.
 
 There are two grades of bound. A *rough* one takes one pass and no search: the adjoint recursion up
 to a horizon (`adjoint.py`), or the infinite series without one (`infinite_horizon.py`). A tight one
 may take searches. For a system whose inputs are free at each sample the two are the same, and the
 class `Reach` serves as it is. Its subclasses tighten the bounds of other systems, and use a
 `LeastBound` to take in *outer bounds*: those of any system that can do all that theirs can.
+
+                                 rough            tight
+    a bound for each sample      `rough_curve`    `curve`
+    one bound for them all       `rough`          `peak`
+    the same, without a horizon  `ceiling`        `peak`
 """
 
 import math
@@ -226,6 +233,7 @@ class Reach(Immutable):
         ``most + 1``.
         """
         contraction = self.system.contraction
+        # The series is summed in the coordinates in which A is a contraction.
         on_state = self.functional[: len(self.system.A)]
         direction = on_state[contraction.live] @ contraction.basis
         return settling_steps(contraction, direction, shortfall, most)
@@ -242,12 +250,15 @@ class Reach(Immutable):
             return settling
         return max(settling, self.peak.sample)
 
+    # Most crossings come early, so the curve has this many steps at first, and then grows.
+    FIRST_CURVE = 32
+
     def first_above(self, level: float) -> float:
-        """Return a sample before which the functional cannot pass a level, or inf if it never can."""
+        """Return a sample before which the signal cannot pass a level, or inf if it never can."""
         if self.peak.bound <= level:
             return math.inf
         most_steps = self._longest_curve if self.horizon is None else self.horizon
-        steps = min(32, most_steps)
+        steps = min(self.FIRST_CURVE, most_steps)
         while True:
             curve = self._curve_tight_at_level(level, steps)
             is_above = curve > level
@@ -255,11 +266,12 @@ class Reach(Immutable):
                 return int(is_above.argmax())
             # A level within rounding of a stable system's limit is only ever approached.
             if steps == most_steps or curve[-1] >= self.ceiling * (1 - 10 * SUM_TOLERANCE):
+                # Without a horizon, nothing has been shown of the later samples.
                 return steps + 1 if self.horizon is None else math.inf
             steps = min(3 * steps, most_steps)
 
     def _curve_tight_at_level(self, level: float, steps: int) -> Array:
-        """Return bounds at the samples 0 to `steps` that are tight where they first pass a level."""
+        """Return bounds at the samples 0 to `steps`, tight where they first pass a level."""
         return self.rough_curve(steps)
 
     # Without a horizon, an adjoint recursion stops at this many multiplications.
@@ -302,7 +314,7 @@ class LeastBound(NamedTuple):
         return self.constant < math.inf or any(reach.settles for reach in self.reaches)
 
     def least(self, bound_of: Callable[[Reach], float]) -> float:
-        """Return the least of the constant and of `bound_of` each reach.
+        """Return the least of the constant and of ``bound_of(reach)`` for each reach.
 
         A reach that raises SolverError is left out. If there are reaches and all of them do, the
         first error is raised.
@@ -327,7 +339,7 @@ class LeastBound(NamedTuple):
 
 
 def lower_in_place(curve: Array, bounds: Array) -> None:
-    """Lower a curve of bounds to other bounds, which may cover only its first samples."""
+    """Lower a curve of bounds, as (sample,), to others that may cover only its first samples."""
     head = curve[: len(bounds)]
     np.minimum(head, bounds, out=head)
 

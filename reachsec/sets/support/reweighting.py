@@ -428,8 +428,8 @@ class _Search:
     def _size_of_signal(self, name: str) -> float:
         """Return how large the signal that a named input limits becomes under the guess.
 
-        The constraint of the same name is that signal less the input. A cold guess leaves such an
-        input at zero. The size tells the search where to close an interval with an infinite end.
+        The constraint of the same name is that signal less the input. Without a warm start, the
+        guess leaves the input at zero. The size tells the search where to close an infinite end.
         """
         run = trajectory(self._system, self._guess.inputs[::-1], self._guess.starts)
         return abs(run @ self._system.constraints[name].T).max()

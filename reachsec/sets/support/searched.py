@@ -1,8 +1,8 @@
 """The reach of any driven system, with searches where constraints or memory call for them.
 
 `reaches` is the entry. It writes the system in a stable form if it can, and returns a plain `Reach`
-if the support is a plain sum. If the system has a constraint, or an input whose set ties samples
-together, it returns a `SearchedReach`.
+if each input is free at each sample. If the system has a constraint, or an input whose set ties
+samples together, as a detector with memory does, it returns a `SearchedReach`.
 
 For such a system, the tight bound at one sample takes a search of its own (`reweighting.py`). That
 gives inputs, whose value is a lower bound, and multipliers. The multipliers are tight only at that
@@ -82,7 +82,8 @@ def _grows_harmlessly(system: DrivenSystem, horizon: int | None) -> bool:
     """Return whether no mode grows much within the horizon, or without one, whether all decay."""
     if horizon is None:
         return not system.instability
-    log_growth = horizon * math.log(max(system.least_b, 1.0)) / 2
+    squared_spectral_radius = system.least_b
+    log_growth = horizon * math.log(max(squared_spectral_radius, 1.0)) / 2
     return log_growth < math.log(HARMLESS_GROWTH)
 
 
@@ -92,7 +93,8 @@ def _reaches_of(system: DrivenSystem, rows: Array, horizon: int | None) -> list[
     if system.is_sum:
         return [Reach(functionals, index, horizon) for index in range(len(rows))]
 
-    # Another output injection, or none, may give a better rough bound than the stabilising one.
+    # A rough bound uses the constraint only through the multiple of it that the stable form takes
+    # from each step. Another multiple, or none, may do better. Those forms are the relaxations.
     relaxed_functionals = []
     if functionals.system is not system:
         for relaxation in system.relaxations:
@@ -199,7 +201,7 @@ class SearchedReach(Reach):
         )
 
     def _multipliers_at(self, sample: int) -> Array | None:
-        """Return the best multipliers for a sample, or None if there are none or the search fails."""
+        """Return the best multipliers for a sample, or None without a constraint or a result."""
         if self.system.constraint is None:
             return None
         try:
@@ -244,6 +246,7 @@ class SearchedReach(Reach):
         if not np.isfinite(head.bounds).all():
             return curve
 
+        # The head of the sum runs up to a mark. Its tail is a functional of the state alone.
         input_count = len(self.functional) - len(self.system.A)
         tail_functionals = np.pad(head.adjoints, [(0, 0), (0, input_count)])
         tails = bounds_for_all_time(
@@ -260,6 +263,7 @@ class SearchedReach(Reach):
         curve = self.rough_curve(steps).copy()
         sample = steps
         while sample >= 0:
+            # The multipliers of one sample help little beyond twice that.
             last_lowered = min(steps, 2 * sample + 1)
             lower_in_place(curve, self._bounds_tight_at(sample, last_lowered))
             sample = min(sample - 1, 2 * sample // 3)
@@ -289,10 +293,11 @@ class SearchedReach(Reach):
         affordable = self.SEARCH_WORK / (len(self.system.A) ** 2 + 1)
         most_length = int(min(self.LONGEST_ENDLESS_SEARCH, affordable))
         if self.system.constraint is None:
+            # Without a constraint, a search is a single pass, so it can be far longer.
             most_length *= 10
             most_at_first = most_length
         else:
-            # A constraint makes a search dear, and often lets it be far shorter than the series.
+            # A constraint makes a search slow, and often lets it be far shorter than the series.
             most_at_first = min(self.FIRST_SEARCH, most_length)
         first_length = min(self.settling(SHORTFALL, most_at_first), most_at_first)
         return first_length, most_length
@@ -325,6 +330,7 @@ class SearchedReach(Reach):
             else:
                 break
 
+        # If the longest search was the best, and was cut short, a longer attack would go further.
         best_sample = max(searched_samples, key=self._value_at)
         is_later_better = (
             self.settles
@@ -353,7 +359,8 @@ class SearchedReach(Reach):
         new_curve = np.minimum(padded, self._bounds_for_ever(new_length))
         bound_fall = previous_bound - new_curve.max()
         narrowing = bound_fall + self._value_at(new_length) - self._value_at(length)
-        return new_curve, bool(narrowing > self._peak_gap / 10 * previous_bound)
+        worthwhile_narrowing = self._peak_gap / 10 * previous_bound
+        return new_curve, bool(narrowing > worthwhile_narrowing)
 
     # The first crossing of a level is searched for at no more than this many samples.
     MOST_LEVEL_SEARCHES = 24
@@ -361,8 +368,9 @@ class SearchedReach(Reach):
     def _curve_tight_at_level(self, level: float, steps: int) -> Array:
         """Return bounds at the samples 0 to `steps` that are tight where they first pass a level.
 
-        It halves the range in which the first solution to pass the level must lie. Each search
-        lowers the curve too, which can move the range's start on further.
+        It halves the range of samples in which the first solution to pass the level must lie. Each
+        search lowers the curve too, which can move the range's start on by more than half. That
+        saves searches, and is why `numerics.bisection` does not serve here.
         """
         curve = self.rough_curve(steps)
         last_below = -1

@@ -1,17 +1,20 @@
 """The multipliers that make a functional's variance least, when the inputs are Gaussian.
 
 Let the inputs u of ``x⁺ = A x + B u`` be independent from sample to sample, and let z stack the
-constraint's values at all samples. For a functional f of the last sample, the multipliers μ minimise
+values, at all samples, of some rows on (x, u) that are called the constraint. Let f be one more
+such row, the *functional*, at the last sample. The *multipliers* μ minimise
 
     variance(f + μ'z) / 2  +  mean(f + μ'z),    so    μ = -cov(z)⁻¹ (cov(z, f) + mean(z)).
 
 With no means, the least variance is that of f given z as a measurement. So cov(z) need never be
 formed: a Kalman filter runs forwards over z, and its disturbance smoother runs backwards to give μ.
-See Durbin and Koopman, Time Series Analysis by State Space Methods, chapter 4.
+See Durbin and Koopman, Time Series Analysis by State Space Methods, chapter 4. The backward pass
+also writes f + μ'z as a weighted sum of the inputs and the first state. The weights on the inputs
+are their *gains*, and those on a state are its *adjoint*.
 
 Both passes take a *block* of samples as one step, which costs n² a sample instead of n³. The
-*outputs* of a block are stacked in this order: the state after it (n entries), the functional at its
-last sample (one entry), and the constraint's values at each of its samples (the *measurements*).
+*outputs* of a block are stacked in this order: the state after it (n entries), the functional at
+its last sample (one entry), and the constraint's values at each sample (the *measurements*).
 """
 
 from collections.abc import Iterator
@@ -53,8 +56,8 @@ class Smoother:
     functional
         The row whose variance at the last sample is made least, as (n + m,).
     pairs
-        Pairs of spans of u. The covariance of a pair is one number at each sample, times the
-        identity. Entries that are in no pair have no covariance.
+        Pairs of *spans*, which are slices of the entries of u. The covariance of a pair is one
+        number at each sample, times the identity. Entries that are in no pair have no covariance.
     sample_count
         The number of samples.
     """
@@ -118,20 +121,19 @@ class Smoother:
     def _filter(
         self, covariances: Array, start_covariance: Array, means: Array | None
     ) -> list[tuple[_Block, Array]]:
-        """Run the Kalman filter, and return each block with its gain. Time runs down the arguments.
+        """Run the Kalman filter, and return each block with its transposed Kalman gain K.
 
-        A gain is S⁻¹ times the covariance of the measurements with the next state and with the
-        functional, where S is the measurements' own covariance. With means it has one more column,
-        which is S⁻¹ times the measurements' mean.
+        Time runs down the arguments. K is S⁻¹ times the covariance of the measurements with the
+        next state and with the functional, where S is the measurements' own covariance. With means
+        it has one more column, which is S⁻¹ times the measurements' mean.
         """
         n = self._n
         P = start_covariance
         state_mean = np.zeros(n)
         input_means = None if means is None else self._means_from_inputs(means)
         steps = []
-        for index, (block, input_covariance) in enumerate(
-            self._covariances_from_inputs(covariances)
-        ):
+        blocks = self._covariances_from_inputs(covariances)
+        for index, (block, input_covariance) in enumerate(blocks):
             joint = block.from_state @ P @ block.from_state.T
             joint += input_covariance.reshape(joint.shape)
             S = joint[n + 1 :, n + 1 :]
@@ -140,15 +142,15 @@ class Smoother:
             S.flat[:: len(S) + 1] *= 1 + 4 * EPS
 
             if input_means is None:
-                gain = np.linalg.solve(S, cross)
+                K = np.linalg.solve(S, cross)
             else:
                 output_mean = block.from_state @ state_mean + input_means[index]
                 cross = np.column_stack([cross, output_mean[n + 1 :]])
-                gain = np.linalg.solve(S, cross)
-                state_mean = output_mean[:n] - cross[:, :n].T @ gain[:, -1]
-            P = joint[:n, :n] - cross[:, :n].T @ gain[:, :n]
+                K = np.linalg.solve(S, cross)
+                state_mean = output_mean[:n] - cross[:, :n].T @ K[:, -1]
+            P = joint[:n, :n] - cross[:, :n].T @ K[:, :n]
             P = (P + P.T) / 2
-            steps.append((block, gain))
+            steps.append((block, K))
         return steps
 
     def _smooth(
@@ -163,9 +165,9 @@ class Smoother:
         adjoint = np.zeros(n + 1)
         adjoint[n] = 1.0
         output_weights = []
-        for block, gain in reversed(filter_steps):
+        for block, K in reversed(filter_steps):
             column_weights = np.append(adjoint, 1.0) if has_means else adjoint
-            multipliers = -gain @ column_weights
+            multipliers = -K @ column_weights
             weights = np.concatenate([adjoint, multipliers])
             output_weights.append(weights)
             adjoint = np.append(weights @ block.from_state, 0.0)

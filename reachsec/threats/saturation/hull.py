@@ -358,8 +358,8 @@ def _ends_sample_by_sample(commands: Commands, certificates: list[list[_Certific
     for by_direction in certificates:
         bounds_by_choice.append([certificate.without_clips for certificate in by_direction])
         gains_by_choice.append([certificate.clip_gains for certificate in by_direction])
-    bounds = np.array(bounds_by_choice)  # (choice, direction, sample)
-    gains = np.array(gains_by_choice)  # (choice, direction, clip, 2, lag)
+    bounds: Array = np.array(bounds_by_choice)  # (choice, direction, sample)
+    gains: Array = np.array(gains_by_choice)  # (choice, direction, clip, 2, lag)
     sample_count = bounds.shape[-1]
 
     ends = []
