@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from reachsec import SolverError
 from reachsec.base.alignment import Axis
 from reachsec.numerics.lyapunov import Doubling
-from reachsec.sets import system as systems
 from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoids import minkowski
 from reachsec.sets.ellipsoids.gradient import volume_gradient
@@ -16,16 +15,19 @@ from reachsec.sets.ellipsoids.outer import Bounds
 from reachsec.sets.ellipsoids.weights import log_det, search_weights
 from reachsec.sets.inputs import Input
 from reachsec.sets.modal import ModalBasis
+from reachsec.sets.support.reach import LeastBound
 from reachsec.sets.support.searched import reaches
+from reachsec.sets.system import DrivenSystem
 from tests.reference import brute_force, plants
 
 
-def DrivenSystem(A, inputs, *output, **options):
-    return systems.DrivenSystem(A, dict(zip("ab", inputs, strict=False)), *output, **options)
+def system_of(A, inputs, *output, **options):
+    """Return the driven system whose inputs are named "a" and "b"."""
+    return DrivenSystem(A, dict(zip("ab", inputs, strict=False)), *output, **options)
 
 
 def support(system, D):
-    return np.array([one.peak.bound for one in reaches(system, D, None)])
+    return np.array([reach.peak.bound for reach in reaches(system, D, None)])
 
 
 def bounds(system):
@@ -35,12 +37,12 @@ def bounds(system):
 def driven(seed=0, n=4, radius=0.9, budgets=None, output=None):
     plant = plants.random_plant(seed, n, 1, radius)
     inputs = [Input(plant.G, budgets or {1: 2.0}), Input(np.eye(n), {1: 0.3})]
-    return DrivenSystem(plant.F, inputs, output)
+    return system_of(plant.F, inputs, output)
 
 
 @pytest.mark.parametrize("method", ["lmi", "minkowski"])
 def test_a_scalar_system_is_bounded_exactly(method):
-    system = DrivenSystem(np.array([[0.9]]), [Input(np.eye(1), {1: level}) for level in (4, 9)])
+    system = system_of(np.array([[0.9]]), [Input(np.eye(1), {1: level}) for level in (4, 9)])
     radius = bounds(system).ellipsoid(method, None, None).mean_radius
     assert 50 <= radius <= 50 * (1 + 1e-6)
 
@@ -52,48 +54,50 @@ def test_minkowski_is_sound_wherever_it_stops(monkeypatch, iterations, tail):
     monkeypatch.setattr(minkowski, "TAIL", tail)
     monkeypatch.setattr(minkowski, "BLOCKS_PER_DOUBLING", (1,))
     system = driven()
-    shape = system.contraction.output_shape(
-        minkowski.MinkowskiSum(system.contraction, 1, [0, 1]).outer_ellipsoid()[0]
-    )
+    minkowski_sum = minkowski.MinkowskiSum(system.contraction, 1, [0, 1])
+    shape = system.contraction.output_shape(minkowski_sum.outer_ellipsoid()[0])
     D = np.random.default_rng(0).normal(size=(4, 100))
-    factors = [one.factor * one.budgets[1] ** 0.5 for one in system.inputs.values()]
-    assert (
-        np.sqrt((D * (shape @ D)).sum(0)) >= brute_force.brute_support(system.A, factors, D)
-    ).all()
+    factors = [ball.factor * ball.radius for ball in system.inputs.values()]
+    ellipsoid_supports = np.sqrt((D * (shape @ D)).sum(0))
+    assert (ellipsoid_supports >= brute_force.brute_support(system.A, factors, D)).all()
 
 
 def test_support_with_slow_modes_among_many_fast_ones():
     rng = np.random.default_rng(1)
     U = np.linalg.qr(rng.normal(size=(30, 30)))[0]
     A = U @ np.diag(np.r_[0.998, -0.99, 0.95, rng.uniform(-0.6, 0.6, 27)]) @ U.T
-    B, D = rng.normal(size=(30, 2)), rng.normal(size=(30, 12))
-    found = support(DrivenSystem(A, [Input(B, {1: 1.0})]), D)
+    B = rng.normal(size=(30, 2))
+    D = rng.normal(size=(30, 12))
+    computed = support(system_of(A, [Input(B, {1: 1.0})]), D)
     expected = brute_force.brute_support(A, [B], D)
-    assert (found >= expected).all()
-    assert_allclose(found, expected, rtol=1e-6)
+    assert (computed >= expected).all()
+    assert_allclose(computed, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("window", [3, 50])
 def test_a_window_is_that_many_steps_taken_at_once(window):
     system = driven(budgets={1: 2.0, window: 2.0})
-    (A, B), D = (system.A, system.inputs["a"].factor), np.eye(4)
+    A = system.A
+    B = system.inputs["a"].factor
+    D = np.eye(4)
     block = np.hstack([np.linalg.matrix_power(A, j) @ B for j in range(window)]) * 2**0.5
     expected = brute_force.brute_support(np.linalg.matrix_power(A, window), [block], D)
     expected += brute_force.brute_support(A, [np.eye(4) * 0.3**0.5], D)
-    assert_allclose([one.rough for one in reaches(system, D, None)], expected, rtol=1e-6)
+    assert_allclose([reach.rough for reach in reaches(system, D, None)], expected, rtol=1e-6)
 
 
 def test_a_long_delay_chain_gets_the_best_rate():
-    A, B = np.eye(40, k=1), np.eye(40)
-    system = DrivenSystem(A, [Input(B[:, -1:], {1: 1.0}), Input(B, {1: 0.01})])
-    found = bounds(system).ellipsoid("lmi", None, None).mean_radius
+    A = np.eye(40, k=1)
+    B = np.eye(40)
+    system = system_of(A, [Input(B[:, -1:], {1: 1.0}), Input(B, {1: 0.01})])
+    computed = bounds(system).ellipsoid("lmi", None, None).mean_radius
     shapes = [np.outer(B[-1], B[-1]), 0.01 * B]
-    assert found == pytest.approx(brute_force.lmi_mean_radius(A, shapes), rel=1e-4)
+    assert computed == pytest.approx(brute_force.lmi_mean_radius(A, shapes), rel=1e-4)
 
 
 @pytest.mark.parametrize("leak", [1e-8, 1e-17, 1e-100])
 def test_a_delay_chain_that_its_input_barely_enters(leak):
-    system = DrivenSystem(np.eye(5, k=1), [Input(np.array([[1], *[[leak]] * 4]), {1: 1.0})])
+    system = system_of(np.eye(5, k=1), [Input(np.array([[1], *[[leak]] * 4]), {1: 1.0})])
     bound = bounds(system).ellipsoid("lmi", None, None)
     assert 1 + 4 * leak <= bound.support(np.eye(5)[0]) < 10
 
@@ -101,10 +105,30 @@ def test_a_delay_chain_that_its_input_barely_enters(leak):
 def test_a_relaxation_too_slow_to_sum_leaves_the_bound_to_the_constraint():
     inputs = [Input(np.ones((1, 1)), {1: 1.0}), Input(np.zeros((1, 1)), {1: 1.0})]
     # The second input equals the state, so that stays within 1.
-    system = DrivenSystem(
-        np.array([[1 - 1e-9]]), inputs, constraints={"c": np.array([[1.0, 0, -1]])}
-    )
+    system = system_of(np.array([[1 - 1e-9]]), inputs, constraints={"c": np.array([[1.0, 0, -1]])})
     assert support(system, np.eye(1)) == pytest.approx(1, rel=0.005)
+
+
+def scalar_reach(pole):
+    """Return the reach of ``x⁺ = pole x + u`` for |u| ≤ 1, which is 1 / (1 - pole)."""
+    system = system_of(np.array([[pole]]), [Input(np.eye(1), {1: 1.0})])
+    (reach,) = reaches(system, np.eye(1), None)
+    return reach
+
+
+def test_the_least_bound_passes_over_a_reach_that_fails():
+    def ceiling(reach):
+        return reach.ceiling
+
+    too_slow_to_sum = scalar_reach(1 - 1e-9)
+    only_failing = LeastBound((too_slow_to_sum,), constant=7.0)
+    with pytest.raises(SolverError):
+        only_failing.least(ceiling)
+    assert only_failing.least_or_constant(ceiling) == 7
+    assert LeastBound((too_slow_to_sum,)).least_or_constant(ceiling) == np.inf
+
+    with_others = only_failing.including([scalar_reach(0.75), scalar_reach(0.5)], np.inf)
+    assert 2 <= with_others.least(ceiling) <= 2 * (1 + 1e-6)
 
 
 def test_a_wrong_lyapunov_solution_is_not_returned(monkeypatch):
@@ -121,13 +145,15 @@ def test_a_wrong_lyapunov_solution_is_not_returned(monkeypatch):
 @pytest.mark.parametrize("window", [1, 4])
 @pytest.mark.parametrize("output", [None, np.eye(2, 4)])
 def test_the_gradient_matches_finite_differences(window, output):
-    system, rng = driven(budgets={1: 2.0, 4: 3.0}, output=output), np.random.default_rng(0)
-    d_A, d_B = rng.normal(size=(4, 4)), rng.normal(size=(4, 2))
+    system = driven(budgets={1: 2.0, 4: 3.0}, output=output)
+    rng = np.random.default_rng(0)
+    d_A = rng.normal(size=(4, 4))
+    d_B = rng.normal(size=(4, 2))
 
     def value(step):
         attack, noise = system.inputs.values()
         attack = attack._replace(factor=attack.factor + step * d_B)
-        moved = DrivenSystem(system.A + step * d_A, [attack, noise], output)
+        moved = system_of(system.A + step * d_A, [attack, noise], output)
         return log_det(
             moved.contraction, search_weights(moved.contraction, window, tolerance=1e-15)
         )

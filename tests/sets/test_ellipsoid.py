@@ -33,7 +33,8 @@ def test_a_flat_ellipsoid_has_no_thickness(angle):
 
 
 def test_log_volume_is_finite_where_the_volume_underflows():
-    tiny, unit = Ellipsoid(1e-8 * np.eye(100)), Ellipsoid(np.eye(100))
+    tiny = Ellipsoid(1e-8 * np.eye(100))
+    unit = Ellipsoid(np.eye(100))
     assert tiny.log_volume == pytest.approx(unit.log_volume + 100 * np.log(1e-4))
     assert tiny.mean_radius == pytest.approx(1e-4)
 
@@ -41,7 +42,8 @@ def test_log_volume_is_finite_where_the_volume_underflows():
 @given(st.integers(0, 10**6), st.integers(2, 6))
 def test_geometry_does_not_depend_on_units(seed, n):
     rng = np.random.default_rng(seed)
-    B, s = rng.normal(size=(n, n)) + 3 * np.eye(n), 10 ** rng.uniform(-6, 6, n)
+    B = rng.normal(size=(n, n)) + 3 * np.eye(n)
+    s = 10 ** rng.uniform(-6, 6, n)
     u = rng.normal(size=(n, 20))
     edge = s[:, None] * B @ (u / np.linalg.norm(u, axis=0))
     ellipsoid = np.diag(s) @ Ellipsoid(B @ B.T)
