@@ -277,7 +277,7 @@ class Study(Immutable):
         return tightened
 
     def _with_direct_bounds(self, reach: Reach, row: Row, steps: int | None) -> Reach:
-        """Return the reach, capped by what a range or an alarm on that very signal implies."""
+        """Return the reach, bounded by what a range or an alarm on that very signal implies."""
         threat = self.threat
         most = most_of_inputs(row, threat.ranges)
         if threat.alarms and not threat.true_plants:
