@@ -30,6 +30,7 @@ from reachsec.base.tables import Table
 from reachsec.base.types import EPS, Array
 from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.errors import InfeasibleError, ModelError
+from reachsec.models.bounded_inputs import blame
 from reachsec.models.loop import Band, Loop, alarm_estimate
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics.modes import Subspace, without_hidden
@@ -373,8 +374,7 @@ def _room_less_error(study: Study, observer: LuenbergerObserver, limit: Limit) -
     # The error does not depend on the alarm's level, so any on the right side will do.
     placeholder = _alarm_at(observer, [(limit.row.label, limit.sign)])
     guarded = _with_alarm(study.linear, placeholder)
-    row = guarded.translated(limit.row)
-    towards_limit = row if limit.sign > 0 else row.negated()
+    towards_limit = limit.on(guarded).outward_row
     # An observer that has the detector's gain shares the detector's estimate.
     estimate = alarm_estimate(0) if guarded.threat.loop_alarms.observer_gains else "estimate"
     horizon = guarded.threat.horizon
@@ -387,7 +387,7 @@ def _room_less_error(study: Study, observer: LuenbergerObserver, limit: Limit) -
 
     sensors_only = guarded.under(bounded_inputs=())
     if sensors_only.estimate_errors.bound(towards_limit, estimate, horizon) < room:
-        cause = "an attacked actuator leaves no room; protect it, or a sensor that exposes it"
+        cause = blame(guarded.threat.bounded_inputs, "leaves no room")
     else:
         cause = (
             "the noise alone leaves no room; widen the limit, accept more risk, or protect a sensor"

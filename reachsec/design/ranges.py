@@ -22,7 +22,11 @@ from reachsec.models.signals import INPUT
 from reachsec.threats.attacked_loop import BoundedNoise, GaussianNoise
 from reachsec.threats.limits import Limit
 from reachsec.threats.probability import probable_set
-from reachsec.threats.saturation.bounds import by_ranges, plant_alone, warn_if_often_clipped
+from reachsec.threats.saturation.bounds import (
+    plant_alone,
+    reaches_within_ranges,
+    warn_if_often_clipped,
+)
 from reachsec.threats.study import Study
 
 # The ranges are narrowed by this share, so that a later verdict on them is safe despite rounding.
@@ -90,7 +94,7 @@ def _reach(
     """Return the reach of a limit's signal when each input is driven at will within its range."""
     threat = study.threat
     driven_plant = plant_alone(threat, noise, _symmetric_ranges(half_widths))
-    (reach,) = by_ranges(driven_plant, limit.row, threat.horizon)
+    (reach,) = reaches_within_ranges(driven_plant, limit.row, threat.horizon)
     if reach.peak.bound == np.inf:
         raise UnboundedSetError(
             f"no ranges keep {limit.label} for all time, as {reach.obstacle}; give the "

@@ -31,6 +31,7 @@ from reachsec.base.tables import Table
 from reachsec.base.types import Array, Labels
 from reachsec.base.workers import Progress, run_jobs
 from reachsec.errors import InfeasibleError, SolverError
+from reachsec.models.bounded_inputs import blame
 from reachsec.threats.limits import Limit
 from reachsec.threats.safety import NOT_PROVEN, SAFE, UNSAFE, SafetyReport, first_failure
 from reachsec.threats.study import Study
@@ -148,7 +149,7 @@ def _no_choice_is_safe(protected: Study, limits: Sequence[Limit]) -> InfeasibleE
     if protected.threat.bounded_inputs:
         noise_only = protected.under(bounded_inputs=())
         if SafetyReport(noise_only, limits).safe:
-            cause = "an attacked actuator is the cause; protect it, or add a sensor that exposes it"
+            cause = blame(protected.threat.bounded_inputs, "is the cause")
     return InfeasibleError(
         f"no choice of sensors is safe: with all of them protected, {shortfall}, so {cause}"
     )
@@ -207,7 +208,7 @@ def _cheapest_that_is_enough(tester: _SetTester, candidates: Sensors, costs: Arr
     """Run the search of the module's docstring. All the candidates together must be enough."""
     requirements: list[Sensors] = []
     while True:
-        chosen = _cheapest(requirements, costs)
+        chosen = _cheapest_hitting_set(requirements, costs)
         if tester.is_enough(chosen):
             return chosen
         # Adding the cheap sensors first leaves the dear ones as the requirement.
@@ -258,7 +259,7 @@ def _is_proved_cheapest(
     proved_requirements = [
         candidates - sensors for sensors, verdict in verdicts.items() if verdict == UNSAFE
     ]
-    cheapest_possible = _cheapest(proved_requirements, costs)
+    cheapest_possible = _cheapest_hitting_set(proved_requirements, costs)
     return _total(chosen, costs) <= _total(cheapest_possible, costs)
 
 
@@ -270,7 +271,7 @@ def _total(sensors: Iterable[int], costs: Array) -> Fraction:
     return sum((Fraction(costs[sensor]) for sensor in sensors), Fraction())
 
 
-def _cheapest(requirements: list[Sensors], costs: Array) -> Sensors:
+def _cheapest_hitting_set(requirements: list[Sensors], costs: Array) -> Sensors:
     """Return the cheapest set with a sensor from each requirement.
 
     Of those that cost the same, it is one with the fewest sensors.

@@ -13,7 +13,7 @@ the end of this file, is the pattern for a new one.
 
 from collections.abc import Mapping, Sequence
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,24 @@ class Junction(Enum):
     ACTUATOR = "actuator"
 
 
+class Wording(NamedTuple):
+    """How tables and messages speak of a bounded input.
+
+    Attributes
+    ----------
+    symbol : str
+        The prefix of its columns in a table, such as "a" for ``a[0]``.
+    subject : str
+        What a message calls it, such as "an attacked actuator".
+    remedy : str
+        What the user can do if it leaves no room for a design.
+    """
+
+    symbol: str
+    subject: str
+    remedy: str
+
+
 class BoundedInput(Immutable):
     """A signal that is added at a junction, and whose entries move freely within their ranges.
 
@@ -41,24 +59,39 @@ class BoundedInput(Immutable):
     ----------
     name : str
         The name of its port in the loop, and of its record in a worst case and in a simulation.
-    symbol : str
-        The prefix of its columns in a table, such as "a" for ``a[0]``.
     junction : Junction
         Where it is added.
     ranges : ndarray
         The low and the high of each entry, as (inputs, 2), in deviations from the operating point.
         Each range holds zero. An entry whose range is (0, 0) is not used.
+    wording : Wording
+        Its words for the user.
+
+    Notes
+    -----
+    The ranges must be finite, since ellipsoids and endless reaches see only a range's finite ends.
+    Only a caller that allows for the open sides itself may pass ``may_be_open=True``.
     """
 
-    def __init__(self, name: str, symbol: str, junction: Junction, ranges: Array) -> None:
+    def __init__(
+        self,
+        name: str,
+        junction: Junction,
+        ranges: Array,
+        wording: Wording,
+        *,
+        may_be_open: bool = False,
+    ) -> None:
+        if not (may_be_open or np.isfinite(ranges).all()):
+            raise ModelError(f"{name}: every range must be finite")
         low, high = ranges.T
         # An attack that would alarm is scaled towards zero, which must keep it within its range.
         if not ((low <= 0) & (high >= 0)).all():
             raise ModelError(f"{name}: every range must hold the operating point")
         self.name = name
-        self.symbol = symbol
         self.junction = junction
         self.ranges = ranges
+        self.wording = wording
 
     @property
     def is_used(self) -> Array:
@@ -81,6 +114,17 @@ def is_moved(bounded_inputs: Sequence[BoundedInput], junction: Junction, size: i
     return np.count_nonzero(ranges, axis=1) > 0
 
 
+def blame(bounded_inputs: Sequence[BoundedInput], verb: str) -> str:
+    """Return a clause that blames some bounded inputs, and then gives the remedy for each.
+
+    With the verb "leaves no room", it reads "an attacked actuator leaves no room; protect it".
+    """
+    wordings = [bounded_input.wording for bounded_input in bounded_inputs]
+    subjects = " or ".join(wording.subject for wording in wordings)
+    remedies = "; or ".join(wording.remedy for wording in wordings)
+    return f"{subjects} {verb}; {remedies}"
+
+
 ACTUATOR_ATTACK = "actuator_attacks"
 
 
@@ -99,7 +143,9 @@ def actuator_attack(plant: Plant, attacked_actuators: Any) -> tuple[BoundedInput
     if not limits.any():
         return ()
     ranges = np.column_stack([-limits, limits])
-    return (BoundedInput(ACTUATOR_ATTACK, "a", Junction.ACTUATOR, ranges),)
+    remedy = "protect it, or add or protect a sensor that exposes it"
+    wording = Wording("a", "an attacked actuator", remedy)
+    return (BoundedInput(ACTUATOR_ATTACK, Junction.ACTUATOR, ranges, wording),)
 
 
 def as_actuator_limits(attacked_actuators: Any) -> dict[Any, float]:

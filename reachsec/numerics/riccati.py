@@ -9,7 +9,8 @@ The Kalman gain makes P least, and that P solves the discrete algebraic Riccati 
 equation is solved roughly, by doubling or else by SciPy. Newton's method then polishes the answer,
 and verifies that it has settled and that the observer is stable.
 
-`scipy.linalg.solve_discrete_are` is not enough by itself. RICCATI_REASON
+`scipy.linalg.solve_discrete_are` is not enough by itself. It loses digits on a badly scaled plant,
+and gives no sign of that.
 """
 
 import contextlib

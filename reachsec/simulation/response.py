@@ -285,7 +285,7 @@ class SimulationResponse(Immutable):
         labels_by_signal["residuals"] = derived_labels("r", sensors)
         labels_by_signal["attacks"] = derived_labels("delta", sensors)
         for bounded_input in process.loop.bounded_inputs:
-            labels = derived_labels(bounded_input.symbol, self._plant.axes.inputs.labels)
+            labels = derived_labels(bounded_input.wording.symbol, self._plant.axes.inputs.labels)
             labels_by_signal[bounded_input.name] = labels
         if "limit_alarms" in self._record:
             labels_by_signal["limit_alarms"] = numbered("limit_alarm", len(self.limit_alarms))

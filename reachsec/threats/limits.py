@@ -54,6 +54,11 @@ class Limit(NamedTuple):
         """How far the signal may deviate towards the limit. It is negative if it starts beyond."""
         return self.sign * (self.value - self.level)
 
+    @property
+    def outward_row(self) -> Row:
+        """The signal's deviation, with the sign that makes it grow towards the limit."""
+        return self.row if self.sign > 0 else self.row.negated()
+
     def on(self, study: Study) -> "Limit":
         """Return the same limit on the plant of another study, such as one of the true plants.
 

@@ -29,10 +29,11 @@ from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.models.signals import Row
 from reachsec.sets.support.adjoint import DualBound, adjoints, dual_bound
+from reachsec.sets.support.reach import LeastBound
 from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats.attacked_loop import AttackedLoop
-from reachsec.threats.saturation.bounds import by_ranges, most_of_inputs, plant_alone
+from reachsec.threats.saturation.bounds import most_of_inputs, plant_alone, reaches_within_ranges
 from reachsec.threats.study import Study
 
 
@@ -76,13 +77,9 @@ def response_samples(study: Study, row: Row, room: float) -> float:
 
 def _is_kept_by_ranges(open_loop: AttackedLoop, row: Row, room: float, ranges: Array) -> bool:
     """Return whether it is proved that no inputs within their ranges ever cross the limit."""
-    endless_reaches = by_ranges(open_loop, row, None)
-    if most_of_inputs(row, ranges) <= room:
-        return True
-    try:
-        return any(reach.peak.bound <= room for reach in endless_reaches)
-    except SolverError:
-        return False
+    endless_reaches = reaches_within_ranges(open_loop, row, None)
+    bounds = LeastBound(tuple(endless_reaches), most_of_inputs(row, ranges))
+    return bounds.least_or_constant(lambda reach: reach.peak.bound) <= room
 
 
 # The backward pass is first made over this many samples, which is enough for most plants.

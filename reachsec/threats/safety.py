@@ -355,7 +355,7 @@ class _Finding(Immutable):
     def __init__(self, study: Study, limit: Limit, reach: Reach, is_mirrored: bool) -> None:
         self.study = study
         self.limit = limit
-        self.aim = limit.row if limit.sign > 0 else limit.row.negated()
+        self.aim = limit.outward_row
         self.reach = reach
         self._attack_sign = -1.0 if is_mirrored else 1.0
 

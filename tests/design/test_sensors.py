@@ -64,7 +64,7 @@ def test_the_cheapest_set_is_that_of_brute_force(kind, seed, unit_exponent):
         return sum(Fraction(costs[sensor]) for sensor in subset), len(subset)
 
     best = min(filter(meets_requirements, all_subsets(count)), key=exact_cost_and_size)
-    chosen = sensors._cheapest(requirements, costs)
+    chosen = sensors._cheapest_hitting_set(requirements, costs)
     assert meets_requirements(chosen)
     assert exact_cost_and_size(chosen) == exact_cost_and_size(best)
 
@@ -73,7 +73,7 @@ def test_a_solver_that_stops_early_is_an_error(monkeypatch):
     stopped = scipy.optimize.OptimizeResult(status=1, message="Time limit reached", x=np.ones(2))
     monkeypatch.setattr(scipy.optimize, "milp", lambda *arguments, **options: stopped)
     with pytest.raises(rs.SolverError, match="Time limit reached"):
-        sensors._cheapest([frozenset({0, 1})], np.ones(2))
+        sensors._cheapest_hitting_set([frozenset({0, 1})], np.ones(2))
 
 
 def test_an_unbounded_set_is_no_attack():

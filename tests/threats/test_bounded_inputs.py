@@ -11,10 +11,12 @@ from hypothesis import strategies as st
 
 import reachsec as rs
 from reachsec.base.immutable import replaced
-from reachsec.models.bounded_inputs import BoundedInput, Junction
+from reachsec.design.gain.limit_ratio import RoomObjective
+from reachsec.models.bounded_inputs import BoundedInput, Junction, Wording
 from reachsec.models.stepping import Stepper, run_record
 from reachsec.numerics.linear_map import LinearMap
 from reachsec.simulation.script import RecordedAttack
+from reachsec.threats.limits import as_limits
 from tests.reference import physical_loop, plants
 
 RISK = 1e-3
@@ -23,10 +25,16 @@ STEPS = 12
 REFERENCE_INPUTS = {Junction.COMMAND: "u", Junction.ACTUATOR: "a"}
 
 
+def bias_input(junction, ranges):
+    """Declare a bounded input that is called "bias"."""
+    ranges = np.array(ranges, dtype=float)
+    return BoundedInput("bias", junction, ranges, Wording("b", "the bias", "narrow it"))
+
+
 def with_input(analysis, junction, ranges):
-    """Return the analysis with one more bounded input, which is called "bias"."""
+    """Return the analysis with the `bias_input` among its bounded inputs."""
     threat = analysis._threat
-    bias = BoundedInput("bias", "b", junction, np.array(ranges, dtype=float))
+    bias = bias_input(junction, ranges)
     return replaced(
         analysis, _threat=replaced(threat, bounded_inputs=(*threat.bounded_inputs, bias))
     )
@@ -122,7 +130,7 @@ def test_a_new_input_keeps_to_its_own_range_and_to_the_plants(junction, sign, mo
 
 def test_a_range_must_hold_the_operating_point():
     with pytest.raises(rs.ModelError, match="bias: every range must hold the operating point"):
-        BoundedInput("bias", "b", Junction.COMMAND, np.array([[0.5, 1.0]]))
+        bias_input(Junction.COMMAND, [[0.5, 1.0]])
 
 
 @pytest.fixture
@@ -178,3 +186,33 @@ def test_a_simulation_that_leaves_out_a_port_is_an_error(detector, biased):
     attack = WithoutRecords([0], biased._threat.bounded_inputs, records={}, start=0)
     with pytest.raises(rs.ReachsecError, match=LEFT_OUT):
         rs.simulate(detector, attack, steps=3)
+
+
+@pytest.mark.parametrize("ends", [(0, np.inf), (-np.inf, 1)])
+def test_a_range_must_be_closed(ends):
+    with pytest.raises(rs.ModelError, match="bias: every range must be finite"):
+        bias_input(Junction.COMMAND, [ends])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_design_for_limits_sees_which_side_a_range_favours(sign):
+    detector = plants.random_detector(3, 3, 2)
+    K = plants.lqr_gain(detector.observer.plant)
+    without = rs.HiddenAttackAnalysis(detector, controller=K, horizon=STEPS)
+    analysis = with_input(without, Junction.ACTUATOR, [sorted([0, 5 * sign]), [0, 0]])
+    study = analysis._study(None, "state", RISK)
+    for limits in [{"x[0]": (-20, None)}, {"x[0]": (None, 20)}, {"x[0]": (-20, 21)}]:
+        objective = RoomObjective(study, as_limits(limits, study))
+        log_ratio = objective(detector.observer.gain).value
+        ratios = analysis.safety(limits, risk=RISK).ratios
+        assert np.exp(log_ratio) == pytest.approx(ratios.max(), rel=0.01)
+
+
+def test_a_design_that_has_no_room_names_the_input(detector):
+    without = rs.HiddenAttackAnalysis(detector, controller=plants.lqr_gain(detector.observer.plant))
+    analysis = with_input(without, Junction.ACTUATOR, [[-500, 500]])
+    limits = {"x[1]": (-9, 9)}
+    with pytest.raises(rs.InfeasibleError, match="the bias is the cause; narrow it"):
+        analysis.choose_sensors(limits, risk=RISK)
+    with pytest.raises(rs.InfeasibleError, match="the bias leaves no room; narrow it"):
+        analysis.design_alarm(limits, risk=RISK)

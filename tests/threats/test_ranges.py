@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import control as ct
 import numpy as np
 import pytest
@@ -7,6 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import reachsec as rs
+from reachsec.models.loop import Band
+from reachsec.numerics.linear_map import LinearMap
+from reachsec.threats.saturation.bounds import _ends_from_alarms
 from tests.reference import plants
 from tests.reference.physical_loop import reach
 from tests.reference.real_loops import (
@@ -278,3 +283,18 @@ def test_response_times_are_those_of_a_sweep():
 def test_errors_name_their_cause(call, message):
     with pytest.raises(rs.ModelError, match=message):
         call()
+
+
+def test_only_a_band_on_one_command_proves_that_it_never_clips():
+    ranges = np.array([[-1.0, 1.0], [-1.0, 1.0]])
+
+    def ends_under(weights):
+        band = Band("band", LinearMap(1, {"clipped": np.array([weights])}), -0.1, 0.2)
+        threat = SimpleNamespace(ranges=ranges, alarm_bands=[band])
+        return _ends_from_alarms(threat, [0, 1]).tolist()
+
+    unknown = [-np.inf, np.inf]
+    assert ends_under([0.0, 1.0]) == [unknown, [-0.1, 0.2]]
+    # Both commands can be large while their difference is small.
+    assert ends_under([1.0, -1.0]) == [unknown, unknown]
+    assert ends_under([0.01, 0.0]) == [unknown, unknown]

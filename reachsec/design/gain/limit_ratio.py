@@ -129,8 +129,8 @@ class RoomObjective(Objective):
         super().__init__(study.plant.realisation)
         self._threat = study.threat
         self._sets = study.sets
-        self._limits = _tighter_sides(limits)
-        self._rows = [limit.row for limit in self._limits]
+        self._limits = _tighter_sides(limits) if self._threat.is_symmetric else limits
+        self._rows = [limit.outward_row for limit in self._limits]
         self._smoothing = FIRST_SMOOTHING
 
         attack = self._sets.attack
@@ -172,7 +172,7 @@ class RoomObjective(Objective):
             attack = self._best_attack(index, loop.system, functional)
             if attack.bound > 0:
                 gradient, curvature = _reach_derivatives(
-                    loop, limit.row, functional, attack, self._symmetry
+                    loop, self._rows[index], functional, attack, self._symmetry
                 )
                 value = np.log(attack.bound / limit.room)
                 log_ratios.append(
@@ -250,7 +250,7 @@ class RoomObjective(Objective):
 
 
 def _tighter_sides(limits: Sequence[Limit]) -> list[Limit]:
-    """Return for each signal its limit with less room, as in a linear loop both have one reach."""
+    """Return for each signal its limit with less room, for a loop where both have one reach."""
     by_signal = {}
     for limit in sorted(limits, key=lambda limit: -limit.room):
         by_signal[id(limit.row)] = limit  # the two sides of a signal share their row

@@ -396,6 +396,7 @@ class _Search:
         self._smoother = self._built_smoother(functional)
 
     # A ball with at most this many entries takes interior-point steps, which cost their square.
+    # Reweighting such a ball takes up to ten times the rounds where an alarm or a clip is active.
     NARROW_BALL = 4
 
     def _input_models(

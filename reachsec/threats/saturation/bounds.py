@@ -26,7 +26,7 @@ from reachsec.base import sizes
 from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Array
 from reachsec.errors import warn
-from reachsec.models.bounded_inputs import BoundedInput, Junction
+from reachsec.models.bounded_inputs import BoundedInput, Junction, Wording
 from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
 from reachsec.sets.inputs import Polytope, norms
@@ -92,7 +92,7 @@ class Saturation(Immutable):
         for row, loop_reach in zip(rows, loop_reaches, strict=True):
             outer_reaches = []
             if self._plant_alone is not None:
-                outer_reaches += by_ranges(self._plant_alone, row, steps)
+                outer_reaches += reaches_within_ranges(self._plant_alone, row, steps)
             if is_long:
                 early_reach = functools.partial(self._reach_up_to, row)
                 reach: Reach = SaturatedReach(loop_reach, steps, early_reach, self._longest_hull)
@@ -383,8 +383,11 @@ def _ends_from_alarms(threat: Threat, inputs: list[int]) -> Array:
         # A band keeps one signal within two levels. Only one on a clipped command itself counts.
         if set(band.signal.blocks) != {"clipped"}:
             continue
+        (weights,) = band.signal.block("clipped")
+        if np.count_nonzero(weights) != 1:
+            continue
         levels = np.array([band.low, band.high])
-        is_watched = band.signal.block("clipped")[0, inputs, None] != 0
+        is_watched = weights[inputs, None] == 1
         is_nearest = abs(levels) < np.minimum(abs(ranges), abs(ends))
         ends = np.where(is_watched & is_nearest, levels, ends)
     return ends
@@ -396,14 +399,15 @@ def plant_alone(threat: Threat, noise: BoundedNoise | GaussianNoise, ranges: Arr
     `ranges` is (inputs, 2), in deviations. It stands for all that reaches the plant's inputs, the
     threat's bounded inputs included.
     """
-    free_inputs = BoundedInput("free input", "u", Junction.ACTUATOR, ranges)
+    wording = Wording("u", "the range of the inputs", "narrow it")
+    free_inputs = BoundedInput("free input", Junction.ACTUATOR, ranges, wording, may_be_open=True)
     loop = threat.loop.changed(
         law=None, bounded_inputs=[free_inputs], alarm_gains=(), holds_plant_state=True
     )
     return threat.attacked_loop(InputSets(attack=None, noise=noise), loop, "state")
 
 
-def by_ranges(alone: AttackedLoop, row: Row, horizon: int | None) -> list[Reach]:
+def reaches_within_ranges(alone: AttackedLoop, row: Row, horizon: int | None) -> list[Reach]:
     """Return a signal's reach on the result of `plant_alone`, in a list.
 
     The reach is upwards, and covers the samples up to `horizon`, or all time if that is None. The
