@@ -12,11 +12,12 @@ sequence. A detector can declare three things:
 - `quiet_support`, the most that a weighted sum of ζ can be without an alarm. It is handed on as an
   `Oracle`, which cuts the budgets' set down to the true one.
 - `quiet_filter`, a linear system whose outputs are exactly the alarm-free ζ when each sample of its
-  input lies in a ball. It replaces the other two.
+  input u keeps |u|² ≤ threshold. In the `QuietSet` it replaces the other two.
 
 **By trying the detector.** A sequence from the budgets may still alarm, and so may one on the edge
 of the set, after rounding. `largest_quiet_scale` and `largest_quiet_step` run the real detector,
-and find by bisection how far an attack must shrink to pass.
+and find by bisection how far an attack must shrink to pass. They assume that a quiet ζ stays quiet
+when it is scaled down. If it does not, their answer is still quiet, but may not be the largest.
 """
 
 import functools
@@ -71,7 +72,8 @@ class QuietSet(NamedTuple):
         For each of some window lengths, the most energy that u may have in so many samples in a
         row. The window 1 is always among them, and is the only one for a declared filter.
     exact
-        Whether every sequence in the set is alarm-free too. If not, the set may be too large.
+        Whether every sequence in the set is known to be alarm-free too. Only a filter promises
+        that: budgets and an oracle bound the set from outside.
     oracle
         The detector's `quiet_support`, if it has that and no filter.
     memory
@@ -267,8 +269,10 @@ def declared_oracle(detector: Detector) -> Oracle | None:
 def _channel_bases(detector: Detector) -> tuple[Array | None, ...]:
     """Return the ways in which a search may cut ζ into channels, each with a length of its own.
 
-    None stands for one channel that holds all of ζ. A matrix T gives a channel to each entry of
-    T⁻¹ ζ. A declared symmetry says which way fits the test, and without one all are tried.
+    The search, in `reachsec.sets.support.reweighting`, assumes that only those lengths decide
+    whether ζ is quiet. None stands for one channel that holds all of ζ. A matrix T gives a channel
+    to each entry of T⁻¹ ζ. A declared symmetry says which way fits the test, and without one all
+    are tried.
     """
     sensors = detector.observer.plant.noutputs
     by_sensor = np.linalg.inv(detector.whitening.scores)  # a channel for each rᵢ / σᵢ

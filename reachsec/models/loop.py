@@ -1,6 +1,7 @@
 """The loop of plant, observers and controller. Its equations stand here and nowhere else.
 
-    command = the controller's output + inputs at the command junction
+    x_c⁺ = A_c x_c + B_c(signals)                   (the controller, as a `ControlLaw`)
+    command = C_c x_c + D_c(signals) + inputs at the command junction
     clipped = command + excess
     applied = clipped + inputs at the actuator junction
 
@@ -9,6 +10,9 @@
 
     x̂⁺ = F x̂ + G clipped + L residual              (the observer's model)
     reading = C x̂ + D clipped + residual
+
+The controller's B_c and D_c are linear functions of the estimate, the residual, the reading and the
+clipped command.
 
 The loop is cut wherever something other than a linear block comes in. Each cut is a *port*, which
 is a free variable of the equations:
@@ -74,8 +78,9 @@ class Loop(Immutable):
     L : ndarray
         The observer's gain, as (states, sensors).
     law : ControlLaw or None
-        The controller. None leaves out both it and the estimate, so that only the errors remain,
-        or only the plant's state if `holds_plant_state`.
+        The controller. None leaves both it and the estimate out of the states, so that only the
+        errors remain, or only the plant's state if `holds_plant_state`. A signal that depends on
+        the estimate then cannot be evaluated.
     bounded_inputs : sequence of BoundedInput
         The further inputs, each of which becomes a port.
     true_plant : Realisation, optional
@@ -249,7 +254,8 @@ class Loop(Immutable):
             return state
         if plant_coordinates.are_given and model_coordinates.are_given:
             return state
-        return model_coordinates.columns(plant_coordinates.T) @ state
+        to_users_states = plant_coordinates.T  # the change of basis T, and not a transpose
+        return model_coordinates.columns(to_users_states) @ state
 
     def changed(self, **changes: Any) -> "Loop":
         """Return the loop that has other values for some of the constructor's arguments."""
@@ -293,8 +299,9 @@ class Loop(Immutable):
     ) -> Array:
         """Return the loop's stacked states, as (size, ...), from its parts, each as (signal, ...).
 
-        By default the controller is at rest. An alarm's observer then agrees with the detector's if
-        the loop holds the plant's state, and otherwise has no error.
+        By default the controller is at rest, and an alarm's observer has no error. If the loop
+        holds the plant's state, that may not be the model's, so the observer then starts as the
+        detector's does.
         """
         if controller is None:
             controller = np.zeros((self.layout.get("controller", 0), *estimate.shape[1:]))
@@ -431,7 +438,8 @@ class Loop(Immutable):
         """Turn a gradient in the covariance of the running start into one in L.
 
         The first is (size, size) and positive semidefinite, and the result is (states, sensors).
-        The covariance solves a Lyapunov equation, so this takes the adjoint equation.
+        The covariance solves a Lyapunov equation, so this takes the adjoint equation. The loop
+        must have no true plant.
         """
         A, entry = self._settling_part()
         if self.drifting_modes is not None:

@@ -17,7 +17,12 @@ A clip                 An input (command, excess) in a polygon around the clip's
 =====================  ==========================================================================
 
 The state s holds the loop's states, and then those of the detector's filter. A *functional* is a
-row of weights on the stacked (s, u) of one sample.
+row of weights on the stacked (s, u) of one sample. Σ is the covariance of the residual.
+
+An input's *budgets* map a number of samples in a row to the most energy that it may have in them.
+So ``{1: 4.0}`` is the ball of radius 2. An *output injection* adds K times a constraint, which is
+zero, to the next state. That changes no trajectory, but can make A stable. It is not the attacker's
+``injection``, which is what is added to the readings.
 """
 
 from collections.abc import Mapping, Sequence
@@ -300,7 +305,7 @@ class AttackedLoop(Immutable):
             # an alarm's observer shows at once that the attacker has no way in through that sensor.
             residual = LinearMap.variable("residual", len(self.attacked))
             as_read = {"residual": self.loop.honest_where_protected(residual, self.attacked)}
-            for index in range(-alarm_count, 0):
+            for index in range(-alarm_count, 0):  # the loop stacks the alarms' observers last
                 next_states[index] = next_states[index].substituted(as_read)
         return [*next_states, self._next_filter_state]
 
@@ -364,10 +369,12 @@ class AttackedLoop(Immutable):
         _, _, C, D = self.sets.attack.filter
         size = self.loop.size
         through_filter_state = gradient.A[:, size:] @ C.T
+        # The attack is the first input, so its columns of B come first.
         through_attack = gradient.factor[:, : D.shape[1]] @ D.T
         map_gradient = through_filter_state + through_attack
 
         gain_gradient = -map_gradient[:size] @ self._root.T
         root_gradient = self.residual_entry(K).T @ map_gradient
+        # B holds the map times D, so the curvature in the map is about that in B times D's square.
         mean_square_gain = np.sum(D**2) / len(self._root)
         return gain_gradient, root_gradient, gradient.curvature[:size, :size] * mean_square_gain

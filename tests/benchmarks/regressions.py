@@ -46,8 +46,8 @@ class Timer:
 
 
 # After its least number of turns, a call gets more for this long, as short calls are the noisiest.
-SECONDS_PER_CALL = 6
-MOST_TURNS = 9
+SECONDS_PER_CALL = 15
+MOST_TURNS = 100
 
 
 def compared_row(name, released, current, least_turns):
