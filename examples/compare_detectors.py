@@ -20,7 +20,8 @@ figure, axes = plt.subplots(1, 4, sharex=True, sharey=True, figsize=(11, 3.6), l
 print(f"{'detector':<13}{'threshold':>10}{'measured rate':>15}{'attained':>10}{'bound':>8}")
 for ax, (name, detector) in zip(axes, detectors.items(), strict=True):
     analysis = rs.HiddenAttackAnalysis(detector)
-    reachable, worst = analysis.reachable_set(), analysis.worst_case([1, 0])
+    reachable = analysis.reachable_set()
+    worst = analysis.worst_case([1, 0])
     rate = rs.simulate(detector, steps=2000, trials=500, seed=0, record=False).alarm_rate
     print(f"{name:<13}{detector.threshold:>10.2f}{rate:>15.4f}", end="")
     print(f"{worst.reach:>10.2f}{reachable.support([1, 0]):>8.2f}")

@@ -13,14 +13,18 @@ import numpy as np
 
 import reachsec as rs
 
-DT, HEATERS, THERMOMETERS = 3, ["Q1", "Q2"], ["T1", "T2"]
-LIMITS, RISK = {"T1": (None, 56), "T2": (None, 56)}, 1e-6
+DT = 3
+HEATERS = ["Q1", "Q2"]
+THERMOMETERS = ["T1", "T2"]
+LIMITS = {"T1": (None, 56), "T2": (None, 56)}
+RISK = 1e-6
 rng = np.random.default_rng(0)
 
 
 def heat_balance(t, x, u, params):
     """Two heaters that lose heat to the room and to each other, and a thermometer on each."""
-    heater, thermometer = x[:2], x[2:]
+    heater = x[:2]
+    thermometer = x[2:]
     lost = 0.01 * (heater - 23) + 5.1e-11 * ((heater + 273) ** 4 - 296**4)
     watts = [0.01, 0.0075] * u - lost + 0.0035 * (heater[::-1] - heater)
     return x + DT * np.r_[watts / 2, (heater - thermometer) / 18]
@@ -48,7 +52,9 @@ point = {"Q1": 50, "Q2": 50, "T1": rest[2], "T2": rest[3]}
 def logged(count, day, steps=0):
     """What a historian stores while a PI holds each temperature, about set points that may step."""
     set_points = rest[2:] + steps * np.repeat(rng.choice([-1, 1], (count, 2)), 80, axis=0)
-    x, integral, rows = rest, 0, []
+    x = rest
+    integral = 0
+    rows = []
     for v, eta, set_point in zip(*(part.T for part in noise(count)), set_points, strict=False):
         error = set_point - x[2:] - eta
         integral = integral + 0.1 * error
@@ -69,8 +75,10 @@ def save(plot, name, title):
 
 
 print("1. A raw log of set-point steps, with lost rows, a dropout and a glitch")
-log, kept = logged(3000, "2026-03-02", steps=2.5), rng.random(3000) > 0.02
-log["T2"][900:960], log["T1"][1500] = np.nan, -9999
+log = logged(3000, "2026-03-02", steps=2.5)
+kept = rng.random(3000) > 0.02
+log["T2"][900:960] = np.nan
+log["T1"][1500] = -9999
 log = {label: column[kept] for label, column in log.items()}
 with warnings.catch_warnings(record=True, action="once") as caught:
     ranges = dict.fromkeys(HEATERS, (0, 100))
@@ -111,13 +119,13 @@ run = rs.simulate(
     noise=noise(301),
     alarms=design.alarm,
 )
-true, (on,) = point["T1"] + run.outputs[0, 0], run.limit_alarms[:, 0]
-reading, minutes = true + run.sensor_noise[0, 0] + run.attacks[0, 0], run.time / 60
-silent, caught_at, crossed_at = (
-    (run.statistic <= detector.threshold).all(),
-    on.argmax(),
-    np.argmax(true > 56),
-)
+true = point["T1"] + run.outputs[0, 0]
+(on,) = run.limit_alarms[:, 0]
+reading = true + run.sensor_noise[0, 0] + run.attacks[0, 0]
+minutes = run.time / 60
+silent = (run.statistic <= detector.threshold).all()
+caught_at = on.argmax()
+crossed_at = np.argmax(true > 56)
 print(f"T1 reaches {true.max():.1f} °C and passes its limit after {run.time[crossed_at]:.0f} s.")
 print(f"The detector {'stays silent' if silent else 'alarms'}.", end=" ")
 print(f"The new alarm is raised after {run.time[caught_at]:.0f} s, at {true[caught_at]:.1f} °C.")

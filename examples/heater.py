@@ -19,7 +19,8 @@ B = np.array([[0.002537528, 0.000338313], [0.000169000, 0.002207003]])
 L = [[0.0424738, 0.0046933], [0.0158514, 0.2504221], [0.3315414, 0.0504965], [0.0861146, 0.4177775]]
 INNOVATIONS = [[0.01067229, 0.00065200], [0.00065200, 0.00828894]]
 FEEDBACK = np.array([[8.048559, 0.355047], [0.947128, 6.684916]])
-EYE, ZERO = np.eye(2), np.zeros((2, 2))
+EYE = np.eye(2)
+ZERO = np.zeros((2, 2))
 
 
 def save(plot, name, title):
@@ -37,7 +38,8 @@ board = ct.ss(np.block([[A, ZERO], [ZERO, EYE]]), np.r_[B, ZERO], np.c_[EYE, EYE
 K = np.c_[FEEDBACK, FEEDBACK + np.linalg.solve(B, EYE - A)]
 point = {"Q1": 50, "Q2": 50, "T1": 54.736, "T2": 47.904}
 ranges = {"Q1": (0, 100), "Q2": (0, 100)}
-limits, RISK = {"T1": (None, 65), "T2": (None, 65)}, 1e-6
+limits = {"T1": (None, 65), "T2": (None, 65)}
+RISK = 1e-6
 
 
 def analysed(horizon, input_range=ranges):
@@ -70,8 +72,10 @@ print(design)
 
 attack = report.attacks[0]
 run = rs.simulate(analysis.detector, attack, steps=attack.steps + 1, alarms=design.alarm)
-true, heat = point["T1"] + run.outputs[0, 0], point["Q1"] + run.inputs[0, 0]
-reading, caught = true + run.sensor_noise[0, 0] + run.attacks[0, 0], run.alarms[0].argmax()
+true = point["T1"] + run.outputs[0, 0]
+heat = point["Q1"] + run.inputs[0, 0]
+reading = true + run.sensor_noise[0, 0] + run.attacks[0, 0]
+caught = run.alarms[0].argmax()
 print(
     f"\nThe worst attack takes T1 to {true[-1]:.1f} °C while it reads {reading[-1]:.1f} °C,",
     end=" ",

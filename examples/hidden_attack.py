@@ -35,7 +35,8 @@ for p in 0.9, 0.95, 0.99:
     print(f"{p:>5}{radius:>11.2f}{quiet.mean_radius:>12.2f}{moments.mean_radius:>9.2f}")
 
 print("\nUnder feedback, with an alarm on a copy of the model")
-K, RISK = [1.85, 0.96], 1e-3
+K = [1.85, 0.96]
+RISK = 1e-3
 closed = rs.HiddenAttackAnalysis(detector, controller=K)
 design = closed.design_alarm({"x[0]": (-6, 6)}, risk=RISK, false_alarm_rate=1e-3)
 run = rs.simulate(
@@ -47,7 +48,8 @@ run = rs.simulate(
     controller=K,
     alarms=design.alarm,
 )
-beyond, on = run.states[0] > design.report.reaches[1], run.limit_alarms[0]
+beyond = run.states[0] > design.report.reaches[1]
+on = run.limit_alarms[0]
 print(
     f"The hidden attack has x[0] beyond its reach of {design.report.reaches[1]:.2f} for "
     f"{beyond.mean():.2%} of the time."

@@ -12,8 +12,10 @@ import numpy as np
 
 import reachsec as rs
 
-AREAS, LAGS = np.array([28, 32, 28, 32]), np.array([63, 91, 39, 56])  # cm², s
-PUMPS, VALVES = np.array([3.14, 3.29]), np.array([0.43, 0.34])  # cm³ / (V s), shares
+AREAS = np.array([28, 32, 28, 32])  # cm²
+LAGS = np.array([63, 91, 39, 56])  # s
+PUMPS = np.array([3.14, 3.29])  # cm³ / (V s)
+VALVES = np.array([0.43, 0.34])  # shares
 LEVELS = ["h1", "h2", "h3", "h4"]
 
 A = np.diag(-1 / LAGS) + np.diag(AREAS[2:] / (AREAS[:2] * LAGS[2:]), 2)

@@ -22,7 +22,8 @@ VOLTAGES = [3.0, 3.0]
 
 
 def flows(t, levels, voltages, params):
-    drained, pumped = OUTLETS * np.sqrt(2 * GRAVITY * levels), PUMPS * voltages
+    drained = OUTLETS * np.sqrt(2 * GRAVITY * levels)
+    pumped = PUMPS * voltages
     filled = np.r_[VALVES * pumped + drained[2:], ((1 - VALVES) * pumped)[::-1]]
     return (filled - drained) / AREAS
 
@@ -58,7 +59,8 @@ print("Operating levels in cm:", levels.round(1))
 K, _, _ = ct.dlqr(plant.sys, np.diag([1, 1, 0, 0]), np.eye(2))
 observer = rs.LuenbergerObserver.place(plant, [0.6, 0.65, 0.8, 0.85])
 analysis = rs.HiddenAttackAnalysis(rs.ChiSquaredDetector(observer, 0.001), controller=K)
-limits, RISK = {"h1": (8, 15.5), "h2": (8, 15.5)}, 1e-6
+limits = {"h1": (8, 15.5), "h2": (8, 15.5)}
+RISK = 1e-6
 
 print("\nAs built")
 report = analysis.safety(limits, risk=RISK)

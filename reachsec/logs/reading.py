@@ -55,7 +55,7 @@ class Log(NamedTuple):
         The sample time in seconds, or True if it is unspecified.
     ranges
         The least and the most of each input, as (k, 2), or None if the inputs have no limits.
-        `gaps.recorded` clips the inputs to these.
+        `gaps.record_of` clips the inputs to these.
     """
 
     inputs: Array

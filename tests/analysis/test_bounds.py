@@ -58,9 +58,10 @@ def test_every_bound_holds_the_set_on_awkward_plants(seed, n, m, structure, rank
     analysis = HiddenAttackAnalysis(ChiSquaredDetector(observer, 0.05), noise_set=noise)
     D = np.c_[observer.plant.C.T, np.random.default_rng(seed).normal(size=(n, 200)) / units]
     factors = brute_force.error_factors(analysis, B if noise == "covariance" else None)
-    exact, found = brute_force.brute_support(observer.plant.F, factors, D), analysis.reachable_set()
-    assert (found.support(D) >= exact * (1 - 1e-12)).all()
-    assert_allclose(found.support(D), exact, rtol=1e-6)
+    exact = brute_force.brute_support(observer.plant.F, factors, D)
+    reachable = analysis.reachable_set()
+    assert (reachable.support(D) >= exact * (1 - 1e-12)).all()
+    assert_allclose(reachable.support(D), exact, rtol=1e-6)
     for route in ROUTES[:4]:
         assert (analysis.ellipsoid(**route).support(D) >= exact * (1 - 1e-12)).all()
 
@@ -110,7 +111,8 @@ def test_special_plants(model):
 def test_flat_sets_stay_flat_and_tight(route):
     for direction in np.array([1.0, 0]), np.array([0.6, 0.8]):
         analysis = analyse(0.5 * np.eye(2), direction, 0, 1, 0.2 * direction)
-        bound, reach = analysis.ellipsoid(**route), analysis.reachable_set().support(direction)
+        bound = analysis.ellipsoid(**route)
+        reach = analysis.reachable_set().support(direction)
         assert bound.semi_axes[0] == pytest.approx(reach, rel=3e-3)
         assert bound.semi_axes[1] < 1e-6 * reach
         assert bound.contains(0.999 * reach * direction)
@@ -150,8 +152,10 @@ def test_no_other_b_is_better_by_either_route(analysis):
 
 
 def test_the_paper_method_satisfies_theorem_1_as_printed(analysis):
-    bound, levels = analysis.ellipsoid(method="paper"), analysis.levels()
-    P, b = bound.P, bound.b
+    bound = analysis.ellipsoid(method="paper")
+    levels = analysis.levels()
+    P = bound.P
+    b = bound.b
     step = np.c_[plants.F, -plants.L * analysis.observer.residual_covariance**0.5, np.eye(2)]
     supply = np.diag([0, 0, *[(1 - b) / (levels.attack + levels.noise)] * 3])
     supply[:2, :2] = b * P
@@ -159,7 +163,8 @@ def test_the_paper_method_satisfies_theorem_1_as_printed(analysis):
 
 
 def test_users_can_constrain_the_problem(analysis):
-    problem, free = analysis.ellipsoid_problem(b=0.9), analysis.ellipsoid(b=0.9)
+    problem = analysis.ellipsoid_problem(b=0.9)
+    free = analysis.ellipsoid(b=0.9)
     with pytest.raises(SolverError, match="solve"):
         problem.ellipsoid()
     problem.solve(solver="cvxopt")
@@ -232,7 +237,8 @@ def test_threads_share_an_analysis(detector):
             return analysis.redesign_gain(1.7 + index / 50).ellipsoid.volume
         return analysis.ellipsoid(0.9 + index // 12 / 100, **ROUTES[index % 6]).volume
 
-    shared, alone = HiddenAttackAnalysis(detector), HiddenAttackAnalysis(detector)
+    shared = HiddenAttackAnalysis(detector)
+    alone = HiddenAttackAnalysis(detector)
     with ThreadPoolExecutor(6) as executor:
         together = list(executor.map(lambda index: work(shared, index), range(24)))
     assert_allclose(together, [work(alone, index) for index in range(24)], rtol=1e-9)

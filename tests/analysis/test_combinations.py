@@ -47,11 +47,13 @@ class AtLevel(Attack):
 @pytest.mark.parametrize("noise_set", ["ball", "covariance"])
 @pytest.mark.parametrize("kind", plants.DETECTORS)
 def test_no_attack_leaves_any_bound(kind, noise_set, of, sensors, p):
-    detector, rng = coloured_detector(kind), np.random.default_rng(0)
+    detector = coloured_detector(kind)
+    rng = np.random.default_rng(0)
     K = plants.lqr_gain(detector.observer.plant)
     options = {"noise_set": noise_set, "attacked_sensors": sensors, "controller": K}
     analysis = HiddenAttackAnalysis(detector, **options)
-    level, D = analysis.levels(p).attack, rng.normal(size=(3, 40 if sensors is None else 3))
+    level = analysis.levels(p).attack
+    D = rng.normal(size=(3, 40 if sensors is None else 3))
 
     kind_of_attack = ZeroAlarmAttack if p is None else functools.partial(AtLevel, level)
     strength = rng.uniform(0.2, 1, (40, 1)) if sensors is not None else 1
@@ -73,7 +75,8 @@ def test_no_attack_leaves_any_bound(kind, noise_set, of, sensors, p):
     assert points[1].shape[1] == worst.steps + 1
     assert D[:, 0] @ points[1][:, -1] == pytest.approx(worst.reach)
 
-    cloud, reach = np.hstack(points), analysis.reachable_set(p, of=of).support(D)
+    cloud = np.hstack(points)
+    reach = analysis.reachable_set(p, of=of).support(D)
     assert (D.T @ cloud <= reach[:, None]).all()
     assert worst.reach > (0.999 if analysis.reachable_set(p).exact else 0.2) * reach[0]
     for route in ROUTES:
@@ -158,12 +161,11 @@ def test_real_loops_are_sound_or_refused(index, features):
     extra = ["", " protected", " actuator"][index % 3]
     case = drawn_case(index, features + extra, ["chi_squared", "windowed"][index % 4 // 3])
     case = on_an_identified_model(case) if "identified" in features else case
-    analysis, limits = case.analysis(2), {"y[0]": (None, 0)}
+    analysis = case.analysis(2)
+    limits = {"y[0]": (None, 0)}
     patterns = case.patterns(2, 1, 1e-3)
-    truth, report = (
-        max(patterns) if "ranges" in features else next(patterns),
-        analysis.safety(limits, risk=1e-3),
-    )
+    truth = max(patterns) if "ranges" in features else next(patterns)
+    report = analysis.safety(limits, risk=1e-3)
     assert truth * (1 - 1e-6) <= report.reaches[0] <= 1.25 * truth
     output, alarmed = case.replayed(report.attacks[0])
     assert not alarmed

@@ -66,8 +66,8 @@ def test_areas_and_reaches(observer, rate, p, paper, lmi, minkowski, h1, h2):
     analysis = at_rate(observer, rate)
     for solver in None, "cvxopt":
         for method, area in ("paper", paper), ("lmi", lmi):
-            found = analysis.ellipsoid(p, method=method, solver=solver)
-            assert found.volume == pytest.approx(area, rel=1e-5)
+            ellipsoid = analysis.ellipsoid(p, method=method, solver=solver)
+            assert ellipsoid.volume == pytest.approx(area, rel=1e-5)
     assert analysis.ellipsoid(p, method="minkowski").volume == pytest.approx(minkowski, rel=1e-4)
     assert_allclose(analysis.reachable_set(p).support(np.eye(2)), [h1, h2], rtol=1e-6)
 

@@ -34,18 +34,19 @@ METHODS = ["paper", "lmi", "minkowski"]
 )
 def test_reference_values_and_containment(name):
     analysis = HiddenAttackAnalysis(plants.published_detector(name))
-    C, known = analysis.plant.C, plants.reference(name)
+    C = analysis.plant.C
+    known = plants.reference(name)
     D = np.c_[
         C.T / np.linalg.norm(C, axis=1),
         np.random.default_rng(0).normal(size=(C.shape[1], 10 if name in LARGE else 200)),
     ]
     reach = analysis.reachable_set().support(D)
-    found = {"noise_level": analysis.levels().noise, "support": reach[0]}
+    figures = {"noise_level": analysis.levels().noise, "support": reach[0]}
     for method in METHODS:
         bound = analysis.ellipsoid(method=method)
         assert (bound.support(D) >= reach).all()
-        found[method] = bound.mean_radius
-    assert found["minkowski"] < found["lmi"] < found["paper"]
+        figures[method] = bound.mean_radius
+    assert figures["minkowski"] < figures["lmi"] < figures["paper"]
     tolerances = {
         "noise_level": 1e-6,
         "support": 1e-6,
@@ -55,7 +56,7 @@ def test_reference_values_and_containment(name):
     }
     for key, tolerance in tolerances.items():
         if known.get(key):
-            assert found[key] == pytest.approx(known[key], rel=tolerance, abs=0)
+            assert figures[key] == pytest.approx(known[key], rel=tolerance, abs=0)
     if name in SMALL:
         assert analysis.ellipsoid(solver="cvxopt").mean_radius == pytest.approx(
             known["lmi"], rel=1e-4
@@ -65,7 +66,8 @@ def test_reference_values_and_containment(name):
 @pytest.mark.parametrize("name", SMALL + MEDIUM)
 def test_a_replayed_worst_case(name):
     detector = plants.published_detector(name)
-    analysis, d = HiddenAttackAnalysis(detector), detector.observer.plant.C[0]
+    analysis = HiddenAttackAnalysis(detector)
+    d = detector.observer.plant.C[0]
     worst = analysis.worst_case(d)
     records = worst.process_noise, worst.sensor_noise, worst.attack
     _, errors, residuals = brute_force.replay(detector.observer, *records)
@@ -93,7 +95,8 @@ def test_barely_stable_plants_get_a_sound_bound_or_a_clear_error(name):
     analysis = HiddenAttackAnalysis(plants.published_detector(name))
     # Along a left eigenvector the series is geometric.
     values, vectors = np.linalg.eig(analysis.plant.F.T)
-    pole, d = values.real.max(), vectors[:, values.real.argmax()].real
+    pole = values.real.max()
+    d = vectors[:, values.real.argmax()].real
     exact = sum(np.linalg.norm(d @ B) for B in brute_force.error_factors(analysis)) / (1 - pole)
     for method in METHODS:
         assert analysis.ellipsoid(method=method).support(d) >= exact
@@ -103,11 +106,13 @@ def test_barely_stable_plants_get_a_sound_bound_or_a_clear_error(name):
 
 @pytest.mark.parametrize("name", ["l1011_aircraft", "distillation8", "jet_engine", "satellite"])
 def test_subset_attacks_stay_inside(name):
-    detector, rng = plants.published_detector(name), np.random.default_rng(0)
+    detector = plants.published_detector(name)
+    rng = np.random.default_rng(0)
     analysis = HiddenAttackAnalysis(detector, attacked_sensors=[1], noise_set="covariance")
     strength = rng.uniform(0, 0.6, (100, 1))
     noise = [x * strength for x in brute_force.bounded_noise(analysis, "covariance", rng, 100, 300)]
-    attack, D = ZeroAlarmAttack(attacked_sensors=[1]), analysis.plant.C.T
+    attack = ZeroAlarmAttack(attacked_sensors=[1])
+    D = analysis.plant.C.T
     run = simulate(detector, attack, steps=300, trials=100, seed=0, noise=noise, from_rest=True)
     worst = analysis.worst_case(D[:, 0]).response
     assert not worst.alarms.any()
@@ -123,8 +128,8 @@ def test_what_loadmat_returns(name):
     raw = scipy.io.loadmat(plants.PUBLISHED / f"{name}.mat")
     plant = Plant.from_matrices(raw["A"], raw["B"], raw["C"], 1, 1)
     with np.load(plants.PUBLISHED / f"{name}.npz") as clean:
-        for found, key in zip((plant.F, plant.G, plant.C), "ABC", strict=True):
-            assert_allclose(found, clean[key])
+        for matrix, key in zip((plant.F, plant.G, plant.C), "ABC", strict=True):
+            assert_allclose(matrix, clean[key])
         step = float(clean["ts"])
     sampled = Plant.from_continuous(ct.ss(plant.F, plant.G, plant.C, 0), step, 1, 1)
     assert_allclose(sampled.F, plants.published_detector(name).observer.plant.F, atol=1e-9)

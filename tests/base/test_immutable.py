@@ -9,14 +9,14 @@ from reachsec.base.immutable import Immutable, cached, replaced
 
 
 def test_everything_pickles_prints_and_is_immutable(results):
-    for thing in results.values():
-        twin = pickle.loads(pickle.dumps(thing))
-        assert repr(twin) == repr(thing)
-        assert " at 0x" not in repr(thing)
-        assert len(repr(thing)) < 600
+    for result in results.values():
+        twin = pickle.loads(pickle.dumps(result))
+        assert repr(twin) == repr(result)
+        assert " at 0x" not in repr(result)
+        assert len(repr(result)) < 600
         for name in (name for name in dir(twin) if not name.startswith("_")):
             value = getattr(twin, name)
-            assert not (isinstance(value, np.ndarray) and value.flags.writeable), (thing, name)
+            assert not (isinstance(value, np.ndarray) and value.flags.writeable), (result, name)
         with pytest.raises(AttributeError):
             setattr(twin, next(iter(vars(twin))), None)
 

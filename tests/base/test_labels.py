@@ -18,7 +18,8 @@ from tests.reference.plants import detector_from_matrices, kalman_detector
 
 def test_the_labels_of_tables_name_the_operating_point_and_the_limits():
     F = pd.DataFrame([[0.9, 0.1], [0, 0.8]], ["a", "b"], ["a", "b"])
-    G, C = pd.DataFrame({"pump": [0, 1]}, ["a", "b"]), pd.DataFrame([[1, 0]], ["gauge"], ["a", "b"])
+    G = pd.DataFrame({"pump": [0, 1]}, ["a", "b"])
+    C = pd.DataFrame([[1, 0]], ["gauge"], ["a", "b"])
     point = {"a": 3, "pump": 1, "gauge": 3}
     detector = detector_from_matrices(
         F, G, C, 0.01, 0.01, operating_point=point, input_range={"pump": (-9, None)}
@@ -43,13 +44,16 @@ def test_a_series_of_variances_is_matched_by_label():
     assert rs.Plant(sys, 1, pd.Series({"b": 1, "a": 2})).sensor_noise.tolist() == [[1, 0], [0, 2]]
 
 
-STATES, SENSORS, INPUTS = ["h1", "h2", "tank.h3"], ["g1", "g2", "g3"], ["p1", "p2"]
+STATES = ["h1", "h2", "tank.h3"]
+SENSORS = ["g1", "g2", "g3"]
+INPUTS = ["p1", "p2"]
 
 
 @functools.cache
 def labelled_results(seed):
     """Results from arguments that all carry labels, in an order that the seed picks."""
-    rng, order = np.random.default_rng(0), np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
+    order = np.random.default_rng(seed)
 
     def table(values, rows, columns=None):
         if columns is None:
@@ -59,7 +63,8 @@ def labelled_results(seed):
             frame.iloc[:, order.permutation(len(columns))] if isinstance(columns[0], str) else frame
         )
 
-    base, time = plants.coupled_plant(4, 3, 3, 0.7), list(range(6))
+    base = plants.coupled_plant(4, 3, 3, 0.7)
+    time = list(range(6))
     sys = ct.ss(base.F, base.G, base.C, 0, 1, states=STATES, outputs=SENSORS, inputs=INPUTS)
     noise = table(base.process_noise, STATES, STATES), table(base.sensor_noise, SENSORS, SENSORS)
     plant = rs.Plant(
@@ -73,8 +78,10 @@ def labelled_results(seed):
     detector = rs.ChiSquaredDetector(
         observer, 0.05, residual_covariance=table(observer.residual_covariance, SENSORS, SENSORS)
     )
-    K, estimates = plants.lqr_gain(plant), np.array(observer.sys.output_labels[:3])
-    turn, swap = order.permutation(3), order.permutation(2)
+    K = plants.lqr_gain(plant)
+    estimates = np.array(observer.sys.output_labels[:3])
+    turn = order.permutation(3)
+    swap = order.permutation(2)
     controllers = (
         table(K, INPUTS, STATES),
         ct.ss(
@@ -90,7 +97,7 @@ def labelled_results(seed):
             table(K, INPUTS, STATES), filter_gain=table(rng.normal(size=(3, 3)), STATES, SENSORS)
         ),
     )
-    found = [
+    results = [
         plant.initial_covariance,
         detector.evaluate(table(rng.normal(size=(3, 6)), SENSORS, time)).statistic,
     ]
@@ -100,15 +107,16 @@ def labelled_results(seed):
             "attacked_actuators": table([1, 2], INPUTS),
         }
         analysis = rs.HiddenAttackAnalysis(detector, controller=controller, horizon=6, **options)
-        found.append(analysis.envelope(table([1, 2, 3], STATES), risk=0.01).reach)
-    d, rows = table([1, -2, 3], STATES), table(rng.normal(size=(2, 3)), ["a", "b"], STATES)
+        results.append(analysis.envelope(table([1, 2, 3], STATES), risk=0.01).reach)
+    d = table([1, -2, 3], STATES)
+    rows = table(rng.normal(size=(2, 3)), ["a", "b"], STATES)
     bound = analysis.ellipsoid(0.99)
-    found += [bound.support(d), analysis.reachable_set().support(d), analysis.worst_case(d).reach]
-    found += [np.sort(analysis.safety((rows, table([50, 90], ["a", "b"]))).margins)]
-    found += [
+    results += [bound.support(d), analysis.reachable_set().support(d), analysis.worst_case(d).reach]
+    results += [np.sort(analysis.safety((rows, table([50, 90], ["a", "b"]))).margins)]
+    results += [
         bound.contains(table(30 * rng.normal(size=(3, 6)), STATES, time)),
     ]
-    found += [rs.Ellipsoid(noise[0], d, labels=STATES).support([1, 2, 3])]
+    results += [rs.Ellipsoid(noise[0], d, labels=STATES).support([1, 2, 3])]
     given = (
         table(rng.normal(size=(3, 6)), STATES, time),
         table(rng.normal(size=(3, 6)), SENSORS, time),
@@ -117,10 +125,12 @@ def labelled_results(seed):
         rs.BiasAttack(table([1, 2, 3], SENSORS)),
         rs.ZeroAlarmAttack(table([1, 2, 3], SENSORS)),
     ):
-        found.append(rs.simulate(detector, attack, steps=6, noise=given, from_rest=True).errors)
+        results.append(rs.simulate(detector, attack, steps=6, noise=given, from_rest=True).errors)
     F = pd.DataFrame(base.F, STATES, STATES).iloc[:, order.permutation(3)]
     loose = rs.Plant.from_matrices(F, None, table(base.C, SENSORS, STATES).sort_index(), *noise)
-    return np.concatenate([np.ravel(x) for x in (*found, rs.LuenbergerObserver.kalman(loose).gain)])
+    return np.concatenate(
+        [np.ravel(x) for x in (*results, rs.LuenbergerObserver.kalman(loose).gain)]
+    )
 
 
 @given(st.integers(1, 10**6))

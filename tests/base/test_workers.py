@@ -16,7 +16,8 @@ RISK = 1e-6
 
 def test_the_choice_of_sensors_shows_a_count_without_a_total(monkeypatch):
     monkeypatch.setattr(workers, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(sys, "stderr", shown := io.StringIO())
+    shown = io.StringIO()
+    monkeypatch.setattr(sys, "stderr", shown)
     analysis = rs.HiddenAttackAnalysis(in_far_units(1), controller=np.eye(2), horizon=5)
     analysis.choose_sensors({0: (-9, 9)}, risk=RISK)
     assert "choosing sensors: 1set" in shown.getvalue()

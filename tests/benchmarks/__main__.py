@@ -40,7 +40,8 @@ TABLES = {
 
 
 def main(names):
-    if unknown := set(names) - set(TABLES):
+    unknown = set(names) - set(TABLES)
+    if unknown:
         sys.exit(f"unknown tables {sorted(unknown)}; choose from {list(TABLES)}")
     warnings.filterwarnings("ignore", "gamma=.*admits L = 0|without any attack")
     source = "published" if plants.PUBLISHED.is_dir() else "generated"

@@ -72,7 +72,7 @@ def scaling():
     yield "work", *(f"{n} states" for n in sizes), "power of n"
     watched = [generated(n) for n in sizes]
     for work in "paper", "lmi", "minkowski", "support":
-        times = [timed(one, work)[0] for one in watched]
+        times = [timed(sized_detector, work)[0] for sized_detector in watched]
         yield work, *(f"{t:.3f} s" for t in times), f"{np.log10(times[-1] / times[0]):.1f}"
 
 

@@ -34,7 +34,8 @@ def seconds(work, repeats=3):
 def generated(n, inputs=2, sensors=2, gap=1e-2):
     """A dense plant of oscillators whose decay rates run evenly in log from `gap` to 1."""
     rng = np.random.default_rng(n)
-    rates, angles = np.geomspace(gap, 1, n // 2), rng.uniform(0, np.pi, n // 2)
+    rates = np.geomspace(gap, 1, n // 2)
+    angles = rng.uniform(0, np.pi, n // 2)
     blocks = [scipy.linalg.expm([[-r, w], [-w, -r]]) for r, w in zip(rates, angles, strict=True)]
     T = np.eye(n) + 0.5 * rng.normal(size=(n, n)) / np.sqrt(n)
     A = T @ scipy.linalg.block_diag(*blocks) @ np.linalg.inv(T)

@@ -18,7 +18,9 @@ def sdp_grid():
     except ImportError:
         raise SystemExit('this table needs CVXPY: pip install ".[benchmark]"') from None
     analysis = HiddenAttackAnalysis(detector("power_plant20"))
-    F, factors, n = analysis.plant.F, brute_force.error_factors(analysis), analysis.plant.nstates
+    F = analysis.plant.F
+    factors = brute_force.error_factors(analysis)
+    n = analysis.plant.nstates
     # Clarabel fails in the plant's own units, so it gets those of the Gramian.
     basis = np.linalg.cholesky(
         scipy.linalg.solve_discrete_lyapunov(F, sum(B @ B.T for B in factors))
@@ -26,10 +28,12 @@ def sdp_grid():
     basis /= np.sqrt(1 - abs(np.linalg.eigvals(F)).max() ** 2)
     F, *factors = (np.linalg.solve(basis, M) for M in (F @ basis, *factors))
     unit = np.exp(np.log(basis.diagonal()).mean())
-    step, widths = np.hstack([F, *factors]), [B.shape[1] for B in factors]
+    step = np.hstack([F, *factors])
+    widths = [B.shape[1] for B in factors]
 
     def radius(b):
-        P, c = cp.Variable((n, n), symmetric=True), cp.Variable(2, nonneg=True)
+        P = cp.Variable((n, n), symmetric=True)
+        c = cp.Variable(2, nonneg=True)
         corner = np.zeros((n, sum(widths)))
         costs = cp.diag(np.repeat(np.eye(2), widths, axis=0) @ c)
         supply = cp.bmat([[b * P, corner], [corner.T, costs]])
@@ -45,7 +49,8 @@ def sdp_grid():
 
 def against_the_sdp():
     yield "at 20 states", "time", "mean radius", "speed-up"
-    watched, (grid, radius) = detector("power_plant20"), sdp_grid()
+    watched = detector("power_plant20")
+    (grid, radius) = sdp_grid()
     yield "CVXPY and Clarabel, 20 values of b", f"{grid:.1f} s", f"{radius:.2f}", 1
     for name, solver in ("`.ellipsoid()`", None), ('`.ellipsoid(solver="cvxopt")`', "cvxopt"):
         work = functools.partial(
@@ -86,7 +91,8 @@ def largest_redesigns():
     yield "plant", "states", "sensors", "time", "/ Lyapunov solve", "mean radius below Kalman's"
     at_the_limit = [("dense", generated(n, sensors=4000 // n)) for n in (200, 80)]
     for name, watched in ("fom", detector("fom")), *at_the_limit:
-        analysis, plant = HiddenAttackAnalysis(watched), watched.observer.plant
+        analysis = HiddenAttackAnalysis(watched)
+        plant = watched.observer.plant
         unit, _ = seconds(
             functools.partial(scipy.linalg.solve_discrete_lyapunov, plant.F, plant.process_noise)
         )

@@ -15,12 +15,12 @@ def tuning():
     for kind in "cusum", "mewma", "sensor_cusum":
         tuned = functools.partial(plants.new_detector, kind, plants.paper_observer())
         unit, _ = seconds(functools.partial(tuned, 1e-2))
-        found = [seconds(functools.partial(tuned, rate), 1) for rate in rates]
+        timings = [seconds(functools.partial(tuned, rate), 1) for rate in rates]
         yield (
             kind,
             f"{unit:.2f} s",
-            *(f"{spent / unit:.1f}" for spent, _ in found),
-            f"{found[-1][1].rate_error:.1%}",
+            *(f"{spent / unit:.1f}" for spent, _ in timings),
+            f"{timings[-1][1].rate_error:.1%}",
         )
 
 
@@ -36,7 +36,8 @@ def monitoring():
             np.arange(5000),
             rng.normal(size=(2, 5000)),
         )
-        theirs, cells = seconds(run, 1)[0] * 200, []
+        theirs = seconds(run, 1)[0] * 200
+        cells = []
         for rows in 10**6, 10**7:
             work = functools.partial(
                 detector.monitor,
@@ -49,7 +50,8 @@ def monitoring():
 
 def gaps():
     yield "100,000 rows, 4 states", "time", "/ the clean log"
-    watched, rng = plants.random_detector(0, 4, 2), np.random.default_rng(0)
+    watched = plants.random_detector(0, 4, 2)
+    rng = np.random.default_rng(0)
     clean = dict(zip(["u[0]", "u[1]", "y[0]", "y[1]"], rng.normal(size=(4, 100_000)), strict=True))
     unit, _ = seconds(functools.partial(watched.monitor, clean), 7)
     for name, lost in (

@@ -48,25 +48,33 @@ def gaps():
         "median, to the truth at 3 samples",
     )
     for features in "ranges", "ranges unstable", "ranges true protected actuator":
-        found, short = [], []
+        measured_gaps = []
+        short = []
         for seed in range(60):
             case = drawn_case(seed, features)
             report = case.analysis(40).safety({"y[0]": (None, 0)}, risk=1e-3)
-            found.append(report.reaches[0] / report.attained[0] - 1)
+            measured_gaps.append(report.reaches[0] / report.attained[0] - 1)
             if seed < 15:
                 bound = case.analysis(3).envelope("y[0]", risk=1e-3).above[-1]
                 short.append(bound / max(case.patterns(3, 1, 1e-3)) - 1)
-        yield features, f"{np.median(found):.1%}", f"{max(found):.0%}", f"{np.median(short):.1%}"
+        yield (
+            features,
+            f"{np.median(measured_gaps):.1%}",
+            f"{max(measured_gaps):.0%}",
+            f"{np.median(short):.1%}",
+        )
 
 
 def alarm_designs():
     yield "plant", "states", "verdict", "`design_alarm` / that", "reach / reach with the alarm"
     for name in "oven", "power_plant20", "jet_engine", "building", "heat", "iss":
         observer = (oven_analysis().detector if name == "oven" else detector(name)).observer
-        watched, K = rs.ChiSquaredDetector(observer, 1e-6), plants.lqr_gain(observer.plant)
+        watched = rs.ChiSquaredDetector(observer, 1e-6)
+        K = plants.lqr_gain(observer.plant)
         analysis = functools.partial(rs.HiddenAttackAnalysis, watched, controller=K)
         narrow = analysis().design_alarm({"y[0]": (None, 1e30)}, risk=RISK, false_alarm_rate=1e-6)
-        before, after = narrow.previous_report.reaches[0], narrow.report.reaches[0]
+        before = narrow.previous_report.reaches[0]
+        after = narrow.report.reaches[0]
         limits = {"y[0]": (None, (before + after) / 2)}
         unit, _ = seconds(functools.partial(printed, watched, limits, controller=K), 2)
         spent, _ = seconds(lambda a=analysis, x=limits: repr(a().design_alarm(x, risk=RISK)), 2)
@@ -82,7 +90,8 @@ def alarm_designs():
 def alarms():
     yield "power_plant20, 200 samples", "time", "Clarabel / this", "bound / Clarabel's"
     watched = detector("power_plant20")
-    plant, K = watched.observer.plant, plants.lqr_gain(watched.observer.plant)
+    plant = watched.observer.plant
+    K = plants.lqr_gain(watched.observer.plant)
     analysis = functools.partial(rs.HiddenAttackAnalysis, watched, controller=K, horizon=200)
     free = analysis().safety({"u[0]": (None, 1e30), "y[0]": (None, 1e30)}, risk=RISK).reaches
     bands = {"u[0]": (-0.3 * free[0], 0.5 * free[0]), "y[0]": (-0.2 * free[1], 0.1 * free[1])}
@@ -114,10 +123,12 @@ def small_loop(seed):
     """An analysis with some of every feature, and a limit that it crosses."""
     rng = np.random.default_rng(seed)
     features = " ".join(x for x in FEATURES if rng.random() < 0.3)
-    kind, horizon = rng.choice([*plants.BUILT_IN, *["chi_squared"] * 3]), rng.choice([None, 100])
+    kind = rng.choice([*plants.BUILT_IN, *["chi_squared"] * 3])
+    horizon = rng.choice([None, 100])
     if seed % 10 == 0:  # an offset-free loop with a protected sensor
         base = plants.random_plant(seed, 2, 2)
-        F, C = np.block([[base.F, base.G[:, :1]], [np.eye(1, 3, 2)]]), np.c_[base.C, [0, 0]]
+        F = np.block([[base.F, base.G[:, :1]], [np.eye(1, 3, 2)]])
+        C = np.c_[base.C, [0, 0]]
         plant = rs.Plant.from_matrices(F, np.r_[base.G, [[0, 0]]], C, [0.1, 0.1, 1e-3], 0.2)
         options = {"controller": np.c_[plants.lqr_gain(base), [1, 0]], "attacked_sensors": [0]}
     elif seed % 10 == 1:  # actuators alone, with slow poles

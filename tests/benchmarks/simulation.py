@@ -7,7 +7,8 @@ from reachsec import ChiSquaredDetector, ZeroAlarmAttack, simulate
 from tests.benchmarks.common import peak_megabytes, seconds
 from tests.reference import plants
 
-STEPS, TRIALS = 1000, 10_000
+STEPS = 1000
+TRIALS = 10_000
 
 
 def python_control_per_sample(detector):

@@ -15,7 +15,8 @@ def safety():
     for name in "heat", "iss", "beam":
         watched = detector(name)
         plant = watched.observer.plant
-        K, H = plants.lqr_gain(plant), np.random.default_rng(0).normal(size=(10, plant.nstates))
+        K = plants.lqr_gain(plant)
+        H = np.random.default_rng(0).normal(size=(10, plant.nstates))
 
         def judged(h, watched=watched, K=K, H=H):
             report = rs.HiddenAttackAnalysis(watched, controller=K).safety((H, h), risk=RISK)

@@ -46,7 +46,8 @@ def test_every_detector_calibrates(kind):
 
 def test_confidence_covers_as_it_says():
     detector = rs.WindowedChiSquaredDetector(WRONG, 0.03, window=6)
-    log, kept = logged(board(), 40 * 3000), []
+    log = logged(board(), 40 * 3000)
+    kept = []
     residuals = WRONG.residuals(log)
     for first in range(0, len(log), 3000):
         calibrated = detector.calibrate(log.iloc[first : first + 3000], confidence=0.9)
@@ -56,7 +57,8 @@ def test_confidence_covers_as_it_says():
 
 
 def test_a_short_log_says_how_long_it_must_be():
-    detector, log = rs.ChiSquaredDetector(WRONG, 1e-3), logged(board(), 700)
+    detector = rs.ChiSquaredDetector(WRONG, 1e-3)
+    log = logged(board(), 700)
     with pytest.raises(rs.ModelError, match="has 700 .* at least 5000"):
         detector.calibrate(log)
     with pytest.raises(rs.ModelError, match="takes 106"):

@@ -23,7 +23,8 @@ def test_simulate_monitor_and_the_system_agree():
     ]
     run = rs.simulate(detector, steps=600, seed=0, controller=PI, alarms=alarms, from_rest=True)
     assert (run.alarms == run.limit_alarms.any(0)).all()
-    u, y = run.inputs[0, 0], (run.outputs + run.sensor_noise)[0, 0]
+    u = run.inputs[0, 0]
+    y = (run.outputs + run.sensor_noise)[0, 0]
     for alarm, on in zip(alarms, run.limit_alarms[:, 0], strict=True):
         assert 10 < on.sum() < 400
         assert (alarm.monitor({"u[0]": u + 40, "y[0]": y + 180}).alarms == on).all()

@@ -37,7 +37,8 @@ def test_splitting_agrees_with_counting_on_a_coloured_residual(
     observer, kind, settings, monkeypatch
 ):
     monkeypatch.setattr(tuning, "STANDARD_ERROR", 0.025)
-    detector, source = kind(observer, **settings), AttackFreeResidual(observer)
+    detector = kind(observer, **settings)
+    source = AttackFreeResidual(observer)
     (counted,) = tuning.measure_rates([detector], source, 1e-4)
     assert 3e-5 < counted.rate < 4e-4
     assert splitting.measure_rate(detector, source).rate == pytest.approx(counted.rate, rel=0.1)

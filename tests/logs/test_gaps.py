@@ -17,7 +17,8 @@ from tests.reference.generated_logs import board, lag, lag_reach, logged, run
 
 def holed(seed, plant, rows, share):
     rng = np.random.default_rng(seed)
-    u, y = rng.normal(size=(rows, 2)), 3 * rng.normal(size=(rows, plant.noutputs))
+    u = rng.normal(size=(rows, 2))
+    y = 3 * rng.normal(size=(rows, plant.noutputs))
     y[rng.random(y.shape) < share * (np.arange(rows) % 400 < 200)[:, None]] = np.nan
     return Record(u, None, y, [slice(0, rows)], slice(None))
 
@@ -26,14 +27,17 @@ def holed(seed, plant, rows, share):
 @settings(max_examples=12)
 def test_the_likelihood_is_that_of_statsmodels(seed, n, m, share):
     plant = plants.coupled_plant(seed, n, m, 1.02 if seed % 3 == 0 and share < 0.5 else 0.9)
-    record, factor = holed(seed, plant, 700, share), physical_loop.joint_noise(plant)
+    record = holed(seed, plant, 700, share)
+    factor = physical_loop.joint_noise(plant)
     ours = Likelihood(kalman_filter(plant.realisation, factor, 1e-14), record, from_rest=True)
     # It takes no correlated noise, so the sensors' noise becomes a state.
     theirs = KalmanFilter(m, n + m, tolerance=0)
     theirs.bind(record.readings - record.inputs @ plant.D.T)
-    S, R2 = plant.cross_covariance, plant.sensor_noise
+    S = plant.cross_covariance
+    R2 = plant.sensor_noise
     fed = S @ np.linalg.inv(R2)
-    theirs["design"], theirs["selection"] = np.c_[plant.C, np.eye(m)], np.eye(n + m)
+    theirs["design"] = np.c_[plant.C, np.eye(m)]
+    theirs["selection"] = np.eye(n + m)
     theirs["transition"] = np.block([[plant.F, fed], [np.zeros((m, n + m))]])
     theirs["state_cov"] = scipy.linalg.block_diag(plant.process_noise - fed @ S.T, R2)
     theirs["state_intercept"] = np.r_[plant.G @ record.inputs.T, np.zeros((m, 700))]
@@ -45,7 +49,8 @@ def test_the_likelihood_is_that_of_statsmodels(seed, n, m, share):
 
 @pytest.mark.parametrize("share", [0, 0.3])
 def test_the_gradient_is_that_of_differences(share):
-    plant, rng = plants.coupled_plant(3, 3, 2), np.random.default_rng(0)
+    plant = plants.coupled_plant(3, 3, 2)
+    rng = np.random.default_rng(0)
     own = kalman_filter(plant.realisation, physical_loop.joint_noise(plant))
     record = holed(0, plant, 500, share)
     record = record._replace(variances=(rng.random((500, 2)) < share / 3) * 0.5)
@@ -82,13 +87,15 @@ def test_dropped_rows_do_not_bias_the_noise(hold):
 
 @pytest.mark.parametrize("kind", [*plants.BUILT_IN, "subclass"])
 def test_a_row_with_some_readings_is_tested_at_the_same_rate(kind):
-    observer, log = rs.LuenbergerObserver.kalman(board()), logged(board(), 30_000)
+    observer = rs.LuenbergerObserver.kalman(board())
+    log = logged(board(), 30_000)
     detector = (
         plants.EachSensor(observer, 0.02)
         if kind == "subclass"
         else plants.make_detector(kind, observer)
     )
-    log.iloc[:15_000, 2], log.iloc[15_000::2, 3] = np.nan, np.nan
+    log.iloc[:15_000, 2] = np.nan
+    log.iloc[15_000::2, 3] = np.nan
     assert detector.monitor(log).alarm_rate == pytest.approx(0.02, rel=0.25)
     log.iloc[200:600, 3] += 50 * 0.35
     assert detector.monitor(log).alarms[200:600].sum() > 390
@@ -103,7 +110,8 @@ def test_precise_sensors_raise_no_alarm_at_the_start():
 
 def test_glitches_are_left_out_of_fits_and_alarm_in_use():
     clean = run(lag(), 10_000)
-    log, rows = clean.copy(), [500, 2000, 2001, 7000, 9999]
+    log = clean.copy()
+    rows = [500, 2000, 2001, 7000, 9999]
     log.iloc[rows, 1] = -9999
     detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(lag()), 0.01)
     words = "'y.0.' has glitches in 5 of 10000 rows: 500, 2000 to 2001, 7000, 9999"

@@ -52,13 +52,15 @@ def test_a_real_log_of_feedback_alone_is_refused():
 
 
 def known_plant(seed):
-    rng, n = np.random.default_rng(seed), 1 + seed % 6
+    rng = np.random.default_rng(seed)
+    n = 1 + seed % 6
     m = 1 + (n > 2)
     T = np.eye(n) + 0.3 * rng.normal(size=(n, n))
     F = T @ np.diag(np.r_[0.98, rng.uniform(0.6, 0.96, n - 1)]) @ np.linalg.inv(T)
     gains = [0]
     while not 1 < gains[-1] <= gains[0] < 5:  # a loop on a gain that is nearly singular is fragile
-        G, C = 0.1 * rng.normal(size=(n, m)), rng.normal(size=(m, n))
+        G = 0.1 * rng.normal(size=(n, m))
+        C = rng.normal(size=(m, n))
         gains = scipy.linalg.svdvals(C @ np.linalg.solve(np.eye(n) - F, G))
     plant = rs.Plant.from_matrices(F, G, C, 0.002, 0.02, dt=1)
     K = np.linalg.inv(C @ np.linalg.solve(np.eye(n) - F, G))
@@ -69,16 +71,19 @@ def known_plant(seed):
 
 def reach_on(true, controller, detector, steps=3000):
     """By direct sums: forged residuals drive the model's estimate, and the true plant follows."""
-    model, L = detector.observer.plant, detector.observer.gain
+    model = detector.observer.plant
+    L = detector.observer.gain
     forged = physical_loop.root(detector.residual_covariance * detector.threshold)
     m = model.noutputs
     estimator = ct.ss(model.F, np.c_[model.G, L], model.C, np.c_[model.D, np.eye(m)], 1)
     # From the residual to the command, and on to the first true output.
     to_reading = ct.feedback(estimator, np.eye(2 * m, m) * controller)[:, m:]
     whole = true.sys[0, :] * controller * to_reading
-    row, attack = whole.C[0], 0.0
+    row = whole.C[0]
+    attack = 0.0
     for _ in range(steps):
-        attack, row = attack + np.linalg.norm(row @ whole.B @ forged), row @ whole.A
+        attack = attack + np.linalg.norm(row @ whole.B @ forged)
+        row = row @ whole.A
     spread = scipy.linalg.solve_discrete_lyapunov(true.F, true.process_noise)
     return attack + scipy.stats.norm.isf(1e-6) * np.sqrt(true.C[0] @ spread @ true.C[0])
 
@@ -115,8 +120,8 @@ def test_awkward_dynamics(denominator, feedback):
     sys = ct.ss(ct.tf([0.1], denominator, 1))
     true = rs.Plant(sys, 0.01 * sys.B @ sys.B.T, 0.01)
     log = run(true, 4000, hold=60, feedback=feedback and np.array([[feedback]]))
-    found, wanted = (step_response(x, 40) for x in (identified(true, log), true))
-    assert_allclose(found, wanted, atol=0.05 * wanted.max())
+    fitted_step, wanted = (step_response(x, 40) for x in (identified(true, log), true))
+    assert_allclose(fitted_step, wanted, atol=0.05 * wanted.max())
 
 
 def test_an_order_too_low_for_the_dead_time_is_named():
@@ -127,34 +132,37 @@ def test_an_order_too_low_for_the_dead_time_is_named():
 
 def test_a_plant_with_no_inputs():
     true = rs.Plant.from_matrices([[0.9, 0.3], [-0.3, 0.9]], None, [[1, 0]], 0.1, 0.05, dt=0.5)
-    found = rs.Plant.identify(run(true, 4000), None, "y[0]")
-    assert (found.nstates, found.ninputs, found.dt) == (2, 0, 0.5)
-    assert_allclose(np.poly(found.F), np.poly(true.F), atol=0.02)
+    model = rs.Plant.identify(run(true, 4000), None, "y[0]")
+    assert (model.nstates, model.ninputs, model.dt) == (2, 0, 0.5)
+    assert_allclose(np.poly(model.F), np.poly(true.F), atol=0.02)
 
 
 @given(st.integers(0, 10**6))
 @settings(max_examples=3)
 def test_units_and_offsets_do_not_matter(seed):
-    true, rng = known_plant(2)[0], np.random.default_rng(seed)
-    log, units = run(true, 1500, seed), 10 ** rng.uniform(-6, 6, 4)
-    one, other = (identified(true, x, 3) for x in (log, (log + 300) * units))
-    expected = step_response(one) * (units[2:, None] / units[:2])[..., None]
-    assert_allclose(step_response(other), expected, rtol=1e-3)
-    assert other.operating_point["y[1]"] == pytest.approx(
+    true = known_plant(2)[0]
+    rng = np.random.default_rng(seed)
+    log = run(true, 1500, seed)
+    units = 10 ** rng.uniform(-6, 6, 4)
+    original, rescaled = (identified(true, x, 3) for x in (log, (log + 300) * units))
+    expected = step_response(original) * (units[2:, None] / units[:2])[..., None]
+    assert_allclose(step_response(rescaled), expected, rtol=1e-3)
+    assert rescaled.operating_point["y[1]"] == pytest.approx(
         (log["y[1]"].mean() + 300) * units[3], rel=1e-4
     )
 
 
 def test_the_given_point_and_ranges_are_kept():
     true = run(lag(), 2000)
-    point, ranges = {"u[0]": 0, "y[0]": 0}, {"u[0]": (-5, 5)}
-    found = identified(
+    point = {"u[0]": 0, "y[0]": 0}
+    ranges = {"u[0]": (-5, 5)}
+    model = identified(
         lag(), true.assign(**{"u[0]": 3 * true["u[0]"]}), operating_point=point, input_range=ranges
     )
-    assert found.input_range == ranges
-    assert found.state_labels == ["z[0]"]  # or a true plant's x[0] would be taken for it
-    assert found.operating_point.items() >= point.items()
-    assert found.sys.dcgain() == pytest.approx(2, rel=0.03)
+    assert model.input_range == ranges
+    assert model.state_labels == ["z[0]"]  # or a true plant's x[0] would be taken for it
+    assert model.operating_point.items() >= point.items()
+    assert model.sys.dcgain() == pytest.approx(2, rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -178,7 +186,8 @@ def test_a_model_that_explains_little_is_named():
 
 
 def test_diagnose_tells_a_wrong_model_from_wrong_noise():
-    log, kalman = run(lag(), 4000), rs.LuenbergerObserver.kalman
+    log = run(lag(), 4000)
+    kalman = rs.LuenbergerObserver.kalman
     noise = kalman(lag(1e-5)).diagnose(log)
     assert "fit_noise" in noise.advice[0]
     assert noise.simulation_fit[0] > 0.9

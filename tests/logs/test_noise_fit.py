@@ -37,7 +37,8 @@ def test_fit_noise_recovers_the_residual_covariance(guess):
         )
     else:
         wrong = board(*guess)
-    fitted, best = wrong.fit_noise(log), rs.LuenbergerObserver.kalman(true)
+    fitted = wrong.fit_noise(log)
+    best = rs.LuenbergerObserver.kalman(true)
     assert fitted.operating_point == true.operating_point
     assert_allclose(
         rs.LuenbergerObserver.kalman(fitted).residual_covariance,

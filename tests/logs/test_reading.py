@@ -39,7 +39,8 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_result_on_its_own_stamps(form):
-    detector, log = rs.CusumDetector(OBSERVER, 0.01, bias=3), FORMS[form]
+    detector = rs.CusumDetector(OBSERVER, 0.01, bias=3)
+    log = FORMS[form]
     response = detector.monitor(log)
     assert_allclose(response.statistic, detector.monitor(LOG).statistic)
     assert list(response.time) == list(log.index) == list(response.to_pandas()["time"])
@@ -102,12 +103,15 @@ def test_no_alarms_come_from_the_start_or_from_gaps(gain):
     observer = (
         OBSERVER if gain == "kalman" else rs.LuenbergerObserver.place(board(), [0.5, 0.6, 0.9])
     )
-    detector, after = rs.ChiSquaredDetector(observer, 0.01), []
+    detector = rs.ChiSquaredDetector(observer, 0.01)
+    after = []
     for seed in range(40):
         log = logged(board(), 260, seed, start=300.0)
-        log.iloc[60:90, 2:], log.iloc[120:125, 3] = np.nan, np.nan
+        log.iloc[60:90, 2:] = np.nan
+        log.iloc[120:125, 3] = np.nan
         log = log.drop(log.index[170:215])
-        response, residuals = detector.monitor(log), observer.residuals(log)
+        response = detector.monitor(log)
+        residuals = observer.residuals(log)
         assert (np.isnan(residuals) == log[["T1", "T2"]].isna().T).all(axis=None)
         assert not response.alarms[np.isnan(residuals).all(0)].any()
         after.append(response.alarms[np.r_[0:8, 90:98, 125:133, 170:178]])

@@ -14,7 +14,8 @@ from tests.reference.controllers import reach_under
 from tests.reference.plants import detector_from_matrices
 
 Z = ct.tf([1, 0], 1, 1)
-PI, DERIVATIVE = 2 + 0.1 * Z / (Z - 1), 0.5 * (Z - 1) / (Z - 0.3)
+PI = 2 + 0.1 * Z / (Z - 1)
+DERIVATIVE = 0.5 * (Z - 1) / (Z - 0.3)
 LAG = detector_from_matrices(0.97, 0.06, 1, 0.002, 0.03, dt=1)
 
 
@@ -39,18 +40,22 @@ def test_two_degrees_of_freedom():
     assert analysis.reachable_set(0.99, of="state").support([1]) == pytest.approx(7.70547, rel=1e-5)
 
 
-seeds, exponents = st.integers(0, 10**6), st.integers(-6, 6)
+seeds = st.integers(0, 10**6)
+exponents = st.integers(-6, 6)
 
 
 @settings(max_examples=12)
 @given(seeds, exponents, exponents, st.booleans(), st.sampled_from([None, [0]]))
 def test_every_way_to_write_a_controller_gives_one_answer(seed, into, out, integrating, attacked):
-    rng, u, y = np.random.default_rng(seed), 10.0**into, 10.0**out
+    rng = np.random.default_rng(seed)
+    u = 10.0**into
+    y = 10.0**out
     F = 1.0 if integrating else 0.97
     detector = detector_from_matrices(F, 0.06 / u, [[y], [y]], 0.002, 0.03 * y**2, dt=1)
     pi = (rng.uniform(1, 3) + rng.uniform(0.02, 0.1) * Z / (Z - 1)) * u / y
     lead = rng.uniform(0.1, 0.5) * (Z - 1) / (Z - rng.uniform(0, 0.5))
-    cancelling = (Z - (pole := rng.choice([0.995, 1.0, 1.3]))) / (Z - pole)
+    pole = rng.choice([0.995, 1.0, 1.3])
+    cancelling = (Z - pole) / (Z - pole)
     plain = pi * (1 + lead)
     forms = [
         pi + pi * lead,
@@ -72,18 +77,20 @@ def test_every_way_to_write_a_controller_gives_one_answer(seed, into, out, integ
         "attacked_sensors": attacked,
         "horizon": 40 if integrating and not attacked else None,
     }
-    found = []
+    results = []
     for controller in forms:
         analysis = rs.HiddenAttackAnalysis(
             detector, controller=controller, noise_set="covariance", **options
         )
-        found.append(
+        results.append(
             [
                 analysis.reachable_set(of="state").support([1]),
                 analysis.ellipsoid(of="state").mean_radius,
             ]
         )
-    np.testing.assert_allclose(found, [found[0]] * len(found), rtol=3e-3 if attacked else 1e-5)
+    np.testing.assert_allclose(
+        results, [results[0]] * len(results), rtol=3e-3 if attacked else 1e-5
+    )
 
 
 def test_an_unstable_mode_that_is_excited_is_refused_even_if_it_cancels():
@@ -134,13 +141,13 @@ def test_python_controls_own_state_feedback(observer):
         rs.Controller(sys, references=["xd", "ud"]),
         rs.Controller.state_feedback(K, integral_action=plants.C),
     )
-    one, other = (
+    first, second = (
         rs.HiddenAttackAnalysis(rs.ChiSquaredDetector(observer, 0.01), controller=x).ellipsoid(
             of="state"
         )
         for x in controllers
     )
-    assert_allclose(one.shape_matrix, other.shape_matrix, rtol=1e-6)
+    assert_allclose(first.shape_matrix, second.shape_matrix, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

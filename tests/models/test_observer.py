@@ -44,7 +44,8 @@ def test_kalman_with_singular_noise():
 
 @given(*sizes)
 def test_no_nearby_gain_beats_the_least_gamma(seed, n, m):
-    plant, rng = plants.random_plant(seed, n, m), np.random.default_rng(seed)
+    plant = plants.random_plant(seed, n, m)
+    rng = np.random.default_rng(seed)
     best = LuenbergerObserver.hinf(plant)
     assert best.hinf_norm == pytest.approx(brute_force.noise_norm(plant, best.gain, 100), rel=1e-6)
     for _ in range(5):
@@ -83,7 +84,8 @@ def test_sys_interconnects_with_the_users_plant(dt):
     loop = ct.interconnect(
         [sys, observer.sys], inplist="pump", outlist=["r_level", "xhat_a", "xhat_b"]
     )
-    time, pump = np.arange(30) * float(dt), np.random.default_rng(0).normal(size=30)
+    time = np.arange(30) * float(dt)
+    pump = np.random.default_rng(0).normal(size=30)
     residual = ct.forced_response(loop, time, pump, [1, 2, 0, 0]).outputs[0]
     assert_allclose(
         residual, ct.initial_response(observer.error_sys, time, [1, 2]).outputs[2], atol=1e-12
@@ -93,8 +95,8 @@ def test_sys_interconnects_with_the_users_plant(dt):
 def test_error_sys_matches_the_wired_loop(observer):
     eta, v1, v2, delta = inputs = np.random.default_rng(0).normal(size=(4, 40))
     _, errors, residuals = brute_force.replay(observer, np.array([v1, v2]), eta, delta)
-    found = ct.forced_response(observer.error_sys, np.arange(40), inputs).outputs
-    assert_allclose(found, np.vstack([errors, residuals]), atol=1e-12)
+    outputs = ct.forced_response(observer.error_sys, np.arange(40), inputs).outputs
+    assert_allclose(outputs, np.vstack([errors, residuals]), atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -27,9 +27,9 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_any_array_form_becomes_float64(form):
     plant = Plant.from_matrices(*map(form, (F, G, C, R1, np.eye(1))))
-    for found, expected in (plant.F, F), (plant.G, G), (plant.process_noise, R1):
-        assert (type(found), found.dtype) == (np.ndarray, np.float64)
-        assert_allclose(found, expected, rtol=1e-6)
+    for actual, expected in (plant.F, F), (plant.G, G), (plant.process_noise, R1):
+        assert (type(actual), actual.dtype) == (np.ndarray, np.float64)
+        assert_allclose(actual, expected, rtol=1e-6)
 
 
 def test_small_integers_do_not_wrap_around():
@@ -84,22 +84,25 @@ def test_a_transfer_function_keeps_its_response():
 
 
 def test_nothing_that_the_user_holds_can_change_a_plant():
-    sys, noise = ct.ss(F, G, C, 0, True), R1.copy()
+    sys = ct.ss(F, G, C, 0, True)
+    noise = R1.copy()
     plant = Plant(sys, noise, 1)
     sys.A[0, 0] = noise[0, 0] = 9
     plant.sys.A[0, 0] = 9
     assert (plant.F[0, 0], plant.sys.A[0, 0], plant.process_noise[0, 0]) == (0.84, 0.84, 0.45)
-    for one in plant, pickle.loads(pickle.dumps(plant)):
+    for version in plant, pickle.loads(pickle.dumps(plant)):
         with pytest.raises(ValueError, match="read-only"):
-            one.F[0, 0] = 1
+            version.F[0, 0] = 1
         with pytest.raises(AttributeError, match="immutable"):
-            one.F = F
+            version.F = F
 
 
 def test_continuous_noise_is_sampled_exactly():
-    A, intensity = np.array([[0, 1], [-4, -0.5]]), np.array([[0.2, 0.1], [0.1, 3]])
+    A = np.array([[0, 1], [-4, -0.5]])
+    intensity = np.array([[0.2, 0.1], [0.1, 3]])
     sys = ct.ss(A, [[0], [1]], C, 0)
-    plant, held = Plant.from_continuous(sys, 0.7, intensity, 1), ct.c2d(sys, 0.7)
+    plant = Plant.from_continuous(sys, 0.7, intensity, 1)
+    held = ct.c2d(sys, 0.7)
     integral, _ = scipy.integrate.quad_vec(
         lambda t: scipy.linalg.expm(A * t) @ intensity @ scipy.linalg.expm(A.T * t), 0, 0.7
     )

@@ -44,8 +44,8 @@ def test_transfer_matrices_need_no_slycot(numerators, denominators, states):
 
 def test_scipys_systems():
     discrete = scipy.signal.dlti([1], [1, -0.5], dt=0.1)
-    for one in discrete, discrete.to_ss(), discrete.to_zpk():
-        assert (rs.Plant(one, 1, 1).F.item(), rs.Plant(one, 1, 1).dt) == (0.5, 0.1)
+    for form in discrete, discrete.to_ss(), discrete.to_zpk():
+        assert (rs.Plant(form, 1, 1).F.item(), rs.Plant(form, 1, 1).dt) == (0.5, 0.1)
     assert rs.Plant.from_continuous(
         scipy.signal.lti([1], [1, 2]), 0.5, 1, 1
     ).F.item() == pytest.approx(np.exp(-1))

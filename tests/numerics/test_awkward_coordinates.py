@@ -76,9 +76,11 @@ def awkward_case(seed, discrete):
     order = rng.integers(1, 11)
     delay = rng.integers(0, order) * (rng.random() < 0.5)
     rates = np.r_[1, 10 ** rng.uniform(0, rng.choice([0.3, 2, 4]), order - delay - 1)]
-    sys, dt = ct.tf(np.prod(rates), np.poly(-rates)), 10 ** rng.uniform(-4, 0)
+    sys = ct.tf(np.prod(rates), np.poly(-rates))
+    dt = 10 ** rng.uniform(-4, 0)
     sys = sys * ct.tf(*ct.pade(10 ** rng.uniform(-3, 0), int(delay))) if delay else sys
-    first, den = np.eye(order)[0], sys.den[0][0] / sys.den[0][0][0]
+    first = np.eye(order)[0]
+    den = sys.den[0][0] / sys.den[0][0][0]
     try:
         if discrete:
             plant = rs.Plant(ct.c2d(sys, dt), first, 0.01)
@@ -93,9 +95,11 @@ def awkward_case(seed, discrete):
         F, R1 = high_precision.sampled(
             np.vstack([-den[1:], np.eye(order)[:-1]]), np.diag(first), dt
         )
-    C, R2 = exact(plant.C), plant.sensor_noise.item()
+    C = exact(plant.C)
+    R2 = plant.sensor_noise.item()
     # The bound is for the gain that the observer holds, which is Kalman's but for rounding.
-    L, best = exact(observer.gain), high_precision.kalman_gain(F, C, R1, R2)
+    L = exact(observer.gain)
+    best = high_precision.kalman_gain(F, C, R1, R2)
     variances = (float(high_precision.residual_variance(F, C, gain, R1, R2)) for gain in (L, best))
     assert next(variances) == pytest.approx(next(variances), rel=1e-8)
     ball = exact(np.eye(order) * analysis.levels().noise ** 0.5)

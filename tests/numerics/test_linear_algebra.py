@@ -17,7 +17,8 @@ seeds = st.integers(0, 10**6)
 @given(seeds, st.integers(1, 8), st.floats(0.1, 0.999))
 def test_lyapunov_agrees_with_scipy_in_any_units(seed, n, radius):
     plant = plants.random_plant(seed, n, 1, radius)
-    A, W = plant.F, plant.process_noise
+    A = plant.F
+    W = plant.process_noise
     s = 10 ** np.random.default_rng(seed).uniform(-6, 6, (n, 1))
     X = solve_lyapunov(A * s / s.T, W * s * s.T) / s / s.T
     assert_allclose(X, scipy.linalg.solve_discrete_lyapunov(A, W), rtol=1e-7, atol=1e-8 * X.max())
@@ -62,7 +63,8 @@ def test_hinf_norm_agrees_with_a_sweep_and_is_never_below_it(seed, n, m, radius)
 @given(seeds, st.integers(1, 6), st.integers(0, 6))
 def test_factors_keep_rank_and_small_entries(seed, n, rank):
     rng = np.random.default_rng(seed)
-    s, B = 10 ** rng.uniform(-6, 6, (n, 1)), rng.normal(size=(n, min(rank, n)))
+    s = 10 ** rng.uniform(-6, 6, (n, 1))
+    B = rng.normal(size=(n, min(rank, n)))
     factor = psd_factor(B @ B.T * s * s.T) / s
     assert factor.shape == B.shape
     assert_allclose(factor @ factor.T, B @ B.T, atol=1e-12)

@@ -24,7 +24,8 @@ def test_equal_weights_give_the_chi_squared_quantile_rounded_up(rank, share):
 
 @given(st.floats(-12, -0.1), st.floats(1e-9, 0.99))
 def test_weights_of_any_spread_match_two_exponentials(log_ratio, share):
-    a, b = 1.0, 10**log_ratio
+    a = 1.0
+    b = 10**log_ratio
     x = level_exceeded(np.array([a, a, b, b]), share)
     tail = (a * np.exp(-x / (2 * a)) - b * np.exp(-x / (2 * b))) / (a - b)
     assert tail == pytest.approx(share, rel=1e-7)

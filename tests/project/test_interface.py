@@ -18,15 +18,15 @@ def inherited_from_picos(kind, name):
 
 def public_callables():
     for name in rs.__all__:
-        thing = getattr(rs, name)
-        if inspect.isfunction(thing):
-            yield thing
-        elif not issubclass(thing, Exception):
-            for method, function in inspect.getmembers(thing, callable):
-                if not (method.startswith("_") or inherited_from_picos(thing, method)):
+        public = getattr(rs, name)
+        if inspect.isfunction(public):
+            yield public
+        elif not issubclass(public, Exception):
+            for method, function in inspect.getmembers(public, callable):
+                if not (method.startswith("_") or inherited_from_picos(public, method)):
                     yield function
-            if "Parameters" in thing.__doc__:
-                yield thing
+            if "Parameters" in public.__doc__:
+                yield public
 
 
 def test_the_problems_keep_their_documented_paths():
@@ -67,7 +67,9 @@ def test_importing_changes_nothing_and_analysis_needs_no_picos():
 
 
 def test_no_warning_filter_is_ever_touched(analysis):
-    filters, seen, done = warnings.filters, set(), threading.Event()
+    filters = warnings.filters
+    seen = set()
+    done = threading.Event()
 
     def watch():
         while not done.wait(1e-4):

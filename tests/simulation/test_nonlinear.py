@@ -39,7 +39,9 @@ def test_a_worst_case_stays_silent_and_the_plant_follows_its_equations(dt, state
     run = rs.simulate(DETECTOR, ATTACK, steps=31, true_plant=tank(dt, states), noise=noise)
     assert not run.alarms.any()
     assert_allclose(run.inputs, ATTACK.response.inputs, atol=1e-9)
-    x, u, v = 4 + run.states[0, 0], 1 + run.inputs[0, 0, :-1], ATTACK.process_noise[0, :-1]
+    x = 4 + run.states[0, 0]
+    u = 1 + run.inputs[0, 0, :-1]
+    v = ATTACK.process_noise[0, :-1]
     following = x[:-1] + 0.5 * (u - 0.5 * np.sqrt(x[:-1]))
     if not dt:
         solved = scipy.integrate.solve_ivp(

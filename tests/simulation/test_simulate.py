@@ -36,7 +36,8 @@ def test_trajectories_are_python_controls(control, attack):
     options = {"controller": controller, "from_rest": control == "dynamic"}
     run = simulate(detector, attack, steps=80, trials=3, seed=0, **options)
     inputs = run.process_noise[:, 1], run.sensor_noise[:, 1], run.attacks[:, 1]
-    x, e = run.states[:, 1], run.errors[:, 1]
+    x = run.states[:, 1]
+    e = run.errors[:, 1]
     expected = brute_force.replay(observer, *inputs, controller, x[:, 0], x[:, 0] - e[:, 0])
     assert_allclose(np.vstack([x, e, run.residuals[:, 1]]), np.vstack(expected), atol=1e-9)
     assert_array_equal(run.alarms, detector.evaluate(run.residuals).alarms)
@@ -72,7 +73,8 @@ def test_a_seed_fixes_the_noise_whatever_the_attack(detector):
 
 
 def test_summaries_are_those_of_the_record(detector):
-    attack, options = BiasAttack(9, start=30), {"steps": 70, "trials": 2600, "seed": 1}
+    attack = BiasAttack(9, start=30)
+    options = {"steps": 70, "trials": 2600, "seed": 1}
     full, brief = (simulate(detector, attack, record=keep, **options) for keep in (True, False))
     assert brief.alarm_rate == full.alarms.mean()
     assert brief.attack_alarm_rate == full.alarms[:, 30:].mean()

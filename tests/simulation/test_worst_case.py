@@ -19,10 +19,12 @@ def controllers(plant):
 @pytest.mark.parametrize("kind", ["chi_squared", "mewma"])
 @pytest.mark.parametrize("control", ["none", "gain", "dynamic"])
 def test_a_replayed_worst_case_reaches_the_support_without_an_alarm(of, kind, control):
-    detector, d = plants.random_detector(1, 4, 2, kind=kind), np.array([1, -2, 0.5, 0])
+    detector = plants.random_detector(1, 4, 2, kind=kind)
+    d = np.array([1, -2, 0.5, 0])
     controller = controllers(detector.observer.plant)[control]
     analysis = HiddenAttackAnalysis(detector, controller=controller)
-    worst, support = analysis.worst_case(d, of=of), analysis.reachable_set(of=of).support(d)
+    worst = analysis.worst_case(d, of=of)
+    support = analysis.reachable_set(of=of).support(d)
     records = worst.process_noise, worst.sensor_noise, worst.attack
     states, errors, residuals = brute_force.replay(detector.observer, *records, controller)
     assert not detector.evaluate(residuals).alarms.any()

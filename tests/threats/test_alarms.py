@@ -39,7 +39,8 @@ def test_the_ovens_reach_under_an_alarm(levels, horizon, true, expected):
 def test_bound_and_attack_meet_the_cone_program(kind, seed, sign, power):
     features = ["", "protected true", "actuator unstable", "protected actuator"][seed % 4]
     plain, case = (drawn_case(seed, "alarms " + features, kind, x) for x in (1.0, 10.0**power))
-    truth, analysis = 10.0**power * next(plain.patterns(15, sign, 1e-3)), case.analysis(15)
+    truth = 10.0**power * next(plain.patterns(15, sign, 1e-3))
+    analysis = case.analysis(15)
     envelope = analysis.envelope("y[0]", risk=1e-3)
     assert (
         truth * (1 - 1e-5) <= (envelope.above if sign > 0 else envelope.below)[-1] <= 1.01 * truth

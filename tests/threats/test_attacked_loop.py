@@ -19,7 +19,8 @@ from tests.reference.plants import covariance_analysis
 @given(seed=st.integers(0, 10**6), n=st.integers(2, 4), m=st.integers(1, 2))
 def test_every_reach_is_that_of_the_wired_loop(kind, seed, n, m):
     detector, controller, loop = coupled_loop(kind, seed, n, m)
-    slowest, plant = abs(np.linalg.eigvals(loop.A)).max(), detector.observer.plant
+    slowest = abs(np.linalg.eigvals(loop.A)).max()
+    plant = detector.observer.plant
     if slowest > 1:
         with pytest.raises(rs.ModelError, match="leaves the loop unstable"):
             rs.HiddenAttackAnalysis(detector, controller=controller)
@@ -199,7 +200,8 @@ def test_state_support_is_that_of_the_wired_loop(kind, seed, n, m):
     detector = plants.random_detector(seed, n, m)
     controller = controllers(detector.observer.plant)[kind]
     analysis = HiddenAttackAnalysis(detector, controller=controller)
-    loop, levels = brute_force.attacked_loop(detector.observer, controller), analysis.levels()
+    loop = brute_force.attacked_loop(detector.observer, controller)
+    levels = analysis.levels()
     # The attacker picks δ so that the last m outputs, the residual, are what it wants.
     B = loop.B[:, -m:]
     attack = B @ np.linalg.cholesky(detector.residual_covariance) * levels.attack**0.5

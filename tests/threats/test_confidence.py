@@ -13,7 +13,9 @@ class Bursts(Attack):
     """Keeps the mean of |ζ|² at `mean` at every step, but spends it all in a few trials."""
 
     def __init__(self, share, mean, signs):
-        self.share, self.mean, self.signs = share, mean, signs
+        self.share = share
+        self.mean = mean
+        self.signs = signs
 
     def inject(self, step):
         if "chosen" not in step.memory:
@@ -25,7 +27,8 @@ class Bursts(Attack):
 @pytest.mark.parametrize("of", ["error", "state"])
 @pytest.mark.parametrize("kind", ["zero_alarm", "moments"])
 def test_confidence_regions_cover_the_strongest_attacks(detector, of, kind):
-    p, K = 0.9, plants.lqr_gain(detector.observer.plant)
+    p = 0.9
+    K = plants.lqr_gain(detector.observer.plant)
     analysis = HiddenAttackAnalysis(detector, controller=K)
     region = analysis.confidence_region(p, attack=kind, of=of)
     # Aim where the reachable set comes nearest to the region's edge.

@@ -36,13 +36,16 @@ def test_the_longest_horizon_is_answered_or_refused_within_3_gb():
 @pytest.mark.parametrize("radius", [0.6, 1.0, 1.2])
 @pytest.mark.parametrize("of", ["error", "state"])
 def test_every_method_has_a_horizon(radius, of):
-    detector, steps = plants.random_detector(3, 3, 2, radius), 14
-    plant, D = detector.observer.plant, np.random.default_rng(0).normal(size=(3, 12))
+    detector = plants.random_detector(3, 3, 2, radius)
+    steps = 14
+    plant = detector.observer.plant
+    D = np.random.default_rng(0).normal(size=(3, 12))
     K = plants.lqr_gain(plant)
     analysis = rs.HiddenAttackAnalysis(
         detector, controller=K, horizon=steps, noise_set="covariance"
     )
-    loop, signal = physical_loop.wired(detector.observer, K), "e" if of == "error" else "x"
+    loop = physical_loop.wired(detector.observer, K)
+    signal = "e" if of == "error" else "x"
     expected = [physical_loop.summed(loop, plant, 0.05, signal, d, steps, p=0.95)[-1] for d in D.T]
     assert_allclose(analysis.reachable_set(of=of).support(D), expected, rtol=1e-7)
     assert analysis.reachable_set(of=of).exact

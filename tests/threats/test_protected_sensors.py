@@ -25,8 +25,10 @@ seeds = st.integers(0, 10**6)
 @settings(max_examples=12)
 @given(seeds, st.integers(2, 5), st.integers(2, 3))
 def test_subsets_hold_their_attacks_and_never_exceed_all_sensors(seed, n, m):
-    detector, rng = plants.random_detector(seed, n, m), np.random.default_rng(seed)
-    D, whole = rng.normal(size=(n, 4)), HiddenAttackAnalysis(detector)
+    detector = plants.random_detector(seed, n, m)
+    rng = np.random.default_rng(seed)
+    D = rng.normal(size=(n, 4))
+    whole = HiddenAttackAnalysis(detector)
     named = HiddenAttackAnalysis(detector, attacked_sensors=[f"y[{i}]" for i in range(m)][::-1])
     assert named.ellipsoid().volume == whole.ellipsoid().volume
     for sensors in [], [0], list(range(1, m)):
@@ -44,29 +46,36 @@ def test_subsets_hold_their_attacks_and_never_exceed_all_sensors(seed, n, m):
 def test_a_subset_is_within_the_dynamics_that_ignore_the_protected_residual():
     detector = plants.random_detector(4, 3, 3)
     analysis = HiddenAttackAnalysis(detector, attacked_sensors=[1])
-    plant, L, levels = analysis.plant, detector.observer.gain, analysis.levels()
-    pick, precision = np.eye(3)[:, [1]], np.linalg.inv(detector.residual_covariance)
+    plant = analysis.plant
+    L = detector.observer.gain
+    levels = analysis.levels()
+    pick = np.eye(3)[:, [1]]
+    precision = np.linalg.inv(detector.residual_covariance)
     rest = np.eye(3) - pick @ pick.T @ precision / precision[1, 1]
     attack = L @ pick * (levels.attack / precision[1, 1]) ** 0.5
     factors = [attack, np.eye(3) * levels.noise**0.5, L @ rest * levels.sensor_noise**0.5]
     expected = brute_force.brute_support(plant.F - L @ rest @ plant.C, factors, np.eye(3))
     whole = HiddenAttackAnalysis(detector).reachable_set().support(np.eye(3))
     assert (expected < whole).any()
-    found = analysis.reachable_set().support(np.eye(3))
-    assert (found <= np.minimum(expected, whole) * (1 + 1e-6)).all()
-    assert_allclose([analysis.worst_case(d).reach for d in np.eye(3)], found, rtol=0.01)
+    supports = analysis.reachable_set().support(np.eye(3))
+    assert (supports <= np.minimum(expected, whole) * (1 + 1e-6)).all()
+    assert_allclose([analysis.worst_case(d).reach for d in np.eye(3)], supports, rtol=0.01)
 
 
 def test_a_subsets_worst_case_is_the_optimum_of_its_cone_program():
     analysis = HiddenAttackAnalysis(plants.random_detector(4, 2, 2), attacked_sensors=[0])
-    plant, levels, steps = analysis.plant, analysis.levels(), 8
+    plant = analysis.plant
+    levels = analysis.levels()
+    steps = 8
     root = np.linalg.cholesky(analysis.detector.residual_covariance)
     F, B, R, C = map(
         picos.Constant, (plant.F, analysis.observer.gain @ root, root[1:], plant.C[1:])
     )
-    problem, e = picos.Problem(), picos.Constant([0.0, 0.0])
+    problem = picos.Problem()
+    e = picos.Constant([0.0, 0.0])
     for k in range(steps + 1):
-        zeta, v = picos.RealVariable(f"zeta{k}", 2), picos.RealVariable(f"v{k}", 2)
+        zeta = picos.RealVariable(f"zeta{k}", 2)
+        v = picos.RealVariable(f"v{k}", 2)
         problem.add_constraint(abs(zeta) <= levels.attack**0.5)
         problem.add_constraint(abs(v) <= levels.noise**0.5)
         problem.add_constraint(abs(R * zeta - C * e) <= levels.sensor_noise**0.5)

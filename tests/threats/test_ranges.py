@@ -57,7 +57,8 @@ def test_the_heaters_that_saturate():
     report = analysis.safety(HOT | {"Q1": (0, 100)}, risk=RISK)
     assert report.verdicts == ("shown unsafe", "safe", "safe", "safe")
     levels = np.array([54.736, 47.904])
-    bounds, attained = report.reaches[:2] - levels, report.attained[:2] - levels
+    bounds = report.reaches[:2] - levels
+    attained = report.attained[:2] - levels
     assert (bounds >= [17.2858, 15.0059]).all()
     assert (bounds <= 1.02 * attained).all()
     run = report.attacks[0].response
@@ -76,8 +77,8 @@ def test_the_heaters_that_saturate():
 def test_the_ovens_ranges(ends, side, attack):
     analysis = oven_analysis(ends, horizon=100)
     assert attack * (1 - 1e-4) <= reach(analysis, "y[0]", side) <= 1.04 * attack
-    found = analysis.worst_case([side], of="state", risk=RISK)
-    assert found.reach == pytest.approx(attack, rel=2e-3)
+    witness = analysis.worst_case([side], of="state", risk=RISK)
+    assert witness.reach == pytest.approx(attack, rel=2e-3)
     envelope = analysis.envelope("y[0]", risk=RISK)
     assert envelope.above[-1] < 4.7
     assert (envelope.below[-1] > 5.6) == (side < 0)
@@ -119,15 +120,13 @@ def test_no_clipped_attack_passes_the_bound(features, seed, sign, power):
     analysis = case.analysis(30)
     envelope = analysis.envelope("y[0]", risk=1e-3, steps=2)
     best = 10.0**power * max(plain.patterns(2, sign, 1e-3))
-    assert (
-        0.7 * (bound := (envelope.above if sign > 0 else envelope.below)[-1])
-        < best
-        <= bound * (1 + 1e-6)
-    )
+    bound = envelope.above[-1] if sign > 0 else envelope.below[-1]
+    assert 0.7 * bound < best <= bound * (1 + 1e-6)
     report = analysis.safety({"y[0]": (None, 0) if sign > 0 else (0, None)}, risk=1e-3)
-    output, alarmed = case.replayed(attack := report.attacks[0])
+    attack = report.attacks[0]
+    output, alarmed = case.replayed(attack)
     assert not alarmed
-    assert not (attack.response.alarms.any())
+    assert not attack.response.alarms.any()
     assert output == pytest.approx(report.attained[0], rel=1e-6)
     assert 0.6 < output / report.reaches[0] <= 1
 
@@ -179,7 +178,8 @@ def test_an_attacked_actuator_stays_in_its_range():
             detector, controller=0.5, horizon=20, attacked_sensors=[], attacked_actuators={0: 0.03}
         )
 
-    plain, clipped = analysis(), analysis(input_range={0: (-0.03, 0.03)})
+    plain = analysis()
+    clipped = analysis(input_range={0: (-0.03, 0.03)})
     assert reach(clipped, "u[0]") == 0.03 < reach(plain, "u[0]")
 
 
@@ -210,11 +210,13 @@ def test_anti_windup_reads_the_clipped_command():
 def test_sets_hold_the_clipped_loop_or_are_refused():
     analysis = oven_analysis((-3, 1), horizon=60)
     up, down = (analysis.worst_case([side], of="state").reach for side in (1, -1))
-    found = analysis.reachable_set(of="state")
-    assert not found.exact
-    assert_allclose(found.boundary()[0, :2], [up, -down], rtol=0.1)
-    assert found.support([1]) >= up
-    assert analysis.ellipsoid(of="state").support([1]) >= found.support([-1]) * 0.99 >= down * 0.99
+    reachable = analysis.reachable_set(of="state")
+    assert not reachable.exact
+    assert_allclose(reachable.boundary()[0, :2], [up, -down], rtol=0.1)
+    assert reachable.support([1]) >= up
+    assert (
+        analysis.ellipsoid(of="state").support([1]) >= reachable.support([-1]) * 0.99 >= down * 0.99
+    )
     assert analysis.confidence_region(0.9, of="state").support([1]) > 2
     assert analysis.ellipsoid().volume == oven_analysis(horizon=60).ellipsoid().volume
     with pytest.raises(rs.UnboundedSetError, match="clipping"):
@@ -232,7 +234,8 @@ def test_response_times_are_nearly_attained():
     assert_allclose(report.response_times, [63, 183], atol=2)
     assert "response_time" in repr(report)
     assert heater(25, ranges=False).safety(HOT, risk=RISK).response_times is None
-    plant, z = analysis.plant, scipy.stats.norm.isf(RISK)
+    plant = analysis.plant
+    z = scipy.stats.norm.isf(RISK)
     for index, allowed in enumerate(report.response_times.astype(int)):
         # A silent attack with half of the unlikely noise, and then full heat with the rest.
         rows = [
@@ -243,7 +246,8 @@ def test_response_times_are_nearly_attained():
             rows[-1], of="state", risk=scipy.stats.norm.sf(0.4 * z), steps=25
         )
         assert not silent.response.alarms.any()
-        pushes, x = np.array(rows[-2::-1]) @ plant.process_noise, silent.response.states[:, 0, -1]
+        pushes = np.array(rows[-2::-1]) @ plant.process_noise
+        x = silent.response.states[:, 0, -1]
         for push in pushes * np.sqrt(1 - 0.4**2) * z / np.sqrt(np.vdot(pushes, rows[-2::-1])):
             x = plant.F @ x + plant.G @ [50, 50] + push
         assert plant.C[index] @ x + plant.operating_point[f"T{index + 1}"] > 65
@@ -252,7 +256,9 @@ def test_response_times_are_nearly_attained():
 def test_response_times_are_those_of_a_sweep():
     analysis = oven_analysis((-2, 2), horizon=20)
     report = analysis.safety({"y[0]": (None, 3.5)}, risk=RISK)
-    k, z, soonest = np.arange(200), scipy.stats.norm.isf(RISK), []
+    k = np.arange(200)
+    z = scipy.stats.norm.isf(RISK)
+    soonest = []
     spread = np.sqrt(0.002 * (1 - 0.97 ** (2 * k)) / (1 - 0.97**2))
     for share in 0.01, 0.4, 0.5, 0.6, 0.7:  # of the unlikely noise, before the alarm
         x = analysis.worst_case("y[0]", of="state", risk=scipy.stats.norm.sf(share * z)).reach

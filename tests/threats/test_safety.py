@@ -16,7 +16,8 @@ from reachsec import CusumDetector, HiddenAttackAnalysis, ModelError
 from tests.reference import brute_force, plants
 from tests.reference.plants import detector_from_matrices
 
-H1, H2 = 23.72261, 18.39381
+H1 = 23.72261
+H2 = 18.39381
 
 
 def test_margins_are_in_the_users_units(analysis):
@@ -54,7 +55,8 @@ class Overstated(CusumDetector):
 
 def test_an_outer_bound_tells_not_proven_from_unsafe(observer):
     analysis = HiddenAttackAnalysis(Overstated(observer, bias=1.46, threshold=10))
-    bound, attained = analysis.reachable_set().support([1, 0]), analysis.worst_case([1, 0]).reach
+    bound = analysis.reachable_set().support([1, 0])
+    attained = analysis.worst_case([1, 0]).reach
     limits = [1.01 * bound, (bound + attained) / 2, 0.99 * attained]
     report = analysis.safety(([[1, 0]] * 3, limits), of="error")
     assert report.verdicts == ("safe", "not proven safe", "shown unsafe")
@@ -98,7 +100,8 @@ def test_a_verdict_without_a_controller_says_that_it_is_empty():
             ask(risk=RISK)
 
 
-seeds, exponents = st.integers(0, 10**6), st.integers(-6, 6)
+seeds = st.integers(0, 10**6)
+exponents = st.integers(-6, 6)
 
 
 @pytest.mark.parametrize("kind", [*plants.BUILT_IN, "subclass"])
@@ -113,11 +116,9 @@ def test_a_reach_never_falls_as_the_attacker_gains(kind, seed):
         "windowed": functools.partial(rs.WindowedChiSquaredDetector, window=4),
         "mewma": functools.partial(rs.MewmaDetector, smoothing=0.3),
     }.get(kind, plants.EachSensor)
-    K, options, before = (
-        plants.lqr_gain(observer.plant),
-        {"attacked_sensors": [], "horizon": 5},
-        None,
-    )
+    K = plants.lqr_gain(observer.plant)
+    options = {"attacked_sensors": [], "horizon": 5}
+    before = None
     for threshold, change in (
         (2, {}),
         (2, {"attacked_sensors": [1]}),
@@ -157,10 +158,10 @@ def tuned_pid(plant, sensor):
         closed = np.block([[plant.F - plant.G[:, :1] @ D @ C, -plant.G[:, :1] @ H], [B @ C, A]])
         return np.sum(np.maximum(abs(np.linalg.eigvals(closed)) - 0.98, 0) ** 4)
 
-    found = scipy.optimize.differential_evolution(
+    optimum = scipy.optimize.differential_evolution(
         slowness, [(-9, 9), (-1, 1), (-99, 99)], seed=0, maxiter=25, popsize=8
     )
-    return ct.ss(*pid(found.x), plant.dt, inputs=f"y[{sensor}]", outputs="u[0]")
+    return ct.ss(*pid(optimum.x), plant.dt, inputs=f"y[{sensor}]", outputs="u[0]")
 
 
 @pytest.mark.usefixtures("_published")

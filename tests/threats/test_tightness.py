@@ -65,7 +65,8 @@ def test_unstable_published_plants(name, attacked):
     analysis = rs.HiddenAttackAnalysis(detector, attacked_sensors=attacked, noise_set="covariance")
     row = analysis.plant.C[0] / np.linalg.norm(analysis.plant.C[0])
     report = analysis.safety((row, [1e-9]), of="error")
-    (worst,), (bound,) = report.attacks, report.reaches
+    (worst,) = report.attacks
+    (bound,) = report.reaches
     assert 0.99 * bound <= worst.reach <= bound <= analysis.ellipsoid().support(row)
     assert not worst.response.alarms.any()
     assert row @ worst.response.errors[:, 0, -1] == pytest.approx(worst.reach, rel=1e-6)
@@ -96,7 +97,8 @@ def test_only_a_limit_near_the_reach_is_left_open(kind, risk):
 
 def test_a_tight_outline_holds_the_attacks_closely(observer):
     analysis = rs.HiddenAttackAnalysis(rs.CusumDetector(observer, bias=1.46, threshold=10))
-    outline, D = analysis.reachable_set().boundary(), np.random.default_rng(0).normal(size=(2, 8))
+    outline = analysis.reachable_set().boundary()
+    D = np.random.default_rng(0).normal(size=(2, 8))
     attained = [analysis.worst_case(d).reach for d in D.T]
     assert ((D.T @ outline).max(1) >= attained).all()
     assert_allclose((D.T @ outline).max(1), attained, rtol=0.01)
@@ -173,7 +175,8 @@ def test_tests_on_each_sensor_of_the_tanks():
 )
 def test_the_tanks_pumps(sensors, pumps, truth):
     detector = plants.published_detector("quadtank_nonminphase")
-    plant, held = detector.observer.plant, {"u[0]": pumps, "u[1]": pumps}
+    plant = detector.observer.plant
+    held = {"u[0]": pumps, "u[1]": pumps}
     options = {"attacked_sensors": sensors, "attacked_actuators": held, "horizon": 400}
     analysis = covariance_analysis(detector, controller=plants.output_lqr(plant), **options)
     assert_tight(analysis, plant.C[0], truth, of="state", risk=RISK)

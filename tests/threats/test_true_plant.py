@@ -56,10 +56,8 @@ def test_several_give_the_worst_and_say_which():
 
 
 def test_a_redesign_reports_on_the_real_loop():
-    analysis, limits = (
-        oven_analysis((-3, 3), horizon=60, true_plant=oven(G=0.072)),
-        {"y[0]": (None, 4)},
-    )
+    analysis = oven_analysis((-3, 3), horizon=60, true_plant=oven(G=0.072))
+    limits = {"y[0]": (None, 4)}
     design = analysis.redesign_gain(1.3 * analysis.observer.hinf_norm, limits=limits, risk=RISK)
     fresh = rs.HiddenAttackAnalysis(
         design.analysis.detector, controller=PI, horizon=60, true_plant=oven(G=0.072)
@@ -96,14 +94,14 @@ def test_the_model_in_any_order_is_no_other_plant(seed):
         "attacked_actuators": {0: 0.3},
     }
     for of in "state", "error":
-        one, other = (
+        first, second = (
             rs.HiddenAttackAnalysis(detector, true_plant=x, **options).safety(
                 {"y[1]": (None, 0)}, risk=1e-3, of=of
             )
             for x in (None, true)
         )
-        assert other.reaches == pytest.approx(one.reaches, rel=5e-3)
-        assert other.attained == pytest.approx(one.reaches, rel=1e-2)
+        assert second.reaches == pytest.approx(first.reaches, rel=5e-3)
+        assert second.attained == pytest.approx(first.reaches, rel=1e-2)
 
 
 def test_an_error_without_a_meaning_is_refused():

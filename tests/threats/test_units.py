@@ -14,7 +14,8 @@ from tests.reference import plants
 from tests.reference.plants import detector_from_matrices, in_far_units
 
 RISK = 1e-6
-seeds, exponents = st.integers(0, 10**6), st.integers(-6, 6)
+seeds = st.integers(0, 10**6)
+exponents = st.integers(-6, 6)
 
 
 @given(
@@ -28,12 +29,14 @@ def test_no_answer_depends_on_units(seed, powers, kind, attacked):
     F = scipy.linalg.block_diag(
         plants.random_plant(seed, 2, 1, 0.8).F, 0.5 if kind == "none" else 1
     )
-    G, load = np.r_[rng.normal(size=2), 0][:, None], rng.uniform(0.3, 3)
+    G = np.r_[rng.normal(size=2), 0][:, None]
+    load = rng.uniform(0.3, 3)
     C = np.c_[rng.normal(size=(2, 2)), [0, 0]]
     K = np.c_[ct.dlqr(F[:2, :2], G[:2], np.eye(2), 1)[0], load]
     F[:2, 2] = G[:2, 0] * load
     if kind == "integrator":
-        G[2], C[:, 2] = 0.5, [1, 0.7]
+        G[2] = 0.5
+        C[:, 2] = [1, 0.7]
         K = ct.dlqr(F, G, np.eye(3), 1)[0]
 
     def report(x, y, u):
@@ -45,10 +48,8 @@ def test_no_answer_depends_on_units(seed, powers, kind, attacked):
         return analysis.safety({"x[0]": (None, 0.3 * x[0, 0])}, risk=RISK)
 
     units = 10.0 ** np.array(powers)[:, None] * rng.uniform(1, 2, (7, 1))
-    plain, scaled = (
-        report(np.ones((3, 1)), np.ones((2, 1)), 1),
-        report(units[:3], units[3:5], units[5, 0]),
-    )
+    plain = report(np.ones((3, 1)), np.ones((2, 1)), 1)
+    scaled = report(units[:3], units[3:5], units[5, 0])
     assert scaled.reaches[0] / units[0, 0] == pytest.approx(
         plain.reaches[0], rel=1e-2 if attacked else 1e-5
     )

@@ -12,7 +12,8 @@ from tests.reference.plants import covariance_analysis, detector_from_matrices
 
 
 def offset_free(K=(2, 3)):
-    F, C = [[0.9, 0.3], [0, 1]], [[1, 0], [1, 0]]
+    F = [[0.9, 0.3], [0, 1]]
+    C = [[1, 0], [1, 0]]
     return detector_from_matrices(F, [0.1, 0], C, [0.01, 0.001 / 2.25], 0.1), K, "x[0]"
 
 
