@@ -1,6 +1,7 @@
-"""The study of Murguia and Ruths, "On Reachable Sets of Hidden CPS Sensor Attacks".
+"""Repeat the study of Murguia and Ruths, "On Reachable Sets of Hidden CPS Sensor Attacks".
 
-Prints the paper's figures beside ours, and saves its three plots and one of the exact set.
+The script prints the paper's numbers beside ours, and saves its three plots and one of the exact
+reachable set.
 """
 
 from pathlib import Path
@@ -10,64 +11,117 @@ import matplotlib.pyplot as plt
 
 from reachsec import ChiSquaredDetector, HiddenAttackAnalysis, LuenbergerObserver, Plant
 
-sys = ct.ss([[0.84, 0.23], [-0.47, 0.12]], [[0.07], [0.23]], [[1, 0]], 0, True, states=["x1", "x2"])
-plant = Plant(sys, process_noise=[[0.45, -0.11], [-0.11, 0.45]], sensor_noise=1)
-observer = LuenbergerObserver(plant, [1.16, -0.69])
-RATES = 0.01, 0.05, 0.10, 0.20
-analyses = {rate: HiddenAttackAnalysis(ChiSquaredDetector(observer, rate)) for rate in RATES}
-design = analyses[0.01].redesign_gain(gamma=1.86)
+F = [[0.84, 0.23], [-0.47, 0.12]]
+G = [[0.07], [0.23]]
+C = [[1, 0]]
+FALSE_ALARM_RATES = [0.01, 0.05, 0.10, 0.20]
+HINF_LIMIT = 1.86
+
+# These are the numbers as the paper prints them, by false alarm rate.
+PRINTED_THRESHOLDS = {0.01: "6.63", 0.05: "3.84", 0.10: "2.70", 0.20: "1.64"}
+PRINTED_NOISE_LEVELS = {0.01: "4.14", 0.05: "2.69", 0.10: "2.07", 0.20: "1.44"}
+
+# In the paper's Case 2, the probability p is above 1 - false alarm rate.
+CASE_2_RATE = 0.05
+CASE_2_PROBABILITIES = [0.96, 0.98]
+PRINTED_EPSILONS = {0.96: "21.16", 0.98: "46.16"}
 
 
 def compare(quantity, printed, ours, note=""):
-    print(f"{quantity:<41}{printed:>9}{ours:>11.4f}  {note}".rstrip())
+    """Print one row of the table that sets the paper's numbers beside ours."""
+    row = f"{quantity:<41}{printed:>9}{ours:>11.4f}  {note}"
+    print(row.rstrip())
 
 
-print(f"{'':<41}{'printed':>9}{'reachsec':>11}")
-compare("residual variance", "3.26", observer.residual_covariance.item(), "L is printed rounded")
-for rate, printed in zip(RATES, ("6.63", "3.84", "2.70", "1.64"), strict=True):
-    compare(f"threshold at rate {rate:.2f}", printed, analyses[rate].detector.threshold)
-for rate, printed in zip(RATES, ("4.14", "2.69", "2.07", "1.44"), strict=True):
-    note = "the paper leaves out the noise's correlation" if rate == RATES[0] else ""
-    compare(f"noise level at rate {rate:.2f}", printed, analyses[rate].levels().noise, note)
-for p, printed in (0.96, "21.16"), (0.98, "46.16"):
-    excess = analyses[0.05].levels(p).attack - analyses[0.05].detector.threshold
-    compare(f"epsilon at rate 0.05, p = {p}", printed, excess)
-compare("H-infinity gain of L", "<= 1.86", observer.hinf_norm, "1.86 is its square root")
-printed_design = LuenbergerObserver(plant, [0.1272, -0.0160])
-compare("H-infinity gain of the printed redesign", "<= 1.86", printed_design.hinf_norm)
-compare("H-infinity gain of our redesign", "", design.hinf_norm)
-compare("redesigned L[0]", "0.1272", design.gain[0, 0], "the printed gain breaks its limit")
-compare("redesigned L[1]", "-0.0160", design.gain[1, 0])
-
-print(f"\nAreas of the bounds\n{'rate':>6}{'p':>6}{'paper':>10}{'lmi':>10}{'minkowski':>11}")
-for rate, p in [(rate, 1 - rate) for rate in RATES] + [(0.05, 0.96), (0.05, 0.98)]:
-    areas = [analyses[rate].ellipsoid(p, method=m).volume for m in ("paper", "lmi", "minkowski")]
-    print(f"{rate:>6.2f}{p:>6.2f}{areas[0]:>10.1f}{areas[1]:>10.1f}{areas[2]:>11.1f}")
-print(f"The redesign takes the lmi area from {design.previous.volume:.1f}", end=" ")
-print(f"to {design.ellipsoid.volume:.1f}.\n")
+def print_areas(analysis, rate, p):
+    """Print the area of each method's ellipsoid at the probability p."""
+    paper_bound = analysis.ellipsoid(p, method="paper")
+    lmi_bound = analysis.ellipsoid(p, method="lmi")
+    minkowski_bound = analysis.ellipsoid(p, method="minkowski")
+    print(
+        f"{rate:>6.2f}{p:>6.2f}"
+        f"{paper_bound.volume:>10.1f}{lmi_bound.volume:>10.1f}{minkowski_bound.volume:>11.1f}"
+    )
 
 
-def save(plot, name, title):
-    path = Path("figures", name).resolve()
+def save(plot, filename, title):
+    """Label a plot of the estimation error, save it in ./figures, and close it."""
+    path = Path("figures", filename).resolve()
     path.parent.mkdir(exist_ok=True)
-    plot.axes[0, 0].set(title=title, xlabel="error in x1", ylabel="error in x2")
+    ax = plot.axes[0, 0]
+    ax.set(title=title, xlabel="error in x1", ylabel="error in x2")
     plot.figure.savefig(path, dpi=110)
     plt.close(plot.figure)
     print("Saved", path)
 
 
+sys = ct.ss(F, G, C, 0, dt=True, states=["x1", "x2"])
+plant = Plant(sys, process_noise=[[0.45, -0.11], [-0.11, 0.45]], sensor_noise=1)
+observer = LuenbergerObserver(plant, gain=[1.16, -0.69])
+printed_redesign = LuenbergerObserver(plant, gain=[0.1272, -0.0160])
+
+analyses = {}
+for rate in FALSE_ALARM_RATES:
+    detector = ChiSquaredDetector(observer, rate)
+    analyses[rate] = HiddenAttackAnalysis(detector)
+lowest_rate = min(FALSE_ALARM_RATES)
+lowest_rate_analysis = analyses[lowest_rate]
+case_2_analysis = analyses[CASE_2_RATE]
+redesign = lowest_rate_analysis.redesign_gain(gamma=HINF_LIMIT)
+
+print(f"{'':<41}{'printed':>9}{'reachsec':>11}")
+residual_variance = observer.residual_covariance.item()
+compare("residual variance", "3.26", residual_variance, note="L is printed rounded")
+
 for rate, analysis in analyses.items():
-    plot = analysis.ellipsoid(method="paper").plot(label=f"false alarm rate {rate:.2f}")
-save(plot, "paper_rates.png", "Fewer false alarms leave an attacker more room")
+    threshold = analysis.detector.threshold
+    compare(f"threshold at rate {rate:.2f}", PRINTED_THRESHOLDS[rate], threshold)
 
-save(design.plot(), "paper_redesign.png", "A redesigned gain shrinks the bound")
+for rate, analysis in analyses.items():
+    levels = analysis.levels()
+    note = "the paper leaves out the noise's correlation" if rate == lowest_rate else ""
+    compare(f"noise level at rate {rate:.2f}", PRINTED_NOISE_LEVELS[rate], levels.noise, note)
 
-for p in 0.95, 0.96, 0.98:
-    plot = analyses[0.05].ellipsoid(p, method="paper").plot(label=f"p = {p}")
-save(plot, "paper_case2.png", "Bounds for p beyond 1 - false alarm rate (0.05)")
+for p in CASE_2_PROBABILITIES:
+    levels = case_2_analysis.levels(p)
+    epsilon = levels.attack - case_2_analysis.detector.threshold
+    compare(f"epsilon at rate {CASE_2_RATE}, p = {p}", PRINTED_EPSILONS[p], epsilon)
 
-for method, style in ("paper", ":"), ("lmi", "--"), ("minkowski", "-"):
-    bound = analyses[0.01].ellipsoid(method=method)
-    bound.plot(label=f'"{method}", area {bound.volume:.0f}', linestyle=style)
-plot = analyses[0.01].reachable_set().plot(label="the exact set")
-save(plot, "reachable_set.png", "Where attacks that raise no alarm can push the error")
+printed_limit = f"<= {HINF_LIMIT}"
+compare("H-infinity gain of L", printed_limit, observer.hinf_norm, note="1.86 is its square root")
+compare("H-infinity gain of the printed redesign", printed_limit, printed_redesign.hinf_norm)
+compare("H-infinity gain of our redesign", "", redesign.hinf_norm)
+compare("redesigned L[0]", "0.1272", redesign.gain[0, 0], note="the printed gain breaks its limit")
+compare("redesigned L[1]", "-0.0160", redesign.gain[1, 0])
+
+print("\nAreas of the bounds")
+print(f"{'rate':>6}{'p':>6}{'paper':>10}{'lmi':>10}{'minkowski':>11}")
+for rate, analysis in analyses.items():
+    print_areas(analysis, rate, p=1 - rate)
+for p in CASE_2_PROBABILITIES:
+    print_areas(case_2_analysis, CASE_2_RATE, p)
+area_before = redesign.previous.volume
+area_after = redesign.ellipsoid.volume
+print(f"The redesign takes the lmi area from {area_before:.1f} to {area_after:.1f}.\n")
+
+# Sets are drawn on the current axes, so they share a figure until `save` closes it.
+for rate, analysis in analyses.items():
+    bound = analysis.ellipsoid(method="paper")
+    rates_plot = bound.plot(label=f"false alarm rate {rate:.2f}")
+save(rates_plot, "paper_rates.png", "Fewer false alarms leave an attacker more room")
+
+redesign_plot = redesign.plot()
+save(redesign_plot, "paper_redesign.png", "A redesigned gain shrinks the bound")
+
+for p in [0.95, 0.96, 0.98]:
+    bound = case_2_analysis.ellipsoid(p, method="paper")
+    case_2_plot = bound.plot(label=f"p = {p}")
+save(case_2_plot, "paper_case2.png", "Bounds for p beyond 1 - false alarm rate (0.05)")
+
+linestyles = {"paper": ":", "lmi": "--", "minkowski": "-"}
+for method, linestyle in linestyles.items():
+    bound = lowest_rate_analysis.ellipsoid(method=method)
+    bound.plot(label=f'"{method}", area {bound.volume:.0f}', linestyle=linestyle)
+exact_set = lowest_rate_analysis.reachable_set()
+methods_plot = exact_set.plot(label="the exact set")
+save(methods_plot, "reachable_set.png", "Where attacks that raise no alarm can push the error")
