@@ -1,4 +1,4 @@
-"""The whole job: from a raw log to a model, a verdict, the alarm that fixes it, and a check.
+"""Go from a raw log to a model, a verdict, the alarm that fixes it, and a check of that alarm.
 
 The plant is a simulated board with two heaters Q in %, and two thermometers T in °C. It radiates,
 so it is not linear. Only the logs and the two replays see its equations.
@@ -13,132 +13,234 @@ import numpy as np
 
 import reachsec as rs
 
-DT = 3
+SAMPLE_TIME = 3  # s
 HEATERS = ["Q1", "Q2"]
 THERMOMETERS = ["T1", "T2"]
-LIMITS = {"T1": (None, 56), "T2": (None, 56)}
+
+ROOM_TEMPERATURE = 23  # °C
+ZERO_CELSIUS = 273  # K
+HEATER_GAINS = np.array([0.01, 0.0075])  # W / %
+HEAT_CAPACITY = 2  # J / K
+CONVECTION = 0.01  # W / K, from a heater to the room
+RADIATION = 5.1e-11  # W / K⁴, from a heater to the room
+COUPLING = 0.0035  # W / K, between the heaters
+THERMOMETER_LAG = 18  # s
+DRAUGHT_STD = 0.04  # °C per sample
+READING_STD = 0.08  # °C
+
+NOMINAL_COMMAND = 50  # %
+MIN_COMMAND = 0  # %
+MAX_COMMAND = 100  # %
+PROPORTIONAL_GAIN = 5  # % / °C
+INTEGRAL_GAIN = 0.1  # % / °C per sample
+SET_POINT_HOLD = 80  # samples
+
+MAX_TEMPERATURE = 56  # °C
+FALSE_ALARM_RATE = 1e-3  # per sample
+HORIZON = 300  # samples, which is 15 minutes
 RISK = 1e-6
+
 rng = np.random.default_rng(0)
 
 
-def heat_balance(t, x, u, params):
-    """Two heaters that lose heat to the room and to each other, and a thermometer on each."""
-    heater = x[:2]
-    thermometer = x[2:]
-    lost = 0.01 * (heater - 23) + 5.1e-11 * ((heater + 273) ** 4 - 296**4)
-    watts = [0.01, 0.0075] * u - lost + 0.0035 * (heater[::-1] - heater)
-    return x + DT * np.r_[watts / 2, (heater - thermometer) / 18]
+def heat_balance(time, state, commands, params):
+    """Return the next state, in °C: the two heaters' temperatures, then the thermometers'.
+
+    Each heater loses heat to the room and to the other one, and its thermometer lags behind it.
+    """
+    heaters = state[:2]
+    thermometers = state[2:]
+    other_heaters = np.flip(heaters)
+    heaters_kelvin = heaters + ZERO_CELSIUS
+    room_kelvin = ROOM_TEMPERATURE + ZERO_CELSIUS
+
+    supplied = HEATER_GAINS * commands
+    convected = CONVECTION * (heaters - ROOM_TEMPERATURE)
+    radiated = RADIATION * (heaters_kelvin**4 - room_kelvin**4)
+    lost = convected + radiated
+    exchanged = COUPLING * (other_heaters - heaters)
+
+    heater_rates = (supplied - lost + exchanged) / HEAT_CAPACITY
+    thermometer_rates = (heaters - thermometers) / THERMOMETER_LAG
+    rates = np.concatenate([heater_rates, thermometer_rates])
+    return state + SAMPLE_TIME * rates
 
 
-def noise(count):
-    """Draughts on the heaters, and noise on the readings."""
-    return np.c_[[0.04, 0.04, 0, 0]] * rng.normal(size=(4, count)), 0.08 * rng.normal(
-        size=(2, count)
-    )
+def read_thermometers(time, state, commands, params):
+    """Return the two thermometers' temperatures in °C, without noise."""
+    return state[2:]
+
+
+def draw_noise(samples):
+    """Return the process noise, as (4, samples), and the sensor noise, as (2, samples), in °C."""
+    process_noise = rng.normal(scale=DRAUGHT_STD, size=(4, samples))
+    process_noise[2:] = 0  # Draughts reach only the heaters.
+    sensor_noise = rng.normal(scale=READING_STD, size=(2, samples))
+    return process_noise, sensor_noise
+
+
+def record_log(rest_state, samples, day, step_size=0):
+    """Return the columns that a historian stores while a PI controller holds each temperature.
+
+    The board starts at `rest_state`. Each set point jumps at random between `step_size` °C above
+    and below the temperature at rest.
+    """
+    step_signs = rng.choice([-1, 1], size=(samples, 2))
+    held_signs = np.repeat(step_signs, SET_POINT_HOLD, axis=0)
+    set_points = rest_state[2:] + step_size * held_signs
+    process_noise, sensor_noise = draw_noise(samples)
+
+    commands = np.empty((samples, 2))
+    readings = np.empty((samples, 2))
+    state = rest_state
+    integral = 0
+    for k in range(samples):
+        thermometers = state[2:]
+        readings[k] = thermometers + sensor_noise[:, k]
+        error = set_points[k] - thermometers - sensor_noise[:, k]
+        integral += INTEGRAL_GAIN * error
+        demand = NOMINAL_COMMAND + PROPORTIONAL_GAIN * error + integral
+        commands[k] = np.clip(demand, MIN_COMMAND, MAX_COMMAND)
+        state = heat_balance(k * SAMPLE_TIME, state, commands[k], params={})
+        state += process_noise[:, k]
+
+    stored_readings = readings.round(2)
+    midnight = np.datetime64(day, "s")
+    elapsed_seconds = SAMPLE_TIME * np.arange(samples)
+    return {
+        "Q1": commands[:, 0],
+        "Q2": commands[:, 1],
+        "T1": stored_readings[:, 0],
+        "T2": stored_readings[:, 1],
+        "time": midnight + elapsed_seconds,
+    }
+
+
+def save(figure, filename, title):
+    """Give a figure its title, save it in ./figures, and close it."""
+    path = Path("figures", filename).resolve()
+    path.parent.mkdir(exist_ok=True)
+    figure.suptitle(title)
+    figure.savefig(path, dpi=110)
+    plt.close(figure)
+    print("Saved", path)
 
 
 board = ct.nlsys(
     heat_balance,
-    lambda t, x, u, params: x[2:],
-    dt=DT,
+    read_thermometers,
+    dt=SAMPLE_TIME,
     states=4,
     inputs=HEATERS,
     outputs=THERMOMETERS,
 )
-rest = ct.find_operating_point(board, [50] * 4, [50, 50]).states
-point = {"Q1": 50, "Q2": 50, "T1": rest[2], "T2": rest[3]}
-
-
-def logged(count, day, steps=0):
-    """What a historian stores while a PI holds each temperature, about set points that may step."""
-    set_points = rest[2:] + steps * np.repeat(rng.choice([-1, 1], (count, 2)), 80, axis=0)
-    x = rest
-    integral = 0
-    rows = []
-    for v, eta, set_point in zip(*(part.T for part in noise(count)), set_points, strict=False):
-        error = set_point - x[2:] - eta
-        integral = integral + 0.1 * error
-        heat = np.clip(50 + 5 * error + integral, 0, 100)
-        rows.append([*heat, *(x[2:] + eta).round(2)])
-        x = heat_balance(0, x, heat, {}) + v
-    time = np.datetime64(day, "s") + DT * np.arange(count)
-    return dict(zip(HEATERS + THERMOMETERS, np.transpose(rows), strict=True), time=time)
-
-
-def save(plot, name, title):
-    path = Path("figures", name).resolve()
-    path.parent.mkdir(exist_ok=True)
-    plot.figure.suptitle(title)
-    plot.figure.savefig(path, dpi=110)
-    plt.close(plot.figure)
-    print("Saved", path)
-
+state_guess = [50, 50, 50, 50]  # °C
+equilibrium = ct.find_operating_point(board, state_guess, [NOMINAL_COMMAND, NOMINAL_COMMAND])
+rest_state = equilibrium.states
+operating_point = {
+    "Q1": NOMINAL_COMMAND,
+    "Q2": NOMINAL_COMMAND,
+    "T1": rest_state[2],
+    "T2": rest_state[3],
+}
+heater_ranges = {"Q1": (MIN_COMMAND, MAX_COMMAND), "Q2": (MIN_COMMAND, MAX_COMMAND)}
+limits = {"T1": (None, MAX_TEMPERATURE), "T2": (None, MAX_TEMPERATURE)}
 
 print("1. A raw log of set-point steps, with lost rows, a dropout and a glitch")
-log = logged(3000, "2026-03-02", steps=2.5)
-kept = rng.random(3000) > 0.02
-log["T2"][900:960] = np.nan
-log["T1"][1500] = -9999
-log = {label: column[kept] for label, column in log.items()}
-with warnings.catch_warnings(record=True, action="once") as caught:
-    ranges = dict.fromkeys(HEATERS, (0, 100))
-    plant = rs.Plant.identify(log, HEATERS, THERMOMETERS, operating_point=point, input_range=ranges)
+step_test_samples = 3000
+step_test = record_log(rest_state, step_test_samples, day="2026-03-02", step_size=2.5)
+step_test["T2"][900:960] = np.nan  # the dropout
+step_test["T1"][1500] = -9999  # the glitch
+lost_share = 0.02
+is_kept = rng.random(step_test_samples) > lost_share
+raw_log = {label: column[is_kept] for label, column in step_test.items()}
+
+with warnings.catch_warnings(record=True, action="once") as log_warnings:
+    plant = rs.Plant.identify(
+        raw_log,
+        inputs=HEATERS,
+        outputs=THERMOMETERS,
+        operating_point=operating_point,
+        input_range=heater_ranges,
+    )
     observer = rs.LuenbergerObserver.kalman(plant)
-    diagnosis = observer.diagnose(log)
-print(*{str(warning.message) for warning in caught}, plant, diagnosis, sep="\n")
-save(diagnosis.plot(), "log_diagnosis.png", "The identified model against its log, in °C")
+    diagnosis = observer.diagnose(raw_log)
+distinct_messages = {str(warning.message) for warning in log_warnings}
+for message in distinct_messages:
+    print(message)
+print(plant)
+print(diagnosis)
+diagnosis_plot = diagnosis.plot()
+save(diagnosis_plot.figure, "log_diagnosis.png", "The identified model against its log, in °C")
 
 print("\n2. A detector, calibrated on a quiet day")
-detector = rs.ChiSquaredDetector(observer, 1e-3).calibrate(logged(15_000, "2026-03-03"))
-another_day = logged(15_000, "2026-03-04")
-print(
-    f"Meant for 0.1%, it alarms at {detector.monitor(another_day).alarm_rate:.2%} of another day."
-)
+quiet_day = record_log(rest_state, samples=15_000, day="2026-03-03")
+uncalibrated_detector = rs.ChiSquaredDetector(observer, FALSE_ALARM_RATE)
+detector = uncalibrated_detector.calibrate(quiet_day)
+another_day = record_log(rest_state, samples=15_000, day="2026-03-04")
+detector_response = detector.monitor(another_day)
+measured_rate = detector_response.alarm_rate
+print(f"Meant for {FALSE_ALARM_RATE:.1%}, it alarms at {measured_rate:.2%} of another day.")
 
 print("\n3. What an attack that it misses can do in 15 minutes")
-pi = rs.Controller.output_feedback(
-    ct.ss(np.eye(2), np.eye(2), 0.1 * np.eye(2), 5.1 * np.eye(2), DT)
-)
-design = rs.HiddenAttackAnalysis(detector, controller=pi, horizon=300).design_alarm(
-    LIMITS, risk=RISK
-)
-print(design.previous_report)
+# The state is the sum of past errors, so the present error's share of the integral goes in D.
+identity = np.eye(2)
+pi_C = INTEGRAL_GAIN * identity
+pi_D = (PROPORTIONAL_GAIN + INTEGRAL_GAIN) * identity
+pi_system = ct.ss(identity, identity, pi_C, pi_D, dt=SAMPLE_TIME)
+controller = rs.Controller.output_feedback(pi_system)
+analysis = rs.HiddenAttackAnalysis(detector, controller=controller, horizon=HORIZON)
+alarm_design = analysis.design_alarm(limits, risk=RISK)
+report_without_alarm = alarm_design.previous_report
+print(report_without_alarm)
 
 print("\n4. One more alarm, on a copy of the model that reads only the commands")
-print(design)
-print(f"On the other day it is on for {design.alarm.monitor(another_day).alarms.sum()} samples.")
+print(alarm_design)
+new_alarm = alarm_design.alarm
+alarm_response = new_alarm.monitor(another_day)
+false_alarm_count = alarm_response.alarms.sum()
+print(f"On the other day it is on for {false_alarm_count} samples.")
 
 print("\n5. The attack on T1, replayed on the board itself")
-attack = design.previous_report.attacks[0].against_random_noise()
+worst_t1_attack = report_without_alarm.attacks[0]
+attack = worst_t1_attack.against_random_noise()
+replay_steps = HORIZON + 1
+replay_noise = draw_noise(replay_steps)
 run = rs.simulate(
     detector,
     attack,
-    steps=301,
-    controller=pi,
+    steps=replay_steps,
+    controller=controller,
     true_plant=board,
-    noise=noise(301),
-    alarms=design.alarm,
+    noise=replay_noise,
+    alarms=new_alarm,
 )
-true = point["T1"] + run.outputs[0, 0]
-(on,) = run.limit_alarms[:, 0]
-reading = true + run.sensor_noise[0, 0] + run.attacks[0, 0]
-minutes = run.time / 60
-silent = (run.statistic <= detector.threshold).all()
-caught_at = on.argmax()
-crossed_at = np.argmax(true > 56)
-print(f"T1 reaches {true.max():.1f} °C and passes its limit after {run.time[crossed_at]:.0f} s.")
-print(f"The detector {'stays silent' if silent else 'alarms'}.", end=" ")
-print(f"The new alarm is raised after {run.time[caught_at]:.0f} s, at {true[caught_at]:.1f} °C.")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-left.plot(minutes, true, label="true")
-left.plot(minutes, reading, label="as read", linewidth=1)
-left.axhline(56, color="black", linestyle="--", linewidth=1, label="limit")
-left.axvline(minutes[caught_at], color="tab:red", label="the new alarm")
-left.set(xlabel="minutes of attack", ylabel="T1 in °C")
-left.legend()
-save(
-    design.plot(right),
-    "log_story.png",
-    "An attack that the detector misses, and the alarm that catches it",
+# The signals of a run are deviations from the operating point, as (signal, trial, time).
+true_t1 = operating_point["T1"] + run.outputs[0, 0]
+t1_reading = true_t1 + run.sensor_noise[0, 0] + run.attacks[0, 0]
+is_too_hot = true_t1 > MAX_TEMPERATURE
+first_hot_step = np.flatnonzero(is_too_hot)[0]
+crossing_time = run.time[first_hot_step]
+print(f"T1 reaches {true_t1.max():.1f} °C and passes its limit after {crossing_time:.0f} s.")
+
+is_silent = np.all(run.statistic <= detector.threshold)
+detector_outcome = "stays silent" if is_silent else "alarms"
+is_new_alarm_on = run.limit_alarms[0, 0]
+first_alarm_step = np.flatnonzero(is_new_alarm_on)[0]
+alarm_time = run.time[first_alarm_step]
+print(
+    f"The detector {detector_outcome}. "
+    f"The new alarm is raised after {alarm_time:.0f} s, at {true_t1[first_alarm_step]:.1f} °C."
 )
+
+minutes = run.time / 60
+figure, (replay_ax, design_ax) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+replay_ax.plot(minutes, true_t1, label="true")
+replay_ax.plot(minutes, t1_reading, label="as read", linewidth=1)
+replay_ax.axhline(MAX_TEMPERATURE, color="black", linestyle="--", linewidth=1, label="limit")
+replay_ax.axvline(minutes[first_alarm_step], color="tab:red", label="the new alarm")
+replay_ax.set(xlabel="minutes of attack", ylabel="T1 in °C")
+replay_ax.legend()
+alarm_design.plot(design_ax)
+save(figure, "log_story.png", "An attack that the detector misses, and the alarm that catches it")
