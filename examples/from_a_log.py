@@ -210,6 +210,7 @@ run = rs.simulate(
     detector,
     attack,
     steps=replay_steps,
+    seed=0,
     controller=controller,
     true_plant=board,
     noise=replay_noise,
