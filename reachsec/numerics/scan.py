@@ -14,6 +14,7 @@ a prefix scan. For the Riccati equation see Särkkä and García-Fernández, IEE
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,13 @@ import scipy.linalg
 from reachsec.base.types import Array
 
 
-def linear_scan(A: Array, pushes: Array, first: Array, both_sides: bool = False) -> Array:
+def linear_scan(
+    A: Array,
+    pushes: Array,
+    first: Array,
+    both_sides: bool = False,
+    cached_power: Callable[[int], Array] | None = None,
+) -> Array:
     """Return the states of ``x⁺ = A x + push`` at the samples 0 to T, as (T + 1, *first.shape).
 
     Parameters
@@ -35,10 +42,15 @@ def linear_scan(A: Array, pushes: Array, first: Array, both_sides: bool = False)
         The state at sample 0. It is a vector, as (n,), or a matrix, as (n, columns).
     both_sides : bool
         Whether the state is a covariance, as (n, n), which steps as ``X⁺ = A X A' + push``.
+    cached_power : callable, optional
+        It returns a constant A to a given power. A caller that scans many records under one large A
+        passes this, so that the power is computed only once.
     """
-    if _is_quicker_in_turn(A, len(pushes)):
+    if _is_quicker_in_turn(A, len(pushes), is_power_cached=cached_power is not None):
         return _scan_in_turn(A, pushes, first, both_sides)
-    return _scan_by_stretches(A, pushes, first, both_sides)
+    if cached_power is None:
+        cached_power = functools.partial(np.linalg.matrix_power, A)
+    return _scan_by_stretches(A, pushes, first, both_sides, cached_power)
 
 
 # This is the number of steps in a stretch of a linear recursion.
@@ -49,13 +61,14 @@ STRETCH = 16
 FEW_STATES = 16
 
 
-def _is_quicker_in_turn(A: Array, step_count: int) -> bool:
+def _is_quicker_in_turn(A: Array, step_count: int, is_power_cached: bool) -> bool:
     """Return whether multiplying the steps' matrices together would cost more than it saves."""
     n = A.shape[-1]
     if A.ndim == 3 and n > FEW_STATES:
         return True
     # Stretches take a few dozen calls, and a power of A that costs about as much as n steps.
-    return step_count <= max(4 * STRETCH, n)
+    steps_for_power = 0 if is_power_cached else n
+    return step_count <= max(4 * STRETCH, steps_for_power)
 
 
 def _scan_in_turn(A: Array, pushes: Array, first: Array, both_sides: bool) -> Array:
@@ -73,7 +86,9 @@ def _scan_in_turn(A: Array, pushes: Array, first: Array, both_sides: bool) -> Ar
     return states
 
 
-def _scan_by_stretches(A: Array, pushes: Array, first: Array, both_sides: bool) -> Array:
+def _scan_by_stretches(
+    A: Array, pushes: Array, first: Array, both_sides: bool, power_of_A: Callable[[int], Array]
+) -> Array:
     """Compute `linear_scan` in the three passes that the module describes."""
     step_count = len(pushes)
     stretch_count = math.ceil(step_count / STRETCH)
@@ -93,7 +108,7 @@ def _scan_by_stretches(A: Array, pushes: Array, first: Array, both_sides: bool) 
     else:
         # Products with A' are faster if that is contiguous.
         step_matrices = [np.asfortranarray(A)] * STRETCH
-        stretch_matrix = np.linalg.matrix_power(A, STRETCH)
+        stretch_matrix = power_of_A(STRETCH)
 
     # The push of a whole stretch is the state in which it would end if it started from zero.
     stretch_pushes = by_step[0]

@@ -61,7 +61,7 @@ class Gaussian(NamedTuple):
 
 
 class Dynamics(Immutable):
-    """A matrix A with its eigendecomposition, which all systems with that A can then share."""
+    """A matrix A with its eigendecomposition and powers, which all systems with that A share."""
 
     def __init__(self, A: Array) -> None:
         self.A = A
@@ -77,6 +77,15 @@ class Dynamics(Immutable):
         """The eigenvalues, as (n,)."""
         eigenvalues, _ = self.modes
         return eigenvalues
+
+    @cached
+    def power(self, exponent: int, /) -> Array:
+        """Return A to a power, as (n, n)."""
+        return np.linalg.matrix_power(self.A, exponent)
+
+    def transposed_power(self, exponent: int) -> Array:
+        """Return A' to a power, as (n, n)."""
+        return self.power(exponent).T
 
 
 class DrivenSystem(Immutable):
@@ -485,7 +494,8 @@ def trajectory(system: DrivenSystem, inputs: Array, units: Sequence[Array]) -> A
     first_state = np.zeros(len(system.A))
     for factor, unit in zip(system.starts, units, strict=False):
         first_state = first_state + factor @ unit
-    states = linear_scan(system.A, inputs[:-1] @ system.B.T, first_state)
+    pushes = inputs[:-1] @ system.B.T
+    states = linear_scan(system.A, pushes, first_state, cached_power=system.dynamics.power)
     return np.hstack([states, inputs])
 
 

@@ -86,7 +86,9 @@ def adjoints(
         term = _constraint_term(system, multipliers, first_lag, count)
         pushes = np.zeros((count, n)) if term is None else term.rows[:, :n]
         # The scan runs p⁺ = p A + push over the whole chunk, quickly but with more rounding.
-        scanned = linear_scan(system.A.T, pushes, p[-1])
+        scanned = linear_scan(
+            system.A.T, pushes, p[-1], cached_power=system.dynamics.transposed_power
+        )
         p = scanned[1:]
 
         # Take each step again singly. That gives the gains, and measures the scan's error.
