@@ -250,10 +250,11 @@ class NonlinearProcess(Process):
 
     @property
     def has_direct_term(self) -> bool:
-        # There is no telling, so the system is always given its input before its outputs are read.
+        """True, as there is no telling. So the system always gets its input before it is read."""
         return True
 
     def measure(self, stepper: Stepper, sensor_noise: Array, index: int) -> None:
+        """Read the real outputs, and add their difference from the stand-in's to the noise."""
         inputs = stepper.read(self.loop.signals["applied"])
         outputs = self._system.outputs(index, self.state(stepper), inputs)
         stand_in_outputs = stepper.read(self.loop.signals["output"])
@@ -261,6 +262,7 @@ class NonlinearProcess(Process):
         stepper.values["measured outputs"] = outputs
 
     def advance(self, stepper: Stepper, process_noise: Array, index: int) -> None:
+        """Move the loop on, and then replace the stand-in's next state with the real one."""
         states = self.state(stepper)
         inputs = stepper.read(self.loop.signals["applied"])
         if "residual" in self.loop.signals["command"].blocks:
@@ -278,5 +280,6 @@ class NonlinearProcess(Process):
         stepper.values["state"] = self.loop.plant.coordinates.into(next_states)
 
     def outputs(self, states: Array, inputs: Array) -> Array:
+        """Return the real outputs over a record. All three are (time, signal, trial)."""
         samples = enumerate(zip(states, inputs, strict=True))
         return np.array([self._system.outputs(index, x, u) for index, (x, u) in samples])
