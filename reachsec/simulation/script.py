@@ -127,7 +127,13 @@ class RecordedAttack(Attack):
         return chosen
 
     def actuate(self, step: AttackStep) -> Array:
-        """Return what the record adds to the actuators now, as (inputs,)."""
+        """Return what the record adds to the actuators now, as (inputs,).
+
+        Parameters
+        ----------
+        step : AttackStep
+            What the attacker knows now.
+        """
         if ACTUATOR_ATTACK not in self._records:
             return np.zeros_like(step.actuator_limits)
         return self._sample_of(self._records[ACTUATOR_ATTACK], step)
