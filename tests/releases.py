@@ -9,8 +9,8 @@ import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
+import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -19,13 +19,13 @@ COMMITS = {"0.1.0": "8e0b0e1", "0.2.0": "d2b166c", "0.3.0": "8702d48"}
 
 def unpack(version, folder, *paths):
     """Put a release, or only some paths of it, into a folder. Return whether git had it."""
-    command = ["git", "archive", COMMITS[version], *paths]
+    command = ["git", "archive", "--format=zip", COMMITS[version], *paths]
     try:
         archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True)
     except (OSError, subprocess.CalledProcessError):
         return False
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
+    with zipfile.ZipFile(io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder)
     return True
 
 
