@@ -107,8 +107,8 @@ class Loop(Immutable):
         The name and size of each state, in the order in which they are stacked.
     size : int
         The number of stacked states.
-    ports : tuple of str
-        The names of the ports.
+    ports, bounded_ports : tuple of str
+        The names of all the ports, and of those that belong to the bounded inputs.
     """
 
     def __init__(
@@ -142,8 +142,8 @@ class Loop(Immutable):
 
         self.layout = {name: step.rows for name, step in self.next_states.items()}
         self.size = sum(self.layout.values())
-        bounded_ports = [bounded_input.name for bounded_input in self.bounded_inputs]
-        self.ports = ("residual", "excess", "process_noise", "sensor_noise", *bounded_ports)
+        self.bounded_ports = tuple(bounded_input.name for bounded_input in self.bounded_inputs)
+        self.ports = ("residual", "excess", "process_noise", "sensor_noise", *self.bounded_ports)
 
     def _write_signals(self) -> dict[str, LinearMap]:
         """Return the signals at one sample, by name."""

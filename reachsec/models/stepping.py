@@ -56,9 +56,9 @@ class Stepper:
         as it would take the sum out of that range.
         """
         values = self.values
-        for bounded_input in self.loop.bounded_inputs:
-            if bounded_input.name not in requested:
-                raise left_out(bounded_input.name)
+        for name in self.loop.bounded_ports:
+            if name not in requested:
+                raise left_out(name)
         values.update(requested)
         # No command that has a range depends on an excess: such a loop is refused when it is built.
         values["excess"] = None
@@ -131,7 +131,7 @@ def _run_clipped(
 ) -> dict[str, Array]:
     """Return the states and ports of a loop that clips, one sample after another."""
     count = records["process_noise"].shape[1]
-    bounded_ports = [bounded_input.name for bounded_input in loop.bounded_inputs]
+    bounded_ports = loop.bounded_ports
     driven_ports = ["excess", *bounded_ports]
     is_direct = any(name in residual.blocks for name in driven_ports)
     sizes = loop.layout | dict.fromkeys(driven_ports, len(ranges))

@@ -188,7 +188,7 @@ class Experiment(Immutable):
         attack = self.attack
         process = self.process
         whitener = detector.whitening.inverse
-        bounded_ports = [bounded_input.name for bounded_input in process.loop.bounded_inputs]
+        bounded_ports = process.loop.bounded_ports
         all_zero: Mapping[str, Array | None] = dict.fromkeys(bounded_ports)
 
         for row, (process_noise, sensor_noise) in enumerate(zip(*noise, strict=True)):

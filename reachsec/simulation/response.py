@@ -181,13 +181,12 @@ class SimulationResponse(Immutable):
         batches = self._noise_source.batches()
         first_states = np.hstack([experiment.first_states(batch) for batch in batches])
         stepper = experiment.stepper(first_states)
-        bounded_ports = [bounded_input.name for bounded_input in loop.bounded_inputs]
 
         inputs = np.zeros((self.steps, self._plant.ninputs, self.trials))
         with np.errstate(all="ignore"):
             for index, residual in enumerate(self._record["residuals"]):
                 stepper.values["residual"] = residual
-                stepper.drive({name: self._record[name][index] for name in bounded_ports})
+                stepper.drive({name: self._record[name][index] for name in loop.bounded_ports})
                 inputs[index] = stepper.read(loop.signals["applied"])
                 stepper.advance(["estimate", "controller"])
         # The command plus its excess may be outside the range by rounding.

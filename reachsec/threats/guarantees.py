@@ -45,7 +45,7 @@ def of_risk(threat: Threat, question: Question) -> str:
         "Over M samples it is at most M times that.",
         *_sentences_on_the_loop(threat),
     ]
-    if np.isfinite(threat.ranges).any():
+    if threat.ranged.any():
         sentences.append("The attack starts in the linear loop's steady state.")
         if threat.horizon is None:
             sentences.append(f"It lasts at most {ENDLESS_SAMPLES:g} samples.")
@@ -87,7 +87,7 @@ def _sentences_on_the_loop(threat: Threat) -> list[str]:
     """Return a sentence for each thing that the loop has beyond the linear model."""
     sentences = []
 
-    has_range = np.isfinite(threat.ranges).any(axis=1)
+    has_range = threat.ranged
     if has_range.any():
         ranged_inputs = [threat.model.input_labels[index] for index in np.flatnonzero(has_range)]
         sentences.append(f"It allows for the clipping of {listing(ranged_inputs)}.")

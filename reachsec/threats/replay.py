@@ -110,11 +110,10 @@ def _as_script(study: Study, system: DrivenSystem, solution: Solution, sign: flo
         return loop.signals[name](first_values, 1)[:, 0]
 
     to_user = loop.model.coordinates.out
-    bounded_names = [bounded_input.name for bounded_input in threat.bounded_inputs]
     alarm_estimates = [alarm_estimate(index) for index in range(len(loop.alarm_gains))]
     script = Script(
         injection=injection * threat.attacked[:, None],
-        bounded_inputs={name: ports[name] for name in bounded_names},
+        bounded_inputs={name: ports[name] for name in loop.bounded_ports},
         process_noise=dynamics.given_noise(values, count),
         sensor_noise=ports["sensor_noise"],
         zeta=quiet_set.zeta(values[ATTACK], memory_starts),

@@ -182,7 +182,7 @@ class SafetyReport(Table):
         From then on the attacker drives the inputs as it likes within their ranges. It is 0 for a
         limit that is not safe before, and inf for one that the ranges alone keep.
         """
-        has_ranges = np.isfinite(self._study.threat.ranges).any()
+        has_ranges = self._study.threat.ranged.any()
         if self._study.question.of == "error" or not has_ranges:
             return None
         samples = np.zeros(len(self.labels))
