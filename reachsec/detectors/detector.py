@@ -20,9 +20,10 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
 from reachsec.base.immutable import Immutable, cached, is_cached, locked, replaced
-from reachsec.base.labels import derived_labels, numbered, unique
+from reachsec.base.labels import derived_labels
 from reachsec.base.types import Array
 from reachsec.detectors import calibration, splitting, tuning
+from reachsec.detectors.alarm_system import Judgement, alarm_system
 from reachsec.detectors.evaluation import run_detector
 from reachsec.detectors.missing_readings import completed_zeta, second_moments
 from reachsec.detectors.nominal_residual import AttackFreeResidual
@@ -404,7 +405,7 @@ class Detector(Immutable, ABC):
 
     @property
     def sys(self) -> control.StateSpace:
-        """The observer and normalisation, from (u, ȳ) as deviations to ζ."""
+        """The observer and normalisation, from (u, ȳ) as deviations to ζ, without any clipping."""
         plant = self.observer.plant
         observer_sys = self.observer.sys
         # The observer's outputs are the estimate and then the residual.
@@ -424,9 +425,18 @@ class Detector(Immutable, ABC):
         """The observer and the whole test, from (u, ȳ) to ``statistic`` and ``alarm`` (0 or 1).
 
         Its inputs are deviations from the operating point, so subtract that from absolute ones.
-        Its states are x̂ and the detector's memory less `initial_state`, so zero is rest.
+        It clips u to the plant's ``input_range``. Its states are x̂ and the detector's memory less
+        `initial_state`, so zero is rest. A sample with a NaN or an inf alarms, with a statistic of
+        1e100, and the observer predicts through it.
         """
-        return _followed_by_test(self.sys, self)
+        at_rest = self.start(1)
+
+        def judge(memory: Array, zeta: Array) -> Judgement:
+            state = at_rest + memory.reshape(at_rest.shape)
+            next_state, statistic, alarms = self.step(state, zeta[:, None])
+            return Judgement((next_state - at_rest).ravel(), statistic[0], alarms[0])
+
+        return alarm_system(self.sys, self.observer.plant, judge, at_rest.size, "detector")
 
     @property
     @cached
@@ -469,37 +479,6 @@ def _residuals_to_calibrate_on(observer: LuenbergerObserver, log: LogLike) -> Ar
     """Return a screened log's residuals, as (row, sensor), for the rows that have a reading."""
     _, residuals = filter_log(observer, log, for_a_fit=True)
     return residuals[~empty_rows(residuals)]
-
-
-def _followed_by_test(linear: control.StateSpace, detector: Detector) -> control.NonlinearIOSystem:
-    """Return a linear system whose output is ζ, in series with the detector's test."""
-    n = linear.nstates
-    at_rest = detector.start(1)
-
-    def step_detector(x: Array, u: Array) -> tuple[Array, Array, Array]:
-        zeta = linear.C @ x[:n] + linear.D @ u
-        memory = at_rest + x[n:].reshape(at_rest.shape)
-        return detector.step(memory, zeta[:, None])
-
-    def next_state(t: float, x: Array, u: Array, params: object) -> Array:
-        next_estimate = linear.A @ x[:n] + linear.B @ u
-        next_memory, _, _ = step_detector(x, u)
-        return np.concatenate([next_estimate, (next_memory - at_rest).ravel()])
-
-    def output(t: float, x: Array, u: Array, params: object) -> Array:
-        _, statistic, alarm = step_detector(x, u)
-        return np.concatenate([statistic, alarm])
-
-    state_labels = unique([*linear.state_labels, *numbered("memory", at_rest.size)])
-    return control.nlsys(
-        next_state,
-        output,
-        inputs=linear.input_labels,
-        outputs=["statistic", "alarm"],
-        states=list(state_labels),
-        dt=linear.dt,
-        name="detector",
-    )
 
 
 def follows_model(detector: Detector) -> bool:

@@ -4,21 +4,20 @@ A detector tests the residual, but a limit alarm tests a signal itself, as a pla
 Its *levels* are absolute if the plant has an operating point, and an open side is held as infinite.
 Its statistic is how far the worst signal is beyond its level.
 
-`LimitAlarm` runs over logs by itself. For bounds and simulations, `alarms_in_loop` describes some
-alarms in terms of the closed loop. Each watched signal becomes a `Band` that it must stay within,
-measured from the operating point, and each new observer becomes one more estimate in the loop.
+`LimitAlarm` runs over logs by itself. For bounds and simulations, `loop_alarms` puts it in a loop.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import control
 import numpy as np
 
 from reachsec.base import checks
 from reachsec.base.immutable import Immutable, replaced
-from reachsec.base.labels import listing
+from reachsec.base.labels import numbered
 from reachsec.base.types import Array, Interval
+from reachsec.detectors.alarm_system import Judgement, alarm_system
 from reachsec.detectors.calibration import require_length
 from reachsec.detectors.response import DetectorResponse
 from reachsec.errors import ModelError
@@ -26,12 +25,10 @@ from reachsec.logs.filtering import fixed_gain_estimates
 from reachsec.logs.gaps import record_of
 from reachsec.logs.reading import Log, LogLike, empty_rows, read_log
 from reachsec.logs.screening import without_glitches
-from reachsec.models.loop import Band, alarm_estimate
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant, plant_log
-from reachsec.models.systems import sample_times_agree
+from reachsec.models.systems import state_space
 from reachsec.numerics.bisection import bisect
-from reachsec.numerics.linear_map import CANCELLED, LinearMap
 
 Limits: TypeAlias = dict[str, tuple[float | None, float | None]]
 
@@ -44,10 +41,12 @@ class LimitAlarm(Immutable):
     limits : dict
         ``{label: (low, high)}``, with None for an open side. The labels are those of inputs, for
         the clipped command, and of outputs, for the reading. The levels are absolute if the plant
-        has an operating point.
+        has an operating point. Without an observer the alarm knows no ranges, so when it runs by
+        itself, give it the commands as they were clipped.
     observer : LuenbergerObserver, optional
         With one, the labels are those of states and outputs, and mean its estimate of them. A gain
-        of zero makes it a copy of the model that runs on the commands.
+        of zero makes it a copy of the model that runs on the commands. To be analysed or simulated,
+        it must be of the detector's plant, with the same operating point and ranges.
 
     Attributes
     ----------
@@ -81,7 +80,7 @@ class LimitAlarm(Immutable):
         if observer is not None:
             # Refuse now an alarm that would be on at rest.
             for label, pair in self.limits.items():
-                _levels_as_deviations(observer.plant, label, pair)
+                levels_as_deviations(observer.plant, label, pair)
 
     def _checked_label(self, key: Any) -> str:
         """Return the label of the signal that a key of `limits` names."""
@@ -114,8 +113,8 @@ class LimitAlarm(Immutable):
         log : DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`. It needs only the columns that the alarm reads.
         """
-        table, values = self._watched_signals(log, for_a_fit=False)
-        statistic = _worst_excess(values, self._levels)
+        table, deviations = self._watched_signals(log, for_a_fit=False)
+        statistic = _worst_excess(deviations, self._margins)
         return DetectorResponse(table.stamps, statistic, statistic > 0, 0.0, table.dt)
 
     def calibrate(self, log: LogLike, false_alarm_rate: float) -> Self:
@@ -133,8 +132,8 @@ class LimitAlarm(Immutable):
             The share of the log's samples that alarm.
         """
         rate = checks.as_share(false_alarm_rate, "false_alarm_rate")
-        values = self._watched_signals(log, for_a_fit=True)[1]
-        values = values[~empty_rows(values)]
+        _, deviations = self._watched_signals(log, for_a_fit=True)
+        values = deviations[~empty_rows(deviations)] + self._operating_values
         require_length(len(values), rate, None)
         levels = self._levels_leaving(values, self._share_for_rate(values, rate))
 
@@ -197,6 +196,14 @@ class LimitAlarm(Immutable):
         return np.array([signals.level(label, "limits") for label in self._labels])
 
     @property
+    def _margins(self) -> Array:
+        """The levels less the `_operating_values`, as (signal, 2)."""
+        if self.observer is None:
+            return self._levels
+        plant = self.observer.plant
+        return np.array([levels_as_deviations(plant, *item) for item in self.limits.items()])
+
+    @property
     def _output_matrices(self) -> tuple[Array, Array]:
         """H and J, for which an observer's watched signals are ``H x̂ + J u``, as deviations."""
         assert self.observer is not None
@@ -206,7 +213,7 @@ class LimitAlarm(Immutable):
         return H, J
 
     def _watched_signals(self, log: LogLike, for_a_fit: bool) -> tuple[Log, Array]:
-        """Return the log as read, and the signals as (row, signal), in the units of the levels.
+        """Return the log as read, and the signals less their `_operating_values`, as (row, signal).
 
         For a fit, glitches are left out.
         """
@@ -228,54 +235,43 @@ class LimitAlarm(Immutable):
         estimates = fixed_gain_estimates(model.F, model.G, C, D, L, record)
         H, J = self._output_matrices
         deviations = estimates @ model.coordinates.rows(H).T + record.inputs @ J.T
-        return table, deviations[record.rows] + self._operating_values
+        return table, deviations[record.rows]
 
     @property
     def alarm_sys(self) -> control.NonlinearIOSystem:
         """The alarm as a system with the outputs ``statistic`` and ``alarm`` (0 or 1).
 
-        With an observer, its inputs are (u, ȳ) as deviations, and its state is the estimate.
-        Without, its inputs are the labelled signals, in the units of `limits`.
+        With an observer, its inputs are (u, ȳ) as deviations, and its state is the estimate. It
+        clips u to the plant's ``input_range``. Without one, its inputs are the labelled signals, in
+        the units of `limits`. A sample with a NaN or an inf alarms, with a statistic of 1e100, and
+        the observer predicts through it.
         """
-        levels = self._levels - self._operating_values[:, None]
-        linear = self._signal_system()
+        margins = self._margins
 
-        def next_state(t: float, x: Array, u: Array, params: object) -> Array:
-            return linear.A @ x + linear.B @ u
+        def judge(memory: Array, signals: Array) -> Judgement:
+            (statistic,) = _worst_excess(signals[None], margins)
+            return Judgement(memory, statistic, statistic > 0)
 
-        def output(t: float, x: Array, u: Array, params: object) -> Array:
-            signals = linear.C @ x + linear.D @ u
-            (statistic,) = _worst_excess(signals[None], levels)
-            return np.array([statistic, statistic > 0])
-
-        has_states = linear.nstates > 0
-        return control.nlsys(
-            next_state if has_states else None,
-            output,
-            inputs=linear.input_labels,
-            outputs=["statistic", "alarm"],
-            states=linear.state_labels if has_states else None,
-            dt=linear.dt,
-            name="limit_alarm",
-        )
+        plant = None if self.observer is None else self.observer.plant
+        return alarm_system(self._signal_system(), plant, judge, 0, "limit_alarm")
 
     def _signal_system(self) -> control.StateSpace:
         """Return the linear system from the inputs of `alarm_sys` to the watched signals."""
+        count = len(self._labels)
+        outputs = numbered("watched", count)
         if self.observer is None:
-            identity = np.eye(len(self._labels))
-            return control.ss([], [], [], identity, None, inputs=list(self._labels))
+            matrices = [np.zeros((0, 0)), np.zeros((0, count)), np.zeros((count, 0)), np.eye(count)]
+            return state_space(matrices, None, "signals", self._labels, outputs, ())
         observer_sys = self.observer.sys
         H, J = self._output_matrices
         D = np.pad(J, [(0, 0), (0, self.observer.plant.noutputs)])  # no reading enters directly
-        return control.ss(
-            observer_sys.A,
-            observer_sys.B,
-            H,
-            D,
+        return state_space(
+            [observer_sys.A, observer_sys.B, H, D],
             observer_sys.dt,
-            remove_useless_states=False,
-            inputs=observer_sys.input_labels,
-            states=observer_sys.state_labels,
+            "signals",
+            observer_sys.input_labels,
+            outputs,
+            observer_sys.state_labels,
         )
 
     def __repr__(self) -> str:
@@ -301,7 +297,12 @@ def _upper_quantiles(values: Array, share: float) -> Array:
     return np.nanquantile(values, 1 - share, axis=0, method="higher")
 
 
-def _levels_as_deviations(plant: Plant, label: str, levels: Interval) -> tuple[float, float]:
+# A level is moved out by this factor, so that the rounding of a command which is clipped right at
+# that level is no alarm.
+ROUNDING_ALLOWANCE = 1 + 1e-12
+
+
+def levels_as_deviations(plant: Plant, label: str, levels: Interval) -> tuple[float, float]:
     """Return a signal's levels measured from the operating point, which must lie between them."""
     low, high = checks.as_interval(levels, "limits")
     operating_value = plant.signals.level(label, "alarms")
@@ -311,7 +312,9 @@ def _levels_as_deviations(plant: Plant, label: str, levels: Interval) -> tuple[f
             f"the alarm's levels for {label!r}, ({low:g}, {high:g}), exclude the operating point, "
             f"{operating_value:g}, so it would be on at rest{advice}"
         )
-    return low - operating_value, high - operating_value
+    low_margin = ROUNDING_ALLOWANCE * (low - operating_value)
+    high_margin = ROUNDING_ALLOWANCE * (high - operating_value)
+    return low_margin, high_margin
 
 
 def as_alarms(alarms: Any) -> tuple[LimitAlarm, ...]:
@@ -321,101 +324,3 @@ def as_alarms(alarms: Any) -> tuple[LimitAlarm, ...]:
     # A dict of limits is refused as a whole, and not for its first key.
     items = (alarms,) if isinstance(alarms, Mapping) else checks.as_items(alarms)
     return tuple(checks.as_instance(alarm, "alarms", LimitAlarm) for alarm in items)
-
-
-class AlarmsInLoop(NamedTuple):
-    """What some limit alarms add to a closed loop.
-
-    Attributes
-    ----------
-    alarms
-        The alarms.
-    observer_gains
-        The gain of each observer that runs beside the detector's, as (state, sensor), in the
-        coordinates of the plant's realisation. The loop calls the state of the i-th "estimate i".
-    bands
-        For each alarm, a `Band` for each of its signals, measured from the operating point.
-    """
-
-    alarms: tuple[LimitAlarm, ...] = ()
-    observer_gains: tuple[Array, ...] = ()
-    bands: tuple[tuple[Band, ...], ...] = ()
-
-
-def alarms_in_loop(alarms: tuple[LimitAlarm, ...], observer: LuenbergerObserver) -> AlarmsInLoop:
-    """Return what some alarms add to the loop whose detector has this observer.
-
-    Observers with equal gains have equal estimates, so they share one in the loop.
-    """
-    plant = observer.plant
-    gains = {"estimate": observer.realised_gain}  # by the name of their estimate in the loop
-    bands_by_alarm = []
-    for number, alarm in enumerate(alarms):
-        estimate = None
-        if alarm.observer is not None:
-            _require_same_plant(alarm.observer.plant, plant)
-            estimate = _estimate_name(alarm.observer.realised_gain, gains)
-            gains.setdefault(estimate, alarm.observer.realised_gain)
-        bands = []
-        for label, levels in alarm.limits.items():
-            if estimate is None:
-                signal = _direct_signal(plant, label)
-            else:
-                signal = _estimated_signal(plant, label, estimate)
-            low, high = _levels_as_deviations(plant, label, levels)
-            bands.append(Band(f"alarm {number} on {label}", signal, low, high))
-        bands_by_alarm.append(tuple(bands))
-    _, *further_gains = gains.values()
-    return AlarmsInLoop(alarms, tuple(further_gains), tuple(bands_by_alarm))
-
-
-def _estimate_name(gain: Array, known_gains: dict[str, Array]) -> str:
-    """Return the name of the known estimate that has this gain, or else the next free name."""
-    for name, known_gain in known_gains.items():
-        if np.array_equal(gain, known_gain):
-            return name
-    return alarm_estimate(len(known_gains) - 1)
-
-
-def _estimated_signal(plant: Plant, label: str, estimate: str) -> LinearMap:
-    """Return an estimated state or output, as a function of the loop's named signals."""
-    row = plant.signals.row(label, "alarms")
-    on_estimate = plant.realisation.coordinates.rows(row.state[None])
-    return LinearMap(1, {estimate: on_estimate, "clipped": row.input[None]}, CANCELLED)
-
-
-def _direct_signal(plant: Plant, label: str) -> LinearMap:
-    """Return a clipped command or a reading, as a function of the loop's named signals."""
-    matches = []
-    for name, axis in {"clipped": plant.axes.inputs, "reading": plant.axes.outputs}.items():
-        axis_label = axis.resolve_alias(label)
-        if axis_label in axis.labels:
-            selector = np.zeros((1, len(axis.labels)))
-            selector[0, axis.labels.index(axis_label)] = 1
-            matches.append(LinearMap(1, {name: selector}))
-    if len(matches) != 1:
-        fault = "both an input and a reading" if matches else "unknown"
-        raise ModelError(
-            f"alarms: {label!r} is {fault}; use one of "
-            f"{listing(plant.input_labels + plant.output_labels)}, or give the alarm an observer "
-            "to watch a state"
-        )
-    return matches[0]
-
-
-def _require_same_plant(alarm_plant: Plant, plant: Plant) -> None:
-    """Refuse an alarm whose observer is of another plant than the detector's. Noise may differ."""
-    axis_pairs = zip(alarm_plant.axes, plant.axes, strict=True)
-    matrix_pairs = [(getattr(alarm_plant, name), getattr(plant, name)) for name in "FGCD"]
-    agreement = {
-        "labels": all(first.labels == second.labels for first, second in axis_pairs),
-        "matrices": all(np.array_equal(first, second) for first, second in matrix_pairs),
-        "sample time": sample_times_agree(alarm_plant.dt, plant.dt),
-        "operating point": alarm_plant.operating_point == plant.operating_point,
-    }
-    for part, agrees in agreement.items():
-        if not agrees:
-            raise ModelError(
-                f"alarms: an alarm has an observer of another plant, which differs in its {part}; "
-                "build it on the detector's plant"
-            )

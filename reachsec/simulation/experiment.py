@@ -13,7 +13,7 @@ import numpy as np
 from reachsec.base.immutable import Immutable, cached, locked
 from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.limit_alarm import AlarmsInLoop
+from reachsec.detectors.loop_alarms import AlarmsInLoop
 from reachsec.models.loop import Band
 from reachsec.models.stepping import Stepper
 from reachsec.numerics.matrices import product
@@ -63,8 +63,6 @@ class Summary(NamedTuple):
 
 # Steps are taken in blocks with about this many values of each signal, which stay in cache.
 BLOCK_ENTRIES = 65_536
-# An alarm's level is moved out by this factor, so that the rounding of a clip there is no alarm.
-ALARM_MARGIN = 1 + 1e-12
 
 
 @dataclass(eq=False, repr=False)
@@ -259,11 +257,8 @@ class Experiment(Immutable):
         signals = self.process.loop.signals
         by_alarm = []
         for bands in self.loop_alarms.bands:
-            widened = []
-            for name, signal, low, high in bands:
-                closed = signal.substituted(signals)
-                widened.append(Band(name, closed, low * ALARM_MARGIN, high * ALARM_MARGIN))
-            by_alarm.append(widened)
+            closed = [band._replace(signal=band.signal.substituted(signals)) for band in bands]
+            by_alarm.append(closed)
         return by_alarm
 
     def _summary(self, block: Record, first_index: int) -> Summary:

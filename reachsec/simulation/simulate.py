@@ -14,7 +14,8 @@ from reachsec.base import checks, sizes
 from reachsec.base.labels import listing
 from reachsec.base.workers import Progress, run_jobs
 from reachsec.detectors.detector import Detector, describe_mismatch
-from reachsec.detectors.limit_alarm import AlarmsInLoop, LimitAlarm, alarms_in_loop, as_alarms
+from reachsec.detectors.limit_alarm import LimitAlarm, as_alarms
+from reachsec.detectors.loop_alarms import AlarmsInLoop, alarms_in_loop
 from reachsec.errors import ModelError, warn
 from reachsec.models.attacked_sensors import attacked_mask
 from reachsec.models.bounded_inputs import BoundedInput

@@ -11,7 +11,8 @@ from reachsec.base.types import Array
 from reachsec.detectors import alarm_free
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.evaluation import run_detector
-from reachsec.detectors.limit_alarm import AlarmsInLoop, LimitAlarm, alarms_in_loop
+from reachsec.detectors.limit_alarm import LimitAlarm
+from reachsec.detectors.loop_alarms import AlarmsInLoop, alarms_in_loop
 from reachsec.errors import ModelError, UnboundedSetError, warn
 from reachsec.models.bounded_inputs import BoundedInput, Junction, is_moved
 from reachsec.models.closed_loop import closed_loop

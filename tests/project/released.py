@@ -240,7 +240,7 @@ def _add_oven_simulation(same):
         seed=4,
         controller=real_loops.PI,
         true_plant=real_loops.lagging_oven(),
-        alarms=real_loops.on_a_copy(-1, 1),
+        alarms=real_loops.on_a_copy(-1, 1, input_range={"u[0]": (-3, 2)}),
     )
     for signal in "states", "inputs", "outputs", "attacks", "actuator_attacks":
         same[f"real run {signal}"] = getattr(run, signal)[..., ::20]

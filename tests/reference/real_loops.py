@@ -46,9 +46,9 @@ def unstable_oven_analysis(horizon=None):
     return rs.HiddenAttackAnalysis(detector, controller=PI, horizon=horizon)
 
 
-def on_a_copy(low, high):
+def on_a_copy(low, high, **options):
     """Return an alarm on the temperature of a copy of the oven, which reads no sensor."""
-    return rs.LimitAlarm({"y[0]": (low, high)}, rs.LuenbergerObserver(oven(), 0))
+    return rs.LimitAlarm({"y[0]": (low, high)}, rs.LuenbergerObserver(oven(**options), 0))
 
 
 # The limits of the heater board, in °C.
