@@ -9,7 +9,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from reachsec.analysis.hidden_attack import HiddenAttackAnalysis
-from reachsec.design.alarm import AlarmDesign
+from reachsec.design.alarm.design import AlarmDesign
 from reachsec.design.gain.redesign import GainDesign, Tradeoff
 from reachsec.design.sensors import SensorChoice
 from reachsec.detectors.chi_squared import ChiSquaredDetector

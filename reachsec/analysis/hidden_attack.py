@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from reachsec.base import alignment, checks, sizes
 from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Signal, SignalKeys
-from reachsec.design.alarm import AlarmDesign, design_alarm
+from reachsec.design.alarm.design import AlarmDesign, design_alarm
 from reachsec.design.gain import redesign
 from reachsec.design.gain.redesign import GainDesign, Tradeoff
 from reachsec.design.gain.search import SearchOptions
@@ -385,20 +385,27 @@ class HiddenAttackAnalysis(Immutable):
     ) -> AlarmDesign[Self]:
         """Return a limit alarm on an estimate that the attacker cannot touch, and its verdict.
 
-        Its observer runs the model on the commands, and is corrected by protected sensors alone.
+        Its observer runs the model on the commands, and is corrected by protected sensors alone. If
+        the plant drifts where none of those looks, the observer also gets a small gain on the
+        attacked sensors, which keeps it stable. That needs a horizon, for which the gain is chosen.
+        A warning says so if safe levels would ring in more than 5% of the attack-free samples.
 
         Parameters
         ----------
         limits, risk
             As for `safety`.
         false_alarm_rate : float, optional
-            Ask for the narrowest two-sided levels that keep to this rate, whatever the verdict. By
-            default they are the widest that make the limits safe, on the sides that need one.
+            Ask for the narrowest two-sided levels that keep to this rate on every true plant,
+            whatever the verdict. The observer then reads those of the protected sensors that leave
+            the least ratio of reach to room. By default the levels are the widest that make the
+            limits safe, on the sides that need one.
 
         Raises
         ------
         InfeasibleError
             If the noise or an attacked actuator leaves no room. The message says which.
+        UnboundedSetError
+            If the observer needs the attacked sensors, and there is no horizon.
         """
         study = self._state_study(risk)
         checked_limits = as_limits(limits, study)

@@ -86,7 +86,10 @@ class Table(Immutable, ABC):
 
 
 def _cell_text(value: object) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    """Return a value as text, with a dash for a NaN, which marks a cell that has no value."""
+    if not isinstance(value, float):
+        return str(value)
+    return "-" if math.isnan(value) else f"{value:.6g}"
 
 
 def _html_row(cells: tuple[str, ...], tag: str) -> str:

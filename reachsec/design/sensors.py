@@ -88,7 +88,7 @@ class SensorChoice(Table, Generic[Analysis]):
 
     def _title(self) -> str:
         if not self.sensors:
-            return "Safe as it is: no sensor needs protection"
+            return f"Safe as it is: no sensor needs protection{self.report.caveat}"
         proof = "proved cheapest" if self.proved_cheapest else "not proved cheapest"
         return f"Safe with these sensors protected, at a cost of {self.cost:g} ({proof})"
 

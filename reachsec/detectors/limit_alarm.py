@@ -89,7 +89,7 @@ class LimitAlarm(Immutable):
                 raise ModelError(f"limits must name inputs or readings by label, got {key!r}")
             return key
         row = self.observer.plant.signals.row(key, "limits")
-        if row.label in self.observer.plant.input_labels and not row.state.any():
+        if self.observer.plant.signals.is_input(row):
             raise ModelError(
                 f"limits: {key!r} is an input, which an observer does not estimate; put it in a "
                 "LimitAlarm without one"

@@ -88,9 +88,7 @@ def _check_stability_on_model(loop: Loop) -> None:
 
 def _check_stability_on_true_plant(loop: Loop) -> None:
     """Refuse a true plant that the controller does not stabilise."""
-    # An alarm's observer may drift, but it feeds nothing back.
-    without_alarms = loop.changed(alarm_gains=())
-    mode = _unstable_mode(without_alarms.attack_free, loop.plant)
+    mode = _unstable_mode(loop.attack_free, loop.plant)
     if mode:
         raise ModelError(
             f"true_plant is not stabilised by the controller: their loop has {mode}, even "

@@ -74,10 +74,7 @@ class LuenbergerObserver(Immutable):
         self.plant = checks.as_instance(plant, "plant", Plant)
         self.gain = alignment.matrix(gain, "gain", plant.axes.states, plant.axes.outputs)
         self.realised_gain = plant.realisation.coordinates.columns(self.gain)
-        self._check_stability()
 
-    def _check_stability(self) -> None:
-        """Refuse a gain that leaves F - LC unstable. A subclass may override this check."""
         problem = instability(np.linalg.eigvals(self._dynamics))
         if problem:
             _require_detectable(self.plant)

@@ -144,6 +144,10 @@ class Signals(Immutable):
         """Return the signal that has a label, or the state that has an index."""
         return self._row_at(self._place(signal, name))
 
+    def is_input(self, row: Row) -> bool:
+        """Return whether a signal is an input. An output that has only a direct term is not."""
+        return row.label in self.axes.inputs.labels
+
     def combination(self, weights: Array, label: str) -> Row:
         """Return the sum of the states with these weights, of shape (states,), as a signal."""
         ninputs = self._D.shape[1]

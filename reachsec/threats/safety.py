@@ -244,7 +244,17 @@ class SafetyReport(Table):
         title = f"Verdict: {self.verdict}, {basis}"
         if threat.horizon is not None:
             title += f", within {threat.horizon} samples"
-        return title
+        return title + self.caveat
+
+    @property
+    def caveat(self) -> str:
+        """What a title must add to the verdict, lest it be taken for more than it says.
+
+        :meta private:
+        """
+        if self._study.is_uncontrolled:
+            return " (but the analysis has no controller, so no attack reaches the plant)"
+        return ""
 
     def _columns(self) -> dict[str, Any]:
         columns: dict[str, Any] = {

@@ -341,7 +341,7 @@ class Study(Immutable):
     def row(self, signal: object, name: str) -> Row:
         """Return the signal that has a label, or the state that has an index."""
         row = self.plant.signals.row(signal, name)
-        if self.question.of == "error" and row.input.any() and not row.state.any():
+        if self.question.of == "error" and self.plant.signals.is_input(row):
             raise ModelError(f'{name}: the input {row.label!r} has no error; ask with of="state"')
         return row
 
@@ -379,11 +379,15 @@ class Study(Immutable):
             raise ModelError("weights on the states need a true plant with the model's; use labels")
         return row
 
-    def warn_if_uncontrolled(self, rows: Sequence[Row]) -> None:
-        """Warn if the signals are the plant's, and no attack has a way to reach the plant."""
+    @property
+    def is_uncontrolled(self) -> bool:
+        """Whether the question is about the plant, and no attack has a way to reach it."""
         attack_reaches_plant = self.threat.law.is_closed or bool(self.threat.bounded_inputs)
-        asks_for_state = self.question.of == "state" and any(row.state.any() for row in rows)
-        if asks_for_state and not attack_reaches_plant:
+        return self.question.of == "state" and not attack_reaches_plant
+
+    def warn_if_uncontrolled(self, rows: Sequence[Row]) -> None:
+        """Warn if the signals depend on the plant's state, which no attack has a way to reach."""
+        if self.is_uncontrolled and any(row.state.any() for row in rows):
             warn(
                 "the analysis has no controller, so no attack on the sensors can reach the plant, "
                 'and this is the reach of the noise alone; pass controller=, or of="error"'

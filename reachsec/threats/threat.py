@@ -13,7 +13,7 @@ from reachsec.detectors.detector import Detector
 from reachsec.detectors.evaluation import run_detector
 from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.detectors.loop_alarms import AlarmsInLoop, alarms_in_loop
-from reachsec.errors import ModelError, UnboundedSetError, warn
+from reachsec.errors import ModelError, warn
 from reachsec.models.bounded_inputs import BoundedInput, Junction, is_moved
 from reachsec.models.closed_loop import closed_loop
 from reachsec.models.control_law import ControlLaw
@@ -21,7 +21,6 @@ from reachsec.models.loop import Band, Loop
 from reachsec.models.plant import Plant
 from reachsec.models.stepping import run_record
 from reachsec.numerics.linear_map import LinearMap
-from reachsec.numerics.matrices import instability
 from reachsec.numerics.quadratic_form import exceedance
 from reachsec.threats.attacked_loop import AttackedLoop, GaussianNoise, InputSets
 
@@ -214,7 +213,7 @@ def check_threat(threat: Threat) -> None:
 
     Each loop that can fail is built now, so that the error comes where the analysis is made.
     """
-    require_bounded_alarm_errors(threat)
+    threat.loop_alarms  # noqa: B018 - an alarm that does not fit the plant is refused now
     if not (threat.law.is_closed or threat.true_plants):
         return
     for index, variant in enumerate(threat.variants):
@@ -225,22 +224,6 @@ def check_threat(threat: Threat) -> None:
             raise ModelError(str(refusal).replace("true_plant", name, 1)) from None
         if threat.true_plants:
             _warn_of_false_alarms(loop, threat.detector, name)
-
-
-def require_bounded_alarm_errors(threat: Threat) -> None:
-    """Refuse an alarm's observer whose error grows without end, unless the attack has an end."""
-    alarm_gains = threat.loop_alarms.observer_gains
-    if threat.horizon is not None:
-        return
-    model = threat.model.realisation
-    for gain in alarm_gains:
-        unstable_mode = instability(np.linalg.eigvals(model.F - gain @ model.C))
-        if unstable_mode:
-            raise UnboundedSetError(
-                "the alarm's observer is a copy of an unstable plant: it never corrects "
-                f"{unstable_mode}, so its error has no bound; give the analysis a horizon=, or "
-                "protect a sensor that sees this mode"
-            )
 
 
 # A true plant may raise this many times the false alarms that the detector is meant to.

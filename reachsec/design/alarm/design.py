@@ -1,0 +1,263 @@
+"""The choice among the alarms on each trusted observer, and the result that the user gets."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from control import ControlPlot
+from matplotlib.axes import Axes
+
+from reachsec.base.tables import Table
+from reachsec.base.types import Array
+from reachsec.design.alarm import false_alarms
+from reachsec.design.alarm.levels import (
+    Trial,
+    alarm_at,
+    narrowest_alarm,
+    try_alarm,
+    widest_safe_alarm,
+)
+from reachsec.design.alarm.observers import trusted_observers
+from reachsec.detectors.limit_alarm import LimitAlarm
+from reachsec.errors import InfeasibleError, ModelError, SolverError, warn
+from reachsec.models.observer import LuenbergerObserver
+from reachsec.plotting import charts
+from reachsec.threats.limits import Limit
+from reachsec.threats.safety import SafetyReport
+from reachsec.threats.study import Study
+
+# This stands for `HiddenAttackAnalysis`, which is in a layer above and cannot be imported here.
+Analysis = TypeVar("Analysis")
+
+
+# No real noise is Gaussian this far into its tail, so a lower rate is not printed as a number.
+NEGLIGIBLE_RATE = 1e-15
+
+
+@dataclass(eq=False, repr=False)
+class AlarmDesign(Table, Generic[Analysis]):
+    """The result of `HiddenAttackAnalysis.design_alarm`.
+
+    Loads and set points move the estimate too, so check the levels with ``alarm.monitor(log)``.
+
+    Attributes
+    ----------
+    alarm : LimitAlarm or None
+        The alarm, with its observer, which is stable and needs no reset. It is None if every limit
+        is safe without one.
+    false_alarm_rate : float or None
+        The share of attack-free samples at which it is on in the linear loop, summed over its
+        signals. With true plants it is the highest of theirs. It is None if a watched signal drifts
+        even without an attack.
+    analysis : HiddenAttackAnalysis
+        The analysis with this alarm.
+    report, previous_report : SafetyReport
+        The verdict with the alarm, and without it.
+    """
+
+    alarm: LimitAlarm | None
+    false_alarm_rate: float | None
+    analysis: Analysis
+    report: SafetyReport
+    previous_report: SafetyReport
+    _limits: Sequence[Limit]
+
+    @property
+    def _levels(self) -> Array:
+        """The alarm's level on the side of each limit, or NaN where it has none."""
+        intervals = {} if self.alarm is None else self.alarm.limits
+        levels = []
+        for limit in self._limits:
+            low, high = intervals.get(limit.row.label, (None, None))
+            levels.append(high if limit.sign > 0 else low)
+        return np.array(levels, dtype=float)
+
+    def plot(self, ax: Axes | None = None) -> ControlPlot:
+        """Draw the reach towards each limit before and after, with the alarm's level.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default.
+        """
+        shares_of_room = np.full(len(self._limits), np.nan)
+        for index, (level, limit) in enumerate(zip(self._levels, self._limits, strict=True)):
+            if limit.room != 0:
+                shares_of_room[index] = limit.sign * (level - limit.level) / limit.room
+        before = self.previous_report.ratios
+        after = self.report.ratios
+        return charts.before_and_after(
+            self.report.labels, before, after, "with the alarm", ax, shares_of_room
+        )
+
+    def _title(self) -> str:
+        if self.alarm is None:
+            return f"Safe as it is: no alarm is needed{self.report.caveat}"
+        rate = self.false_alarm_rate
+        if rate is None:
+            rate_text = "no false alarm rate, as a signal drifts"
+        elif rate < NEGLIGIBLE_RATE:
+            rate_text = f"a false alarm rate below {NEGLIGIBLE_RATE:g}"
+        else:
+            rate_text = f"a false alarm rate of {rate:.3g}"
+        source = "model" if self.report.true_plants is None else "worst true plant"
+        verdict = self.report.verdict + self.report.caveat
+        return f"With an alarm on the trusted estimate: {verdict}. The {source} gives {rate_text}"
+
+    def _columns(self) -> dict[str, Any]:
+        return {
+            "limit": self.report.labels,
+            "level": self._levels,
+            "previous_reach": self.previous_report.reaches,
+            "reach": self.report.reaches,
+            "verdict": self.report.verdicts,
+        }
+
+
+def design_alarm(
+    study: Study,
+    limits: Sequence[Limit],
+    false_alarm_rate: float | None,
+    analysis_of: Callable[[Study], Analysis],
+) -> AlarmDesign[Analysis]:
+    """Return an alarm on the trusted estimate, and the verdict on the limits with and without it.
+
+    The study is of the plant's state, at a risk. Given a false alarm rate, the levels are the
+    narrowest that keep to it. Otherwise they are the widest that make the limits safe.
+    `analysis_of` makes the user's analysis from the study that has the alarm.
+    """
+    previous_report = SafetyReport(study, limits)
+    if false_alarm_rate is not None:
+        trial = _narrowest_with_least_reach(study, limits, false_alarm_rate)
+        rate = false_alarms.false_alarm_rate(study.threat, trial.alarm)
+    elif not previous_report.safe:
+        trial, rate = _widest_that_is_quiet(study, limits, previous_report)
+        _warn_if_useless(rate)
+    else:
+        return AlarmDesign(None, 0.0, analysis_of(study), previous_report, previous_report, limits)
+    analysis = analysis_of(trial.study)
+    return AlarmDesign(trial.alarm, rate, analysis, trial.report, previous_report, limits)
+
+
+# An observer on fewer sensors is preferred only if it lowers the reach by this share, which is more
+# than the searches for two equal bounds may differ by.
+LEAST_GAIN = 1e-4
+
+
+def _narrowest_with_least_reach(study: Study, limits: Sequence[Limit], rate: float) -> Trial:
+    """Return the narrowest alarm for a rate, on the observer that leaves the least reach."""
+    watched_indices = [index for index, limit in enumerate(limits) if _is_estimated(study, limit)]
+    if not watched_indices:
+        raise ModelError("limits must name a state or output of the model, for an alarm to watch")
+    watched = [limits[index] for index in watched_indices]
+    score = functools.partial(_score, watched, rate)
+
+    best_trial = None
+    least_ratio = math.inf
+    refusals = []
+    for observer in trusted_observers(study, score, good_enough=0.0):
+        try:
+            trial = try_alarm(study, limits, narrowest_alarm(study, watched, observer, rate))
+        except (InfeasibleError, SolverError) as refusal:
+            refusals.append(refusal)
+            continue
+        ratio = _worst_ratio(trial.report.ratios[watched_indices], watched)
+        if best_trial is None or ratio < (1 - LEAST_GAIN) * least_ratio:
+            best_trial = trial
+            least_ratio = ratio
+    if best_trial is None:
+        raise refusals[0]
+    return best_trial
+
+
+# Nobody would heed an alarm that rings in more than this share of the attack-free samples.
+USELESS_RATE = 0.05
+
+
+def _widest_that_is_quiet(
+    study: Study, limits: Sequence[Limit], previous_report: SafetyReport
+) -> tuple[Trial, float | None]:
+    """Return the widest safe alarm, and its false alarm rate.
+
+    The first trusted observer has the least error, and so the widest levels. Others are tried only
+    while the alarm is infeasible or useless, and the one that rings least is then returned.
+    """
+    unsafe_indices = np.flatnonzero(previous_report.margins < 0).tolist()
+    unsafe_limits = [limits[index] for index in unsafe_indices]
+    _require_estimated(study, unsafe_limits)
+    # The levels depend on the observer, so observers are scored on those for a typical rate.
+    score = functools.partial(_score, unsafe_limits, study.question.tail)
+
+    designs = []
+    refusals = []
+    for observer in trusted_observers(study, score, good_enough=1.0):
+        try:
+            trial = widest_safe_alarm(study, limits, unsafe_indices, observer)
+        except (InfeasibleError, SolverError) as refusal:
+            refusals.append(refusal)
+            continue
+        rate = false_alarms.false_alarm_rate(study.threat, trial.alarm)
+        if rate is None or rate <= USELESS_RATE:
+            return trial, rate
+        designs.append((trial, rate))
+    if not designs:
+        raise refusals[0]
+    return min(designs, key=lambda design: design[1])
+
+
+def _warn_if_useless(rate: float | None) -> None:
+    if rate is None:
+        warn(
+            "a signal that the alarm watches drifts without any attack, as the loop does not hold "
+            "it, so sooner or later the alarm rings for good; limit a signal that the controller "
+            "holds"
+        )
+    elif rate > USELESS_RATE:
+        warn(
+            f"the alarm that makes the limits safe would ring in {rate:.0%} of the samples without "
+            "any attack, so it is of little use; widen the limit or protect a sensor, or pass "
+            "false_alarm_rate= to see what reach a quiet alarm leaves"
+        )
+
+
+def _score(
+    limits: Sequence[Limit], rate: float, study: Study, observer: LuenbergerObserver
+) -> float:
+    """Return the worst ratio of reach to room under an observer's narrowest alarm, or inf."""
+    try:
+        alarm = narrowest_alarm(study, limits, observer, rate)
+    except InfeasibleError:
+        # A signal has no narrowest level, so each limit gets one that takes half of its room.
+        if not all(limit.room > 0 for limit in limits):
+            return math.inf
+        deviations = [(limit.row.label, limit.sign * limit.room / 2) for limit in limits]
+        alarm = alarm_at(observer, deviations)
+    with contextlib.suppress(SolverError):
+        return _worst_ratio(try_alarm(study, limits, alarm).report.ratios, limits)
+    return math.inf
+
+
+def _worst_ratio(ratios: Array, limits: Sequence[Limit]) -> float:
+    """Return the largest ratio of reach to room, among the limits that leave any room."""
+    has_room = [limit.room > 0 for limit in limits]
+    return float(ratios[has_room].max(initial=0.0))
+
+
+def _is_estimated(study: Study, limit: Limit) -> bool:
+    """Return whether a limit is on a state or an output of the model, which an observer gives."""
+    model = study.threat.model
+    is_named = limit.row.label in model.state_labels + model.output_labels
+    return is_named and not model.signals.is_input(limit.row)
+
+
+def _require_estimated(study: Study, limits: Sequence[Limit]) -> None:
+    for limit in limits:
+        if not _is_estimated(study, limit):
+            raise InfeasibleError(
+                f"{limit.label} is not on a state or output of the model, so no estimate can watch "
+                "it; for an input, give the plant an input_range, or add a LimitAlarm on it"
+            )

@@ -1,0 +1,241 @@
+"""The trusted observers among which a design chooses. Each is stable, and so never needs a reset.
+
+Each is a Kalman predictor that *trusts* some of the protected sensors. It ignores the other sensors
+if it can. If it cannot, because the plant drifts where the trusted ones do not look, it *discounts*
+them: it takes each to have a further noise, which is a multiple of its residual's. The larger that
+multiple, the smaller the gain on them. A small gain lets the noise take the estimate far from the
+plant, and a large one lets the attacker do so. The best discount is found by a search.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.optimize
+
+from reachsec.base.immutable import cached
+from reachsec.base.types import Array
+from reachsec.errors import ModelError, SolverError, UnboundedSetError
+from reachsec.models.observer import LuenbergerObserver
+from reachsec.numerics.matrices import instability
+from reachsec.numerics.riccati import NoiseFactors, kalman_gain
+from reachsec.threats.study import Study
+
+# Such a function scores an observer in a study, by the reach that an alarm on it leaves. The score
+# is the largest ratio of reach to room, so lower is better, and up to 1 is safe.
+Score = Callable[[Study, LuenbergerObserver], float]
+
+
+def trusted_observers(
+    study: Study, score: Score, good_enough: float
+) -> Iterator[LuenbergerObserver]:
+    """Yield an observer for each set of trusted sensors, beginning with all the protected ones.
+
+    The observer for a set is the one that would be chosen if just that set were protected. So one
+    more protected sensor only adds to the choice. The search for a discount stops at the first
+    optimum whose score is `good_enough`.
+
+    Raises
+    ------
+    UnboundedSetError
+        If the estimate needs the attacked sensors, and the attack has no end.
+    """
+    has_yielded = False
+    for trusted in _trusted_sets(~study.threat.attacked):
+        # Ranges and other alarms would make the search slow, and move its optimum little.
+        plain_study = study.under(attacked=~trusted, has_ranges=False, alarms=())
+        observer = _best_observer(plain_study, score, good_enough)
+        if observer is not None:
+            has_yielded = True
+            yield observer
+    if not has_yielded:
+        raise _no_observer(study)
+
+
+# Each set of trusted sensors costs a safety report, so only this many sensors have all sets tried.
+MOST_SENSORS_COMBINED = 4
+
+
+def _trusted_sets(protected: Array) -> Iterator[Array]:
+    """Yield masks for the subsets of the protected sensors, from the largest to the empty one.
+
+    A sensor narrows the estimate's error, but it makes the estimate move, and so widens the levels.
+    Those two spreads add in squares to about a constant, and the reach is their plain sum. So it is
+    usually least with all of the sensors or with none, and among many only those two are tried.
+    """
+    sensors = np.flatnonzero(protected).tolist()
+    sizes = list(range(len(sensors), -1, -1))
+    if len(sensors) > MOST_SENSORS_COMBINED:
+        sizes = [len(sensors), 0]
+    for size in sizes:
+        for subset in itertools.combinations(sensors, size):
+            yield np.isin(np.arange(len(protected)), subset)
+
+
+# An error that loses less than this share of itself within the horizon counts as a drift.
+LEAST_DECAY = 0.01
+
+
+def _best_observer(study: Study, score: Score, good_enough: float) -> LuenbergerObserver | None:
+    """Return the observer that trusts all of a study's protected sensors, if there is one."""
+    horizon = study.threat.horizon
+    untouched = _kalman_observer(study, math.inf)
+    if horizon is None or not study.threat.attacked.any():
+        return untouched
+    if untouched is not None and horizon * (1 - _pole_radii(untouched)[-1]) >= LEAST_DECAY:
+        return untouched
+
+    @functools.cache
+    def score_at(discount: float) -> float:
+        observer = _kalman_observer(study, discount)
+        return math.inf if observer is None else score(study, observer)
+
+    discounts = _discount_grid(study, horizon)
+    if untouched is not None:
+        discounts.append(math.inf)
+    if not discounts:
+        return None
+    discount = _best_on_grid(discounts, score_at, good_enough)
+    if discount < math.inf and score_at(discount) < math.inf:
+        discount = _refined(discount, score_at)
+    return _kalman_observer(study, discount)
+
+
+def _pole_radii(observer: LuenbergerObserver) -> Array:
+    """Return the magnitudes of the eigenvalues of F - LC, in rising order."""
+    model = observer.plant.realisation
+    return np.sort(abs(np.linalg.eigvals(model.F - observer.realised_gain @ model.C)))
+
+
+# The score may have several optima, so the search first tries discounts that are this factor apart.
+DISCOUNT_STEP = 3.0
+# They end once a step changes each mode's decay over the horizon by less than this share.
+LEAST_CHANGE = 0.1
+
+
+def _discount_grid(study: Study, horizon: int) -> list[float]:
+    """Return rising discounts that have an observer, from 1 until a larger one changes little."""
+    discounts = []
+    previous_radii = np.array(np.inf)
+    for power in itertools.count():
+        discount = DISCOUNT_STEP**power
+        observer = _kalman_observer(study, discount)
+        if observer is None:
+            break
+        discounts.append(discount)
+        radii = _pole_radii(observer)
+        if horizon * abs(radii - previous_radii).max() < LEAST_CHANGE:
+            break
+        previous_radii = radii
+    return discounts
+
+
+def _best_on_grid(
+    discounts: list[float], score_at: Callable[[float], float], good_enough: float
+) -> float:
+    """Return the one of some rising discounts with the best score, or the first that is enough.
+
+    They are tried from the smallest gain up. So the first optimum has the widest levels, and rests
+    least on the readings.
+    """
+    *rest, best = discounts
+    for discount in reversed(rest):
+        if score_at(discount) < score_at(best):
+            best = discount
+        elif score_at(best) <= good_enough:
+            break
+    return best
+
+
+# The optimum is flat, so it is enough to find the discount to within this share.
+DISCOUNT_TOLERANCE = 0.2
+# A larger gain has a smaller error, and is quicker to forget a cold start or a bias in the model.
+# So it is preferred while it costs at most this share of the best score.
+AFFORDABLE_LOSS = 2e-3
+
+
+def _refined(start: float, score_at: Callable[[float], float]) -> float:
+    """Return the best discount near a point of the grid, or a lower one that is about as good."""
+    # An infinite score spoils a parabolic step, and the method then takes a golden section.
+    with np.errstate(invalid="ignore"):
+        optimum = scipy.optimize.minimize_scalar(
+            lambda log_discount: score_at(math.exp(log_discount)),
+            bounds=np.log([start / DISCOUNT_STEP, start * DISCOUNT_STEP]),
+            options={"xatol": DISCOUNT_TOLERANCE},
+        )
+    best = min(start, math.exp(optimum.x), key=score_at)
+
+    affordable_score = (1 + AFFORDABLE_LOSS) * score_at(best)
+    for share in (1 - DISCOUNT_TOLERANCE, 1 - DISCOUNT_TOLERANCE / 2):
+        if score_at(share * best) <= affordable_score:
+            return share * best
+    return best
+
+
+# Noise that is made up for a drifting mode is at least this share of the detector's corrections.
+LEAST_MADE_UP_NOISE = 1e-3
+
+
+@cached
+def _kalman_observer(study: Study, discount: float) -> LuenbergerObserver | None:
+    """Return the Kalman predictor that discounts the attacked sensors, or None if there is none.
+
+    Each attacked sensor gets a further noise of `discount` standard deviations of its residual. An
+    infinite discount leaves those sensors out.
+    """
+    threat = study.threat
+    model = threat.model.realisation
+    detectors_observer = threat.detector.observer
+    residual_spreads = np.sqrt(detectors_observer.residual_covariance.diagonal())
+    is_read = ~threat.attacked | (discount < math.inf)
+    further_noise = np.diag(np.where(threat.attacked & is_read, discount * residual_spreads, 0.0))
+
+    # Kalman's gain leaves a drifting mode alone if no noise drives it. The detector's gain corrects
+    # every such mode, so a little noise that enters as those corrections do makes up for it.
+    corrections = detectors_observer.realised_gain * residual_spreads
+    made_up_share = 1 / discount if discount < math.inf else LEAST_MADE_UP_NOISE
+    unused = np.zeros_like(further_noise)
+    for share in (0.0, made_up_share):
+        process = np.hstack([model.noise.process, np.zeros_like(corrections), share * corrections])
+        sensor = np.hstack([model.noise.sensor, further_noise, unused])
+        observer = _observer_for(study, is_read, NoiseFactors(process, sensor[is_read]))
+        if observer is not None:
+            return observer
+    return None
+
+
+def _observer_for(study: Study, is_read: Array, noise: NoiseFactors) -> LuenbergerObserver | None:
+    """Return the Kalman predictor on some sensors under a given noise, or None if it is unstable.
+
+    With no sensor it is a copy of the model.
+    """
+    plant = study.threat.model
+    model = plant.realisation
+    L = np.zeros(model.C.T.shape)
+    if is_read.any():
+        gain = kalman_gain(model.F, model.C[is_read], noise)
+        if gain is None:
+            return None
+        L[:, is_read] = gain
+    try:
+        return LuenbergerObserver(plant, model.coordinates.restored(L))
+    except ModelError:
+        return None
+
+
+def _no_observer(study: Study) -> UnboundedSetError | SolverError:
+    """Return the error that says why no trusted observer was found."""
+    unstable_mode = instability(np.linalg.eigvals(study.threat.model.realisation.F))
+    if study.threat.horizon is not None:
+        return SolverError(
+            "no stable observer for the alarm could be verified in double precision; sample the "
+            "plant more slowly"
+        )
+    return UnboundedSetError(
+        f"the trusted estimate would be a copy of an unstable plant, which has {unstable_mode}. To "
+        "stay near the plant it must read the attacked sensors, and an attack with no end could "
+        "then take it anywhere; give the analysis a horizon=, or protect a sensor that sees this "
+        "mode"
+    )
