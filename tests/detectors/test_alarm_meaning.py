@@ -108,7 +108,6 @@ def test_a_limit_alarm_is_the_same_by_every_route(watched, seed):
     observer = rs.LuenbergerObserver.kalman(loop.plant())
     detector = rs.ChiSquaredDetector(observer, 1e-4)
     alarm = alarm_on(watched, loop, observer)
-    (label,) = alarm.limits
 
     options = {"controller": loop.K, "alarms": alarm}
     run = rs.simulate(detector, steps=200, seed=seed, from_rest=True, **options)
