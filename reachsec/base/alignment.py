@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reachsec.base import checks
-from reachsec.base.labels import index_of, listing
+from reachsec.base.labels import DOT_IN_CONTROL, control_label, index_of, listing, spelled_as
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
 
@@ -47,14 +47,19 @@ class Axis(NamedTuple):
     aliases: Labels = ()
 
     def resolve_alias(self, label: Any) -> Any:
-        """Return the label that an alias stands for. Anything else is returned as it is."""
+        """Return the label that an alias, or a name in python-control, stands for.
+
+        Anything else is returned as it is.
+        """
+        label = spelled_as(label, self.labels + self.aliases)
         if isinstance(label, str) and label in self.aliases:
             return self.labels[self.aliases.index(label)]
         return label
 
     def knows(self, label: Hashable) -> bool:
         """Return whether a label names an entry of this axis, in any of its spellings."""
-        return any(label in spelling for spelling in (self.labels, *self.spellings))
+        all_spellings = (self.labels, *self.spellings)
+        return any(spelled_as(label, spelling) in spelling for spelling in all_spellings)
 
     def order(self, given_labels: Sequence[Hashable], name: str) -> list[int] | None:
         """Return the position among the given labels of each entry of this axis.
@@ -65,8 +70,11 @@ class Axis(NamedTuple):
         """
         all_spellings = (self.labels, *self.spellings)
         for spelling in all_spellings:
-            if len(given_labels) == len(spelling) and set(given_labels) == set(spelling):
-                positions = {label: position for position, label in enumerate(given_labels)}
+            if len(given_labels) != len(spelling):
+                continue
+            respelled = [spelled_as(label, spelling) for label in given_labels]
+            if set(respelled) == set(spelling):
+                positions = {label: position for position, label in enumerate(respelled)}
                 return [positions[label] for label in spelling]
 
         known = {
@@ -83,8 +91,12 @@ class Axis(NamedTuple):
 
 
 def normalised_label(label: str) -> str:
-    """Return a label in lower case and without spaces, so that a typing slip still matches it."""
-    return "".join(label.split()).casefold()
+    """Return a label in a form that a typing slip still matches.
+
+    That is in lower case, without spaces, and with an underscore for a dot however it is written.
+    """
+    without_dots = control_label(label).replace(DOT_IN_CONTROL, "_")
+    return "".join(without_dots.split()).casefold()
 
 
 def own_labels(table: Any, axis: int, usual: Labels) -> Labels:
@@ -235,8 +247,9 @@ def _refuse_misordered_signal(value: Any, name: str, axis: Axis | None) -> None:
     signal_labels = getattr(value, "signal_labels", None)
     if axis is None or not signal_labels:
         return
-    sorted_spellings = [sorted(spelling) for spelling in (axis.labels, *axis.spellings)]
-    if sorted(signal_labels) not in sorted_spellings:
+    all_spellings = (axis.labels, *axis.spellings)
+    sorted_spellings = [sorted(map(control_label, spelling)) for spelling in all_spellings]
+    if sorted(map(control_label, signal_labels)) not in sorted_spellings:
         return
     order = axis.order(signal_labels, name)
     if order is not None and order != sorted(order):

@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 from reachsec.base import alignment, checks
 from reachsec.base.alignment import Axis, Labelled
 from reachsec.base.immutable import Immutable
-from reachsec.base.labels import derived_labels, indices_of, listing, numbered
+from reachsec.base.labels import control_label, derived_labels, indices_of, listing, numbered
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError, warn
 from reachsec.models.plant import Plant
@@ -45,7 +45,8 @@ class Controller(Immutable):
         ``observer.sys``, for the estimate (``xhat_speed`` or ``xhat[0]``) and the residual
         (``r_encoder`` or ``r[0]``). An input that is named after one of the plant's inputs reads
         the clipped command, as anti-windup does. Its outputs are named after the plant's inputs;
-        any that it leaves out stay at the operating point.
+        any that it leaves out stay at the operating point. A dot in a label is written as two
+        underscores, as in ``plant.sys``.
     references : str or sequence of str
         The inputs of `sys` that stay at the operating point, such as set points. ``"xd"``
         stands for all of ``xd[0]``, ``xd[1]`` and so on.
@@ -222,16 +223,17 @@ class _LabelledSystem(_Form):
 
     def wire(self, plant: Plant) -> Wiring:
         sources = _source_labels(plant)
-        reads = self._input_connections(sources)
+        reads = self._input_connections(sources, plant)
         self._warn_if_set_point_reads_residual(sources["residual"])
 
         outputs = self.system.outputs
         if outputs != numbered("y", len(outputs)):
             # Outputs that have been named must be named after the plant's inputs.
-            indices_of(outputs, plant.axes.inputs.labels, "the controller's outputs")
+            driven = [plant.axes.inputs.resolve_alias(label) for label in outputs]
+            indices_of(driven, sources["clipped"], "the controller's outputs")
         return Wiring.of(self.system, reads, _output_connections(outputs, plant), plant.dt)
 
-    def _input_connections(self, sources: dict[str, Labels]) -> Array:
+    def _input_connections(self, sources: dict[str, Labels], plant: Plant) -> Array:
         """Return the matrix that takes the stacked sources to the system's inputs."""
         inputs = self.system.inputs
         stacked = [label for labels in sources.values() for label in labels]
@@ -242,10 +244,11 @@ class _LabelledSystem(_Form):
         commands = () if has_default_labels else sources["clipped"]
 
         reads = np.zeros((len(inputs), len(stacked)))
-        for row, label in enumerate(inputs):
-            if label in self.references:
+        for row, given_label in enumerate(inputs):
+            label = given_label if given_label in stacked else _signal_of_alias(given_label, plant)
+            if given_label in self.references:
                 # python-control calls its references r[0], so a residual's name is allowed.
-                if label in measurements and label not in sources["residual"]:
+                if given_label in measurements and label not in sources["residual"]:
                     raise ModelError(
                         f"controller: the label {label!r} is used twice, for a reference and "
                         "for a signal of the loop; rename the reference"
@@ -304,13 +307,22 @@ def _reference_labels(references: Any, system: System) -> Labels:
 
 
 def _source_labels(plant: Plant) -> dict[str, Labels]:
-    """Return the labels of each source, in the order of `source_sizes`."""
-    return {
+    """Return the names in python-control of each source, in the order of `source_sizes`."""
+    sources = {
         "estimate": derived_labels("xhat", plant.axes.states.labels),
         "residual": derived_labels("r", plant.axes.outputs.labels),
         "reading": plant.axes.outputs.labels,
         "clipped": plant.axes.inputs.labels,
     }
+    return {source: tuple(map(control_label, labels)) for source, labels in sources.items()}
+
+
+def _signal_of_alias(label: str, plant: Plant) -> str:
+    """Return the label of the reading, or else of the input, that a table's label stands for."""
+    for axis in (plant.axes.outputs, plant.axes.inputs):
+        if axis.aliases and axis.resolve_alias(label) in axis.labels:
+            return str(axis.resolve_alias(label))
+    return label
 
 
 @dataclass(frozen=True, eq=False)
@@ -329,7 +341,12 @@ class _OutputFeedback(_Form):
 
         # A system whose inputs are named after states was not meant for the readings.
         state_labels = plant.axes.states.labels
-        readable = Axis(sensors.labels, foreign=derived_labels("xhat", state_labels) + state_labels)
+        readable = Axis(
+            sensors.labels,
+            spellings=(sensors.aliases,),
+            foreign=derived_labels("xhat", state_labels) + state_labels + plant.axes.states.aliases,
+            aliases=sensors.aliases,
+        )
         reads = _selection(self.law.inputs, "u", readable, "inputs") @ readings
         drives = self.sign * _output_connections(self.law.outputs, plant)
         return Wiring.of(self.law, reads, drives, plant.dt)
@@ -370,7 +387,8 @@ class _StateFeedback(_Form):
             estimate = estimate + M @ sources["residual"]
 
         if self.integral_matrix is None:
-            summed = indices_of(self.summed_readings, sensors.labels, "integral_action")
+            readings = [sensors.resolve_alias(label) for label in self.summed_readings]
+            summed = indices_of(readings, sensors.labels, "integral_action")
             integrands = sources["reading"][summed]
         else:
             H = alignment.matrix(self.integral_matrix, "integral_action", "integrators", states)
@@ -466,9 +484,12 @@ def _selection(labels: Labels, default_prefix: str, axis: Axis, side: str) -> Ar
     `default_prefix` is that of python-control's default labels on this `side` of the system.
     """
     identity = np.eye(len(axis.labels))
-    if set(labels) <= set(axis.labels):
-        return identity[[axis.labels.index(label) for label in labels]]
+    resolved = [axis.resolve_alias(label) for label in labels]
+    if set(resolved) <= set(axis.labels):
+        return identity[indices_of(resolved, axis.labels, f"controller's {side}")]
 
+    # The messages below must ask for names that python-control accepts.
+    axis = axis._replace(labels=tuple(map(control_label, axis.labels)))
     order = None
     if labels != numbered(default_prefix, len(labels)):
         order = axis.order(labels, f"controller's {side}")

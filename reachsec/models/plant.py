@@ -11,7 +11,7 @@ coordinates that lose no digits.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import control
 import numpy as np
@@ -162,8 +162,7 @@ class Plant(Immutable):
             input_range=without_aliases(input_range, [axes.inputs]),
         )
         plant = cls(sys, R1, R2, R0, **options)
-        signals = replaced(plant.signals, axes=axes)
-        return replaced(plant, axes=axes, signals=signals)
+        return relabelled(plant, axes)
 
     @classmethod
     def from_continuous(
@@ -266,7 +265,7 @@ class Plant(Immutable):
         log : DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`.
         inputs, outputs : str or sequence of str
-            The labels of the columns. There may be no inputs.
+            The labels of the columns, such as ``"TIC101.PV"``. There may be no inputs.
         order : int, optional
             The number of states, with those that hold dead time. By default it is the one that
             predicts the log best when its last quarter is held out of the fit.
@@ -283,13 +282,15 @@ class Plant(Immutable):
             If the inputs never move, or only feedback moves them. The message says what to log.
         """
         model = identified_model(log, inputs, outputs, order, dt, operating_point, input_range)
-        return cls.from_innovations(
-            model.sys,
+        plant = cls.from_innovations(
+            model.system.as_state_space(),
             model.gain,
             model.covariance,
             operating_point=model.operating_point,
             input_range=input_range,
         )
+        # python-control's system could not carry the dots in the labels.
+        return relabelled(plant, Axes.of(model.system))
 
     def fit_noise(self, log: LogLike) -> Self:
         """Return this plant with the noise that explains an attack-free log best.
@@ -319,7 +320,11 @@ class Plant(Immutable):
 
     @property
     def sys(self) -> control.StateSpace:
-        """The noise-free plant from u to y, as deviations and without any clipping."""
+        """The noise-free plant from u to y, as deviations and without any clipping.
+
+        In this and every other system, the label ``TIC101.PV`` is written ``TIC101__PV``, as
+        python-control allows no dot in an input or output.
+        """
         matrices = [self.F, self.G, self.C, self.D]
         return state_space(
             matrices, self.dt, self._name, self.input_labels, self.output_labels, self.state_labels
@@ -365,6 +370,15 @@ class Plant(Immutable):
             f"<{type(self).__name__}: nstates={self.nstates}, ninputs={self.ninputs}, "
             f"noutputs={self.noutputs}, dt={self.dt}>"
         )
+
+
+AnyPlant = TypeVar("AnyPlant", bound=Plant)
+
+
+def relabelled(plant: AnyPlant, axes: Axes) -> AnyPlant:
+    """Return a plant with other labels or aliases for the same signals, in the same order."""
+    signals = replaced(plant.signals, axes=axes)
+    return replaced(plant, axes=axes, signals=signals)
 
 
 def plant_log(plant: Plant, log: LogLike, sensors: Array | slice = slice(None)) -> Log:

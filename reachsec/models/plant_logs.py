@@ -9,18 +9,17 @@ from a log, and takes its operating point off them. `identified_model` checks th
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import control
 import numpy as np
 
 from reachsec.base import checks, sizes
 from reachsec.base.alignment import Axis
-from reachsec.base.labels import index_of, numbered, unique
+from reachsec.base.labels import index_of, numbered, require_distinct_in_control, unique
 from reachsec.base.types import Array, Interval, Labels
 from reachsec.errors import ModelError
 from reachsec.logs.identification import identify_model
 from reachsec.logs.reading import Log, LogLike, read_log
 from reachsec.models.signals import INPUT, OUTPUT, Signals, given_ranges
-from reachsec.models.systems import as_sample_time, state_space
+from reachsec.models.systems import System, as_sample_time
 
 
 def deviation_log(
@@ -54,7 +53,7 @@ class InnovationModel(NamedTuple):
 
     Attributes
     ----------
-    sys
+    system
         F, G, C and D, with the log's labels.
     gain, covariance
         L, of shape (states, sensors), and the covariance of ε, of shape (sensors, sensors).
@@ -62,7 +61,7 @@ class InnovationModel(NamedTuple):
         The value of every input, output and state, by label.
     """
 
-    sys: control.StateSpace
+    system: System
     gain: Array
     covariance: Array
     operating_point: dict[str, float]
@@ -83,6 +82,7 @@ def identified_model(
     columns = input_labels + output_labels
     if not output_labels:
         raise ModelError("outputs must name at least one column")
+    require_distinct_in_control(columns)
     sizes.within(
         len(columns),
         sizes.IDENTIFIED_SIGNALS,
@@ -106,20 +106,18 @@ def identified_model(
     all_labels = unique(columns + numbered("z", len(model.F)))
     state_labels = all_labels[len(columns) :]
     matrices = [model.F, model.G, model.C, model.D]
-    sys = state_space(matrices, table.dt, "plant", input_labels, output_labels, state_labels)
+    system = System(matrices, table.dt, "plant", input_labels, output_labels, state_labels)
     point = dict(zip(columns, levels, strict=True))
     point.update(dict.fromkeys(state_labels, 0.0))
-    return InnovationModel(sys, model.L, model.covariance, point)
+    return InnovationModel(system, model.L, model.covariance, point)
 
 
 def _as_column_labels(value: Any, name: str) -> Labels:
-    """Check one label or several, which must be fit to name python-control's inputs and outputs."""
+    """Check the label of one column, or those of several."""
     labels = checks.as_items(value)
-    are_valid = all(isinstance(label, str) and label and "." not in label for label in labels)
+    are_valid = all(isinstance(label, str) and label for label in labels)
     if not are_valid or len(set(labels)) < len(labels):
-        raise ModelError(
-            f"{name} must be different labels of columns, as text without a dot, got {value!r:.60}"
-        )
+        raise ModelError(f"{name} must be different labels of columns, as text, got {value!r:.60}")
     return labels
 
 

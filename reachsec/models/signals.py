@@ -21,7 +21,7 @@ import numpy as np
 from reachsec.base import alignment, checks
 from reachsec.base.alignment import Axis
 from reachsec.base.immutable import Immutable
-from reachsec.base.labels import derived_labels, index_of, indices_of, listing
+from reachsec.base.labels import STATE_PREFIXES, derived_labels, index_of, indices_of, listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
 from reachsec.models.systems import System
@@ -36,7 +36,7 @@ INPUT = "input"
 # The signals that have one entry for each state or each sensor, such as the estimate ``xhat_speed``
 # of the state ``speed``. An argument that carries their labels is matched by label as well.
 DERIVED_PREFIXES = {
-    STATE: ("xhat", "e", "v"),
+    STATE: STATE_PREFIXES,
     OUTPUT: ("r", "zeta", "eta", "delta"),
     INPUT: (),
 }

@@ -20,7 +20,7 @@ import scipy.linalg
 import scipy.signal
 
 from reachsec.base import checks, sizes
-from reachsec.base.labels import numbered, unique
+from reachsec.base.labels import control_label, numbered, require_distinct_in_control, unique
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
 from reachsec.numerics.modes import without_hidden
@@ -125,9 +125,13 @@ def state_space(
 ) -> control.StateSpace:
     """Return A, B, C and D as a labelled python-control system.
 
-    It keeps every state, and may have no inputs. A repeated label is given a suffix.
+    It keeps every state, and may have no inputs. A repeated label is given a suffix. Each dot in
+    the label of an input or output becomes two underscores, as python-control allows none there.
     """
     A, B, C, D = matrices
+    require_distinct_in_control([*inputs, *outputs])
+    inputs = [control_label(label) for label in inputs]
+    outputs = [control_label(label) for label in outputs]
     if not inputs:
         # python-control reads a 1 x 0 matrix as 0 x 0, so build with one input and take it away.
         with_one_input = [A, np.zeros((len(A), 1)), C, np.zeros((len(C), 1))]

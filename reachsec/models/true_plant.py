@@ -16,11 +16,11 @@ import numpy as np
 
 from reachsec.base import checks
 from reachsec.base.alignment import Axis
-from reachsec.base.labels import listing
+from reachsec.base.labels import control_label, listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
-from reachsec.models.plant import Plant
-from reachsec.models.signals import INPUT, OUTPUT, STATE
+from reachsec.models.plant import Plant, relabelled
+from reachsec.models.signals import INPUT, OUTPUT, STATE, without_aliases
 from reachsec.models.systems import sample_times_agree, state_space
 
 
@@ -48,7 +48,8 @@ def matched_to_model(model: Plant, plant: Any, name: str = "true_plant") -> Plan
     checks.as_instance(plant, name, Plant)
     order = signal_order(model, plant.state_labels, plant.output_labels, plant.input_labels, name)
     check_sample_time(model, plant.dt, name)
-    if plant.input_range and plant.input_range != model.input_range:
+    ranges = without_aliases(plant.input_range, [model.axes.inputs])
+    if ranges and ranges != model.input_range:
         raise ModelError(
             f"{name} has the input_range {plant.input_range}, but the model has "
             f"{model.input_range}; the observer gets the clipped command too, so give the model "
@@ -67,7 +68,7 @@ def matched_to_model(model: Plant, plant: Any, name: str = "true_plant") -> Plan
     initial_covariance = plant.initial_covariance
     if initial_covariance is not None:
         initial_covariance = initial_covariance[np.ix_(order.states, order.states)]
-    return Plant(
+    matched = Plant(
         sys,
         plant.process_noise[np.ix_(order.states, order.states)],
         plant.sensor_noise[np.ix_(order.outputs, order.outputs)],
@@ -76,6 +77,7 @@ def matched_to_model(model: Plant, plant: Any, name: str = "true_plant") -> Plan
         operating_point=operating_point,
         input_range=model.input_range,
     )
+    return relabelled(matched, model.axes._replace(states=matched.axes.states))
 
 
 def _joint_operating_point(
@@ -142,8 +144,9 @@ def _order_along(axis: Axis, labels: Sequence[str], kind: str, name: str) -> Arr
         return np.array([model_spelling.index(label) for label in axis.labels], dtype=int)
     if kind == STATE:
         return np.arange(len(labels))
+    names = [control_label(label) for label in axis.labels]
     raise ModelError(
-        f"{name} must have the model's {kind} labels, {listing(axis.labels)}, but has "
+        f"{name} must have the model's {kind} labels, {listing(names)}, but has "
         f"{listing(labels) if labels else 'none'}"
     )
 
