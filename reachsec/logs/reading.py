@@ -17,7 +17,7 @@ import numpy as np
 
 from reachsec.base.alignment import normalised_label
 from reachsec.base.checks import LARGEST
-from reachsec.base.labels import listing
+from reachsec.base.labels import control_label, listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
 from reachsec.logs.time_stamps import Clock, assign_samples, find_clock
@@ -240,8 +240,8 @@ def _find_column(names: list[Any], label: str, alias: str, all_labels: Labels) -
 
 
 def _loosely(name: str) -> str:
-    """Return a name without its case and its outer blanks."""
-    return name.strip().casefold()
+    """Return a name without its case and its outer blanks, and with python-control's dots."""
+    return control_label(name).strip().casefold()
 
 
 def _column_as_floats(column: Any, label: str) -> Array:
