@@ -26,6 +26,7 @@ from reachsec.errors import ModelError
 from reachsec.logs.model_fit import warn_if_far
 from reachsec.logs.noise_fit import fitted_noise
 from reachsec.logs.reading import Log, LogLike
+from reachsec.models.equilibrium import LocalModel, as_equilibrium, require_at_rest
 from reachsec.models.plant_logs import deviation_log, identified_model
 from reachsec.models.signals import (
     INPUT,
@@ -34,7 +35,7 @@ from reachsec.models.signals import (
     Axes,
     OperatingPointLike,
     Signals,
-    without_aliases,
+    is_keyed,
 )
 from reachsec.models.systems import System, SystemLike, as_sample_time, as_system, state_space
 from reachsec.numerics.matrices import correlation, symmetric
@@ -64,7 +65,9 @@ class Plant(Immutable):
     operating_point : dict or control.OperatingPoint, optional
         The values from which the model's signals deviate: ``{label: value}`` for states, outputs
         and inputs, or what `control.find_operating_point` returns. With it, limits, safety
-        reports, envelope plots and logs are in absolute units.
+        reports, envelope plots and logs are in absolute units. The plant must rest there. A point
+        whose search shows that it does not is refused. Plain numbers cannot show that, and nor can
+        a search with ``derivs``, so those are taken on trust.
     input_range : dict, optional
         ``{input: (low, high)}``, with None for an open side, and absolute if there is an operating
         point. The plant and the observer get the command clipped to it.
@@ -116,6 +119,7 @@ class Plant(Immutable):
         self.cross_covariance = S
         if S.any():
             _check_joint_covariance(self.process_noise, self.sensor_noise, S)
+        _check_rest(self, operating_point)
 
     @classmethod
     def from_matrices(
@@ -156,12 +160,15 @@ class Plant(Immutable):
         R2 = alignment.aligned(sensor_noise, "sensor_noise", sensors, sensors)
         R0 = alignment.aligned(initial_covariance, "initial_covariance", states, states)
         S = alignment.aligned(cross_covariance, "cross_covariance", states, sensors)
+        _, _, C, D = system.matrices
+        signals = Signals(axes, C, D, operating_point, input_range)
         options = _without_none(
             cross_covariance=S,
-            operating_point=without_aliases(operating_point, axes),
-            input_range=without_aliases(input_range, [axes.inputs]),
+            operating_point=signals.operating_point,
+            input_range=signals.input_range,
         )
         plant = cls(sys, R1, R2, R0, **options)
+        _check_rest(plant, operating_point)
         return relabelled(plant, axes)
 
     @classmethod
@@ -204,6 +211,8 @@ class Plant(Immutable):
             raise ModelError(f"sys overflows within one sample of dt={dt}; use a shorter dt")
 
         discrete = system._replace(matrices=[F, G, C, D], dt=as_sample_time(dt))
+        if operating_point is not None and not is_keyed(operating_point):
+            operating_point = as_equilibrium(operating_point)._replace(is_continuous=True)
         options = _without_none(
             cross_covariance=cross_covariance,
             operating_point=operating_point,
@@ -400,6 +409,23 @@ def _as_plant_system(sys: SystemLike) -> System:
     if not system.states or not system.outputs:
         raise ModelError("sys must have at least one state and one output")
     return system
+
+
+def _check_rest(plant: Plant, operating_point: Any) -> None:
+    """Refuse a user's operating point if the search that found it shows that the plant moves."""
+    if operating_point is None or is_keyed(operating_point):
+        return
+    levels = plant.signals.given_levels
+    model = LocalModel(
+        plant.F,
+        plant.G,
+        plant.process_noise,
+        dt=float(plant.dt),
+        labels=plant.axes.states.labels,
+        states=levels.states,
+        inputs=np.nan_to_num(levels.inputs),
+    )
+    require_at_rest(as_equilibrium(operating_point), model)
 
 
 def _without_none(**options: Any) -> dict[str, Any]:

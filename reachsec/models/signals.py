@@ -13,6 +13,8 @@ plant has an operating point. If it has none, every level is 0.
 Many functions here take a `name`. That is the user's argument which an error message should blame.
 """
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -24,6 +26,7 @@ from reachsec.base.immutable import Immutable
 from reachsec.base.labels import STATE_PREFIXES, derived_labels, index_of, indices_of, listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
+from reachsec.models.equilibrium import as_equilibrium
 from reachsec.models.systems import System
 
 OperatingPointLike: TypeAlias = Mapping[str, float] | Sequence[Any]
@@ -94,6 +97,14 @@ class Row(NamedTuple):
         return Row(self.label, -self.state, -self.input)
 
 
+class Levels(NamedTuple):
+    """Operating values that are checked already, in the plant's order, with NaN for none."""
+
+    states: Array
+    outputs: Array
+    inputs: Array
+
+
 class _Place(NamedTuple):
     """Where a signal is held: its kind, and its position among the signals of that kind."""
 
@@ -105,7 +116,8 @@ class Signals(Immutable):
     """The states, true outputs and inputs of a plant, by label.
 
     C and D are the plant's matrices, and `operating_point` and `input_range` are the user's
-    arguments to `Plant`, which are checked here.
+    arguments to `Plant`, which are checked here. The first may also be `Levels`. `owner` is what a
+    message calls the plant.
 
     Attributes
     ----------
@@ -119,9 +131,16 @@ class Signals(Immutable):
     """
 
     def __init__(
-        self, axes: Axes, C: Array, D: Array, operating_point: Any = None, input_range: Any = None
+        self,
+        axes: Axes,
+        C: Array,
+        D: Array,
+        operating_point: Any = None,
+        input_range: Any = None,
+        owner: str = "the plant",
     ) -> None:
         self.axes = axes
+        self._owner = owner
         self._C = C
         self._D = D
 
@@ -132,8 +151,13 @@ class Signals(Immutable):
         }
         if is_keyed(operating_point):
             self._set_levels_by_label(operating_point)
+        elif isinstance(operating_point, Levels):
+            for levels, given in zip(self._levels.values(), operating_point, strict=True):
+                levels[:] = given
+            self._share_levels_between_namesakes()
         elif operating_point is not None:
             self._set_levels_from_equilibrium(operating_point)
+            self._share_levels_between_namesakes()
 
         self._absolute_ranges = given_ranges(input_range, axes.inputs)
         self.ranges = self._ranges_as_deviations()
@@ -206,7 +230,22 @@ class Signals(Immutable):
         """Return the operating value of the signal that has a label, or of a state by index."""
         place = self._place(signal, name)
         (level,) = self.levels(place.kind, name, [place.position])
+        namesakes = self._places_of_label(signal, name)[1:] if isinstance(signal, str) else []
+        for namesake in namesakes:
+            # A sensor may read a state with an offset, as in other units of temperature.
+            (other_level,) = self.levels(namesake.kind, name, [namesake.position])
+            if not are_same_level(level, other_level):
+                raise ModelError(
+                    f"{name}: the label {signal!r} is ambiguous, as its operating value is "
+                    f"{level:g} for the {place.kind} and {other_level:g} for the {namesake.kind}; "
+                    "rename one of them"
+                )
         return float(level)
+
+    @property
+    def given_levels(self) -> Levels:
+        """The operating values of every signal, with NaN for one that was given none."""
+        return Levels(*(levels.copy() for levels in self._levels.values()))
 
     def levels(self, kind: str, name: str, needed: Any = slice(None)) -> Array:
         """Return the operating values of the signals of one kind, as a vector.
@@ -222,8 +261,8 @@ class Signals(Immutable):
             labels = np.array(self.axes.by_kind()[kind].labels, dtype=object)
             missing = labels[needed][is_missing].tolist()
             raise ModelError(
-                f"{name}: values are absolute, as the plant has an operating point, but that has "
-                f"no value for the {kind} {listing(missing)}; add it to operating_point"
+                f"{name}: values are absolute, as there is an operating point, but {self._owner} "
+                f"has no value for the {kind} {listing(missing)}; add it to its operating_point"
             )
         return values
 
@@ -245,27 +284,38 @@ class Signals(Immutable):
             places = self._places_of_label(label, "operating_point")
             level = checks.as_number(value, f"operating_point[{label!r}]")
             for place in places:
+                if not np.isnan(self._levels[place.kind][place.position]):
+                    raise ModelError(
+                        f"operating_point: the signal {label!r} is named twice; keep one value"
+                    )
                 self._levels[place.kind][place.position] = level
 
-    def _set_levels_from_equilibrium(self, equilibrium: Any) -> None:
-        """Take the levels from a `control.OperatingPoint`, or from a tuple (x, u) or (x, u, y)."""
-        if all(hasattr(equilibrium, part) for part in ("states", "inputs", "outputs")):
-            search = getattr(equilibrium, "result", None)
-            if not getattr(search, "success", True):
-                raise ModelError("operating_point comes from a search that did not converge")
-            equilibrium = (equilibrium.states, equilibrium.inputs, equilibrium.outputs)
-
-        is_tuple = isinstance(equilibrium, tuple) and len(equilibrium) in (2, 3)
-        if not is_tuple or np.ndim(equilibrium[0]) != 1:
-            raise ModelError(
-                "operating_point must be {label: value}, or the point that "
-                f"control.find_operating_point found, got {equilibrium!r:.60}"
-            )
-        # This is python-control's order. It may leave out the outputs.
-        for kind, values in zip((STATE, INPUT, OUTPUT), equilibrium, strict=False):
+    def _set_levels_from_equilibrium(self, point: Any) -> None:
+        """Take the levels from a `control.OperatingPoint`, or from the tuple that it unpacks to."""
+        equilibrium = as_equilibrium(point)
+        vectors = {
+            STATE: equilibrium.states,
+            INPUT: equilibrium.inputs,
+            OUTPUT: equilibrium.outputs,
+        }
+        for kind, values in vectors.items():
             if values is not None:
                 axis = self.axes.by_kind()[kind]
-                self._levels[kind] = alignment.vector(values, f"operating_point's {kind}s", axis)
+                name = f"operating_point's {kind}s"
+                self._levels[kind][:] = alignment.vector(values, name, axis)
+
+    def _share_levels_between_namesakes(self) -> None:
+        """Give a signal without a level the one that it has under its label as another kind."""
+        places_by_label: dict[str, list[_Place]] = {}
+        for kind, axis in self.axes.by_kind().items():
+            for position, label in enumerate(axis.labels):
+                places_by_label.setdefault(label, []).append(_Place(kind, position))
+
+        for places in places_by_label.values():
+            for place, namesake in itertools.permutations(places, 2):
+                levels = self._levels[place.kind]
+                if np.isnan(levels[place.position]) and self._is_same_signal(place, namesake):
+                    levels[place.position] = self._levels[namesake.kind][namesake.position]
 
     # Ranges of the inputs
 
@@ -325,23 +375,10 @@ def is_keyed(values: Any) -> bool:
     return isinstance(values, Mapping) or hasattr(values, "iloc")
 
 
-def without_aliases(values: Any, axes: Sequence[Axis]) -> Any:
-    """Return ``{key: value}`` with each key that is an alias replaced by the plant's label for it.
+# Two operating values that were worked out in different ways may differ by this share.
+LEVEL_ROUNDING = 1e-9
 
-    An alias that several of the axes have gives its value to each of their labels. An argument that
-    has no keys is returned as it is.
-    """
-    if not is_keyed(values):
-        return values
-    by_label = {}
-    for key, value in values.items():
-        labels = {axis.resolve_alias(key) for axis in axes} - {key}
-        if not labels:
-            labels = {key}
-        for label in labels:
-            if label in by_label:
-                raise ModelError(
-                    f"a signal is named twice, by its label and by its table's: {values!r:.60}"
-                )
-            by_label[label] = value
-    return by_label
+
+def are_same_level(first: float, second: float) -> bool:
+    """Return whether two operating values are equal but for rounding."""
+    return math.isclose(first, second, rel_tol=LEVEL_ROUNDING)

@@ -4,11 +4,13 @@ A true plant has the model's inputs and outputs, which are matched by label and 
 order. Its states may be the model's or quite different ones. They count as the model's if they have
 the same labels, and only then does the estimation error x - x̂ have a meaning.
 
+Both act on the same deviations, so the signals that they share have the model's operating values,
+which are 0 if it has no operating point. The true plant gives the values of its own states.
+
 This module checks a user's true plant against the model, and rebuilds it with its signals in the
 model's order, so that the rest of the package can connect the two by position.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,12 +18,21 @@ import numpy as np
 
 from reachsec.base import checks
 from reachsec.base.alignment import Axis
-from reachsec.base.labels import control_label, listing
+from reachsec.base.immutable import replaced
+from reachsec.base.labels import control_label, listing, numbered
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
-from reachsec.models.plant import Plant, relabelled
-from reachsec.models.signals import INPUT, OUTPUT, STATE, without_aliases
-from reachsec.models.systems import sample_times_agree, state_space
+from reachsec.models.plant import Plant
+from reachsec.models.signals import INPUT, OUTPUT, STATE, Axes, Levels, Signals, are_same_level
+from reachsec.models.systems import System, sample_times_agree
+
+
+class SignalOrder(NamedTuple):
+    """For each kind of signal, the indices that put another system's in the model's order."""
+
+    states: Array
+    outputs: Array
+    inputs: Array
 
 
 def true_plants(model: Plant, true_plant: Any) -> tuple[Plant, ...]:
@@ -32,94 +43,180 @@ def true_plants(model: Plant, true_plant: Any) -> tuple[Plant, ...]:
     if not plants:
         raise ModelError("true_plant is empty; pass a Plant, a list of them, or None")
 
-    matched_plants = []
-    for index, plant in enumerate(plants):
-        name = "true_plant" if len(plants) == 1 else f"true_plant[{index}]"
-        matched_plants.append(matched_to_model(model, plant, name))
-    return tuple(matched_plants)
+    names = [f"true_plant[{index}]" for index in range(len(plants))]
+    if len(plants) == 1:
+        names = ["true_plant"]
+    for plant, name in zip(plants, names, strict=True):
+        checks.as_instance(plant, name, Plant)
+
+    # One limit is put on all of them, so it must mean the same on each.
+    is_absolute = any(plant.signals.has_operating_point for plant in plants)
+    state_aliases = {plant.axes.states.aliases for plant in plants} - {()}
+    by_aliases = len(state_aliases) > 1
+    return tuple(
+        matched_to_model(model, plant, name, is_absolute=is_absolute, by_aliases=by_aliases)
+        for plant, name in zip(plants, names, strict=True)
+    )
 
 
-def matched_to_model(model: Plant, plant: Any, name: str = "true_plant") -> Plant:
+def matched_to_model(
+    model: Plant,
+    plant: Plant,
+    name: str = "true_plant",
+    *,
+    is_absolute: bool = False,
+    by_aliases: bool = False,
+) -> Plant:
     """Return a true plant with the model's order of signals, operating point and ranges.
 
     A plant whose labels, sample time, ranges or operating point contradict the model's is refused,
-    in a message that calls it `name`.
+    in a message that calls it `name`. With `is_absolute` the result has an operating point even if
+    neither plant has. With `by_aliases` its own states are labelled as its tables label them.
     """
-    checks.as_instance(plant, name, Plant)
-    order = signal_order(model, plant.state_labels, plant.output_labels, plant.input_labels, name)
+    given_states = _state_labels_to_match(plant.axes.states, model.axes.states)
+    given_outputs = _labels_to_match(plant.axes.outputs, model.axes.outputs)
+    given_inputs = _labels_to_match(plant.axes.inputs, model.axes.inputs)
+    order = signal_order(model, given_states, given_outputs, given_inputs, name)
     check_sample_time(model, plant.dt, name)
-    ranges = without_aliases(plant.input_range, [model.axes.inputs])
-    if ranges and ranges != model.input_range:
-        raise ModelError(
-            f"{name} has the input_range {plant.input_range}, but the model has "
-            f"{model.input_range}; the observer gets the clipped command too, so give the model "
-            "those ranges"
-        )
-    state_labels = tuple(plant.axes.states.labels[index] for index in order.states)
-    operating_point = _joint_operating_point(model, plant, state_labels, name)
+    _check_ranges(model, plant, order, name)
 
     F = plant.F[np.ix_(order.states, order.states)]
     G = plant.G[np.ix_(order.states, order.inputs)]
     C = plant.C[np.ix_(order.outputs, order.states)]
     D = plant.D[np.ix_(order.outputs, order.inputs)]
-    sys = state_space(
-        [F, G, C, D], model.dt, "plant", model.input_labels, model.output_labels, state_labels
-    )
+    system = System.unlabelled([F, G, C, D], model.dt, "plant")
     initial_covariance = plant.initial_covariance
     if initial_covariance is not None:
         initial_covariance = initial_covariance[np.ix_(order.states, order.states)]
-    matched = Plant(
-        sys,
+    unlabelled = Plant(
+        system.as_state_space(),
         plant.process_noise[np.ix_(order.states, order.states)],
         plant.sensor_noise[np.ix_(order.outputs, order.outputs)],
         initial_covariance,
         cross_covariance=plant.cross_covariance[np.ix_(order.states, order.outputs)],
-        operating_point=operating_point,
-        input_range=model.input_range,
     )
-    return relabelled(matched, model.axes._replace(states=matched.axes.states))
+
+    axes = model.axes
+    if not _are_labels_of(model.axes.states, given_states):
+        axes = _axes_with_own_states(model, plant.axes.states, system, by_aliases)
+    levels = None
+    if is_absolute or model.signals.has_operating_point or plant.signals.has_operating_point:
+        levels = _joint_levels(model, plant, axes.states, order, name)
+    signals = Signals(axes, C, D, levels, model.input_range, owner=name)
+    return replaced(unlabelled, axes=axes, signals=signals)
 
 
-def _joint_operating_point(
-    model: Plant, plant: Plant, state_labels: Labels, name: str
-) -> dict[str, float] | None:
+# Labels
+
+
+def _table_labels(axis: Axis) -> Labels:
+    """Return the labels that a plant's tables gave an axis, or else its own."""
+    are_defaults = axis.labels in (numbered(prefix, len(axis.labels)) for prefix in "xyu")
+    return axis.aliases if axis.aliases and are_defaults else axis.labels
+
+
+def _labels_to_match(axis: Axis, model_axis: Axis) -> Labels:
+    """Return the labels of a true plant's tables if the model knows any, and else its own."""
+    table_labels = _table_labels(axis)
+    is_known = any(model_axis.resolve_alias(label) in model_axis.labels for label in table_labels)
+    return table_labels if is_known else axis.labels
+
+
+def _state_labels_to_match(states: Axis, model_states: Axis) -> Labels:
+    """Return the same for states, which are not the model's if their tables name them otherwise."""
+    if model_states.aliases:
+        return _table_labels(states)
+    return _labels_to_match(states, model_states)
+
+
+def _axes_with_own_states(model: Plant, states: Axis, system: System, by_aliases: bool) -> Axes:
+    """Return the axes of a true plant whose states are not the model's."""
+    labels = states.labels
+    aliases = states.aliases
+    # Default labels would match these states by position, with the model's or another plant's.
+    is_mistakable = by_aliases or labels == model.axes.states.labels
+    if is_mistakable and _table_labels(states) != labels:
+        labels = states.aliases
+        aliases = states.labels
+
+    outputs = model.axes.outputs
+    inputs = model.axes.inputs
+    labelled = system._replace(states=labels, outputs=outputs.labels, inputs=inputs.labels)
+    return Axes.of(labelled, {STATE: aliases, OUTPUT: outputs.aliases, INPUT: inputs.aliases})
+
+
+# Ranges and operating values
+
+
+def _check_ranges(model: Plant, plant: Plant, order: SignalOrder, name: str) -> None:
+    """Refuse a true plant that has ranges, unless they are the model's."""
+    if plant.input_range is None:
+        return
+    ranges = {}
+    for model_label, index in zip(model.input_labels, order.inputs, strict=True):
+        label = plant.axes.inputs.labels[index]
+        if label in plant.input_range:
+            ranges[model_label] = plant.input_range[label]
+    if ranges != model.input_range:
+        raise ModelError(
+            f"{name} has the input_range {ranges}, but the model has {model.input_range}; the "
+            "observer gets the clipped command too, so give the model those ranges"
+        )
+
+
+def _joint_levels(
+    model: Plant, plant: Plant, states: Axis, order: SignalOrder, name: str
+) -> Levels:
     """Return the true plant's operating values, with the model's for the signals that they share.
 
-    Both act on the same deviations, so the true plant may not give a shared signal another value.
-    A model without an operating point is at 0, and the result is then None.
+    `states` is the axis of the matched plant's states.
     """
-    shared_labels = model.input_labels + model.output_labels
-    if state_labels == model.axes.states.labels:
-        shared_labels += model.state_labels
-    model_point = model.operating_point
-    plant_point = plant.operating_point
-    if plant_point is None:
-        plant_point = {}
+    model_levels = model.signals.given_levels
+    if not model.signals.has_operating_point:
+        model_levels = Levels(*(np.zeros_like(levels) for levels in model_levels))
+    own_levels = plant.signals.given_levels
 
-    for label in shared_labels:
-        if label not in plant_point:
-            continue
-        plant_level = plant_point[label]
-        model_level = 0.0 if model_point is None else model_point.get(label, plant_level)
-        if not math.isclose(plant_level, model_level, rel_tol=1e-9):
-            raise ModelError(
-                f"{name} has the operating point {plant_level:g} for {label!r}, but the model has "
-                f"{model_level:g}. Both act on the same deviations, so leave out its "
-                "operating_point"
-            )
+    def shared(axis: Axis, of_model: Array, own: Array) -> Array:
+        for label, model_level, own_level in zip(_table_labels(axis), of_model, own, strict=True):
+            are_given = not np.isnan([model_level, own_level]).any()
+            if are_given and not are_same_level(own_level, model_level):
+                raise _other_level(model, name, label, own_level, model_level)
+        return np.where(np.isnan(of_model), own, of_model)
 
-    if model_point is None:
-        return None
-    from_model = {label: model_point[label] for label in shared_labels if label in model_point}
-    return plant_point | from_model
+    inputs = shared(model.axes.inputs, model_levels.inputs, own_levels.inputs[order.inputs])
+    outputs = shared(model.axes.outputs, model_levels.outputs, own_levels.outputs[order.outputs])
+    own_states = own_levels.states[order.states]
+    if states.labels == model.axes.states.labels:
+        return Levels(shared(states, model_levels.states, own_states), outputs, inputs)
+    of_namesakes = _levels_of_namesakes(states, model.axes.states, model_levels.states)
+    return Levels(np.where(np.isnan(own_states), of_namesakes, own_states), outputs, inputs)
 
 
-class SignalOrder(NamedTuple):
-    """For each kind of signal, the indices that put another system's in the model's order."""
+def _levels_of_namesakes(states: Axis, model_states: Axis, model_levels: Array) -> Array:
+    """Return for each of a true plant's own states the value of the model's with its label, or NaN.
 
-    states: Array
-    outputs: Array
-    inputs: Array
+    Default labels say nothing of what a state is, so they match none.
+    """
+    labels = _table_labels(states)
+    if labels == numbered("x", len(labels)):
+        return np.full(len(labels), np.nan)
+    by_label = dict(zip(model_states.labels, model_levels, strict=True))
+    return np.array([by_label.get(model_states.resolve_alias(label), np.nan) for label in labels])
+
+
+def _other_level(
+    model: Plant, name: str, label: str, own_level: float, model_level: float
+) -> ModelError:
+    advice = "give the model that operating_point"
+    if model.signals.has_operating_point:
+        advice = "keep only its own states in its operating_point"
+    return ModelError(
+        f"{name} has the operating point {own_level:g} for {label!r}, but the model has "
+        f"{model_level:g}. Both act on the same deviations, so {advice}"
+    )
+
+
+# The order of the signals
 
 
 def signal_order(
@@ -137,14 +234,19 @@ def signal_order(
     )
 
 
+def _are_labels_of(axis: Axis, labels: Sequence[str]) -> bool:
+    """Return whether the labels name each signal of one of the model's axes once, and no other."""
+    return sorted(map(axis.resolve_alias, labels)) == sorted(axis.labels)
+
+
 def _order_along(axis: Axis, labels: Sequence[str], kind: str, name: str) -> Array:
     """Return the index among `labels` of each label of one of the model's axes."""
-    model_spelling = [axis.resolve_alias(label) for label in labels]
-    if sorted(model_spelling) == sorted(axis.labels):
+    if _are_labels_of(axis, labels):
+        model_spelling = [axis.resolve_alias(label) for label in labels]
         return np.array([model_spelling.index(label) for label in axis.labels], dtype=int)
     if kind == STATE:
         return np.arange(len(labels))
-    names = [control_label(label) for label in axis.labels]
+    names = [control_label(label) for label in _table_labels(axis)]
     raise ModelError(
         f"{name} must have the model's {kind} labels, {listing(names)}, but has "
         f"{listing(labels) if labels else 'none'}"

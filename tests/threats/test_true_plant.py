@@ -2,6 +2,7 @@ import re
 
 import control as ct
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -144,3 +145,105 @@ def test_a_plant_on_which_the_detector_cannot_run_is_named(kind):
 def test_errors_name_their_cause(true, message):
     with pytest.raises(rs.ModelError, match=message):
         oven_analysis(true_plant=true)
+
+
+WALL_F = np.array([[0.97, 0], [0.1, 0.9]])
+
+
+def walled_oven(states=("x[0]", "wall"), gain=0.06, **options):
+    """Return the oven with a wall that follows its temperature."""
+    sys = ct.ss(WALL_F, [[gain], [0]], [1, 0], 0, 2, states=list(states))
+    return rs.Plant(sys, [0.002, 0], 0.04, **options)
+
+
+def wall_at(level, gain=0.06):
+    return walled_oven(gain=gain, operating_point={"wall": level})
+
+
+def test_a_true_plant_gives_the_operating_value_of_its_own_state():
+    def report(true, high):
+        analysis = oven_analysis(horizon=40, true_plant=true)
+        return analysis.safety({"wall": (None, high), "x[0]": (None, 9)}, risk=RISK)
+
+    deviations = report(walled_oven(), 3)
+    absolute = report(wall_at(150), 153)
+    assert_allclose(absolute.reaches, deviations.reaches + np.array([150, 0]))
+    assert absolute.verdicts == ("shown unsafe", "safe")
+
+    endless = oven_analysis(true_plant=wall_at(150))
+    assert endless.safety({"wall": (None, 153)}, risk=RISK).reaches == pytest.approx(155.72, 1e-4)
+
+
+def test_a_missing_operating_value_of_a_true_plant_is_never_zero():
+    limits = {"wall": (None, 153)}
+    with pytest.raises(rs.ModelError, match=r"true_plant\[1\] has no value for the state 'wall'"):
+        oven_analysis(true_plant=[wall_at(150), walled_oven()]).safety(limits)
+
+    unnamed = walled_oven(["x[0]", "x[1]"], operating_point={"x[1]": 150})
+    with pytest.raises(rs.ModelError, match=r"true_plant has no value for the state 'x\[0\]'"):
+        oven_analysis(true_plant=unnamed).safety({"x[0]": (None, 153)})
+
+    detector = plants.kalman_detector(oven(operating_point={"x[0]": 180}))
+    analysis = rs.HiddenAttackAnalysis(detector, controller=PI, horizon=5, true_plant=walled_oven())
+    assert 180 < analysis.safety({"x[0]": (None, 190)}, risk=RISK).reaches < 190
+    with pytest.raises(rs.ModelError, match="true_plant has no value for the state 'wall'"):
+        analysis.safety(limits)
+
+
+def test_a_true_sensor_with_another_gain_may_keep_the_label_of_its_state():
+    def reach(output):
+        def build(C, **options):
+            sys = ct.ss(0.97, 0.06, C, 0, 2, states="T", outputs=output)
+            return rs.Plant(sys, 0.002, 0.04, **options)
+
+        model = build(1, operating_point={"T": 180, output: 180, "u[0]": 40})
+        analysis = rs.HiddenAttackAnalysis(
+            plants.kalman_detector(model), controller=PI, horizon=5, true_plant=build(1.1)
+        )
+        return analysis.safety(([[1]], [190]), risk=RISK).reaches, analysis
+
+    shared_reach, analysis = reach("T")
+    assert shared_reach == reach("gauge")[0]
+    with pytest.raises(rs.ModelError, match="'T' is ambiguous"):
+        analysis.safety({"T": (None, 190)})
+
+
+def from_tables(F, G, C, order, **options):
+    """Return the plant of some labelled tables, with every axis forwards or backwards."""
+    F, G, C = (table.iloc[::order, ::order] for table in (F, G, C))
+    return rs.Plant.from_matrices(F, G, C, 0.002, 0.04, dt=2, **options)
+
+
+def test_a_true_plant_is_matched_by_the_labels_of_its_tables():
+    states = ["oven", "wall"]
+    tables = (
+        pd.DataFrame(WALL_F, states, states),
+        pd.DataFrame([[0.06, 0], [0.01, 0.02]], states, ["heat", "fan"]),
+        pd.DataFrame([[1, 0], [0, 2]], ["inner", "outer"], states),
+    )
+    options = {"operating_point": {"wall": 150, "heat": 40}, "input_range": {"heat": (0, 100)}}
+    detector = plants.kalman_detector(from_tables(*tables, 1, **options))
+    reaches = []
+    for true in None, from_tables(*tables, -1, **options):
+        analysis = rs.HiddenAttackAnalysis(
+            detector, controller=np.diag([2, 0.1]), horizon=5, true_plant=true
+        )
+        reaches.append(analysis.safety({"wall": (None, 160)}, risk=RISK).reaches)
+    assert_allclose(*reaches, rtol=1e-6)
+
+
+def test_the_own_states_of_several_plants_are_matched_by_their_tables():
+    states = ["oven", "wall"]
+    tables = (
+        pd.DataFrame(WALL_F, states, states),
+        pd.DataFrame([0.06, 0], states),
+        pd.DataFrame([[1, 0]], columns=states),
+    )
+    forwards, backwards = (
+        from_tables(*tables, order, operating_point={"oven": 180, "wall": 150}) for order in (1, -1)
+    )
+    reaches = []
+    for true in forwards, [forwards, backwards]:
+        analysis = oven_analysis(horizon=5, true_plant=true)
+        reaches.append(analysis.safety({"wall": (None, 160)}, risk=RISK).reaches)
+    assert_allclose(*reaches)
