@@ -242,6 +242,13 @@ class Signals(Immutable):
                 )
         return float(level)
 
+    def level_of(self, row: Row, name: str) -> float:
+        """Return the operating value of a signal, which may be a weighted sum of states."""
+        if row.label:
+            return self.level(row.label, name)
+        is_weighed = row.state != 0
+        return float(row.state[is_weighed] @ self.levels(STATE, name, is_weighed))
+
     @property
     def given_levels(self) -> Levels:
         """The operating values of every signal, with NaN for one that was given none."""

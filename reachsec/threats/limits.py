@@ -62,13 +62,14 @@ class Limit(NamedTuple):
     def on(self, study: Study) -> "Limit":
         """Return the same limit on the plant of another study, such as one of the true plants.
 
-        A signal with a label is looked up again, as that plant may have other states and
-        operating values.
+        The signal is looked up again, as a true plant may have other states and operating values.
+        The model only stands in for a true plant, so there the limit keeps its room.
         """
+        row = study.translated(self.row)
         level = self.level
-        if self.row.label and study.question.of == "state":
-            level = study.plant.signals.level(self.row.label, "limits")
-        return self._replace(row=study.translated(self.row), level=level)
+        if study.threat.true_plants and study.question.of == "state":
+            level = study.plant.signals.level_of(row, "limits")
+        return self._replace(row=row, level=level)
 
 
 def as_limits(limits: LimitsLike, study: Study, by_sensors: bool = True) -> tuple[Limit, ...]:

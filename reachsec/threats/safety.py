@@ -141,11 +141,12 @@ class SafetyReport(Table):
     @cached
     def attained(self) -> Array:
         """What the best attack found reaches. The truth lies between this and `reaches`."""
-        deviations = []
+        values = []
         for finding in self._decisive:
             attack = finding.best_attack
-            deviations.append(np.nan if attack is None else attack.reach)
-        return self._signal_values(deviations)
+            deviation = np.nan if attack is None else attack.reach
+            values.append(finding.limit.level + finding.limit.sign * deviation)
+        return np.array(values)
 
     @property
     @cached
@@ -154,8 +155,13 @@ class SafetyReport(Table):
         on_each_plant = []
         for variant, findings in zip(self._study.variants, self._by_plant, strict=True):
             rows = [finding.limit.row for finding in findings]
+            # Each plant has its own operating values, and the report's are the worst plant's.
+            head_starts = [
+                worst.limit.room - finding.limit.room
+                for worst, finding in zip(self._worst, findings, strict=True)
+            ]
             try:
-                on_each_plant.append(variant.attack_free(rows))
+                on_each_plant.append(variant.attack_free(rows) + head_starts)
             except SolverError:
                 return np.full(len(self.labels), np.nan)
         linear_reaches = np.max(on_each_plant, axis=0)

@@ -247,3 +247,17 @@ def test_the_own_states_of_several_plants_are_matched_by_their_tables():
         analysis = oven_analysis(horizon=5, true_plant=true)
         reaches.append(analysis.safety({"wall": (None, 160)}, risk=RISK).reaches)
     assert_allclose(*reaches)
+
+
+def test_each_true_plant_has_its_own_operating_value_in_a_report():
+    lively = wall_at(150, gain=0.072)
+    hot = wall_at(152, gain=0.05)
+    limits = ([[0, 1], [0, -1]], [155, -140])
+    alone = [
+        oven_analysis(horizon=40, true_plant=true).safety(limits, risk=RISK)
+        for true in (lively, hot)
+    ]
+    both = oven_analysis(horizon=40, true_plant=[lively, hot]).safety(limits, risk=RISK)
+    assert both.verdicts == ("shown unsafe", "safe")
+    for name in "reaches", "attained", "attack_free":
+        assert_allclose(getattr(both, name), np.max([getattr(r, name) for r in alone], axis=0))
