@@ -20,7 +20,7 @@ from reachsec.base.types import Array, Interval
 from reachsec.detectors.response import time_label
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.plant import sample_times
-from reachsec.models.signals import STATE, Row
+from reachsec.models.signals import Row
 from reachsec.plotting import series
 from reachsec.sets.support.reach import SHORTFALL, Reach
 from reachsec.threats.study import Study
@@ -65,6 +65,7 @@ class Envelope(Table):
 
         self._study = study
         self._row = row
+        self._curves_by_plant: Array = np.array(curves_by_plant)
         self.signal = row.label or "signal"
         self.above = curves[0]
         self.below = curves[-1]
@@ -103,24 +104,28 @@ class Envelope(Table):
         if interval is not None:
             finite_limits = [end for end in as_interval(interval, "limits") if np.isfinite(end)]
 
+        levels = np.zeros(len(self._curves_by_plant))
         if self._study.question.of == "error":
-            level = 0.0
             y_label = f"error in {self.signal}"
         else:
             try:
-                level = self._operating_value()
+                levels = self._operating_values()
                 y_label = self.signal
             except ModelError:
                 # Limits are absolute, so they cannot be drawn beside deviations.
                 if interval is not None:
                     raise
-                level = 0.0
                 y_label = f"deviation of {self.signal}"
 
         x_label = f"{time_label(self._study.plant.dt)} since the attack began"
-        band = (self.above, self.below)
+        # True plants may rest at different values. The bands must hold the signal on all of them.
+        level = (levels.min() + levels.max()) / 2
+        offsets = levels[:, None] - level
+        above = (self._curves_by_plant[:, 0] + offsets).max(axis=0)
+        below = (self._curves_by_plant[:, -1] - offsets).max(axis=0)
+        attack_free = self.attack_free + offsets.max()
         return series.envelope(
-            self.time, level, band, self.attack_free, finite_limits, x_label, y_label, ax
+            self.time, level, (above, below), attack_free, finite_limits, x_label, y_label, ax
         )
 
     def _interval_in(self, limits: Mapping[Any, Interval]) -> Interval:
@@ -133,14 +138,10 @@ class Envelope(Table):
             raise ModelError(f"limits has no entry for {self.signal!r}")
         return by_label[self.signal]
 
-    def _operating_value(self) -> float:
-        """Return the signal's value at the operating point, or raise ModelError if it lacks one."""
-        signals = self._study.plant.signals
-        if self._row.label:
-            return signals.level(self._row.label, "limits")
-        weights = self._row.state
-        is_weighed = weights != 0
-        return float(weights[is_weighed] @ signals.levels(STATE, "limits", is_weighed))
+    def _operating_values(self) -> Array:
+        """Return the signal's operating value on each plant, or else raise ModelError."""
+        plants = [variant.plant for variant in self._study.variants]
+        return np.array([plant.signals.level_of(self._row, "limits") for plant in plants])
 
     def _title(self) -> str:
         question = self._study.question

@@ -261,3 +261,14 @@ def test_each_true_plant_has_its_own_operating_value_in_a_report():
     assert both.verdicts == ("shown unsafe", "safe")
     for name in "reaches", "attained", "attack_free":
         assert_allclose(getattr(both, name), np.max([getattr(r, name) for r in alone], axis=0))
+
+
+def test_the_plot_of_an_envelope_holds_the_signal_on_every_true_plant():
+    def edges(true):
+        envelope = oven_analysis(horizon=40, true_plant=true).envelope("wall", risk=RISK)
+        upper, lower = envelope.plot().lines[0, 0]
+        return upper.get_ydata(), -lower.get_ydata()
+
+    lively = wall_at(150, gain=0.072)
+    hot = wall_at(152, gain=0.05)
+    assert_allclose(edges([lively, hot]), np.maximum(edges(lively), edges(hot)))
