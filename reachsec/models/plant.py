@@ -160,15 +160,15 @@ class Plant(Immutable):
         R2 = alignment.aligned(sensor_noise, "sensor_noise", sensors, sensors)
         R0 = alignment.aligned(initial_covariance, "initial_covariance", states, states)
         S = alignment.aligned(cross_covariance, "cross_covariance", states, sensors)
-        _, _, C, D = system.matrices
-        signals = Signals(axes, C, D, operating_point, input_range)
+        if any(axis.aliases for axis in axes):
+            _, _, C, D = system.matrices
+            signals = Signals(axes, C, D, operating_point, input_range)
+            operating_point = _without_aliases(operating_point, signals)
+            input_range = signals.input_range
         options = _without_none(
-            cross_covariance=S,
-            operating_point=signals.operating_point,
-            input_range=signals.input_range,
+            cross_covariance=S, operating_point=operating_point, input_range=input_range
         )
         plant = cls(sys, R1, R2, R0, **options)
-        _check_rest(plant, operating_point)
         return relabelled(plant, axes)
 
     @classmethod
@@ -488,6 +488,15 @@ def _system_of_tables(F: Any, G: Any, C: Any, dt: Any) -> tuple[System, Axes]:
     system = System.unlabelled([A, B, H, D], as_sample_time(dt), "plant")
     aliases = {STATE: state_aliases, OUTPUT: output_aliases, INPUT: input_aliases}
     return system, Axes.of(system, aliases)
+
+
+def _without_aliases(operating_point: Any, signals: Signals) -> Any:
+    """Return the operating point from which some signals were built, without its tables' labels."""
+    if operating_point is None or is_keyed(operating_point):
+        return signals.operating_point
+    levels = signals.given_levels._asdict()
+    vectors = {part: values for part, values in levels.items() if not np.isnan(values).any()}
+    return as_equilibrium(operating_point)._replace(**vectors)
 
 
 def _state_aliases(F: Any, G: Any, C: Any, n: int) -> Labels:
