@@ -196,6 +196,13 @@ def test_a_command_that_is_clipped_at_a_level_is_no_alarm():
     assert alarm.alarm_sys.output(0, [0], [9, 0, 0])[1] == 0
 
 
+def test_a_historians_tag_has_a_system():
+    system = rs.LimitAlarm({"TIC101.PV": (170, 185), "TIC101.OP": (None, 90)}).alarm_sys
+    assert system.input_labels == ["TIC101__PV", "TIC101__OP"]
+    response = ct.input_output_response(system, [0, 1], [[180, 186], [40, 40]])
+    assert_allclose(response.outputs, [[-5, 1], [0, 1]])
+
+
 def watchers():
     observer = rs.LuenbergerObserver.kalman(oven())
     yield from (plants.new_detector(kind, observer, 0.02) for kind in ("chi_squared", "windowed"))

@@ -256,8 +256,12 @@ def _is_estimated(study: Study, limit: Limit) -> bool:
 
 def _require_estimated(study: Study, limits: Sequence[Limit]) -> None:
     for limit in limits:
-        if not _is_estimated(study, limit):
-            raise InfeasibleError(
-                f"{limit.label} is not on a state or output of the model, so no estimate can watch "
-                "it; for an input, give the plant an input_range, or add a LimitAlarm on it"
-            )
+        if _is_estimated(study, limit):
+            continue
+        remedy = "limit a state or output of the model in its place, or add it to the model"
+        if study.plant.signals.is_input(limit.row):
+            remedy = "give the plant an input_range, or add a LimitAlarm on that input"
+        raise InfeasibleError(
+            f"{limit.label} is not on a state or output of the model, so no estimate can watch "
+            f"it; {remedy}"
+        )
