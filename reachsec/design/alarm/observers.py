@@ -17,6 +17,7 @@ import scipy.optimize
 
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
+from reachsec.base.workers import Progress
 from reachsec.errors import ModelError, SolverError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.numerics.matrices import instability
@@ -43,19 +44,22 @@ def trusted_observers(
         If the estimate needs the attacked sensors, and the attack has no end.
     """
     has_yielded = False
-    for trusted in _trusted_sets(~study.threat.attacked):
-        # Ranges and other alarms would make the search slow, and move its optimum little.
-        plain_study = study.under(attacked=~trusted, has_ranges=False, alarms=())
-        observer = _best_observer(plain_study, score, good_enough)
-        if observer is not None:
-            has_yielded = True
-            yield observer
+    trusted_sets = list(_trusted_sets(~study.threat.attacked))
+    with Progress(len(trusted_sets), "designing an alarm", "observer") as progress:
+        for trusted in trusted_sets:
+            # Ranges and other alarms would make the search slow, and move its optimum little.
+            plain_study = study.under(attacked=~trusted, has_ranges=False, alarms=())
+            observer = _best_observer(plain_study, score, good_enough)
+            if observer is not None:
+                has_yielded = True
+                yield observer
+            progress.advance()
     if not has_yielded:
         raise _no_observer(study)
 
 
 # Each set of trusted sensors costs a safety report, so only this many sensors have all sets tried.
-MOST_SENSORS_COMBINED = 4
+MOST_SENSORS_COMBINED = 6
 
 
 def _trusted_sets(protected: Array) -> Iterator[Array]:
