@@ -3,7 +3,8 @@
 This layer works on matrices and labels, and knows nothing of `Plant` or of attacks. A log passes
 through its modules in this order:
 
-1. `reading` turns the user's table into a `Log`, and `time_stamps` gives each row its sample.
+1. `reading` turns the user's table into a `Log`. In that, `tables` finds the signals, `time_rules`
+   chooses the time, and `time_stamps` gives each row its sample.
 2. `screening` finds the glitches and the stuck sensors.
 3. `gaps` turns the `Log` into a `Record`, which has a row for every sample, lost or not.
 4. `filtering` runs a Kalman filter over the `Record`, and `likelihood` scores that filter.

@@ -1,41 +1,37 @@
-"""A log's time stamps: which column holds them, and at which sample each row stands.
+"""At which sample each row of a log stands.
 
 A model steps from one *sample* to the next, dt apart. A real log has *rows*, whose stamps jitter,
-and some rows are lost. Two steps lead from one to the other, and each rule has one function.
-
-`find_clock` finds the time, and turns the user's *stamps* into plain numbers, the *ticks*:
-
-- `find_clock` chooses between the index and the columns.
-- `_read_clock` decides whether one column holds time at all.
-- `_parse_time` says which text is accepted.
-- `_numeric_clock` decides what unit plain numbers are in.
-
-`assign_samples` then divides each *interval* between two rows by the *period* of the samples, and
-rounds that to a whole number of samples:
+and some rows are lost. A `Clock` holds the user's *stamps*, and the same times as plain numbers,
+the *ticks*. `assign_samples` divides each *interval* between two rows by the *period* of the
+samples, and rounds that to a whole number of samples:
 
 - `_typical_interval` measures the log's own period.
 - `_checked_period` chooses between that and the model's dt, by the test `_matches_period`.
 - `_is_rounding_clear` decides whether the intervals may be rounded one by one.
 - `_sample_steps_by_phase` places the rows on a common grid if they may not.
 - `_estimated_dt` gives the sample time if there is no model yet.
+
+A log that is cut short has its rows at the same samples as the whole one, or one of the two gets a
+message. The functions whose names start with `_warn` see to that.
 """
 
-import datetime
-import re
-import sys
+import enum
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
 
-from reachsec.base.alignment import normalised_label
-from reachsec.base.labels import listing
 from reachsec.base.types import Array
 from reachsec.errors import ModelError, warn
 
-# The two units of a clock that are known for certain.
-SECONDS = "seconds"
-ROW_NUMBERS = "rows"
+
+class Unit(enum.Enum):
+    """What the ticks of a clock count."""
+
+    SECONDS = "seconds, from dates or durations"
+    UNKNOWN = "plain numbers with a time's name, which are likely to be seconds but need not be"
+    ROW_NUMBERS = "integers in an index without a time's name, which count rows or seconds"
+    INDEX_SECONDS = "other numbers in such an index, which are taken for seconds"
 
 
 class Clock(NamedTuple):
@@ -48,210 +44,19 @@ class Clock(NamedTuple):
     ticks
         The same times as floats, as (rows,), with NaN for one that is missing.
     unit
-        The unit of the ticks: `SECONDS`, `ROW_NUMBERS`, or else the name of the column of plain
-        numbers that they came from. Those are likely to be seconds, but need not be.
+        What the ticks count.
+    source
+        What a message calls the column or the index that they came from.
     """
 
     stamps: Any
     ticks: Array
-    unit: str
+    unit: Unit
+    source: str
 
-
-def find_clock(index: Any, spare_columns: list[tuple[Any, Any]]) -> Clock | None:
-    """Return the clock of a table, or None if the table tells nothing of time.
-
-    An index that holds time wins. Next comes the one column that holds time, and last an index of
-    row numbers. `index` is None for a table without one, and `spare_columns` holds the name and the
-    values of each column that is neither an input nor a reading.
-    """
-    index_clock = None
-    if index is not None:
-        index_clock = _read_clock(index, getattr(index, "name", None), is_index=True)
-    if index_clock is not None and index_clock.unit != ROW_NUMBERS:
-        return index_clock
-
-    time_columns = []
-    column_clocks = []
-    for name, values in spare_columns:
-        clock = _read_clock(values, name, is_index=False)
-        if clock is not None:
-            time_columns.append(name)
-            column_clocks.append(clock)
-    if len(time_columns) > 1:
-        raise ModelError(
-            f"log has several columns that could be the time, {listing(time_columns)}; "
-            "make one of them the index, or drop the others"
-        )
-    return column_clocks[0] if column_clocks else index_clock
-
-
-# A column with one of these names holds time, whatever its case and blanks.
-TIME_NAMES = ("t", "time", "timestamp")
-
-
-def _has_time_name(name: Any) -> bool:
-    return isinstance(name, str) and normalised_label(name) in TIME_NAMES
-
-
-def _read_clock(values: Any, name: Any, is_index: bool) -> Clock | None:
-    """Return the clock in an index or a column, or None if that does not hold time.
-
-    Dates and durations always count as time. Numbers, and text that does not look like a date,
-    count only in the index or under one of the `TIME_NAMES`.
-    """
-    stamps, cells = _stamps_and_cells(values)
-    if cells.ndim != 1 or not cells.size:
-        return None
-    is_meant_as_time = is_index or _has_time_name(name)
-
-    if cells.dtype.kind in "OUS":  # Python objects or text
-        if not (is_meant_as_time or _starts_with_date_or_duration(cells)):
-            return None
-        source = "index" if is_index else f"column {name!r}"
-        stamps, cells = _parse_column(cells, source)
-
-    if cells.dtype.kind in "Mm":  # dates or durations
-        first_stamped_row = np.argmin(np.isnat(cells))
-        seconds = (cells - cells[first_stamped_row]) / np.timedelta64(1, "s")
-        return Clock(stamps, seconds, SECONDS)
-
-    if cells.dtype.kind in "iuf" and is_meant_as_time:
-        return _numeric_clock(cells, values, name, is_index)
-    return None
-
-
-# Numbers from here up are Unix time. They are seconds until they are a thousand times larger, then
-# milliseconds, and so on.
-SMALLEST_UNIX_TIME = 1e8
-
-
-def _numeric_clock(numbers: Array, original: Any, name: Any, is_index: bool) -> Clock:
-    """Return the clock of plain `numbers`, which were read from the column or index `original`.
-
-    The first of these that applies gives the unit: Unix time is converted to seconds, an index of
-    floats is in seconds, numbers with a time's name have an unknown unit, and the rest count rows.
-    """
-    ticks = numbers.astype(float)
-    latest = np.nan_to_num(np.fmax(ticks[0], ticks[-1]))  # the newest row may come first
-    if latest >= SMALLEST_UNIX_TIME:
-        ticks_per_second = 1000 ** (np.log10(latest / SMALLEST_UNIX_TIME) // 3)
-        return Clock(numbers, ticks / ticks_per_second, SECONDS)
-
-    if is_index and numbers.dtype.kind == "f":
-        # Integers come out as floats too if one of them is missing.
-        were_integers = getattr(original.dtype, "kind", "") in "iu"
-        if not were_integers:
-            return Clock(numbers, ticks, SECONDS)
-
-    if _has_time_name(name):
-        return Clock(numbers, ticks, str(name))
-    return Clock(numbers, ticks, ROW_NUMBERS)
-
-
-def _stamps_and_cells(values: Any) -> tuple[Any, Array]:
-    """Return a column as the stamps to keep, and as a NumPy array in which dates are in UTC."""
-    library = type(values).__module__.partition(".")[0]
-    if library == "pandas":
-        pandas = sys.modules["pandas"]  # it is optional, but whoever made the column has loaded it
-        index = pandas.Index(values)
-        if isinstance(index, pandas.PeriodIndex):
-            return index, index.to_timestamp().to_numpy()
-        kind = getattr(index.dtype, "kind", "O")
-        if kind == "M":
-            dates = pandas.DatetimeIndex(index)
-            without_zone = dates.tz_convert(None) if dates.tz else dates
-            return dates, without_zone.to_numpy()
-        if kind == "m":
-            durations = pandas.TimedeltaIndex(index)
-            return durations, durations.to_numpy()
-        if kind in "iuf" and index.hasnans:
-            values = index.to_numpy(dtype=float, na_value=np.nan)
-
-    cells = np.array(values)
-    dtype = getattr(values, "dtype", None)
-    if getattr(dtype, "time_zone", None):
-        # This is a polars column, whose array drops the zone. Python's own dates keep it.
-        return np.array(values.to_list(), dtype=object), cells
-    return cells, cells
-
-
-def _is_blank(cell: Any) -> bool:
-    """Return whether a cell is empty text, None, or a missing value of NumPy or pandas."""
-    if isinstance(cell, str):
-        return not cell.strip()
-    return cell is None or str(cell) in ("nan", "NaT", "<NA>")
-
-
-# Text looks like a date if it starts like 2026-03-02, 02/03/2026, 2.3.26 or 20260302T06. Only the
-# ISO forms are then accepted. The others are recognised so that they are refused, and not ignored.
-DATE_PATTERN = re.compile(r"\s*\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\s*\d{8}T\d")
-
-
-def _starts_with_date_or_duration(cells: Array) -> bool:
-    """Return whether the first cell that is not blank is a date, a duration or a date as text."""
-    for cell in cells:
-        if _is_blank(cell):
-            continue
-        if isinstance(cell, str):
-            return DATE_PATTERN.match(cell) is not None
-        return isinstance(cell, datetime.date | datetime.timedelta)
-    return False
-
-
-def _parse_time(cell: Any) -> Any:
-    """Return a cell as a date, a duration or a float, or raise a TypeError or ValueError."""
-    if isinstance(cell, str) and DATE_PATTERN.match(cell):
-        return datetime.datetime.fromisoformat(cell.strip())
-    if isinstance(cell, datetime.date | datetime.timedelta):
-        return cell
-    return float(cell)
-
-
-def _parse_column(cells: Array, source: str) -> tuple[Array, Array]:
-    """Return text or Python objects as the stamps to keep, and as dates, durations or floats.
-
-    `source` names the column or the index in messages.
-    """
-    times: list[Any] = []
-    for row, cell in enumerate(cells.tolist()):
-        try:
-            times.append(None if _is_blank(cell) else _parse_time(cell))
-        except (TypeError, ValueError):
-            raise ModelError(
-                f"log: the time in the {source} is {cell!r} in row {row}, which is no number and "
-                "no ISO date such as 2026-03-02 06:00; in other forms the day and month could be "
-                "swapped, so convert it, as with pandas.to_datetime and its format="
-            ) from None
-
-    kinds = {_kind_of_time(time) for time in times if time is not None}
-    if len(kinds) != 1:
-        raise ModelError(
-            f"log: the {source} must hold one kind of time, all with a zone or all without"
-        )
-    kind = kinds.pop()
-    if kind == "date with a zone":
-        # NumPy's dates have no zone, so the stamps stay Python's own.
-        in_utc = [_in_utc(time) for time in times]
-        return np.array(times, dtype=object), np.array(in_utc, dtype="datetime64[us]")
-    dtypes = {"number": "float64", "duration": "timedelta64[us]", "date": "datetime64[us]"}
-    parsed = np.array(times, dtype=dtypes[kind])
-    return parsed, parsed
-
-
-def _kind_of_time(time: Any) -> str:
-    if isinstance(time, float):
-        return "number"
-    if isinstance(time, datetime.timedelta):
-        return "duration"
-    if getattr(time, "tzinfo", None):
-        return "date with a zone"
-    return "date"
-
-
-def _in_utc(time: datetime.datetime | None) -> datetime.datetime | None:
-    if time is None:
-        return None
-    return time.astimezone(datetime.UTC).replace(tzinfo=None)
+    def at(self, rows: Array | slice) -> "Clock":
+        """Return the clock of some rows."""
+        return self._replace(stamps=self.stamps[rows], ticks=self.ticks[rows])
 
 
 def assign_samples(
@@ -275,22 +80,55 @@ def assign_samples(
     if not intervals.size:
         return np.zeros(1, dtype=np.int64), given_dt
 
-    usual_interval, log_period = _typical_interval(intervals)
-    if clock.unit == ROW_NUMBERS and usual_interval == 1:
+    if clock.unit is Unit.ROW_NUMBERS and counts_in_ones(clock.ticks):
         # Row numbers that count in ones are the samples. Any others are treated as seconds.
+        if dt is True or (dt is not None and _matches_period(intervals[:RATE_INTERVALS] / dt)):
+            _warn_of_a_slow_start(clock, rows, intervals)
         samples = clock.ticks - clock.ticks[0]
         return samples.astype(np.int64), given_dt
 
-    period = _checked_period(intervals, log_period, dt, clock.unit)
+    period = _checked_period(clock, intervals, dt)
     sample_steps = np.rint(intervals / period)
     rounding_errors = abs(intervals / period - sample_steps)
-    if not _is_rounding_clear(sample_steps, rounding_errors):
+    is_clear = _is_rounding_clear(sample_steps, rounding_errors)
+    if not is_clear.all():
+        rounded_steps = sample_steps
         sample_steps = _sample_steps_by_phase(clock, rows, period)
+        _warn_of_a_doubtful_step(clock, rows, sample_steps, rounded_steps, is_clear)
 
+    _warn_of_a_lone_end(clock, rows, sample_steps)
+    if dt is True or (clock.unit is Unit.ROW_NUMBERS and dt is not None):
+        _warn_of_too_few_rows(clock, period)
+        _warn_of_a_slow_start(clock, rows, sample_steps)
+    if clock.unit is Unit.UNKNOWN:
+        _warn_of_a_calendar_in_numbers(clock, intervals, period, dt)
     if dt is None:
         dt = _estimated_dt(intervals, sample_steps, rounding_errors.max())
     samples = np.r_[0, np.cumsum(sample_steps.astype(np.int64))]
     return samples, dt
+
+
+def counts_in_ones(ticks: Array) -> bool:
+    """Return whether 1 is the usual interval between rising integers, or the most common one."""
+    intervals = np.diff(ticks)
+    intervals = intervals[:: 1 + len(intervals) // MEASURED_INTERVALS]
+    if np.count_nonzero(intervals == 1) >= USUAL_QUANTILE * len(intervals):
+        return True
+    lengths, counts = np.unique(intervals, return_counts=True)
+    return bool(lengths[np.argmax(counts)] == 1)
+
+
+def keeps_period(ticks: Array, dt: float | bool | None) -> bool:
+    """Return whether ticks, in any order, are `dt` apart, or if that is no number, steady."""
+    intervals = np.diff(np.unique(ticks[~np.isnan(ticks)]))
+    if not intervals.size:
+        return False
+    if dt is not None and dt is not True:
+        return _matches_period(intervals / dt)
+    # Any numbers are their own period apart on average, so they must also round clearly.
+    ratios = intervals / _typical_interval(intervals)
+    is_clear = _is_rounding_clear(np.rint(ratios), abs(ratios - np.rint(ratios)))
+    return _matches_period(ratios) and bool(is_clear.all())
 
 
 # The period is measured on at most this many intervals, spread evenly over the log.
@@ -301,34 +139,45 @@ USUAL_QUANTILE = 0.35
 USUAL_TOLERANCE = 0.75
 
 
-def _typical_interval(intervals: Array) -> tuple[float, float]:
-    """Return the usual interval, and the log's period, which is the mean of those near it."""
+def _typical_interval(intervals: Array) -> float:
+    """Return the log's period, which is the mean of the intervals near the usual one."""
     stride = 1 + len(intervals) // MEASURED_INTERVALS
     measured = intervals[::stride]
     usual = float(np.quantile(measured, USUAL_QUANTILE, method="lower"))
     is_near_usual = abs(measured - usual) < USUAL_TOLERANCE * usual
-    return usual, float(np.mean(measured[is_near_usual]))
+    return float(np.mean(measured[is_near_usual]))
 
 
-def _checked_period(
-    intervals: Array, log_period: float, dt: float | bool | None, unit: str
-) -> float:
+def _checked_period(clock: Clock, intervals: Array, dt: float | bool | None) -> float:
     """Return the ticks from one sample to the next, or refuse a log that is at another rate.
 
     That is the model's `dt` if it has one, and otherwise the log's own period. A mismatch is only a
-    warning if the ticks' `unit` is unknown, and the log's period is then used without a test.
+    warning if the ticks' unit is unknown, and the log's period is then used without a test.
     """
-    period = log_period if dt is None or dt is True else dt
-    if _matches_period(intervals / period):
-        return period
-    if period == log_period:
-        raise ModelError("log is not sampled at a steady rate; resample it")
+    if dt is not None and dt is not True and _matches_period(intervals / dt):
+        return dt
+    log_period = _typical_interval(intervals)
+    if dt is None or dt is True:
+        if _matches_period(intervals / log_period):
+            return log_period
+        fault = f"log is not sampled at a steady rate, by {clock.source}; resample it"
+    else:
+        mismatch = f"log is sampled every {log_period:.4g}, but the plant has dt={dt}"
+        if clock.unit is Unit.UNKNOWN:
+            warn(f"{mismatch}; {clock.source} is taken to be in another unit")
+            return log_period
+        fault = (
+            f"{mismatch}; check {clock.source}, and resample the log, or sample the model at the "
+            "log's rate"
+        )
+    raise ModelError(fault + _if_only_labels(clock))
 
-    mismatch = f"log is sampled every {log_period:.4g}, but the plant has dt={dt}"
-    if unit in (SECONDS, ROW_NUMBERS):
-        raise ModelError(f"{mismatch}; resample the log, or sample the model at the log's rate")
-    warn(f"{mismatch}; the column {unit!r} is taken to be in another unit")
-    return log_period
+
+def _if_only_labels(clock: Clock) -> str:
+    """Return the way out of an error for an index that was taken for the time without its name."""
+    if clock.unit in (Unit.ROW_NUMBERS, Unit.INDEX_SECONDS):
+        return ". If the index only labels the rows, use reset_index(drop=True)"
+    return ""
 
 
 # An interval of fewer periods than this is taken to span one sample.
@@ -357,12 +206,10 @@ CLEAR_ROUNDING = 0.25
 PAUSE = 3
 
 
-def _is_rounding_clear(sample_steps: Array, rounding_errors: Array) -> bool:
-    """Return whether each interval rounds clearly to one sample or more, apart from the pauses."""
-    if sample_steps.min() < 1:
-        return False
-    is_unclear = rounding_errors > CLEAR_ROUNDING
-    return not (sample_steps[is_unclear] < PAUSE).any()
+def _is_rounding_clear(sample_steps: Array, rounding_errors: Array) -> Array:
+    """Return whether each interval rounds clearly to one sample or more, or else is a pause."""
+    is_near_whole = (rounding_errors <= CLEAR_ROUNDING) & (sample_steps >= 1)
+    return is_near_whole | (sample_steps >= PAUSE)
 
 
 # The phase of the samples is found afresh after an interval of more periods than this.
@@ -380,27 +227,115 @@ def _sample_steps_by_phase(clock: Clock, rows: Array, period: float) -> Array:
     the row before it.
     """
     times = (clock.ticks - clock.ticks[0]) / period
-    samples = np.empty(len(times))
-    jitter = np.empty(len(times))
+    phases = np.empty(len(times))
     restarts = 1 + np.flatnonzero(np.diff(times) > PHASE_RESTART)
     for stretch in np.split(np.arange(len(times)), restarts):
         mean_phasor = scipy.ndimage.uniform_filter1d(
             np.exp(2j * np.pi * times[stretch]), PHASE_WINDOW, mode="constant"
         )
-        on_grid = times[stretch] - np.unwrap(np.angle(mean_phasor)) / (2 * np.pi)
-        samples[stretch] = np.rint(on_grid)
-        jitter[stretch] = abs(on_grid - np.rint(on_grid))
+        phases[stretch] = np.angle(mean_phasor)
+    on_grid = times - np.unwrap(phases) / (2 * np.pi)
+    samples = np.rint(on_grid)
+    jitter = abs(on_grid - samples)
 
     sample_steps = np.diff(samples)
     is_misplaced = jitter > LARGEST_JITTER
     is_misplaced[1:] |= sample_steps < 1
     if is_misplaced.any():
         row = np.argmax(is_misplaced)
+        # Of two rows on one sample, either may be at fault.
+        shares_a_sample = row > 0 and sample_steps[row - 1] < 1
+        neighbour = f", next to row {rows[row - 1]}" if shares_a_sample else ""
         raise ModelError(
             f"log: the stamp in row {rows[row]} (at {clock.stamps[row]}) has no clear place among "
-            f"samples that are {period:g} apart; resample the log, or drop that row"
+            f"samples that are {period:g} apart{neighbour}; resample the log, or drop that row"
+            + _if_only_labels(clock)
         )
     return sample_steps
+
+
+def _warn_of_a_doubtful_step(
+    clock: Clock, rows: Array, sample_steps: Array, rounded_steps: Array, is_clear: Array
+) -> None:
+    """Warn if the common grid overrules an interval that a shorter log would have rounded.
+
+    Those are the intervals before the first unclear one, and the pauses after which the phase is
+    found afresh.
+    """
+    is_rounded_when_cut = rounded_steps > PHASE_RESTART
+    is_rounded_when_cut[: np.argmin(is_clear)] = True
+    is_overruled = is_rounded_when_cut & (sample_steps != rounded_steps)
+    if is_overruled.any():
+        step = np.argmax(is_overruled)
+        warn(
+            f"log: by its stamp, row {rows[step + 1]} is {rounded_steps[step]:.0f} samples after "
+            f"the one before it, but by the rows around it {sample_steps[step]:.0f}, which was "
+            f"used; round {clock.source} to the samples to settle it"
+        )
+
+
+# A first or last row is in doubt if it is more samples than this from its only neighbour.
+LONE_END = 30
+
+
+def _warn_of_a_lone_end(clock: Clock, rows: Array, sample_steps: Array) -> None:
+    """Name a first or last row that is far from the rest, as a wild stamp there breaks no order."""
+    for end in (0, -1):
+        if sample_steps[end] > LONE_END:
+            warn(
+                f"log: the stamp in row {rows[end]} of {clock.source}, {clock.stamps[end]}, is "
+                f"{sample_steps[end]:.0f} samples from the nearest other, which is taken for a "
+                "gap; if it is wrong correct it, and if the row holds totals drop it"
+            )
+
+
+# It takes this many intervals to tell a log's rate from that of a faster one that has lost rows.
+RATE_INTERVALS = 6
+
+
+def _warn_of_too_few_rows(clock: Clock, period: float) -> None:
+    """Warn if a log must show its own rate and is too short to, unless it counts in ones."""
+    if len(clock.ticks) <= RATE_INTERVALS and period != 1:
+        way_out = "name it 'time'" if clock.unit is Unit.ROW_NUMBERS else "give the plant its dt"
+        warn(
+            f"log has too few rows to show whether some were dropped, so one sample is taken to be "
+            f"{period:.4g} in {clock.source}; {way_out}"
+        )
+
+
+def _warn_of_a_slow_start(clock: Clock, rows: Array, sample_steps: Array) -> None:
+    """Warn if a log must show its own rate, and its first rows alone would show a slower one."""
+    first_steps = sample_steps[:RATE_INTERVALS]
+    if len(first_steps) == RATE_INTERVALS and first_steps.min() > 1:
+        warn(
+            f"log: by {clock.source}, rows {rows[0]} to {rows[RATE_INTERVALS]} are further apart "
+            "than later ones, so rows are taken to be lost between them; if the rate changed, "
+            "split the log"
+        )
+
+
+# A spreadsheet counts days from 1900. These are its numbers for the years 1982 to 2091.
+SERIAL_DAYS = (30_000, 70_000)
+# No such log is slower than hourly, in days.
+SLOWEST_SERIAL_PERIOD = 1.01 / 24
+
+
+def _warn_of_a_calendar_in_numbers(
+    clock: Clock, intervals: Array, period: float, dt: float | bool | None
+) -> None:
+    """Warn of plain numbers that are a spreadsheet's days, or a clock's digits, as 235959 is."""
+    earliest, latest = SERIAL_DAYS
+    if dt is None and earliest < clock.ticks[0] < latest and period < SLOWEST_SERIAL_PERIOD:
+        warn(
+            f"log: {clock.source} may hold a spreadsheet's serial dates, and the sample time of "
+            f"{period:.4g} is then in days; give dt, or convert it to dates"
+        )
+    # From the end of one minute to the next, such digits skip the 40 numbers from 60 to 99.
+    if period < 60 and (intervals == period + 40).any() and (clock.ticks % 100 < 60).all():
+        warn(
+            f"log: {clock.source} may hold a clock's digits, as 235959 does for 23:59:59, but its "
+            "jumps were taken for lost rows; convert it, as with pandas.to_datetime and its format="
+        )
 
 
 def _estimated_dt(intervals: Array, sample_steps: Array, largest_rounding_error: float) -> float:

@@ -1,0 +1,147 @@
+"""Which column is the time, and so in which order the rows stand.
+
+`rows_and_clock` states the five rules. The functions below it give their details.
+"""
+
+from reachsec.base.labels import listing
+from reachsec.base.types import Array, Labels
+from reachsec.errors import ModelError
+from reachsec.logs.doubtful_time import doubtful_times
+from reachsec.logs.row_labels import clock_of_row_labels
+from reachsec.logs.row_order import rows_in_order
+from reachsec.logs.tables import Column, Table
+from reachsec.logs.time_columns import (
+    Kind,
+    Survey,
+    holds_numbers,
+    lines_up,
+    read_clock,
+    survey,
+    surveyed_rows,
+)
+from reachsec.logs.time_names import has_ambiguous_name, has_near_time_name, has_time_name
+from reachsec.logs.time_stamps import Clock
+
+
+def rows_and_clock(
+    table: Table, plant_labels: Labels, dt: float | bool | None
+) -> tuple[Array | slice, Clock | None]:
+    """Return the rows to keep, in order of time, and the clock of all the rows.
+
+    The clock is None if nothing tells the time, and the rows are then consecutive samples.
+    `plant_labels` holds every label that is known to name a signal, and `dt` is the plant's.
+    """
+    # 1. A label of the plant is never the time, and a column that is not used causes no error.
+    index = _without_labels(table.levels, plant_labels)
+    columns = _without_labels(table.spare_columns, plant_labels)
+    candidates = _candidates(index + columns, table)
+    absent_labels = tuple(set(plant_labels) - table.names)
+
+    # 2. Dates and durations win over plain numbers. Between two of one kind, the index wins.
+    times = _dates_and_durations(candidates)
+
+    # 3. Plain numbers count as time only when their name says so. Their unit is unknown.
+    if not times:
+        times = _named_numbers(candidates, absent_labels)
+    if not times:
+        times = doubtful_times(candidates, absent_labels, dt)
+
+    # 4. Row numbers that rise show dropped rows. Any others leave the order in doubt.
+    clock = _clock_of(_the_one(times), table) if times else clock_of_row_labels(index, table, dt)
+    if clock is None:
+        return slice(None), None
+
+    # 5. A stamp that disagrees with its neighbours is named, and never moves its row in silence.
+    return rows_in_order(clock, table.values), clock
+
+
+def _without_labels(columns: list[Column], labels: Labels) -> list[Column]:
+    return [
+        column for column in columns if not (isinstance(column.name, str) and column.name in labels)
+    ]
+
+
+def _candidates(columns: list[Column], table: Table) -> list[Survey]:
+    """Return a survey of each of a table's `columns` whose name or cells speak of time."""
+    candidates = []
+    for column in columns:
+        is_named = has_time_name(column) or has_near_time_name(column)
+        if holds_numbers(column) and not is_named:
+            continue
+        surveyed = survey(column, surveyed_rows(table.values))
+        if surveyed.kind is Kind.NO_COLUMN:
+            continue
+        if is_named or (surveyed.kind not in (Kind.NUMBER, Kind.OTHER) and lines_up(column, table)):
+            candidates.append(surveyed)
+    return candidates
+
+
+def _dates_and_durations(candidates: list[Survey]) -> list[Survey]:
+    """Return the candidates whose dates or durations tell the rows apart.
+
+    Days in one column and times of day in another count as one, unless a column has both. Times of
+    day without their days count only in the index or under a time's name.
+    """
+    running = [candidate for candidate in candidates if candidate.is_running]
+    whole_times = [
+        candidate for candidate in running if candidate.kind in (Kind.DATE, Kind.DURATION)
+    ]
+    if any(time.kind is Kind.DATE and not time.is_whole_days for time in whole_times):
+        return whole_times
+
+    times_of_day = [
+        candidate
+        for candidate in running
+        if candidate.kind is Kind.TIME_OF_DAY
+        or (candidate.kind is Kind.DURATION and has_time_name(candidate.column))
+    ]
+    days = [candidate for candidate in candidates if candidate.is_whole_days]
+    if days and times_of_day:
+        day = _the_one(_named_if_any(days))
+        return [day._replace(times_of_day=_the_one(_named_if_any(times_of_day)))]
+    return whole_times or [time for time in times_of_day if _is_meant_as_time(time.column)]
+
+
+def _is_meant_as_time(column: Column) -> bool:
+    return column.is_index or has_time_name(column)
+
+
+def _named_if_any(candidates: list[Survey]) -> list[Survey]:
+    named = [candidate for candidate in candidates if has_time_name(candidate.column)]
+    return named or candidates
+
+
+def _named_numbers(candidates: list[Survey], absent_labels: Labels) -> list[Survey]:
+    """Return the candidates whose plain numbers tell the rows apart, and are called the time."""
+    return [
+        candidate
+        for candidate in candidates
+        if candidate.kind is Kind.NUMBER
+        and candidate.is_running
+        and has_time_name(candidate.column)
+        and not has_ambiguous_name(candidate.column, absent_labels)
+    ]
+
+
+def _the_one(candidates: list[Survey]) -> Survey:
+    """Return the candidate in the index, or else the only one, and refuse several."""
+    in_index = [candidate for candidate in candidates if candidate.column.is_index]
+    best, *others = in_index or candidates
+    if others:
+        names = [candidate.column.name for candidate in (best, *others)]
+        raise ModelError(
+            f"log has several columns that could be the time, {listing(names)}; "
+            "make one of them the index, or drop the others"
+        )
+    return best
+
+
+def _clock_of(chosen: Survey, table: Table) -> Clock:
+    """Return the clock in the chosen column, which must have a cell for each row of the table."""
+    for part in filter(None, (chosen, chosen.times_of_day)):
+        if not lines_up(part.column, table):
+            raise ModelError(
+                f"log needs columns of one length and one index, but {part.column.source} differs "
+                "from the signals; join them into a DataFrame"
+            )
+    return read_clock(chosen)
