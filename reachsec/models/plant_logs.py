@@ -38,7 +38,10 @@ def deviation_log(
         if axis.aliases:
             aliases.update(zip(axis.labels, axis.aliases, strict=True))
     sensor_labels = tuple(np.array(outputs.labels, dtype=object)[sensors])
-    table = read_log(log, inputs.labels, sensor_labels, dt, aliases)
+    plant_labels: Labels = ()
+    for axis in signals.axes:
+        plant_labels += axis.labels + axis.aliases
+    table = read_log(log, inputs.labels, sensor_labels, dt, aliases, plant_labels)
 
     input_levels = signals.levels(INPUT, "log")
     sensor_levels = signals.levels(OUTPUT, "log", sensors)
