@@ -90,7 +90,9 @@ def as_dates(texts: dict[int, str], source: str) -> dict[int, datetime.datetime]
                 "the year) could be swapped; convert it, as with pandas.to_datetime and its format="
             )
         if time is not None:
-            date = date.replace(tzinfo=_zone(time)) + _since_midnight(time)
+            # A mark for "never" may be the end of the year 9999, past which no date exists.
+            since_midnight = min(_since_midnight(time), datetime.datetime.max - date)
+            date = date.replace(tzinfo=_zone(time)) + since_midnight
         dates[row] = date
     return dates
 

@@ -9,15 +9,23 @@ import numpy as np
 
 from reachsec.base.types import Array, Labels
 from reachsec.errors import warn
-from reachsec.logs.tables import loose_name
-from reachsec.logs.time_columns import Kind, Survey, readable_ticks
+from reachsec.logs.tables import Column, Table, loose_name
+from reachsec.logs.time_columns import (
+    DAY,
+    Kind,
+    Survey,
+    first_number,
+    lines_up,
+    readable_ticks,
+    unix_ticks_per_second,
+)
 from reachsec.logs.time_names import (
     has_ambiguous_name,
     has_near_time_name,
     has_temperature_name,
     has_time_name,
 )
-from reachsec.logs.time_stamps import keeps_period
+from reachsec.logs.time_stamps import keeps_period, may_be_serial_day
 
 
 def doubtful_times(
@@ -39,10 +47,6 @@ def doubtful_times(
             if _passes_for_time(candidate, ticks, dt):
                 return [candidate]
             passed_over.append(candidate)
-        elif candidate.kind in (Kind.NUMBER, Kind.OTHER) and has_near_time_name(column):
-            ticks = readable_ticks(column)
-            if _runs_one_way(ticks) and not _rises_without_gaps(ticks):
-                passed_over.append(candidate)
         elif _was_meant_as_time(candidate):
             faulty.append(candidate)
         elif candidate.is_running or candidate.kind is Kind.DATE or has_time_name(column):
@@ -51,6 +55,28 @@ def doubtful_times(
     if passed_over and not faulty:
         _warn_of_passing_over(passed_over[0])
     return faulty
+
+
+def warn_of_unnamed_times(columns: list[Column], table: Table, dt: float | bool | None) -> None:
+    """Warn of plain numbers that would have moved some rows, if their name had been the time's.
+
+    Those are numbers under a name such as "Time (s)", and those that look like Unix time or like a
+    spreadsheet's serial dates, and keep the period.
+    """
+    for column in columns:
+        start = first_number(column)
+        if has_time_name(column) or start is None:
+            continue
+        is_nearly_named = has_near_time_name(column)
+        is_serial = may_be_serial_day(start)
+        if not (is_nearly_named or is_serial or unix_ticks_per_second(np.array([start]))):
+            continue
+        ticks = readable_ticks(column)
+        if not lines_up(column, table) or not _runs_one_way(ticks) or _rises_without_gaps(ticks):
+            continue
+        if is_nearly_named or keeps_period(ticks * DAY if is_serial else ticks, dt):
+            _warn_of_passing_over(Survey(column, Kind.NUMBER, is_running=True))
+            return
 
 
 # A clock steps in one direction from at least this share of its rows. A noisy signal does not.

@@ -17,7 +17,7 @@ from reachsec.base.alignment import normalised_label
 from reachsec.base.checks import LARGEST
 from reachsec.base.labels import listing
 from reachsec.base.types import Array, Labels
-from reachsec.errors import ModelError
+from reachsec.errors import ModelError, warn
 
 
 class Column(NamedTuple):
@@ -104,6 +104,8 @@ def _columns(log: Any) -> list[Column]:
     if isinstance(log, control.TimeResponseData):
         return _response_columns(log)
     is_pandas = hasattr(log, "iloc") and hasattr(log, "columns")
+    if is_pandas:
+        _warn_of_shifted_names(log)
     if is_pandas or isinstance(log, Mapping):
         return [Column(name, values) for name, values in log.items()]
     if hasattr(log, "get_columns"):  # polars
@@ -112,6 +114,29 @@ def _columns(log: Any) -> list[Column]:
         "log must be a pandas or polars DataFrame, a mapping from labels to arrays, or a "
         f"control.TimeResponseData, got {type(log).__name__}"
     )
+
+
+def _warn_of_shifted_names(frame: Any) -> None:
+    """Warn of the table that pandas makes of a file whose rows, but not its header, end in a comma.
+
+    The time then becomes an index without a name, each name moves to the next column, and the last
+    one gets an empty column.
+    """
+    if frame.empty or frame.index.name is not None:
+        return
+    if not re.match(r"t$|time|date", loose_name(frame.columns[0]) or ""):
+        return
+    first_column = frame.iloc[:, 0]
+    last_column = frame.iloc[:, -1]
+    if first_column.dtype.kind not in "iuf" or last_column.notna().any():
+        return
+    stamps = first_column.dropna()
+    if not (stamps.is_monotonic_increasing or stamps.is_monotonic_decreasing):
+        warn(
+            f"log: the column {frame.columns[0]!r} is out of order and the last is empty, as when "
+            "each row of a file ends in a comma and the names shift; if so, read it with "
+            "index_col=False"
+        )
 
 
 def _response_columns(response: control.TimeResponseData) -> list[Column]:
@@ -195,7 +220,7 @@ def _why_missing(columns: list[Column], label: str) -> str:
             if loose_name(label) in map(loose_name, name.split(separator)):
                 return (
                     f"its whole header is in one column, {name!r:.60}; read the file with "
-                    f"sep={separator!r}"
+                    f"sep={separator!r}, and with decimal=',' if it has decimal commas"
                 )
 
     for column in columns:
@@ -251,11 +276,8 @@ def _convert_each_cell(cells: Array, label: str) -> Array:
     if None in numbers:
         row = numbers.index(None)
         cell = cells.tolist()[row]
-        is_only_text = numbers.count(None) == 1
         if loose_name(cell) == loose_name(label):
             way_out = "the header is repeated there, so drop that row"
-        elif row == 0 and is_only_text:
-            way_out = "drop that row if it holds the units, or else use read_csv's na_values="
         else:
             way_out = way_to_a_number(cell)
         raise ModelError(
@@ -276,7 +298,7 @@ def way_to_a_number(cell: Any) -> str:
             "for a decimal comma or marks between thousands, convert it, as with read_csv's "
             "decimal= or thousands="
         )
-    return "convert it, as with read_csv's na_values=, or drop that row if it holds totals or notes"
+    return "convert it, as with read_csv's na_values=, or drop that row if it holds units or totals"
 
 
 def _cell_as_float(cell: Any) -> float | None:

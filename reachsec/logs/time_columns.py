@@ -8,6 +8,7 @@ and refuses a cell that it cannot read.
 import contextlib
 import datetime
 import enum
+import functools
 import numbers
 import sys
 from collections import Counter
@@ -61,7 +62,7 @@ class Survey(NamedTuple):
 
 
 # A survey looks at this many rows, spread evenly over the table, and at the row after each.
-SURVEYED_ROWS = 24
+SURVEYED_ROWS = 16
 
 
 def surveyed_rows(values: Array) -> Array:
@@ -91,21 +92,21 @@ def survey(column: Column, rows: Array) -> Survey:
     if not cells:
         return Survey(column, Kind.NO_COLUMN)
     half = len(cells) // 2
-    filled = [cell for cell in cells[:half] if not _is_blank(cell)]
+    texts = [str(cell) for cell in cells]  # any two of these can be compared
+    filled = [row for row in range(half) if not _is_blank(cells[row])]
     if not filled:
         return Survey(column, Kind.OTHER)
-    ((kind, _),) = Counter(map(_kind_of, filled)).most_common(1)
+    ((kind, _),) = Counter(_kind_of(cells[row]) for row in filled).most_common(1)
     if kind is Kind.OTHER:
         return Survey(column, kind)
 
-    texts = [str(cell) for cell in cells]  # any two of these can be compared
     changes = sum(text != next_text for text, next_text in zip(texts, texts[half:], strict=False))
     is_full = 2 * len(filled) > half
     is_single_row = rows[-1] == 0
     is_running = is_full and (2 * changes >= half or is_single_row)
     is_coarse = is_full and not is_running and len(set(texts)) > 1
     is_whole_days = kind is Kind.DATE and all(
-        date_text.is_whole_day(str(cell)) for cell in [*filled, cells[-1]] if not _is_blank(cell)
+        date_text.is_whole_day(texts[row]) for row in [*filled, half + filled[-1]]
     )
     return Survey(column, kind, is_running, is_coarse, is_whole_days)
 
@@ -116,10 +117,10 @@ def _cells_at(values: Any, rows: Array) -> list[Any]:
         return []
     with contextlib.suppress(TypeError, LookupError):
         rows = np.minimum(rows, len(values) - 1)
-        if hasattr(values, "gather"):  # polars
-            return list(values.gather(rows).to_list()) if len(values) else []
         if _is_pandas(values):
-            return list(values.array.take(rows))
+            # NumPy's own cells are much quicker to make than pandas' are.
+            is_numpy = isinstance(values.dtype, np.dtype)
+            return list((values.to_numpy() if is_numpy else values.array).take(rows))
         return [values[row] for row in rows.tolist()]
     return []
 
@@ -133,7 +134,7 @@ def _is_blank(cell: Any) -> bool:
     """Return whether a cell is empty text, None, or a missing value of NumPy or pandas."""
     if isinstance(cell, str):
         return not cell.strip()
-    return cell is None or str(cell) in ("nan", "NaT", "<NA>", "--")  # the last is a masked cell
+    return cell is None or cell is np.ma.masked or str(cell) in ("nan", "NaT", "<NA>")
 
 
 def _kind_of(cell: Any) -> Kind:
@@ -150,6 +151,7 @@ def _kind_of(cell: Any) -> Kind:
     return Kind.OTHER
 
 
+@functools.lru_cache(maxsize=256)  # a column of notes or states has few different texts
 def _kind_of_text(text: str) -> Kind:
     with contextlib.suppress(ValueError):
         float(text)
@@ -202,6 +204,12 @@ def read_clock(surveyed: Survey) -> Clock:
             "drop that row"
         )
     return Clock(stamps, _in_seconds_if_unix(ticks), Unit.UNKNOWN, source)
+
+
+def first_number(column: Column) -> float | None:
+    """Return the number in a column's first row, or None if that holds something else."""
+    cells = _cells_at(column.values, np.zeros(1, dtype=int))
+    return _as_number(cells[0]) if cells and _kind_of(cells[0]) is Kind.NUMBER else None
 
 
 def readable_ticks(column: Column) -> Array:
@@ -360,5 +368,7 @@ def _read_dates(filled: dict[int, Any], length: int, source: str) -> tuple[Array
             "hold one kind of time, all with a zone or all without"
         )
     # NumPy's dates have no zone, so the stamps stay Python's own.
-    in_utc = [date and date.astimezone(datetime.UTC).replace(tzinfo=None) for date in dates]
-    return np.array(dates, dtype=object), np.array(in_utc, dtype="datetime64[us]")
+    local_dates = [date and date.replace(tzinfo=None) for date in dates]
+    offsets = [date and date.utcoffset() for date in dates]
+    in_utc = np.array(local_dates, "datetime64[us]") - np.array(offsets, "timedelta64[us]")
+    return np.array(dates, dtype=object), in_utc

@@ -6,7 +6,7 @@
 from reachsec.base.labels import listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
-from reachsec.logs.doubtful_time import doubtful_times
+from reachsec.logs.doubtful_time import doubtful_times, warn_of_unnamed_times
 from reachsec.logs.row_labels import clock_of_row_labels
 from reachsec.logs.row_order import rows_in_order
 from reachsec.logs.tables import Column, Table
@@ -19,7 +19,7 @@ from reachsec.logs.time_columns import (
     survey,
     surveyed_rows,
 )
-from reachsec.logs.time_names import has_ambiguous_name, has_near_time_name, has_time_name
+from reachsec.logs.time_names import has_ambiguous_name, has_time_name
 from reachsec.logs.time_stamps import Clock
 
 
@@ -45,6 +45,8 @@ def rows_and_clock(
         times = _named_numbers(candidates, absent_labels)
     if not times:
         times = doubtful_times(candidates, absent_labels, dt)
+    if not times:
+        warn_of_unnamed_times(columns, table, dt)
 
     # 4. Row numbers that rise show dropped rows. Any others leave the order in doubt.
     clock = _clock_of(_the_one(times), table) if times else clock_of_row_labels(index, table, dt)
@@ -65,7 +67,7 @@ def _candidates(columns: list[Column], table: Table) -> list[Survey]:
     """Return a survey of each of a table's `columns` whose name or cells speak of time."""
     candidates = []
     for column in columns:
-        is_named = has_time_name(column) or has_near_time_name(column)
+        is_named = has_time_name(column)
         if holds_numbers(column) and not is_named:
             continue
         surveyed = survey(column, surveyed_rows(table.values))
@@ -73,7 +75,14 @@ def _candidates(columns: list[Column], table: Table) -> list[Survey]:
             continue
         if is_named or (surveyed.kind not in (Kind.NUMBER, Kind.OTHER) and lines_up(column, table)):
             candidates.append(surveyed)
+        is_only_level = column.is_index and len(table.levels) == 1
+        if is_only_level and _has_full_dates(surveyed):
+            break  # nothing can win over this, so the time to survey the rest is saved
     return candidates
+
+
+def _has_full_dates(candidate: Survey) -> bool:
+    return candidate.kind is Kind.DATE and candidate.is_running and not candidate.is_whole_days
 
 
 def _dates_and_durations(candidates: list[Survey]) -> list[Survey]:
@@ -86,7 +95,7 @@ def _dates_and_durations(candidates: list[Survey]) -> list[Survey]:
     whole_times = [
         candidate for candidate in running if candidate.kind in (Kind.DATE, Kind.DURATION)
     ]
-    if any(time.kind is Kind.DATE and not time.is_whole_days for time in whole_times):
+    if any(map(_has_full_dates, candidates)):
         return whole_times
 
     times_of_day = [

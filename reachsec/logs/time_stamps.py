@@ -98,7 +98,7 @@ def assign_samples(
 
     _warn_of_a_lone_end(clock, rows, sample_steps)
     if dt is True or (clock.unit is Unit.ROW_NUMBERS and dt is not None):
-        _warn_of_too_few_rows(clock, period)
+        _warn_of_too_few_rows(clock, intervals / period, period, dt)
         _warn_of_a_slow_start(clock, rows, sample_steps)
     if clock.unit is Unit.UNKNOWN:
         _warn_of_a_calendar_in_numbers(clock, intervals, period, dt)
@@ -109,13 +109,17 @@ def assign_samples(
 
 
 def counts_in_ones(ticks: Array) -> bool:
-    """Return whether 1 is the usual interval between rising integers, or the most common one."""
-    intervals = np.diff(ticks)
-    intervals = intervals[:: 1 + len(intervals) // MEASURED_INTERVALS]
-    if np.count_nonzero(intervals == 1) >= USUAL_QUANTILE * len(intervals):
+    """Return whether rising integers step by 1 more than half as often as by any other number.
+
+    Row numbers do, however many rows are lost at random. Seconds that jitter about 2 do not.
+    """
+    stride = 1 + len(ticks) // MEASURED_INTERVALS
+    intervals = ticks[1::stride] - ticks[:-1:stride]
+    ones = np.count_nonzero(intervals == 1)
+    if ones >= USUAL_QUANTILE * len(intervals):
         return True
-    lengths, counts = np.unique(intervals, return_counts=True)
-    return bool(lengths[np.argmax(counts)] == 1)
+    _, counts = np.unique(intervals, return_counts=True)
+    return bool(2 * ones > counts.max())
 
 
 def keeps_period(ticks: Array, dt: float | bool | None) -> bool:
@@ -254,14 +258,24 @@ def _sample_steps_by_phase(clock: Clock, rows: Array, period: float) -> Array:
     return sample_steps
 
 
+# Fewer rows than this may agree on a wrong grid, if their stamps jitter much.
+LEAST_GRID_ROWS = 16
+
+
 def _warn_of_a_doubtful_step(
     clock: Clock, rows: Array, sample_steps: Array, rounded_steps: Array, is_clear: Array
 ) -> None:
     """Warn if the common grid overrules an interval that a shorter log would have rounded.
 
     Those are the intervals before the first unclear one, and the pauses after which the phase is
-    found afresh.
+    found afresh. Warn too if the log is so short that a longer one might show another grid.
     """
+    if len(rows) < LEAST_GRID_ROWS:
+        warn(
+            f"log: the stamp in row {rows[1 + np.argmin(is_clear)]} is off its sample, and there "
+            f"are too few rows to be sure of its place; round {clock.source} to the samples"
+        )
+        return
     is_rounded_when_cut = rounded_steps > PHASE_RESTART
     is_rounded_when_cut[: np.argmin(is_clear)] = True
     is_overruled = is_rounded_when_cut & (sample_steps != rounded_steps)
@@ -293,12 +307,26 @@ def _warn_of_a_lone_end(clock: Clock, rows: Array, sample_steps: Array) -> None:
 RATE_INTERVALS = 6
 
 
-def _warn_of_too_few_rows(clock: Clock, period: float) -> None:
-    """Warn if a log must show its own rate and is too short to, unless it counts in ones."""
-    if len(clock.ticks) <= RATE_INTERVALS and period != 1:
+# The longest gap is in doubt if the error of a measured period adds up to this much of a sample.
+DOUBTFUL_DRIFT = 0.1
+
+
+def _warn_of_too_few_rows(clock: Clock, ratios: Array, period: float, dt: float | bool) -> None:
+    """Warn if a log must show its own rate, and is too short to, or too short to measure its gaps.
+
+    `ratios` are the intervals divided by the period. A log that counts in ones is trusted.
+    """
+    is_too_short = len(ratios) < RATE_INTERVALS and period != 1
+    is_single = ratios < LONGEST_SINGLE_STEP
+    if dt is True and not is_single.all():
+        # Jitter cancels within each run of single steps, so only that at the runs' ends is left.
+        runs = 1 + np.count_nonzero(~is_single)
+        period_error = ratios[is_single].std() * np.sqrt(runs) / np.count_nonzero(is_single)
+        is_too_short |= period_error * ratios.max() > DOUBTFUL_DRIFT
+    if is_too_short:
         way_out = "name it 'time'" if clock.unit is Unit.ROW_NUMBERS else "give the plant its dt"
         warn(
-            f"log has too few rows to show whether some were dropped, so one sample is taken to be "
+            f"log has too few rows to show how many were dropped, so one sample is taken to be "
             f"{period:.4g} in {clock.source}; {way_out}"
         )
 
@@ -320,12 +348,17 @@ SERIAL_DAYS = (30_000, 70_000)
 SLOWEST_SERIAL_PERIOD = 1.01 / 24
 
 
+def may_be_serial_day(number: float) -> bool:
+    """Return whether a number could be a spreadsheet's for a date in a log."""
+    earliest, latest = SERIAL_DAYS
+    return earliest < number < latest
+
+
 def _warn_of_a_calendar_in_numbers(
     clock: Clock, intervals: Array, period: float, dt: float | bool | None
 ) -> None:
     """Warn of plain numbers that are a spreadsheet's days, or a clock's digits, as 235959 is."""
-    earliest, latest = SERIAL_DAYS
-    if dt is None and earliest < clock.ticks[0] < latest and period < SLOWEST_SERIAL_PERIOD:
+    if dt is None and may_be_serial_day(clock.ticks[0]) and period < SLOWEST_SERIAL_PERIOD:
         warn(
             f"log: {clock.source} may hold a spreadsheet's serial dates, and the sample time of "
             f"{period:.4g} is then in days; give dt, or convert it to dates"
