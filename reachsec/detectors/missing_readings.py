@@ -6,7 +6,8 @@ m readings fixes only k directions of ζ. Zeros for the rest would make it alarm
 
 - If the test looks only at |ζ|, the known part is lengthened. Its length has a chi distribution
   with k degrees of freedom, and is mapped to the same quantile of the one with m.
-- For any other test, the unknown directions are drawn at random, with a fixed seed.
+- For any other test, the unknown directions are drawn at random, with a fixed seed. The draws are
+  dealt out in order of time, so that a row's ζ does not depend on later rows.
 
 `second_moments` estimates Σ from such rows. In both, residuals come as (row, sensor), with NaN for
 a missing reading, and each row has at least one reading.
@@ -20,7 +21,7 @@ import scipy.special
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.detectors.tuning import SEED
-from reachsec.logs.gaps import gap_patterns
+from reachsec.logs.patterns import gap_patterns
 from reachsec.models.whitening import Whitening
 from reachsec.numerics.matrices import correlation, symmetric
 from reachsec.sets.inputs import norms
@@ -61,7 +62,12 @@ def completed_zeta(residuals: Array, whitening: Whitening, by_norm: bool) -> Arr
         return whitening.inverse @ residuals.T
 
     zeta = np.empty(residuals.shape)
-    rng = np.random.default_rng(SEED)
+    is_partial = np.asarray(is_missing.any(axis=1))
+    # These are standard normal, until the loop has taken the known directions out of them.
+    draws = np.zeros(residuals.shape)
+    if not by_norm:
+        draws[is_partial] = np.random.default_rng(SEED).standard_normal(draws[is_partial].shape)
+
     for is_known, rows in gap_patterns(~is_missing):
         known_covariance = whitening.covariance[np.ix_(is_known, is_known)]
         whitener = np.linalg.inv(np.linalg.cholesky(known_covariance))
@@ -74,7 +80,12 @@ def completed_zeta(residuals: Array, whitening: Whitening, by_norm: bool) -> Arr
         elif by_norm:
             zeta[rows] = _lengthened(coordinates, basis)
         else:
-            zeta[rows] = _filled_at_random(coordinates, basis, rng)
+            zeta[rows] = coordinates @ basis
+            draws[rows] -= draws[rows] @ basis.T @ basis
+
+    if not by_norm:
+        spreads = _spreads_of_draws(zeta[is_partial], ~is_missing[is_partial])
+        zeta[is_partial] += spreads[:, None] * draws[is_partial]
     return zeta.T
 
 
@@ -87,17 +98,20 @@ def _lengthened(coordinates: Array, basis: Array) -> Array:
     return coordinates @ basis
 
 
-def _filled_at_random(coordinates: Array, basis: Array, rng: np.random.Generator) -> Array:
-    """Return rows of ζ that have their known parts, and random draws in the other directions."""
-    sensors = basis.shape[1]
-    zeta = coordinates @ basis
-    # On a log that is quieter than the model, draws of the full size would raise alarms of their
-    # own. So they are at most a little wider than the known part.
-    known_spread = float(np.sqrt(np.mean(coordinates**2)))
-    spread = min(1.0, 1.2 * known_spread)
-    onto_unknown = np.eye(sensors) - basis.T @ basis
-    zeta += spread * rng.standard_normal(zeta.shape) @ onto_unknown
-    return zeta
+# The draws are at most this many times as wide as the known parts. The margin keeps them at full
+# size on a log that fits the model, although the known parts' spread is only an estimate.
+WIDEST_DRAWS = 1.2
+
+
+def _spreads_of_draws(known_parts: Array, is_known: Array) -> Array:
+    """Return the standard deviation to draw with in each row, as (row,), from the rows up to it.
+
+    It is 1, unless the log is quieter than the model. Draws of the full size would then raise
+    alarms of their own. Both arguments are as (row, sensor).
+    """
+    squares_so_far = np.cumsum(np.square(known_parts).sum(axis=1))
+    readings_so_far = np.cumsum(is_known.sum(axis=1))
+    return np.minimum(1.0, WIDEST_DRAWS * np.sqrt(squares_so_far / readings_so_far))
 
 
 class _RowGroup(NamedTuple):

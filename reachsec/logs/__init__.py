@@ -5,9 +5,12 @@ through its modules in this order:
 
 1. `reading` turns the user's table into a `Log`. In that, `tables` finds the signals, `time_rules`
    chooses the time, and `time_stamps` gives each row its sample.
-2. `screening` finds the glitches and the stuck sensors.
+2. `screening` finds the glitches and the stuck sensors, and `sparse_columns` the signals that were
+   stored only when they changed.
 3. `gaps` turns the `Log` into a `Record`, which has a row for every sample, lost or not.
-4. `filtering` runs a Kalman filter over the `Record`, and `likelihood` scores that filter.
+   `missing_inputs` guesses the inputs that it lacks.
+4. `filtering` runs a Kalman filter over the `Record`, `start` decides from where, and `likelihood`
+   scores that filter. `fixed_gain` runs a limit alarm's observer instead.
 
 Three tasks build on those:
 

@@ -51,6 +51,16 @@ def _drawn_rows(row_count: int) -> slice:
     return slice(None, None, 1 + row_count // DRAWN_ROWS)
 
 
+def _trace(time: Any, samples: Array, values: Array) -> series.Trace:
+    """Return a signal for a plot. `time`, `samples` and `values` have an entry for each row."""
+    known_rows = np.flatnonzero(~np.isnan(values))
+    thinning = _drawn_rows(len(known_rows))
+    rows = known_rows[thinning]
+    follows_gap = np.zeros(len(rows), dtype=bool)
+    follows_gap[1:] = np.diff(samples[rows]) > thinning.step
+    return series.Trace(time[rows], values[rows], follows_gap)
+
+
 # The model is at fault if the inputs explain more than this share of the residual's surprise.
 TOLERATED_EXPLAINED_SHARE = 0.05
 # With a simulation fit below this, any share that is significant is too much.
@@ -107,7 +117,7 @@ class ResidualDiagnosis(Table):
         """
         require_readings(log, FEWEST_SAMPLES, "a diagnosis")
         record = model.record(log)
-        residuals = model.residuals(record)
+        residuals = model.residuals(record).values
         simulation = simulate_record(model, record)
         self.sensors = log.sensors
         self.simulation_fit = simulation.fits
@@ -131,12 +141,13 @@ class ResidualDiagnosis(Table):
         )
 
         # The rest is kept for the plot.
-        rows = _drawn_rows(len(log.rows))
-        self._time, self._time_label = drawable_stamps(log.stamps[rows], log.dt)
-        logged_and_simulated = np.array(
-            [log.readings[rows], simulation.readings[record.rows][rows]]
-        )
-        self._overlays = (logged_and_simulated + levels).T
+        time, self._time_label = drawable_stamps(log.stamps, log.dt)
+        simulated = simulation.readings[record.rows] + levels
+        simulated[np.isnan(log.inputs).any(axis=1)] = np.nan
+        self._overlays = [
+            (_trace(time, log.samples, logged), _trace(time, log.samples, modelled))
+            for logged, modelled in zip((log.readings + levels).T, simulated.T, strict=True)
+        ]
         drawn_residuals = residuals[_drawn_rows(len(residuals))]
         self._standardised_residuals = (drawn_residuals / np.sqrt(expected_variances)).T
 
@@ -194,7 +205,6 @@ class ResidualDiagnosis(Table):
         """
         return series.diagnosis(
             self.sensors,
-            self._time,
             self._time_label,
             self._overlays,
             self._standardised_residuals,

@@ -12,22 +12,23 @@ gone, the gain is L again. See Durbin and Koopman, Time Series Analysis by State
 section 4.10.
 
 The time-varying filter costs much more than the steady one. So each run of a `Record` is cut into
-*spans*, which are either steady or time-varying, and short enough to be held in memory.
+*spans*, which are either steady or time-varying, and short enough to be held in memory. Where
+they are cut depends on later gaps, but it changes the result by no more than rounding does.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
 from reachsec.base.immutable import Immutable, cached
-from reachsec.base.types import Array
+from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
-from reachsec.logs.gaps import Record, gap_patterns, record_of
-from reachsec.logs.reading import Log, empty_rows
+from reachsec.logs.gaps import Record, record_of
+from reachsec.logs.patterns import gap_patterns
+from reachsec.logs.reading import Log
+from reachsec.logs.start import UNKNOWN_STATE, StartTest
 from reachsec.numerics.lyapunov import solve_lyapunov
-from reachsec.numerics.matrices import correlation
 from reachsec.numerics.scan import Gains, linear_scan, riccati_scan
 
 
@@ -39,14 +40,33 @@ class Span(NamedTuple):
 
 
 class Predictions(NamedTuple):
-    """The estimates over a span, as (samples, n), and the prediction errors, as (samples, m)."""
+    """The estimates over a span, as (samples, n), and the prediction errors, as (samples, m).
+
+    `gives_up_start` says that the span is the first for which the run's start counts as unknown.
+    """
 
     span: Span
     estimates: Array
     errors: Array
+    gives_up_start: bool = False
 
 
-# A fit compares likelihoods that differ little, so its filters follow P until it is this small.
+class Residuals(NamedTuple):
+    """A record's residuals, as (samples, m), and where the filter was unsure, as (samples,).
+
+    It is unsure where it would put a large residual down to what it does not know of the state.
+    """
+
+    values: Array
+    is_unsure: Array
+
+
+# The filter is unsure where a prediction error has this many times its steady variance. An attack
+# must then be twice as large to be seen.
+UNSURE_VARIANCE_RATIO = 4.0
+# A filter follows P until it is this small, so that the moment at which it stops leaves no trace.
+SETTLED = 1e-10
+# A fit runs many filters, and its likelihoods are close enough if they stop here.
 SETTLED_IN_A_FIT = 1e-6
 
 
@@ -84,7 +104,7 @@ class Filter(Immutable):
         D: Array,
         L: Array,
         covariance: Array,
-        settled: float = 1e-3,
+        settled: float = SETTLED,
     ) -> None:
         self.F = F
         self.G = G
@@ -112,12 +132,20 @@ class Filter(Immutable):
         whitened_C = self.whitener @ self.C
         return solve_lyapunov(self.A.T, whitened_C.T @ whitened_C)
 
-    def record(self, log: Log) -> Record:
-        """Return the record of a log, cut at the gaps that are too long for this plant."""
+    @property
+    @cached
+    def _start_test(self) -> StartTest:
+        return StartTest(self.A, self.whitener @ self.C, self.gramian, self.predictor_radius)
+
+    def record(self, log: Log, hindsight: bool = True) -> Record:
+        """Return the record of a log, cut at the gaps that are too long for this plant.
+
+        `hindsight` is as for `record_of`.
+        """
         has_lost_rows = log.samples[-1] >= len(log.samples)
         if has_lost_rows or np.isnan(log.readings).any():
-            return record_of(log, _spectral_radius(self.F))
-        return record_of(log)
+            return record_of(log, _spectral_radius(self.F), hindsight)
+        return record_of(log, hindsight=hindsight)
 
     def outputs_of(self, record: Record) -> Array:
         """Return y - D u, as (samples, m), with NaN also where D passes on a guessed input."""
@@ -126,42 +154,89 @@ class Filter(Immutable):
         outputs = record.readings - record.inputs @ self.D.T
         if record.variances is None:
             return outputs
-        is_guessed = record.variances @ abs(self.D.T) > 0
+        is_guessed = (record.variances > 0) @ (self.D.T != 0)
         return np.where(is_guessed, np.nan, outputs)
 
-    def residuals(self, record: Record) -> Array:
-        """Return the residuals, as (samples, m), with NaN where a reading is missing.
+    def residuals(self, record: Record) -> Residuals:
+        """Return the residuals, with NaN where a reading is missing, and where they show little.
 
         They are the prediction errors. Where P enlarges those, they are scaled back to the
         covariance Σ, so that a detector keeps its false alarm rate after a gap.
         """
         residuals = np.full(record.readings.shape, np.nan)
-        for span, _, errors in self.predictions(record):
+        is_unsure = np.zeros(len(residuals), dtype=bool)
+        for span, _, errors, gives_up_start in self.predictions(record):
             if span.gains is not None:
+                is_read = ~np.isnan(errors)
+                variance_ratios = self.error_variances(span) / self.covariance.diagonal()
+                is_vague = variance_ratios > UNSURE_VARIANCE_RATIO
+                is_unsure[span.rows] = (is_read & is_vague).any(axis=1)
                 white_errors = self.whitened(span, errors)
-                for is_known, rows in gap_patterns(~np.isnan(errors)):
+                for is_known, rows in gap_patterns(is_read):
                     root = np.linalg.cholesky(self.covariance[np.ix_(is_known, is_known)])
                     errors[np.ix_(rows, is_known)] = white_errors[rows][:, is_known] @ root.T
+            is_unsure[span.rows.start] |= gives_up_start
             residuals[span.rows] = errors
-        return residuals
+        return Residuals(residuals, is_unsure)
+
+    def error_variances(self, span: Span) -> Array:
+        """Return the prediction errors' variances, as (samples, m), or as (m,) if it is steady."""
+        if span.gains is None:
+            return self.covariance.diagonal()
+        # This is the diagonal of C P C', which rounding may take below zero.
+        added_variances = np.einsum("kij,ij->ki", self.C @ span.gains.P[:-1], self.C)
+        return self.covariance.diagonal() + abs(added_variances)
 
     def predictions(self, record: Record) -> Iterator[Predictions]:
         """Filter a record, and yield the predictions over each span in order of time.
 
-        Each run starts from an estimate of zero, which is the operating point. If its first
-        readings deny that, the state counts as unknown. A run without any reading is passed over.
+        A run without any reading is passed over.
         """
         outputs = self.outputs_of(record)
         for run in record.runs:
-            if _is_unread(outputs[run]):
-                continue
-            estimate = np.zeros(len(self.F))
-            P = _starting_covariance(self, record.inputs[run], outputs[run])
-            for span in self.spans(record, outputs, run, P):
-                estimates = self.estimates(span, record.inputs, outputs, estimate)
-                estimate = estimates[-1]
-                estimates = estimates[:-1]
-                yield Predictions(span, estimates, outputs[span.rows] - estimates @ self.C.T)
+            if not _is_unread(outputs[run]):
+                yield from self._predictions_of_run(record, outputs, run)
+
+    def _predictions_of_run(
+        self, record: Record, outputs: Array, run: slice
+    ) -> Iterator[Predictions]:
+        """Yield the predictions over one run, from a start at the operating point.
+
+        If the readings deny that start at some sample, the predictions from there on are those
+        from an unknown start. The earlier ones stay as they were made.
+        """
+        n = len(self.F)
+        test = self._start_test
+        tested = slice(run.start, min(run.stop, run.start + test.sample_count))
+        zero = np.zeros(n)
+        estimates = self.estimates(Span(tested, None), record.inputs, outputs, zero)[:-1]
+        denial = test.first_denial((outputs[tested] - estimates @ self.C.T) @ self.whitener.T)
+
+        trusted = run if denial is None else slice(run.start, run.start + denial)
+        estimate = zero
+        for span in self.spans(record, outputs, trusted, np.zeros((n, n))):
+            predictions, estimate = self._predict(span, record, outputs, estimate)
+            yield predictions
+        if denial is None:
+            return
+
+        # The filter with the unknown start first catches up on the samples that have gone by.
+        P = test.unknown_start(outputs[run], self.whitener, denial)
+        estimate = zero
+        for span in self.spans(record, outputs, trusted, P):
+            _, estimate = self._predict(span, record, outputs, estimate)
+            P = np.zeros((n, n)) if span.gains is None else span.gains.P[-1]
+        for span in self.spans(record, outputs, slice(trusted.stop, run.stop), P):
+            predictions, estimate = self._predict(span, record, outputs, estimate)
+            yield predictions._replace(gives_up_start=span.rows.start == trusted.stop)
+
+    def _predict(
+        self, span: Span, record: Record, outputs: Array, first: Array
+    ) -> tuple[Predictions, Array]:
+        """Return the predictions over a span from a `first` estimate, and the estimate after it."""
+        estimates = self.estimates(span, record.inputs, outputs, first)
+        errors = outputs[span.rows] - estimates[:-1] @ self.C.T
+        return Predictions(span, estimates[:-1], errors), estimates[-1]
 
     def estimates(self, span: Span, inputs: Array, outputs: Array, first: Array) -> Array:
         """Return the estimate at each sample of a span and after it, as (span's samples + 1, n).
@@ -214,7 +289,7 @@ class Filter(Immutable):
                 # Go on to the first long stretch without gaps, and into it until P should be gone.
                 wait = int(wait_factor * self._settling_samples())
                 last_gap = _last_gap_of_cluster(start, gaps_ahead, wait, n)
-                stop = min(last_gap + 1 + wait, start + _longest_varying_span(n), run.stop)
+                stop = min(last_gap + 1 + wait, start + longest_varying_span(n), run.stop)
                 rows = slice(start, stop)
                 is_known = ~is_missing[start - run.start : stop - run.start]
                 gains = self._varying_gains(record, rows, is_known, P)
@@ -225,8 +300,13 @@ class Filter(Immutable):
 
     def _is_settled(self, P: Array) -> bool:
         """Return whether trace(P W), which is all that P will yet add, is negligible."""
-        effect = np.vdot(P, self.gramian) if P.any() else 0.0
-        return bool(effect < self._settled)
+        if not P.any():
+            return True
+        # Each step of the Riccati recursion adds L Σ L' and takes it off again, so P falls no
+        # further than a few times the rounding of that.
+        noise_sizes = abs(self.L) @ np.sqrt(self.covariance.diagonal())
+        rounding = 100 * EPS * noise_sizes @ abs(self.gramian) @ noise_sizes
+        return bool(np.vdot(P, self.gramian) < max(self._settled, rounding))
 
     def _settling_samples(self) -> float:
         """Return about how many samples it takes P to fall from 1 to a tenth of `settled`.
@@ -241,7 +321,9 @@ class Filter(Immutable):
         """Return the Kalman gains over some `rows` of a record, by the Riccati recursion from P."""
         # The innovation enters (y, x⁺) through this matrix.
         noise_input = np.vstack([np.eye(len(self.C)), self.L])
-        input_variances = None if record.variances is None else record.variances[rows]
+        input_variances = None
+        if record.variances is not None:
+            input_variances = self._finite_variances(record.variances[rows])
         with np.errstate(all="ignore"):
             noise_covariance = noise_input @ self.covariance @ noise_input.T
             dynamics = np.vstack([self.C, self.F])
@@ -252,6 +334,12 @@ class Filter(Immutable):
                 "see an unstable mode; split the log there"
             )
         return gains
+
+    def _finite_variances(self, variances: Array) -> Array:
+        """Replace each infinite variance of an input by one that makes the state unknown."""
+        effects = np.einsum("ik,ik->k", self.G, self.gramian @ self.G)
+        largest_variances = UNKNOWN_STATE / np.where(effects > 0, effects, np.inf)
+        return np.where(np.isinf(variances), largest_variances, variances)
 
 
 def nan_as_zero(values: Array) -> Array:
@@ -312,95 +400,6 @@ def _longest_steady_span(n: int) -> int:
 VARYING_ENTRIES = 1_000_000
 
 
-def _longest_varying_span(n: int) -> int:
+def longest_varying_span(n: int) -> int:
+    """Return the most samples for which to hold an (n, n) matrix each."""
     return max(64, VARYING_ENTRIES // n**2)
-
-
-# An unknown state may add this many times what the first readings show to the squared residuals.
-UNKNOWN_STATE_MARGIN = 1e3
-# It may always add this much, so that the readings outweigh the first estimate.
-SMALLEST_UNKNOWN_STATE = 1e4
-# It may never add more than this, or Σ would be lost in the rounding of Σ + C P C'.
-LARGEST_UNKNOWN_STATE = 1e11
-
-
-def _starting_covariance(model: Filter, inputs: Array, outputs: Array) -> Array:
-    """Return P, as (n, n), for an estimate of zero at the start of a run with these signals.
-
-    It is zero if the run may well start at the operating point. Otherwise it is a large multiple of
-    the inverse Gramian, so that each direction of the state is unknown by the same effect on the
-    residuals.
-    """
-    n = len(model.F)
-    scale, unit_gramian = correlation(model.gramian)
-    scale = np.where(scale > 0, scale, np.inf)  # a state that no sensor sees gets no variance
-    inverse_gramian = np.linalg.inv(unit_gramian + 1e-6 * np.eye(n)) / scale / scale[:, None]
-    if _starts_at_operating_point(model, inputs, outputs, inverse_gramian):
-        return np.zeros((n, n))
-
-    first_read = np.argmin(empty_rows(outputs))
-    first_outputs = np.nan_to_num(outputs[first_read : first_read + 2 * n + 2])
-    squared_size = np.square(first_outputs @ model.whitener.T).sum()
-    multiple = UNKNOWN_STATE_MARGIN * squared_size
-    return inverse_gramian * np.clip(multiple, SMALLEST_UNKNOWN_STATE, LARGEST_UNKNOWN_STATE)
-
-
-# A run starts at the operating point unless its first residuals deny that at this significance.
-START_SIGNIFICANCE = 0.01
-# An error of the first estimate shows within this many time constants of the predictor.
-START_TIME_CONSTANTS = 20
-
-
-def _starts_at_operating_point(
-    model: Filter, inputs: Array, outputs: Array, inverse_gramian: Array
-) -> bool:
-    """Return whether an error in the first estimate would explain no more than chance does.
-
-    This is a score test, on the rows before the first missing reading. From a true start the score
-    s = Σₖ (A')ᵏ C' Σ⁻¹ εₖ has the Gramian W for its covariance, so s' W⁻¹ s is chi-squared with n
-    degrees of freedom. With too few rows for the test, the answer is no.
-    """
-    n = len(model.F)
-    memory = int(START_TIME_CONSTANTS / (1 - model.predictor_radius))
-    most_rows = max(1024, min(STEADY_ENTRIES // n, memory))
-    is_incomplete = np.asarray(np.isnan(outputs[:most_rows]).any(axis=1))
-    row_count = _first_true(is_incomplete)
-    if row_count < min(100, 2 * n):
-        return False
-
-    zero = np.zeros(n)
-    estimates = model.estimates(Span(slice(row_count), None), inputs, outputs, zero)[:-1]
-    whitener = model.whitener
-    pushes = (outputs[:row_count] - estimates @ model.C.T) @ whitener.T @ whitener @ model.C
-    score = linear_scan(model.A.T, pushes[::-1], zero)[-1]
-    return bool(score @ inverse_gramian @ score < scipy.special.chdtri(n, START_SIGNIFICANCE))
-
-
-def fixed_gain_estimates(F: Array, G: Array, C: Array, D: Array, L: Array, record: Record) -> Array:
-    """Return the estimates, as (samples, n), of an observer that keeps its gain through gaps.
-
-    The observer is x⁺ = F x + G u + L (y - C x - D u), in which a missing reading corrects nothing.
-    It starts each run at zero. Unlike a `Filter` it needs no covariance, and L may be zero.
-    """
-    n = len(F)
-    outputs = record.readings - record.inputs @ D.T
-    pushes = record.inputs @ G.T + np.nan_to_num(outputs) @ L.T
-    estimates = np.empty((len(outputs), n))
-    chunk_length = _longest_varying_span(n)
-    for run in record.runs:
-        estimate = np.zeros(n)
-        for start in range(run.start, run.stop, chunk_length):
-            rows = slice(start, min(start + chunk_length, run.stop))
-            A = F - _gains_of_known_readings(L, outputs[rows]) @ C
-            states = linear_scan(A, pushes[rows], estimate)
-            estimates[rows] = states[:-1]
-            estimate = states[-1]
-    return estimates
-
-
-def _gains_of_known_readings(L: Array, outputs: Array) -> Array:
-    """Return L with zeros for each sample's missing readings, or just L if none is missing."""
-    is_missing = np.isnan(outputs)
-    if is_missing.any():
-        return np.where(is_missing[:, None], 0.0, L)
-    return L

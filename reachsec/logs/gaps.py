@@ -3,20 +3,21 @@
 A `Log` holds only the rows that were logged. `record_of` turns it into a `Record`, in which:
 
 - A lost row is put back, with NaN for its readings. A Kalman filter needs no more than that.
-- A missing input is filled in with the mean of its neighbours, and comes with the variance of that
-  guess. The filter treats the guess's error as process noise that enters through G.
+- A missing input is guessed by `missing_inputs`, and comes with the variance of that guess. The
+  filter treats the guess's error as process noise that enters through G.
 - A *pause*, which is a gap too long to carry the estimate across, is not put back. It cuts the
   record into *runs*, and the filter starts afresh in each of them.
 """
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from reachsec.base import sizes
 from reachsec.base.types import Array
+from reachsec.logs.missing_inputs import fill_from_the_past, fill_with_hindsight
+from reachsec.logs.patterns import true_stretches
 from reachsec.logs.reading import Log, empty_rows
 
 
@@ -29,7 +30,7 @@ class Record(NamedTuple):
         The inputs, clipped to their ranges and with their gaps filled in, as (samples, k).
     variances
         The variance of each input that was filled in, and zero for the others, as (samples, k).
-        It is None if no input was missing.
+        It is None if no input was missing. Without hindsight, a variance may be infinite.
     readings
         The readings, as (samples, m), with NaN for those that are missing.
     runs
@@ -52,11 +53,12 @@ class Record(NamedTuple):
         return Record(self.inputs[:count], variances, self.readings[:count], runs, slice(0))
 
 
-def record_of(log: Log, radius: float = 1.0) -> Record:
+def record_of(log: Log, radius: float = 1.0, hindsight: bool = True) -> Record:
     """Return the record of a log.
 
     `radius` is the spectral radius of the plant's F. Above 1 it shortens the gap that counts as a
-    pause, because the estimate of an unstable plant is soon lost.
+    pause, because the estimate of an unstable plant is soon lost. With `hindsight`, which suits a
+    fit, the whole log serves to guess a missing input. Without it, no row affects an earlier one.
     """
     longest_gap = _longest_gap(radius)
     inputs = log.inputs
@@ -81,9 +83,13 @@ def record_of(log: Log, radius: float = 1.0) -> Record:
                 run_edges.update((start, stop))
     runs = [slice(start, stop) for start, stop in itertools.pairwise(sorted(run_edges))]
 
-    variances = None
-    if np.isnan(inputs).any():
-        inputs, variances = _fill_inputs(inputs)
+    if not np.isnan(inputs).any():
+        return Record(inputs, None, readings, runs, rows)
+    if hindsight:
+        inputs, variances = fill_with_hindsight(inputs)
+    else:
+        logged_samples = np.arange(len(inputs))[rows]
+        inputs, variances = fill_from_the_past(inputs, logged_samples, log.ranges)
     return Record(inputs, variances, readings, runs, rows)
 
 
@@ -118,85 +124,3 @@ def _with_lost_rows(inputs: Array, readings: Array, positions: Array) -> tuple[A
     table[positions, :k] = inputs
     table[positions, k:] = readings
     return table[:, :k], table[:, k:]
-
-
-def _fill_inputs(inputs: Array) -> tuple[Array, Array]:
-    """Return the inputs with each gap at the mean of its neighbours, and the guesses' variances."""
-    filled = np.array(inputs, order="F")
-    variances = np.zeros(inputs.shape, order="F")
-    for column, u in enumerate(inputs.T):
-        is_missing = np.isnan(u)
-        starts, stops = true_stretches(is_missing).T
-        lengths = stops - starts
-        # A gap at either end of the log has only one neighbour.
-        before = np.where(starts > 0, u[starts - 1], np.nan)
-        after = np.where(stops < len(u), u.take(stops, mode="clip"), np.nan)
-
-        gap_variances = _step_variances(u, after - before, lengths)
-        gap_variances += _excursion_variances(u, lengths)
-        guesses = np.nanmean([before, after], axis=0)
-        filled[is_missing, column] = np.repeat(guesses, lengths)
-        variances[is_missing, column] = np.repeat(gap_variances, lengths)
-    return filled, variances
-
-
-def _step_variances(u: Array, changes: Array, lengths: Array) -> Array:
-    """Return the variance per sample, for each gap, that the input's change across it explains.
-
-    The guess is off by half the change. The step may have come anywhere in the gap, and its error
-    then lasts, while the filter takes the errors as independent. The factor (length + 2) / 3 gives
-    their sum the right variance. Where the change is unknown, the input's own variance stands in.
-    """
-    squared_errors = np.nan_to_num(changes**2 / 4, nan=float(np.nanvar(u)))
-    return squared_errors * (lengths + 2) / 3
-
-
-def _excursion_variances(u: Array, lengths: Array) -> Array:
-    """Return the variance per sample, for each gap, of an input that strays and comes back in it.
-
-    The rest of the log shows how far that goes, as the mean of (u(t) - u(t - h)) (u(t) - u(t + h)),
-    which a single step leaves at zero. Here h is half the time between the gap's neighbours,
-    rounded up to a power of two so that few means are needed. This error lasts too, so it is
-    multiplied by the gap's length.
-    """
-    variances = np.zeros(len(lengths))
-    exponents = np.ceil(np.log2((lengths + 1) / 2)).astype(int)
-    half_widths = 2**exponents
-    for half_width in np.unique(half_widths):
-        middle = u[half_width:-half_width]
-        products = (middle - u[: len(middle)]) * (middle - u[2 * half_width :])
-        products = products[~np.isnan(products)]
-        mean_square = max(products.mean(), 0) if products.size else np.nanvar(u)
-        has_this_width = half_widths == half_width
-        variances[has_this_width] = lengths[has_this_width] * mean_square
-    return variances
-
-
-def true_stretches(flags: Array) -> Array:
-    """Return the start and the stop of each stretch of true `flags`, as (stretches, 2).
-
-    As in a slice, the stop is one past the last true flag.
-    """
-    changes = np.diff(flags, prepend=False, append=False)
-    return np.flatnonzero(changes).reshape(-1, 2)
-
-
-def gap_patterns(known: Array) -> Iterator[tuple[Array, Array]]:
-    """Group the rows by which readings they have, so that each group can be handled at once.
-
-    `known` says which readings are there, as (rows, m). Each item is one pattern of them, as (m,),
-    and the numbers of the rows that have it. Rows without any reading are left out.
-    """
-    # The bits of a row make one key, and sorting keys is much quicker than comparing rows.
-    packed = np.ascontiguousarray(np.packbits(known, axis=1))
-    byte_count = packed.shape[1]
-    if byte_count != 1:
-        packed = packed.view(f"S{byte_count}")
-    keys = packed[:, 0]
-
-    order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    group_starts = 1 + np.flatnonzero(keys[1:] != keys[:-1])
-    for rows in np.split(order, group_starts):
-        if rows.size and known[rows[0]].any():
-            yield known[rows[0]], rows

@@ -35,6 +35,7 @@ from reachsec.logs.model_fit import simulate_record
 from reachsec.logs.prediction_error import MOST_STEPS, Fit, evaluate_model, refine
 from reachsec.logs.reading import Log, empty_rows
 from reachsec.logs.screening import require_readings, screen_log
+from reachsec.logs.sparse_columns import warn_if_sparse
 from reachsec.logs.subspace import Autoregression
 from reachsec.numerics.matrices import describe_eigenvalue, dominant_eigenvalue
 
@@ -71,6 +72,7 @@ def identify_model(log: Log, order: int | None, point: Array) -> tuple[Filter, A
     levels : ndarray
         The operating point with the means filled in, as (k + m,).
     """
+    warn_if_sparse(log)
     _require_enough_readings(log, order)
     rough_log = screen_log(log, None)
     _require_enough_readings(rough_log, order)

@@ -25,6 +25,7 @@ from reachsec.logs.gaps import Record
 from reachsec.logs.likelihood import Likelihood
 from reachsec.logs.reading import Log, empty_rows
 from reachsec.logs.screening import require_readings, screen_log
+from reachsec.logs.sparse_columns import warn_if_sparse
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import is_definite
 from reachsec.numerics.realisation import Realisation
@@ -89,6 +90,7 @@ def fitted_noise(model: Realisation, log: Log, correlated: bool) -> tuple[NoiseF
             "state and sensor some noise"
         )
     samples_needed = SAMPLES_PER_SENSOR * m + 2 * n
+    warn_if_sparse(log)
     require_readings(log, samples_needed, "fitting the noise")
 
     def filter_for(factor: Array) -> Filter:
@@ -108,7 +110,7 @@ def fitted_noise(model: Realisation, log: Log, correlated: bool) -> tuple[NoiseF
     for _ in range(2):
         factor = _fit_shape(deviance, factor, correlated)
 
-    residuals = filter_for(factor).residuals(record)[record.rows]
+    residuals = filter_for(factor).residuals(record).values[record.rows]
     return NoiseFactors(factor[:n], factor[n:]), residuals
 
 

@@ -23,7 +23,8 @@ import scipy.ndimage
 from reachsec.base.types import EPS, Array, Labels
 from reachsec.errors import ModelError, warn
 from reachsec.logs.filtering import Filter
-from reachsec.logs.gaps import Record, true_stretches
+from reachsec.logs.gaps import Record
+from reachsec.logs.patterns import true_stretches
 from reachsec.logs.reading import Log
 
 
@@ -267,13 +268,9 @@ def _standardised_errors(model: Filter, record: Record, is_withheld: Array) -> A
     outputs = model.outputs_of(record)
     standardised = np.full(is_withheld.shape, np.nan)
     censored = record._replace(readings=np.where(is_withheld, np.nan, record.readings))
-    for span, estimates, _ in model.predictions(censored):
-        variances = model.covariance.diagonal()
-        if span.gains is not None:
-            # This is the diagonal of C P C', which rounding may take below zero.
-            added_variances = ((model.C @ span.gains.P[:-1]) * model.C).sum(axis=2)
-            variances = variances + abs(added_variances)
-        standardised[span.rows] = (outputs[span.rows] - estimates @ model.C.T) / np.sqrt(variances)
+    for span, estimates, *_ in model.predictions(censored):
+        errors = outputs[span.rows] - estimates @ model.C.T
+        standardised[span.rows] = errors / np.sqrt(model.error_variances(span))
     return standardised
 
 
