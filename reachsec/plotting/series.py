@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 from control import ControlPlot
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 
 from reachsec.base.types import Array
@@ -16,6 +17,7 @@ from reachsec.plotting.axes import (
     LEGEND_ABOVE,
     NEUTRAL_COLOUR,
     REACH_COLOUR,
+    UNSURE_COLOUR,
     add_to_legend,
     control_plot,
     draw_legend,
@@ -53,11 +55,51 @@ class Statistic(NamedTuple):
         The level above which it raises an alarm.
     alarms : ndarray of bool
         Whether there was an alarm at each sample, as (samples,).
+    judged : ndarray of bool
+        Whether each sample was judged, as (samples,).
+    skipped : ndarray of int
+        How many samples a log skips just before each one, as (samples,).
     """
 
     values: Array
     threshold: float
     alarms: Array
+    judged: Array
+    skipped: Array
+
+
+class Trace(NamedTuple):
+    """A signal from a log, whose line is broken at each gap. Every array is as (samples,).
+
+    Attributes
+    ----------
+    time : array_like
+        The times, as numbers or dates.
+    values : ndarray
+        The signal, with NaN where it is missing.
+    follows_gap : ndarray of bool
+        Whether samples are left out just before each one.
+    """
+
+    time: Any
+    values: Array
+    follows_gap: Array
+
+
+def _draw_trace(axes: Axes, trace: Trace, **style: Any) -> Line2D:
+    """Draw a line that crosses no gap, with a dot for each value that has no neighbour."""
+    # A sample that follows a gap is taken twice, and its first copy becomes the NaN of the break.
+    copy_counts = 1 + trace.follows_gap
+    samples = np.repeat(np.arange(len(copy_counts)), copy_counts)
+    is_break = np.diff(samples, append=-1) == 0
+    values = np.where(is_break, np.nan, trace.values[samples])
+
+    is_known = np.pad(~np.isnan(values), 1)
+    is_lone = is_known[1:-1] & ~is_known[:-2] & ~is_known[2:]
+    if is_lone.any():
+        style |= {"marker": "o", "markersize": 3, "markevery": is_lone}
+    (line,) = axes.plot(trace.time[samples], values, **style)
+    return line
 
 
 def history(
@@ -118,14 +160,16 @@ LOG_SCALE_RATIO = 20
 
 def _draw_statistic(axes: Axes, time: Array, statistic: Statistic) -> list[Line2D]:
     """Draw a statistic, its threshold and its alarms, and return those three lines."""
-    values, threshold, alarms = statistic
-    (line,) = axes.plot(time, values, linewidth=1)
+    values, threshold, alarms, judged, skipped = statistic
+    line = _draw_trace(axes, Trace(time, values, skipped > 0), linewidth=1)
     threshold_line = axes.axhline(
         threshold, color=ALARM_COLOUR, linestyle="--", linewidth=1, zorder=1.5
     )
     (alarm_marks,) = axes.plot(time[alarms], values[alarms], "o", color=ALARM_COLOUR, markersize=3)
     add_to_legend(threshold_line, "threshold")
     add_to_legend(alarm_marks, f"alarms ({alarms.sum()})")
+    if skipped.any() or not judged.all():
+        _shade_unjudged(axes, time, judged, skipped)
 
     peak = np.nanmax(values, initial=0)
     if threshold > 0 and peak > LOG_SCALE_RATIO * threshold:
@@ -134,6 +178,22 @@ def _draw_statistic(axes: Axes, time: Array, statistic: Statistic) -> list[Line2
         _, top = axes.get_ylim()
         axes.set_ylim(0, max(top, 1.15 * threshold))
     return [line, threshold_line, alarm_marks]
+
+
+def _shade_unjudged(axes: Axes, time: Any, judged: Array, skipped: Array) -> None:
+    """Shade each interval that skips samples, or that begins or ends with one not judged."""
+    is_shaded = ~judged[:-1] | ~judged[1:] | (skipped[1:] > 0)
+    edges = np.flatnonzero(np.diff(is_shaded, prepend=False, append=False))
+    spans = np.reshape(axes.convert_xunits(time[edges]), (-1, 2))
+    corners = [[(start, 0), (start, 1), (stop, 1), (stop, 0)] for start, stop in spans]
+    shading = PolyCollection(
+        corners, transform=axes.get_xaxis_transform(), color=UNSURE_COLOUR, alpha=0.2, linewidth=0
+    )
+    axes.add_collection(shading, autolim=False)
+    # Matplotlib's limits leave out a gap at either end of the log.
+    axes.update_datalim([(edge, 0) for edge in spans.ravel()], updatey=False)
+    axes.autoscale_view()
+    add_to_legend(shading, f"not judged ({np.count_nonzero(~judged) + skipped.sum()})")
 
 
 def _shorten_dates(axes: Axes, time: Any) -> None:
@@ -232,9 +292,8 @@ MOST_LOG_PANELS = 4
 
 def diagnosis(
     names: Sequence[str],
-    time: Any,
     time_label: str,
-    overlays: Array,
+    overlays: Sequence[tuple[Trace, Trace]],
     scores: Array,
     measured: Array,
     expected: Array,
@@ -246,11 +305,8 @@ def diagnosis(
     ----------
     names : sequence of str
         The labels of the sensors.
-    time : array_like
-        The times of the log, as numbers or dates, as (samples,).
-    overlays : ndarray
-        Each logged reading, which is NaN in a gap, and then the model's response to the inputs
-        alone, as (sensors, samples, 2).
+    overlays : sequence of pairs of Trace
+        For each sensor, its logged reading and the model's response to the inputs alone.
     scores : ndarray
         The residuals in the model's standard deviations, with NaN in gaps, as (sensors, rows).
     measured, expected : ndarray
@@ -266,10 +322,10 @@ def diagnosis(
 
     artists = []
     for sensor, axes in enumerate(log_axes):
-        logged, modelled = overlays[sensor].T
-        artists.append(_draw_model_over_log(axes, time, logged, modelled))
+        logged, modelled = overlays[sensor]
+        artists.append(_draw_model_over_log(axes, logged, modelled))
         label_axes(axes, time_label, names[sensor])
-        _shorten_dates(axes, time)
+        _shorten_dates(axes, logged.time)
     if log_axes:
         draw_legend(log_axes[0], **LEGEND_ABOVE)
 
@@ -279,14 +335,11 @@ def diagnosis(
     return control_plot(all_axes, [*artists, tail_lines, lag_lines])
 
 
-def _draw_model_over_log(axes: Axes, time: Any, logged: Array, modelled: Array) -> list[Line2D]:
-    is_known = ~np.isnan(logged)
-    (log_line,) = axes.plot(
-        time[is_known], logged[is_known], color=NEUTRAL_COLOUR, linewidth=0.7, alpha=0.6
-    )
+def _draw_model_over_log(axes: Axes, logged: Trace, modelled: Trace) -> list[Line2D]:
+    log_line = _draw_trace(axes, logged, color=NEUTRAL_COLOUR, linewidth=0.7, alpha=0.6)
     # The scale is fixed now, as the response of an unstable model would flatten the log.
     axes.set_ylim(axes.get_ylim())
-    (model_line,) = axes.plot(time, modelled, color=REACH_COLOUR, linewidth=1.2)
+    model_line = _draw_trace(axes, modelled, color=REACH_COLOUR, linewidth=1.2)
     add_to_legend(log_line, "log")
     add_to_legend(model_line, "model, from the inputs alone")
     return [log_line, model_line]
