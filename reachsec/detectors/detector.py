@@ -27,7 +27,7 @@ from reachsec.detectors.alarm_system import Judgement, alarm_system
 from reachsec.detectors.evaluation import run_detector
 from reachsec.detectors.missing_readings import completed_zeta, second_moments
 from reachsec.detectors.nominal_residual import AttackFreeResidual
-from reachsec.detectors.response import DetectorResponse
+from reachsec.detectors.response import DetectorResponse, gaps_of
 from reachsec.errors import ModelError, warn
 from reachsec.logs.reading import LogLike, empty_rows
 from reachsec.models.observer import LuenbergerObserver, filter_log
@@ -337,13 +337,17 @@ class Detector(Immutable, ABC):
 
         A row with some of its readings is tested on those, at the same false alarm rate. One with
         none is passed over: its statistic is NaN, and it does not alarm. A glitch does alarm.
+        No alarm depends on later rows.
+
+        An attack that begins in a gap, or before the log does, may be taken for the plant's own
+        state. The response's `unjudged` counts the samples in which that could happen.
 
         Parameters
         ----------
         log : DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`.
         """
-        table, residuals = filter_log(self.observer, log)
+        table, residuals, is_unsure = filter_log(self.observer, log)
         # Without gaps, a slice selects the rows and saves a copy of a long log.
         judged_rows = ~empty_rows(residuals) if np.isnan(residuals).any() else slice(None)
         judged_residuals = residuals[judged_rows]
@@ -355,8 +359,11 @@ class Detector(Immutable, ABC):
             output = run_detector(self, zeta[:, None])
             statistic[judged_rows] = output.statistic[0]
             alarms[judged_rows] = output.alarms[0]
+        gaps = gaps_of(table, residuals, is_unsure)
         dt = self.observer.plant.dt
-        return DetectorResponse(table.stamps, locked(statistic), locked(alarms), self.threshold, dt)
+        return DetectorResponse(
+            table.stamps, locked(statistic), locked(alarms), self.threshold, dt, gaps
+        )
 
     def calibrate(
         self,
@@ -477,7 +484,7 @@ def _inheritance_depth(kind: type, member: str) -> int:
 
 def _residuals_to_calibrate_on(observer: LuenbergerObserver, log: LogLike) -> Array:
     """Return a screened log's residuals, as (row, sensor), for the rows that have a reading."""
-    _, residuals = filter_log(observer, log, for_a_fit=True)
+    residuals = filter_log(observer, log, for_a_fit=True).residuals
     return residuals[~empty_rows(residuals)]
 
 

@@ -19,12 +19,13 @@ from reachsec.base.labels import numbered
 from reachsec.base.types import Array, Interval
 from reachsec.detectors.alarm_system import Judgement, alarm_system
 from reachsec.detectors.calibration import require_length
-from reachsec.detectors.response import DetectorResponse
+from reachsec.detectors.response import DetectorResponse, gaps_of
 from reachsec.errors import ModelError
-from reachsec.logs.filtering import fixed_gain_estimates
+from reachsec.logs.fixed_gain import FixedGainObserver
 from reachsec.logs.gaps import record_of
 from reachsec.logs.reading import Log, LogLike, empty_rows, read_log
 from reachsec.logs.screening import without_glitches
+from reachsec.logs.sparse_columns import warn_if_sparse
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant, plant_log
 from reachsec.models.systems import state_space
@@ -107,15 +108,18 @@ class LimitAlarm(Immutable):
 
         The statistic is how far the worst signal is beyond its level, in its own units, and the
         threshold is 0. An observer starts at the operating point, and predicts through gaps.
+        The response's `unjudged` counts the samples for which the log lacks what the alarm reads,
+        and those in which the estimate is still in doubt. No alarm depends on later rows.
 
         Parameters
         ----------
         log : DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`. It needs only the columns that the alarm reads.
         """
-        table, deviations = self._watched_signals(log, for_a_fit=False)
+        table, deviations, is_unsure = self._watched_signals(log, for_a_fit=False)
         statistic = _worst_excess(deviations, self._margins)
-        return DetectorResponse(table.stamps, statistic, statistic > 0, 0.0, table.dt)
+        gaps = gaps_of(table, np.hstack([deviations, table.readings]), is_unsure)
+        return DetectorResponse(table.stamps, statistic, statistic > 0, 0.0, table.dt, gaps)
 
     def calibrate(self, log: LogLike, false_alarm_rate: float) -> Self:
         """Return this alarm with the levels that an attack-free log leaves at a given rate.
@@ -132,7 +136,7 @@ class LimitAlarm(Immutable):
             The share of the log's samples that alarm.
         """
         rate = checks.as_share(false_alarm_rate, "false_alarm_rate")
-        _, deviations = self._watched_signals(log, for_a_fit=True)
+        _, deviations, _ = self._watched_signals(log, for_a_fit=True)
         values = deviations[~empty_rows(deviations)] + self._operating_values
         require_length(len(values), rate, None)
         levels = self._levels_leaving(values, self._share_for_rate(values, rate))
@@ -212,30 +216,34 @@ class LimitAlarm(Immutable):
         J = np.array([row.input for row in rows])
         return H, J
 
-    def _watched_signals(self, log: LogLike, for_a_fit: bool) -> tuple[Log, Array]:
+    def _watched_signals(self, log: LogLike, for_a_fit: bool) -> tuple[Log, Array, Array]:
         """Return the log as read, and the signals less their `_operating_values`, as (row, signal).
 
-        For a fit, glitches are left out.
+        The third result says in which rows an estimate is in doubt. For a fit, glitches are left
+        out.
         """
         if self.observer is None:
             # The signals are read as the log's inputs, since there is no plant to say which are.
             table = read_log(log, self._labels, (), None)
+            warn_if_sparse(table)
             if for_a_fit:
                 table = without_glitches(table)
-            return table, table.inputs
+            return table, table.inputs, np.zeros(len(table.rows), dtype=bool)
 
         # The log need not hold a sensor whose column of the gain is zero.
         used_sensors = np.flatnonzero(self.observer.gain.any(axis=0))
         table = plant_log(self.observer.plant, log, used_sensors)
-        record = record_of(without_glitches(table) if for_a_fit else table)
+        warn_if_sparse(table)
+        record = record_of(without_glitches(table) if for_a_fit else table, hindsight=for_a_fit)
         model = self.observer.plant.realisation
         C = model.C[used_sensors]
         D = model.D[used_sensors]
         L = self.observer.realised_gain[:, used_sensors]
-        estimates = fixed_gain_estimates(model.F, model.G, C, D, L, record)
         H, J = self._output_matrices
-        deviations = estimates @ model.coordinates.rows(H).T + record.inputs @ J.T
-        return table, deviations[record.rows]
+        observer = FixedGainObserver(model.F, model.G, C, D, L, model.coordinates.rows(H), J)
+        nearest_margins = abs(self._margins).min(axis=1)
+        is_unsure = observer.is_unsure(record, nearest_margins)
+        return table, observer.signals(record)[record.rows], is_unsure[record.rows]
 
     @property
     def alarm_sys(self) -> control.NonlinearIOSystem:

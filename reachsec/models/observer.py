@@ -32,6 +32,7 @@ from reachsec.logs.model_fit import warn_if_far
 from reachsec.logs.noise_fit import require_readings
 from reachsec.logs.reading import Log, LogLike
 from reachsec.logs.screening import screen_log, warn_if_frozen
+from reachsec.logs.sparse_columns import warn_if_sparse
 from reachsec.models.plant import Plant, plant_log
 from reachsec.models.signals import OUTPUT
 from reachsec.models.systems import state_space
@@ -224,7 +225,8 @@ class LuenbergerObserver(Immutable):
         """Return the residual over a log, as (sensors, time), with NaN for a missing reading.
 
         The observer predicts through gaps. After a gap, and at the start, it allows for what it
-        does not know yet, so that the residual shows no transient.
+        does not know yet, so that the residual shows no transient. A row's residual does not
+        depend on later rows.
 
         Parameters
         ----------
@@ -346,22 +348,28 @@ def observer_filter(observer: LuenbergerObserver) -> Filter:
 
 
 class FilteredLog(NamedTuple):
-    """A log as deviations, and its residuals as (rows, sensors) with NaN for a missing reading."""
+    """A log as deviations, and its residuals as (rows, sensors) with NaN for a missing reading.
+
+    `is_unsure`, as (rows,), marks where the observer knew too little for them to show an attack.
+    """
 
     table: Log
     residuals: Array
+    is_unsure: Array
 
 
 def filter_log(observer: LuenbergerObserver, log: LogLike, for_a_fit: bool = False) -> FilteredLog:
     """Read a user's log, run the observer over it, and return the log with its residuals.
 
     If the log is `for_a_fit`, glitches and stuck or interpolated readings are left out first, as
-    they would distort the fit. Otherwise every reading counts. It warns if the readings sit far
-    from the model, which suggests a wrong operating point.
+    they would distort the fit. Otherwise every reading counts, and no row affects the residual of
+    an earlier one. It warns if the readings sit far from the model, which suggests a wrong
+    operating point.
     """
     plant = observer.plant
     log_filter = observer_filter(observer)
     table = plant_log(plant, log)
+    warn_if_sparse(table)
     if for_a_fit:
         require_readings(table, 2, "a fit")
         table = screen_log(table, log_filter)
@@ -369,10 +377,11 @@ def filter_log(observer: LuenbergerObserver, log: LogLike, for_a_fit: bool = Fal
         warn_if_frozen(table)
 
     # The record also has the samples that the log skips, which are dropped again afterwards.
-    record = log_filter.record(table)
-    residuals = log_filter.residuals(record)[record.rows]
+    record = log_filter.record(table, hindsight=for_a_fit)
+    filtered = log_filter.residuals(record)
+    residuals = filtered.values[record.rows]
     warn_if_far(plant.realisation, table, residuals, plant.signals.has_operating_point)
-    return FilteredLog(table, residuals)
+    return FilteredLog(table, residuals, filtered.is_unsure[record.rows])
 
 
 # The residual's response to noise
