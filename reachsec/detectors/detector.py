@@ -29,7 +29,8 @@ from reachsec.detectors.missing_readings import completed_zeta, second_moments
 from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.detectors.response import DetectorResponse, gaps_of
 from reachsec.errors import ModelError, warn
-from reachsec.logs.reading import LogLike, empty_rows
+from reachsec.logs.reading import LogLike
+from reachsec.logs.tables import empty_rows
 from reachsec.models.observer import LuenbergerObserver, filter_log
 from reachsec.models.plant import sample_times
 from reachsec.models.systems import state_space

@@ -14,22 +14,24 @@ import control
 import numpy as np
 
 from reachsec.base import checks
-from reachsec.base.immutable import Immutable, replaced
+from reachsec.base.immutable import Immutable, locked, replaced
 from reachsec.base.labels import numbered
 from reachsec.base.types import Array, Interval
 from reachsec.detectors.alarm_system import Judgement, alarm_system
 from reachsec.detectors.calibration import require_length
-from reachsec.detectors.response import DetectorResponse, gaps_of
+from reachsec.detectors.response import DetectorResponse, LimitAlarmResponse, gaps_of
 from reachsec.errors import ModelError
 from reachsec.logs.fixed_gain import FixedGainObserver
 from reachsec.logs.gaps import record_of
-from reachsec.logs.reading import Log, LogLike, empty_rows, read_log
+from reachsec.logs.reading import Log, LogLike, read_log
 from reachsec.logs.screening import without_glitches
 from reachsec.logs.sparse_columns import warn_if_sparse
+from reachsec.logs.tables import empty_rows
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant, plant_log
 from reachsec.models.systems import state_space
 from reachsec.numerics.bisection import bisect
+from reachsec.plotting.series import Panel
 
 Limits: TypeAlias = dict[str, tuple[float | None, float | None]]
 
@@ -119,7 +121,22 @@ class LimitAlarm(Immutable):
         table, deviations, is_unsure = self._watched_signals(log, for_a_fit=False)
         statistic = _worst_excess(deviations, self._margins)
         gaps = gaps_of(table, np.hstack([deviations, table.readings]), is_unsure)
-        return DetectorResponse(table.stamps, statistic, statistic > 0, 0.0, table.dt, gaps)
+        panels = self._panels(deviations)
+        return LimitAlarmResponse(
+            table.stamps, statistic, statistic > 0, 0.0, table.dt, gaps, panels
+        )
+
+    def _panels(self, deviations: Array) -> tuple[Panel, ...]:
+        """Return a plot's panel for each column of `deviations`, with those that rang first."""
+        lows, highs = self._margins.T
+        has_rung = ((deviations < lows) | (deviations > highs)).any(axis=0)
+        signals = locked((deviations + self._operating_values).T)
+        source = "as logged" if self.observer is None else "as estimated"
+        panels = []
+        for index in np.argsort(~has_rung, kind="stable"):
+            levels = [level for level in self._levels[index] if np.isfinite(level)]
+            panels.append(Panel(self._labels[index], signals[index, None], [source], levels))
+        return tuple(panels)
 
     def calibrate(self, log: LogLike, false_alarm_rate: float) -> Self:
         """Return this alarm with the levels that an attack-free log leaves at a given rate.

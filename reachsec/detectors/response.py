@@ -158,6 +158,33 @@ class DetectorResponse(Immutable):
         return f"<DetectorResponse: {'; '.join(parts)}>"
 
 
+# Only this many of a limit alarm's signals get a panel, so that the figure fits on a page.
+MOST_SIGNAL_PANELS = 4
+
+
+@dataclass(eq=False, repr=False)
+class LimitAlarmResponse(DetectorResponse):
+    """The response of a limit alarm, which also keeps each watched signal for its plot."""
+
+    _signals: tuple[series.Panel, ...] = ()
+
+    def plot(self, trial: int = 0, ax: Axes | None = None) -> ControlPlot:
+        """Draw each signal with its levels, above how far the worst of them is beyond its level.
+
+        Parameters
+        ----------
+        trial : int
+            Which trial to draw. A log has only one.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw the last panel alone. By default all go in a new figure.
+        """
+        subject = self._signals[0].name if len(self._signals) == 1 else "worst signal"
+        statistic = statistic_of(self, trial)._replace(name=f"{subject} beyond its level")
+        panels = self._signals[:MOST_SIGNAL_PANELS] if ax is None else ()
+        time, axis_label = drawable_stamps(self.time, self.dt)
+        return series.history(time, axis_label, panels, statistic, ax)
+
+
 def time_label(dt: float | bool) -> str:
     """Return the name of a time axis, which counts samples if the sample time is not known."""
     return "sample" if dt is True else "time"

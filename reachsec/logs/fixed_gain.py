@@ -13,7 +13,7 @@ import numpy as np
 from reachsec.base.types import Array
 from reachsec.logs.filtering import longest_varying_span
 from reachsec.logs.gaps import Record
-from reachsec.logs.reading import empty_rows
+from reachsec.logs.tables import empty_rows
 from reachsec.numerics.matrices import orbit
 from reachsec.numerics.scan import linear_scan
 

@@ -18,7 +18,8 @@ from reachsec.base import sizes
 from reachsec.base.types import Array
 from reachsec.logs.missing_inputs import fill_from_the_past, fill_with_hindsight
 from reachsec.logs.patterns import true_stretches
-from reachsec.logs.reading import Log, empty_rows
+from reachsec.logs.reading import Log
+from reachsec.logs.tables import empty_rows
 
 
 class Record(NamedTuple):

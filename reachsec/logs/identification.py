@@ -33,10 +33,11 @@ from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record, record_of
 from reachsec.logs.model_fit import simulate_record
 from reachsec.logs.prediction_error import MOST_STEPS, Fit, evaluate_model, refine
-from reachsec.logs.reading import Log, empty_rows
+from reachsec.logs.reading import Log
 from reachsec.logs.screening import require_readings, screen_log
 from reachsec.logs.sparse_columns import warn_if_sparse
 from reachsec.logs.subspace import Autoregression
+from reachsec.logs.tables import empty_rows
 from reachsec.numerics.matrices import describe_eigenvalue, dominant_eigenvalue
 
 

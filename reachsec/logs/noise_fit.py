@@ -23,9 +23,10 @@ from reachsec.errors import ModelError, SolverError
 from reachsec.logs.filtering import SETTLED_IN_A_FIT, Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.likelihood import Likelihood
-from reachsec.logs.reading import Log, empty_rows
+from reachsec.logs.reading import Log
 from reachsec.logs.screening import require_readings, screen_log
 from reachsec.logs.sparse_columns import warn_if_sparse
+from reachsec.logs.tables import empty_rows
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import is_definite
 from reachsec.numerics.realisation import Realisation

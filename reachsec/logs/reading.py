@@ -14,11 +14,9 @@ import numpy as np
 from reachsec.base.labels import listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
-from reachsec.logs.tables import empty_rows, read_table
+from reachsec.logs.tables import read_table
 from reachsec.logs.time_rules import rows_and_clock
 from reachsec.logs.time_stamps import assign_samples
-
-__all__ = ["Log", "LogLike", "empty_rows", "read_log"]
 
 if TYPE_CHECKING:
     import pandas

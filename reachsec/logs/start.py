@@ -14,7 +14,7 @@ import numpy as np
 import scipy.special
 
 from reachsec.base.types import Array
-from reachsec.logs.reading import empty_rows
+from reachsec.logs.tables import empty_rows
 from reachsec.numerics.matrices import correlation, orbit
 
 # An unknown state adds this much to the squared whitened residuals, so the readings outweigh it.

@@ -15,7 +15,7 @@ import numpy as np
 
 from reachsec.base.alignment import normalised_label
 from reachsec.base.checks import LARGEST
-from reachsec.base.labels import listing
+from reachsec.base.labels import control_label, listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError, warn
 
@@ -93,10 +93,14 @@ BYTE_ORDER_MARK = re.compile("^(\ufeff|ï»¿)")
 
 
 def loose_name(name: Any) -> str | None:
-    """Return a name without its case, and the blanks and quotes around it, or None if no text."""
+    """Return a name without its case, and the blanks and quotes around it, or None if no text.
+
+    Its dots are written as they are in python-control.
+    """
     if not isinstance(name, str):
         return None
-    return BYTE_ORDER_MARK.sub("", name).strip().strip("\"'").casefold()
+    bare_name = BYTE_ORDER_MARK.sub("", name).strip().strip("\"'")
+    return control_label(bare_name).casefold()
 
 
 def _columns(log: Any) -> list[Column]:

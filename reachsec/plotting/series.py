@@ -37,11 +37,14 @@ class Panel(NamedTuple):
         The signals, as (signals, samples).
     labels : sequence of str
         The name of each signal, for the legend.
+    levels : sequence of float
+        The finite levels of a limit alarm on them.
     """
 
     name: str
     values: Array
     labels: Sequence[str]
+    levels: Sequence[float] = ()
 
 
 class Statistic(NamedTuple):
@@ -59,6 +62,8 @@ class Statistic(NamedTuple):
         Whether each sample was judged, as (samples,).
     skipped : ndarray of int
         How many samples a log skips just before each one, as (samples,).
+    name : str
+        The label of the y axis.
     """
 
     values: Array
@@ -66,6 +71,7 @@ class Statistic(NamedTuple):
     alarms: Array
     judged: Array
     skipped: Array
+    name: str = "statistic"
 
 
 class Trace(NamedTuple):
@@ -121,9 +127,9 @@ def history(
 
     artists = []
     for axes, panel in zip(signal_axes, panels, strict=True):
-        artists.append(_draw_signals(axes, time, panel))
+        artists.append(_draw_signals(axes, time, panel, statistic.skipped > 0))
     artists.append(_draw_statistic(statistic_axes, time, statistic))
-    label_axes(statistic_axes, time_label, "statistic")
+    label_axes(statistic_axes, time_label, statistic.name)
     if ax is None:
         _shorten_dates(statistic_axes, time)
 
@@ -145,11 +151,17 @@ def _figure_height(panel_count: int) -> float:
 SIGNALS_IN_A_LEGEND = 8
 
 
-def _draw_signals(axes: Axes, time: Array, panel: Panel) -> list[Line2D]:
-    lines = axes.plot(time, panel.values.T, linewidth=1)
+def _draw_signals(axes: Axes, time: Array, panel: Panel, follows_gap: Array) -> list[Line2D]:
+    traces = [Trace(time, values, follows_gap) for values in panel.values]
+    lines = [_draw_trace(axes, trace, linewidth=1) for trace in traces]
     if len(lines) <= SIGNALS_IN_A_LEGEND:
         for line, label in zip(lines, panel.labels, strict=True):
             add_to_legend(line, label)
+    for index, level in enumerate(panel.levels):
+        level_line = axes.axhline(level, color=ALARM_COLOUR, linestyle="--", linewidth=1)
+        lines.append(level_line)
+        if index == 0:
+            add_to_legend(level_line, "alarm's level")
     label_axes(axes, "", panel.name)
     return lines
 
@@ -160,7 +172,7 @@ LOG_SCALE_RATIO = 20
 
 def _draw_statistic(axes: Axes, time: Array, statistic: Statistic) -> list[Line2D]:
     """Draw a statistic, its threshold and its alarms, and return those three lines."""
-    values, threshold, alarms, judged, skipped = statistic
+    values, threshold, alarms, judged, skipped, _ = statistic
     line = _draw_trace(axes, Trace(time, values, skipped > 0), linewidth=1)
     threshold_line = axes.axhline(
         threshold, color=ALARM_COLOUR, linestyle="--", linewidth=1, zorder=1.5

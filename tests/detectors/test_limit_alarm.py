@@ -1,6 +1,7 @@
 """Limit alarms in simulation and on logs."""
 
 import control as ct
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.stats
@@ -31,6 +32,20 @@ def test_simulate_monitor_and_the_system_agree():
         signals = [u, y] if alarm.observer else [u + 40, y + 180]
         assert (ct.input_output_response(alarm.alarm_sys, run.time, signals).outputs[1] == on).all()
     assert_allclose(run.limit_alarms[0, 0], (u < -0.8) | (y < -0.5) | (y > 0.4))
+
+
+def test_the_plot_names_each_signal_and_draws_its_levels():
+    alarm = rs.LimitAlarm({"flow": (None, 9), "cost $": (-1, 2)})
+    response = alarm.monitor({"flow": [1, 2, 3], "cost $": [0, 5, 0]})
+    cost_axes, flow_axes, last_axes = response.plot().axes.flat
+    assert [cost_axes.get_ylabel(), flow_axes.get_ylabel()] == ["cost $", "flow"]
+    drawn = [list(line.get_ydata()) for line in cost_axes.lines]
+    assert drawn == [[0, 5, 0], [-1, -1], [2, 2]]
+    assert last_axes.get_ylabel() == "worst signal beyond its level"
+
+    _, own_axes = plt.subplots()
+    on_a_copy(-1, 1).monitor({"u[0]": [0, 30, 0]}).plot(ax=own_axes)
+    assert own_axes.get_ylabel() == "y[0] beyond its level"
 
 
 @pytest.mark.parametrize("observed", [False, True])

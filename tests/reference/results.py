@@ -26,7 +26,7 @@ def every_result():
         controller=K,
         horizon=9,
         true_plant=[plant, plant],
-        alarms=alarmed.alarm,
+        alarms=rs.LimitAlarm(alarmed.alarm.limits, rs.LuenbergerObserver(ranged, np.zeros((2, 2)))),
     )
     columns = np.random.default_rng(0).normal(size=(3, 99))
     log = dict(zip(["u[0]", *SENSORS], columns, strict=True))
