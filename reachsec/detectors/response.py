@@ -4,6 +4,7 @@ The functions after the class prepare a response for plots and tables. A simulat
 them too, for the detector's part of its own.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -168,19 +169,20 @@ class LimitAlarmResponse(DetectorResponse):
 
     _signals: tuple[series.Panel, ...] = ()
 
-    def plot(self, trial: int = 0, ax: Axes | None = None) -> ControlPlot:
+    def plot(self, trial: int = 0, ax: Axes | Sequence[Axes] | None = None) -> ControlPlot:
         """Draw each signal with its levels, above how far the worst of them is beyond its level.
 
         Parameters
         ----------
         trial : int
             Which trial to draw. A log has only one.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw the last panel alone. By default all go in a new figure.
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            One for each panel, or a single one for the last panel alone. By default they go in a
+            new figure.
         """
         subject = self._signals[0].name if len(self._signals) == 1 else "worst signal"
         statistic = statistic_of(self, trial)._replace(name=f"{subject} beyond its level")
-        panels = self._signals[:MOST_SIGNAL_PANELS] if ax is None else ()
+        panels = () if isinstance(ax, Axes) else self._signals[:MOST_SIGNAL_PANELS]
         time, axis_label = drawable_stamps(self.time, self.dt)
         return series.history(time, axis_label, panels, statistic, ax)
 

@@ -163,11 +163,16 @@ SEARCHED = {"7.72689": 1e-4, "0.48245": 1e-4, "5.72142": 1e-4}
 # Release 0.3.0 changed `fit_noise`, and so the verdict on the fitted plant in `logs.md`.
 REFITTED = {"177.167": 0.007, "182.833": 0.007, "2.16658": 0.007}
 MOVED = {"0.2.0": SEARCHED | REFITTED, "0.3.0": SEARCHED}
+# What earlier manuals show in other words than are printed today.
+REWORDED = {r"\bnan\b": "-", r"rate of [\d.]+e-(32|300)\b": "rate below 1e-15"}
 
 
 def check_released_output(version, shown, printed):
-    if version != "0.1.0":  # The first manual did not show what its blocks print.
-        assert_alike(shown, printed, MOVED[version])
+    if version == "0.1.0":  # The first manual did not show what its blocks print.
+        return
+    for earlier, today in REWORDED.items():
+        shown = re.sub(earlier, today, shown)
+    assert_alike(shown, printed, MOVED[version])
 
 
 def program(path):
