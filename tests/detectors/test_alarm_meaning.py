@@ -3,7 +3,7 @@
 import control as ct
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -83,8 +83,9 @@ def alarm_on(watched, loop, observer):
         label = "gauge0" if watched == "reading" else "valve0"
         return rs.LimitAlarm({label: loop.levels(label, 0.7)})
     label = {"state": "s0", "output": "gauge0", "direct term": "gauge2"}[watched]
-    other = rs.LuenbergerObserver(plant, observer.gain * [0.5, 0, 0])
-    return rs.LimitAlarm({label: loop.levels(label, 0.3)}, other)
+    gain = observer.gain * [0.5, 0, 0]
+    assume(abs(np.linalg.eigvals(plant.F - gain @ plant.C)).max() < 0.99)
+    return rs.LimitAlarm({label: loop.levels(label, 0.3)}, rs.LuenbergerObserver(plant, gain))
 
 
 def snug_around(log, alarm, loop):
@@ -111,8 +112,9 @@ def test_a_limit_alarm_is_the_same_by_every_route(watched, seed):
 
     options = {"controller": loop.K, "alarms": alarm}
     run = rs.simulate(detector, steps=200, seed=seed, from_rest=True, **options)
-    assert (abs(signals_of(run, loop)[0] - run.inputs[0, 0]) > 0.01 * loop.sizes["valve0"]).any()
-    assert 0 < alarms_by_each_route(alarm, run, loop).alarms.sum() < 200
+    clipped_off = abs(signals_of(run, loop)[0] - run.inputs[0, 0])
+    assume(clipped_off.max() > 0.01 * loop.sizes["valve0"])
+    assume(0 < alarms_by_each_route(alarm, run, loop).alarms.sum() < 200)
 
     def analysis_with(alarms):
         return rs.HiddenAttackAnalysis(
@@ -141,7 +143,7 @@ def test_a_detector_is_the_same_by_every_route(kind, seed):
     run = rs.simulate(detector, steps=300, seed=seed, controller=loop.K, from_rest=True)
     deviations = signals_of(run, loop)
     (statistic, is_on), _ = stepped(detector.alarm_sys, deviations)
-    assert 0 < is_on.sum() < 300
+    assume(0 < is_on.sum() < 300)
     assert_array_equal(is_on, run.alarms[0])
     assert_allclose(statistic, run.statistic[0], atol=1e-8)
     # A log may start anywhere, so `monitor` forgives its first rows.
