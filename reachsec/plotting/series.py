@@ -221,7 +221,7 @@ def envelope(
     time: Array,
     level: float,
     reach: tuple[Array, Array],
-    attack_free: Array,
+    attack_free: tuple[Array, Array],
     limits: Sequence[float],
     x_label: str,
     y_label: str,
@@ -238,13 +238,14 @@ def envelope(
     reach : pair of ndarray
         How far above the level, and how far below it, an attack can push the signal. Each is a
         distance, as (samples,).
-    attack_free : ndarray
-        How far from the level noise alone takes it, to either side, as (samples,).
+    attack_free : pair of ndarray
+        The same for the noise alone.
     limits : sequence of float
         The signal's finite limits. Each is marked with the time at which it is first passed.
     """
     (axes,) = stacked_axes(ax)
     above, below = reach
+    free_above, free_below = attack_free
     lines = axes.plot(time, level + above, time, level - below, color=REACH_COLOUR, linewidth=1.5)
 
     def shade(upper: Array, lower: Array, colour: str, alpha: float, label: str) -> None:
@@ -255,7 +256,7 @@ def envelope(
         add_to_legend(band, label)
 
     shade(level + above, level - below, REACH_COLOUR, 0.18, "under attack")
-    shade(level + attack_free, level - attack_free, NEUTRAL_COLOUR, 0.45, "attack-free")
+    shade(level + free_above, level - free_below, NEUTRAL_COLOUR, 0.45, "attack-free")
 
     for index, limit in enumerate(limits):
         limit_line = axes.axhline(limit, color=ALARM_COLOUR, linestyle="--", linewidth=1.2)

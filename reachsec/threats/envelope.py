@@ -23,6 +23,7 @@ from reachsec.models.plant import sample_times
 from reachsec.models.signals import Row
 from reachsec.plotting import series
 from reachsec.sets.support.reach import SHORTFALL, Reach
+from reachsec.threats.attack_free import attack_free_reach
 from reachsec.threats.study import Study
 
 
@@ -76,14 +77,35 @@ class Envelope(Table):
     @property
     @cached
     def attack_free(self) -> Array:
-        """The linear loop's reach with no attack. Unlike `reach`, it counts runs that alarm."""
+        """How far the noise alone takes the signal, to either side. It is never above `reach`.
+
+        It is the linear loop's figure, unless noise often clips a command. Then it is a bound on
+        the loop with its clips.
+        """
+        return self._attack_free_by_plant.max(axis=(0, 1))
+
+    @property
+    @cached
+    def attack_free_above(self) -> Array:
+        """The same upwards. It is never more than `above`."""
+        return self._attack_free_by_plant[:, 0].max(axis=0)
+
+    @property
+    @cached
+    def attack_free_below(self) -> Array:
+        """The same downwards. It is never more than `below`."""
+        return self._attack_free_by_plant[:, -1].max(axis=0)
+
+    @property
+    @cached
+    def _attack_free_by_plant(self) -> Array:
+        """The attack-free reach, as (plants, one or two sides, samples)."""
         steps = len(self.time) - 1
-        curves = []
+        curves_by_plant = []
         for variant in self._study.variants:
-            row = variant.translated(self._row)
-            (curve,) = variant.attack_free([row], steps)
-            curves.append(curve)
-        return np.max(curves, axis=0)
+            rows = variant.sides(variant.translated(self._row))
+            curves_by_plant.append(attack_free_reach(variant, rows, steps))
+        return np.minimum(curves_by_plant, self._curves_by_plant)
 
     def plot(
         self, ax: Axes | None = None, *, limits: Interval | Mapping[Any, Interval] | None = None
@@ -120,12 +142,10 @@ class Envelope(Table):
         x_label = f"{time_label(self._study.plant.dt)} since the attack began"
         # True plants may rest at different values. The bands must hold the signal on all of them.
         level = (levels.min() + levels.max()) / 2
-        offsets = levels[:, None] - level
-        above = (self._curves_by_plant[:, 0] + offsets).max(axis=0)
-        below = (self._curves_by_plant[:, -1] - offsets).max(axis=0)
-        attack_free = self.attack_free + offsets.max()
+        band = _band_around(self._curves_by_plant, levels - level)
+        attack_free_band = _band_around(self._attack_free_by_plant, levels - level)
         return series.envelope(
-            self.time, level, (above, below), attack_free, finite_limits, x_label, y_label, ax
+            self.time, level, band, attack_free_band, finite_limits, x_label, y_label, ax
         )
 
     def _interval_in(self, limits: Mapping[Any, Interval]) -> Interval:
@@ -156,6 +176,9 @@ class Envelope(Table):
             columns["above"] = self.above
             columns["below"] = self.below
         columns["attack_free"] = self.attack_free
+        if not self._study.threat.is_symmetric:
+            columns["attack_free_above"] = self.attack_free_above
+            columns["attack_free_below"] = self.attack_free_below
         return columns
 
 
@@ -171,3 +194,14 @@ def _steps_to_settle(reaches_by_plant: Sequence[Sequence[Reach]], row: Row) -> i
     steps = max(reach.length(SHORTFALL, sizes.HORIZON) for reach in all_reaches)
     sizes.within(steps, sizes.HORIZON, "steps for the reach to settle", "pass steps=")
     return steps
+
+
+def _band_around(curves_by_plant: Array, offsets: Array) -> tuple[Array, Array]:
+    """Return how far above and below one level the curves of all plants go, each as (samples,).
+
+    The curves are (plants, sides, samples), and `offsets` holds each plant's operating value less
+    that level.
+    """
+    above = curves_by_plant[:, 0] + offsets[:, None]
+    below = curves_by_plant[:, -1] - offsets[:, None]
+    return above.max(axis=0), below.max(axis=0)

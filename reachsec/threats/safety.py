@@ -31,9 +31,9 @@ from reachsec.plotting import charts
 from reachsec.sets.support.reach import SHORTFALL, Reach
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import witness
+from reachsec.threats.attack_free import attack_free_reach
 from reachsec.threats.limits import Limit
 from reachsec.threats.response_time import response_samples
-from reachsec.threats.saturation.bounds import most_of_inputs
 from reachsec.threats.study import Study
 
 SAFE = "safe"
@@ -151,25 +151,22 @@ class SafetyReport(Table):
     @property
     @cached
     def attack_free(self) -> Array:
-        """The linear loop's reach with no attack. Unlike `reaches`, it counts runs that alarm."""
+        """How far the noise alone takes each signal. It is never beyond the entry of `reaches`.
+
+        It is the linear loop's figure, unless noise often clips a command. Then it is a bound on
+        the loop with its clips, which can be far above the truth without a horizon.
+        """
         on_each_plant = []
         for variant, findings in zip(self._study.variants, self._by_plant, strict=True):
-            rows = [finding.limit.row for finding in findings]
+            deviations = attack_free_reach(variant, [finding.aim for finding in findings])
             # Each plant has its own operating values, and the report's are the worst plant's.
             head_starts = [
                 worst.limit.room - finding.limit.room
                 for worst, finding in zip(self._worst, findings, strict=True)
             ]
-            try:
-                on_each_plant.append(variant.attack_free(rows) + head_starts)
-            except SolverError:
-                return np.full(len(self.labels), np.nan)
-        linear_reaches = np.max(on_each_plant, axis=0)
-
-        # The linear loop does not clip, but a real input cannot leave its range.
-        ranges = self._study.threat.ranges
-        range_bounds = [most_of_inputs(finding.aim, ranges) for finding in self._worst]
-        return self._signal_values(np.minimum(linear_reaches, range_bounds))
+            deviations = np.minimum(deviations, [finding.bound for finding in findings])
+            on_each_plant.append(deviations + head_starts)
+        return self._signal_values(np.max(on_each_plant, axis=0))
 
     @property
     @cached

@@ -24,12 +24,12 @@ from reachsec.numerics.modes import HIDDEN
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.reach import Reach
 from reachsec.sets.support.searched import reaches
-from reachsec.sets.system import DrivenSystem, Gaussian
+from reachsec.sets.system import DrivenSystem
 from reachsec.threats import guarantees
 from reachsec.threats.alarm_bounds import EstimateErrors
 from reachsec.threats.attacked_loop import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
 from reachsec.threats.probability import Levels, case_of, probable_set
-from reachsec.threats.saturation.bounds import Saturation, most_of_inputs
+from reachsec.threats.saturation.bounds import Saturation, most_of_inputs, warn_if_often_clipped
 from reachsec.threats.threat import Question, Threat
 
 # A coupling this weak, beside the terms that give it, may be the rounding of typed digits.
@@ -216,6 +216,8 @@ class Study(Immutable):
         """The attacked loop with its clips, or None if they cannot affect the answer."""
         if not (self.needs_whole_loop and self.threat.clipped.any()):
             return None
+        if self.question.is_risk:
+            warn_if_often_clipped(self.threat, self.threat.ranges)
         return Saturation(self.threat, self.loop, self.dynamics.sets, self.question.of)
 
     def enclosures(self, steps: int | None) -> list[AttackedLoop]:
@@ -288,8 +290,11 @@ class Study(Immutable):
 
     def both_sides(self, row: Row, steps: int | None = None) -> list[Reach]:
         """Return a signal's reach upwards, and then its reach downwards if that may differ."""
-        rows = [row] if self.threat.is_symmetric else [row, row.negated()]
-        return self.reaches(rows, steps)
+        return self.reaches(self.sides(row), steps)
+
+    def sides(self, row: Row) -> list[Row]:
+        """Return a signal, and then its negative if the two may reach differently."""
+        return [row] if self.threat.is_symmetric else [row, row.negated()]
 
     def _warn_if_too_close(self, row: Row) -> None:
         """Warn if a signal is unbounded only through a coupling that may be meant as none."""
@@ -308,33 +313,6 @@ class Study(Immutable):
         dynamics = self.attacked_loop(self.sets, loop)
         system = dynamics.seen_through(dynamics.of_rows([row]))
         return stabilised(system.essential(tolerance)).instability
-
-    def attack_free(self, rows: Sequence[Row], steps: int | None = None) -> Array:
-        """Return how far the noise alone takes each signal in the linear loop.
-
-        The result is the highest reach within the horizon, as (signals,). With `steps`, it is the
-        reach at each of the samples 0 to `steps`, as (signals, steps + 1).
-        """
-        dynamics = self._attack_free_dynamics
-        gaussian = dynamics.system.gaussian
-        if gaussian is not None and not self._may_drift:
-            # The loop starts in its steady state, and stays in it.
-            spreads = _steady_spreads(dynamics, gaussian, rows)
-            return spreads if steps is None else np.tile(spreads[:, None], steps + 1)
-        if steps is None:
-            row_reaches = _reaches_in(dynamics, rows, self.threat.horizon)
-            return np.array([reach.peak.bound for reach in row_reaches])
-        return np.array([reach.curve(steps) for reach in _reaches_in(dynamics, rows, steps)])
-
-    @property
-    @cached
-    def _attack_free_dynamics(self) -> AttackedLoop:
-        loop = self.loop_without_bands.without_bounded_inputs()
-        return self.attacked_loop(InputSets(attack=None, noise=self.noise), loop)
-
-    @property
-    def _may_drift(self) -> bool:
-        return self.needs_whole_loop and self.threat.loop.drifting_modes is not None
 
     # The signals that a user names. `name` is the argument that an error message blames.
 
@@ -398,11 +376,3 @@ def _reaches_in(dynamics: AttackedLoop, rows: Sequence[Row], steps: int | None) 
     """Return each signal's reach in a linear loop, up to a sample or for all time."""
     system = dynamics.seen_through(dynamics.of_rows(rows))
     return reaches(system, np.eye(len(rows)), steps)
-
-
-def _steady_spreads(dynamics: AttackedLoop, gaussian: Gaussian, rows: Sequence[Row]) -> Array:
-    """Return each signal's standard deviation at the start times the radius, as (signals,)."""
-    functionals = dynamics.functionals(dynamics.of_rows(rows))
-    on_states, on_noise = np.hsplit(functionals, [len(gaussian.start)])
-    factor = np.hstack([on_states @ gaussian.start, on_noise])
-    return gaussian.radius * np.linalg.norm(factor, axis=1)

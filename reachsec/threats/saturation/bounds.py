@@ -72,8 +72,11 @@ class Saturation(Immutable):
         self._sets = sets
         self._of = of
         self._longest_hull = _longest_hull(loop)
-        if isinstance(sets.noise, GaussianNoise):
-            warn_if_often_clipped(threat, threat.ranges)
+
+    def may_clip(self, steps: int | None) -> bool:
+        """Return whether a command may leave its range, up to the sample `steps` or ever."""
+        with_hulls = self._with_hulls(steps)
+        return with_hulls is None or bool(with_hulls.sets.clips)
 
     def reaches(self, rows: Sequence[Row], steps: int | None) -> list[Reach]:
         """Return how far each signal reaches upwards, up to the sample `steps` or for all time."""
@@ -451,13 +454,18 @@ def most_of_inputs(row: Row, ranges: Array) -> float:
 TOLERATED_CLIPPING = 1e-3
 
 
-def warn_if_often_clipped(threat: Threat, ranges: Array) -> None:
-    """Warn of each of some ranges, as (inputs, 2), that the attack-free command often leaves."""
+def clipping_chances(threat: Threat, ranges: Array) -> Array:
+    """Return how often the linear loop's attack-free commands leave some ranges, as (inputs,)."""
     loop = threat.loop
     deviations = norms(loop.covariance_factor(loop.signals["command"]))
     with np.errstate(all="ignore"):
         chance_by_side = scipy.special.ndtr(-abs(ranges) / deviations[:, None])
-    chances = np.nan_to_num(chance_by_side).sum(axis=1)
+    return np.nan_to_num(chance_by_side).sum(axis=1)
+
+
+def warn_if_often_clipped(threat: Threat, ranges: Array) -> None:
+    """Warn of each of some ranges, as (inputs, 2), that the attack-free command often leaves."""
+    chances = clipping_chances(threat, ranges)
     for index in np.flatnonzero(chances > TOLERATED_CLIPPING):
         warn(
             f"without any attack, the command to {threat.model.input_labels[index]!r} would be "

@@ -1,0 +1,103 @@
+"""How far the noise alone takes a signal, which reports and envelopes show beside its reach.
+
+A run without an attack starts as an attacked one does, and is judged at the same probability. The
+figure comes from one of two loops:
+
+- The linear loop, if no command is clipped. For a risk it also stands for a loop that seldom clips,
+  as it does for the start of every attack, unless one clip could lose an unstable plant.
+- Otherwise, the linear systems that enclose the loop with its clips. A clipped controller holds the
+  plant less well, so the linear loop's figure would be too small.
+
+A run that raises no alarm is also a hidden attack, which does nothing. So the callers lower each
+figure to the attacked reach, and that keeps it within the ranges of the inputs too.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from reachsec.base.immutable import cached
+from reachsec.base.types import Array
+from reachsec.errors import SolverError
+from reachsec.models.signals import Row
+from reachsec.sets.support.reach import Reach
+from reachsec.sets.support.searched import reaches
+from reachsec.threats.attacked_loop import AttackedLoop, InputSets
+from reachsec.threats.saturation.bounds import TOLERATED_CLIPPING, Saturation, clipping_chances
+from reachsec.threats.study import Study
+
+
+def attack_free_reach(study: Study, rows: Sequence[Row], steps: int | None = None) -> Array:
+    """Return how far the noise takes each signal upwards, in a study of one plant.
+
+    The result is the highest reach within the horizon, as (signals,). With `steps`, it is the reach
+    at each of the samples 0 to `steps`, as (signals, steps + 1). It is inf where none is found.
+    """
+    last_sample = study.threat.horizon if steps is None else steps
+    shape = (len(rows),) if steps is None else (len(rows), steps + 1)
+
+    def figure(reach: Reach) -> float | Array:
+        return reach.peak.bound if steps is None else reach.curve(steps)
+
+    try:
+        saturation = _saturation(study)
+        if saturation is not None and saturation.may_clip(last_sample):
+            return np.array([figure(reach) for reach in saturation.reaches(rows, last_sample)])
+
+        dynamics = _linear_loop(study)
+        if study.question.is_risk and not _may_drift(study):
+            # The loop starts in its steady state, and stays in it.
+            spreads = _steady_spreads(dynamics, rows)
+            return spreads if steps is None else np.tile(spreads[:, None], steps + 1)
+        system = dynamics.seen_through(dynamics.of_rows(rows))
+        linear_reaches = reaches(system, np.eye(len(rows)), last_sample)
+        return np.array([figure(reach) for reach in linear_reaches])
+    except SolverError:
+        return np.full(shape, np.inf)
+
+
+@cached
+def _linear_loop(study: Study, /) -> AttackedLoop:
+    loop = study.loop_without_bands.without_bounded_inputs()
+    return study.attacked_loop(InputSets(attack=None, noise=study.noise), loop)
+
+
+@cached
+def _saturation(study: Study, /) -> Saturation | None:
+    """Return the attack-free loop with its clips, or None if the linear loop stands for it."""
+    if study.saturation is None or (study.question.is_risk and _seldom_clips(study)):
+        return None
+    unattacked = study.under(bounded_inputs=(), alarms=())
+    if not (unattacked.needs_whole_loop and unattacked.threat.clipped.any()):
+        return None
+    sets = InputSets(attack=None, noise=study.noise)
+    return Saturation(unattacked.threat, unattacked.loop, sets, study.question.of)
+
+
+# Clips may be this many times as likely as the risk. Past a clip the tail of a slow state is
+# exponential and not Gaussian, and that then moves its figure by at most about 3%.
+CLIPS_PER_RISK = 30.0
+# A mode is unstable if it passes the unit circle by more than rounding can take an integrator's.
+UNSTABLE_RADIUS = 1 + 1e-6
+
+
+def _seldom_clips(study: Study) -> bool:
+    """Return whether Gaussian noise seldom clips a command, and the plant survives that."""
+    threat = study.threat
+    tolerated = min(TOLERATED_CLIPPING, CLIPS_PER_RISK * study.question.tail)
+    is_seldom = (clipping_chances(threat, threat.ranges) <= tolerated).all()
+    return bool(is_seldom and abs(np.linalg.eigvals(study.plant.F)).max() < UNSTABLE_RADIUS)
+
+
+def _may_drift(study: Study) -> bool:
+    return study.needs_whole_loop and study.threat.loop.drifting_modes is not None
+
+
+def _steady_spreads(dynamics: AttackedLoop, rows: Sequence[Row]) -> Array:
+    """Return each signal's standard deviation at the start times the radius, as (signals,)."""
+    gaussian = dynamics.system.gaussian
+    assert gaussian is not None
+    functionals = dynamics.functionals(dynamics.of_rows(rows))
+    on_states, on_noise = np.hsplit(functionals, [len(gaussian.start)])
+    factor = np.hstack([on_states @ gaussian.start, on_noise])
+    return gaussian.radius * np.linalg.norm(factor, axis=1)
