@@ -5,11 +5,12 @@ method. Results always come back in the order of the jobs, so they do not depend
 """
 
 import contextlib
+import pickle
 import sys
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, wait
 from typing import Any, TypeVar
 
 from reachsec.errors import ModelError
@@ -24,7 +25,8 @@ QUIET_SECONDS = 3.0
 class Progress:
     """A progress bar on standard error, which appears only once a run has proved to be long.
 
-    Use it in a ``with`` statement, which removes the bar at the end.
+    It is drawn only in a terminal or a notebook, and never into a file or a pipe. Use it in a
+    ``with`` statement, which removes the bar at the end.
 
     Parameters
     ----------
@@ -42,17 +44,18 @@ class Progress:
         self._unit = unit
         self._done = 0
         self._start_time = time.monotonic()
+        self._is_watched = _is_watched(sys.stderr)
         self._bar: Any = None
 
     def advance(self, amount: int = 1, total: int | None = None) -> None:
         """Count an amount of work as done, and take in a better estimate of the `total`, if any."""
+        if not self._is_watched:
+            return
         self._done += amount
         if self._total is not None:
             expected = self._total if total is None else total
             self._total = max(self._done, expected)
 
-        if sys.stderr is None:  # There is nowhere to draw, as under pythonw.
-            return
         if self._bar is not None:
             self._bar.total = self._total
             self._bar.update(amount)
@@ -68,6 +71,7 @@ class Progress:
             total=self._total,
             initial=self._done,
             leave=False,
+            miniters=0,  # An amount of 0 then renews the time that is shown.
             unit=self._unit,
             unit_scale=has_large_total,
         )
@@ -85,16 +89,30 @@ class Progress:
         self._bar.close()
 
 
+def _is_watched(stream: Any) -> bool:
+    """Return whether a stream goes to a terminal, or to a notebook, which claims to be none."""
+    if any(kind.__module__.startswith("ipykernel.") for kind in type(stream).__mro__):
+        return True
+    try:
+        return bool(stream.isatty())
+    except (AttributeError, ValueError):  # There is none, as under pythonw, or it is closed.
+        return False
+
+
 # This many jobs keep a cluster busy, and are few enough that memory does not grow with the run.
 JOBS_IN_FLIGHT = 256
 
 
 def run_jobs(
-    function: Callable[[Job], Result], jobs: Iterable[Job], executor: Executor | None
+    function: Callable[[Job], Result],
+    jobs: Iterable[Job],
+    executor: Executor | None,
+    progress: Progress | None = None,
 ) -> Generator[Result, None, None]:
     """Yield ``function(job)`` for each job in order, computed on the executor or, for None, here.
 
     The jobs are read only as they are needed. Closing the generator cancels those that are queued.
+    The caller advances its `progress`, which is only kept in view here while a result is awaited.
     """
     if executor is None:
         yield from map(function, jobs)
@@ -109,12 +127,45 @@ def run_jobs(
         for job in jobs:
             pending.append(executor.submit(function, job))
             if len(pending) >= JOBS_IN_FLIGHT:
-                yield pending.popleft().result()
+                yield _awaited(pending.popleft(), progress)
         while pending:
-            yield pending.popleft().result()
+            yield _awaited(pending.popleft(), progress)
+    except PICKLING_ERRORS as error:
+        if not _is_from_pickling(error, function):
+            raise
+        raise ModelError(
+            f"executor cannot send the work to another process: {error}. Define your own detectors "
+            "and attacks at the top level of a module, and keep open files and locks out of them "
+            "and of true_plant; or use threads"
+        ) from error
     finally:
         for future in pending:
             future.cancel()
+
+
+# While a result is awaited, a bar is renewed this often.
+RENEWAL_SECONDS = 0.5
+
+
+def _awaited(future: Future[Result], progress: Progress | None) -> Result:
+    """Return a future's result, and show the progress even if that takes all of the run."""
+    if progress is not None and isinstance(future, Future):
+        while wait([future], RENEWAL_SECONDS).not_done and not future.cancelled():
+            progress.advance(0)
+    return future.result()
+
+
+# Which of these `pickle` raises depends on the object, and on the version of Python.
+PICKLING_ERRORS = (pickle.PicklingError, AttributeError, TypeError)
+
+
+def _is_from_pickling(error: Exception, function: Callable[..., Any]) -> bool:
+    """Return whether an error is the one that pickling a function gives, and not a job's own."""
+    try:
+        pickle.dumps(function)
+    except PICKLING_ERRORS as pickling_error:
+        return str(pickling_error) == str(error)
+    return False
 
 
 def job_results(
@@ -127,7 +178,7 @@ def job_results(
     results = []
     with (
         Progress(len(jobs), description) as progress,
-        contextlib.closing(run_jobs(function, jobs, executor)) as arriving_results,
+        contextlib.closing(run_jobs(function, jobs, executor, progress)) as arriving_results,
     ):
         for result in arriving_results:
             results.append(result)

@@ -18,7 +18,7 @@ from reachsec.models.loop import Band
 from reachsec.models.stepping import Stepper
 from reachsec.numerics.matrices import product
 from reachsec.simulation.attack import Attack, AttackStep, chosen_injection, chosen_inputs
-from reachsec.simulation.noise import ATTACKER_STREAM, START_STREAM, Batch, NoiseRecord
+from reachsec.simulation.noise import ATTACKER_STREAM, Batch, NoiseRecord
 from reachsec.simulation.process import Process
 from reachsec.simulation.start import Start
 
@@ -106,6 +106,8 @@ class Experiment(Immutable):
         }
         if self.process.has_error:
             shapes["errors"] = (state_count,)
+        if self.process.has_own_outputs:
+            shapes["outputs"] = (plant.noutputs,)
         if self.loop_alarms.alarms:
             shapes["limit_alarms"] = (len(self.loop_alarms.alarms),)
         for bounded_input in self.process.loop.bounded_inputs:
@@ -120,17 +122,6 @@ class Experiment(Immutable):
             record[name] = np.zeros((steps, *shape, trials), dtype)
         return record
 
-    def first_states(self, batch: Batch) -> Array:
-        """Return the loop's first states in each trial of a batch, as (loop.size, trials)."""
-        rank = self.start.factor.shape[1]
-        draws = batch.rng(START_STREAM).standard_normal((rank, batch.trials))
-        return self.start.mean[:, None] + self.start.factor @ draws
-
-    def stepper(self, first_states: Array) -> Stepper:
-        """Return a stepper of the loop from some first states, as (loop.size, trials)."""
-        ranges = self.detector.observer.plant.signals.ranges
-        return Stepper(self.process.loop, first_states, ranges)
-
     def run(
         self,
         batch: Batch,
@@ -140,7 +131,7 @@ class Experiment(Immutable):
         """Run a batch, and return its summary and its record, which is empty if none is kept.
 
         The record is written `into` given arrays if there are any. `report_progress` is told the
-        number of samples, over all trials, that each block of steps has added.
+        number of samples, over all trials, that each step has added.
         """
         state_count = len(self.process.state_labels)
         widest_signal = max(state_count, len(self.attacked))
@@ -150,7 +141,8 @@ class Experiment(Immutable):
         if not record:
             record = self.new_record(self.steps if self.is_recorded else block_length, batch.trials)
 
-        stepper = self.stepper(self.first_states(batch))
+        ranges = self.detector.observer.plant.signals.ranges
+        stepper = Stepper(self.process.loop, self.start.first_states(batch), ranges)
         attacker_rng = batch.rng(ATTACKER_STREAM)
         step = AttackStep(
             self.detector, stepper, self.attacked, self.process.has_error, attacker_rng
@@ -166,11 +158,9 @@ class Experiment(Immutable):
                 # Without a record, every block is written over the last.
                 offset = first_index if self.is_recorded else 0
                 block = {name: values[offset : offset + count] for name, values in record.items()}
-                self._run_block(stepper, step, noise, first_index, block)
+                self._run_block(stepper, step, noise, first_index, block, report_progress)
                 summary = summary.joined(self._summary(block, first_index))
                 first_index += count
-                if report_progress is not None:
-                    report_progress(count * batch.trials)
         return summary, record if self.is_recorded else {}
 
     def _run_block(
@@ -180,6 +170,7 @@ class Experiment(Immutable):
         noise: NoiseRecord,
         first_index: int,
         block: Record,
+        report_progress: Callable[[int], None] | None,
     ) -> None:
         """Take one step for each sample of some noise, and write the signals into a block."""
         detector = self.detector
@@ -226,7 +217,14 @@ class Experiment(Immutable):
             block["states"][row] = process.state(stepper)
             if process.has_error:
                 block["errors"][row] = process.error(stepper)
-            process.advance(stepper, process_noise, step.index)
+            if process.has_own_outputs:
+                block["outputs"][row] = process.own_outputs(stepper, step.index)
+
+            # A true plant's equations need not hold after the last sample.
+            if step.index + 1 < self.steps:
+                process.advance(stepper, process_noise, step.index)
+            if report_progress is not None:
+                report_progress(stepper.trials)
 
     def _honest_residual(
         self,

@@ -1,5 +1,6 @@
 """The noise of a simulation, in batches of trials that a seed fixes."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -100,7 +101,8 @@ class Noise:
 
     def __init__(self, plant: Plant, trials: int, seed: Any, given: Any, length: int) -> None:
         self._trials = trials
-        self._seed = _as_seed(seed)
+        # A seed may hold the user's own list, and the noise is drawn from it again later.
+        self._seed = copy.deepcopy(_as_seed(seed))
         self._factors = plant.realisation.given_noise
         self._given = None if given is None else _as_noise(given, plant, length, trials)
 

@@ -21,7 +21,11 @@ class Process(Immutable):
         The names of the states that run.
     has_error : bool
         Whether those are the model's, so that x - x̂ has a meaning.
+    has_own_outputs : bool
+        Whether the outputs come from `own_outputs`, and not from the matrices of `plant`.
     """
+
+    has_own_outputs = False
 
     def __init__(self, loop: Loop, plant: Plant, model: Plant) -> None:
         self.loop = loop
@@ -51,6 +55,6 @@ class Process(Immutable):
         stepper.values["process_noise"] = self.loop.plant.coordinates.into(process_noise)
         stepper.advance()
 
-    def outputs(self, states: Array, inputs: Array) -> Array:
-        """Return the true outputs over a record. All three are (time, signal, trial)."""
-        return self.plant.C @ states + self.plant.D @ inputs
+    def own_outputs(self, stepper: Stepper, index: int) -> Array:
+        """Return the true outputs at the sample `index`, once the controller has acted."""
+        return stepper.read(self.loop.signals["output"])

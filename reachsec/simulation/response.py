@@ -8,14 +8,16 @@ from control import ControlPlot
 from matplotlib.axes import Axes
 
 from reachsec.base import checks
-from reachsec.base.immutable import Immutable, cached, locked, replaced
+from reachsec.base.immutable import Immutable, cached, locked
 from reachsec.base.labels import derived_labels, numbered, plane_of
 from reachsec.base.tables import data_frame
+from reachsec.base.time_unit import time_label
 from reachsec.base.types import Array, Labels, SignalKeys
-from reachsec.detectors.response import DetectorResponse, columns_of, statistic_of, time_label
+from reachsec.detectors.response import DetectorResponse, columns_of, statistic_of
 from reachsec.errors import ModelError
 from reachsec.models.bounded_inputs import ACTUATOR_ATTACK
 from reachsec.models.plant import sample_times
+from reachsec.models.stepping import Stepper
 from reachsec.models.true_plant import NO_ERROR
 from reachsec.plotting import regions, series
 from reachsec.sets.ellipsoids.ellipsoid import Ellipsoid
@@ -55,8 +57,14 @@ class SimulationResponse(Immutable):
         self.attack_alarm_rate = attack_alarm_rate
 
         self._attack_start = attack_start
-        # A user's attack need not pickle, and is not needed again.
-        self._experiment = replaced(experiment, attack=None)
+        # The user's attack, detector and python-control system are not kept. They may be changed
+        # after the run, and need not pickle.
+        self._threshold = experiment.detector.threshold
+        self._loop = experiment.process.loop
+        self._true_plant = experiment.process.plant
+        self._state_labels = experiment.process.state_labels
+        self._has_error = experiment.process.has_error
+        self._start = experiment.start
         self._plant = experiment.detector.observer.plant
         self._summary = summary
         self._record = record
@@ -150,7 +158,7 @@ class SimulationResponse(Immutable):
             raise ModelError(f"{name} was not recorded; simulate with record=True")
 
     def _require_error(self) -> None:
-        if not self._experiment.process.has_error:
+        if not self._has_error:
             raise ModelError(NO_ERROR)
 
     def _read(self, name: str) -> Array:
@@ -176,11 +184,11 @@ class SimulationResponse(Immutable):
     @cached
     def _inputs(self) -> Array:
         """The inputs, from running the observer and controller again on the recorded residuals."""
-        experiment = self._experiment
-        loop = experiment.process.loop
+        loop = self._loop
+        ranges = self._plant.signals.ranges
         batches = self._noise_source.batches()
-        first_states = np.hstack([experiment.first_states(batch) for batch in batches])
-        stepper = experiment.stepper(first_states)
+        first_states = np.hstack([self._start.first_states(batch) for batch in batches])
+        stepper = Stepper(loop, first_states, ranges)
 
         inputs = np.zeros((self.steps, self._plant.ninputs, self.trials))
         with np.errstate(all="ignore"):
@@ -190,14 +198,17 @@ class SimulationResponse(Immutable):
                 inputs[index] = stepper.read(loop.signals["applied"])
                 stepper.advance(["estimate", "controller"])
         # The command plus its excess may be outside the range by rounding.
-        ranges = self._plant.signals.ranges
         return inputs.clip(ranges[:, :1], ranges[:, 1:])
 
     @property
     @cached
     def _outputs(self) -> Array:
+        """The outputs. Those of a python-control system were recorded, as they need its code."""
+        if "outputs" in self._record:
+            return self._record["outputs"]
+        plant = self._true_plant
         with np.errstate(all="ignore"):
-            return self._experiment.process.outputs(self._record["states"], self._inputs)
+            return plant.C @ self._record["states"] + plant.D @ self._inputs
 
     def plot(
         self, trial: int = 0, ax: Sequence[Axes] | None = None, *, of: str = "error"
@@ -214,7 +225,7 @@ class SimulationResponse(Immutable):
             Which signal to draw in the upper panel. Where the error has no meaning, it is the
             state.
         """
-        of = checks.as_signal(of) if self._experiment.process.has_error else "state"
+        of = checks.as_signal(of) if self._has_error else "state"
         statistic = statistic_of(self._detection(), trial)
         values, labels = self._signal(of)
         panel = series.Panel(of, values[:, int(trial)], labels)
@@ -269,21 +280,20 @@ class SimulationResponse(Immutable):
 
         Without a record, return the summaries with a row for each state.
         """
-        process = self._experiment.process
-        states = process.state_labels
+        states = self._state_labels
         if not self._record:
             columns: list[tuple[str, Any]] = [("state", states), ("peak_state", self.peak_states)]
-            if process.has_error:
+            if self._has_error:
                 columns += [("peak_error", self.peak_errors), ("rms_error", self.rms_errors)]
             return data_frame(columns)
 
         sensors = self._plant.axes.outputs.labels
         labels_by_signal = {"states": states}
-        if process.has_error:
+        if self._has_error:
             labels_by_signal["errors"] = derived_labels("e", states)
         labels_by_signal["residuals"] = derived_labels("r", sensors)
         labels_by_signal["attacks"] = derived_labels("delta", sensors)
-        for bounded_input in process.loop.bounded_inputs:
+        for bounded_input in self._loop.bounded_inputs:
             labels = derived_labels(bounded_input.wording.symbol, self._plant.axes.inputs.labels)
             labels_by_signal[bounded_input.name] = labels
         if "limit_alarms" in self._record:
@@ -295,13 +305,13 @@ class SimulationResponse(Immutable):
         return data_frame(columns)
 
     def _detection(self) -> DetectorResponse:
-        threshold = self._experiment.detector.threshold
-        return DetectorResponse(self.time, self.statistic, self.alarms, threshold, self._plant.dt)
+        dt = self._plant.dt
+        return DetectorResponse(self.time, self.statistic, self.alarms, self._threshold, dt)
 
     def _signal(self, of: str) -> tuple[Array, Labels]:
         """Return the errors or the states, as the user asks, with the labels of the states."""
         values = self.errors if checks.as_signal(of) == "error" else self.states
-        return values, self._experiment.process.state_labels
+        return values, self._state_labels
 
     def __repr__(self) -> str:
         return (

@@ -227,7 +227,7 @@ def _run(
 
     total = Summary.empty(len(experiment.process.state_labels))
     progress = Progress(experiment.steps * trials, "simulating", "sample")
-    from_workers = run_jobs(experiment.run, noise.batches(), executor)
+    from_workers = run_jobs(experiment.run, noise.batches(), executor, progress)
     with progress, contextlib.closing(from_workers):
         for batch in noise.batches():
             part = {name: values[..., batch.span] for name, values in whole_record.items()}

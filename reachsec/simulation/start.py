@@ -13,6 +13,7 @@ from reachsec.models.plant import Plant
 from reachsec.numerics.linear_map import unstacked
 from reachsec.numerics.matrices import psd_factor
 from reachsec.sets.inputs import norms
+from reachsec.simulation.noise import START_STREAM, Batch
 from reachsec.simulation.script import Script
 
 
@@ -30,6 +31,12 @@ class Start(NamedTuple):
     mean: Array
     factor: Array
     detector_state: Array
+
+    def first_states(self, batch: Batch) -> Array:
+        """Return the loop's first states in each trial of a batch, as (loop.size, trials)."""
+        rank = self.factor.shape[1]
+        draws = batch.rng(START_STREAM).standard_normal((rank, batch.trials))
+        return self.mean[:, None] + self.factor @ draws
 
 
 def at_rest(detector: Detector, loop: Loop) -> Start:

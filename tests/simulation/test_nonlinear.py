@@ -1,3 +1,6 @@
+import pickle
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+
 import control as ct
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ import reachsec as rs
 
 POINT = {"level": 4.0, "pump": 1.0, "sensor": 8.0}
 NAMES = {"inputs": "pump", "outputs": "sensor"}
+LABELS = {"states": ["level"], **NAMES}
 
 
 def tank(dt=0, states="level", rate=lambda x, u: u - 0.5 * np.sqrt(x), output=lambda x, u: 2 * x):
@@ -86,3 +90,75 @@ def test_covert_attacks_stay_silent_and_the_noise_is_the_models():
 def test_errors_name_their_cause(detector, system, message):
     with pytest.raises(rs.ModelError, match=message):
         rs.simulate(detector, steps=9, seed=0, controller=ATTACK.controller, true_plant=system)
+
+
+def test_a_failing_output_function_is_our_error_with_its_time():
+    system = ct.nlsys(lambda t, x, u, _: 0 * x, lambda t, x, u, _: 2 * x + 0 / (t - 1), **LABELS)
+    with pytest.raises(rs.ModelError, match="output function raised.*t = 1 s") as held:
+        rs.simulate(DETECTOR, steps=9, seed=0, true_plant=system)
+    assert isinstance(held.value.__cause__, ZeroDivisionError)
+
+
+def test_a_response_does_not_change_with_what_it_was_given():
+    params = {"gain": np.array([2.0])}
+    system = ct.nlsys(
+        lambda t, x, u, _: 4 - x, lambda t, x, u, p: p["gain"] * x, params=params, **LABELS
+    )
+    seed = [1, 2]
+    gain = np.array([[0.5]])
+    options = {"steps": 5, "true_plant": system, "controller": gain}
+    expected = rs.simulate(DETECTOR, seed=[1, 2], **options)
+    response = rs.simulate(DETECTOR, seed=seed, **options)
+    params["gain"][0] = 3.0
+    system.params["gain"] = 4.0
+    seed[0] = 9
+    gain[0] = 9
+    assert_allclose(response.outputs, 2 * response.states)
+    assert_allclose(response.sensor_noise, expected.sensor_noise)
+    assert_allclose(response.inputs, -0.5 * (response.states - response.errors))
+
+
+class Pickling(Executor):
+    """Sends each job and its result through a pickle, as a pool of processes does."""
+
+    def submit(self, function, job):
+        future = Future()
+        try:
+            future.set_result(copied(copied(function)(copied(job))))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+def copied(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+LAG = ct.ss(-0.125, 1, 2, 0, **LABELS)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [LAG, LAG.sample(0.5), ct.tf(2, [1, 0.125], **NAMES), tank(), tank(0.5)],
+    ids=["continuous", "discrete", "transfer function", "nonlinear", "nonlinear discrete"],
+)
+def test_a_system_runs_on_a_worker_and_its_response_pickles(system):
+    noise = (np.full((1, 4), 0.1), np.zeros((1, 4)))
+    options = {"steps": 4, "true_plant": system, "noise": noise, "from_rest": True}
+    here = rs.simulate(DETECTOR, **options)
+    there = copied(rs.simulate(DETECTOR, executor=Pickling(), **options))
+    assert here.outputs.any()
+    assert_allclose(there.outputs, here.outputs)
+    assert there.to_pandas().equals(here.to_pandas())
+
+
+def test_work_that_cannot_be_sent_to_a_worker_is_our_error():
+    class Local(rs.Attack):
+        def inject(self, step):
+            return step.missing if step.index > 2 else 0.0
+
+    assert copied(rs.simulate(DETECTOR, Local(), steps=2)).steps == 2
+    with pytest.raises(rs.ModelError, match="top level of a module"):
+        rs.simulate(DETECTOR, Local(), steps=2, executor=Pickling())
+    with ThreadPoolExecutor(1) as pool, pytest.raises(AttributeError, match="missing"):
+        rs.simulate(DETECTOR, Local(), steps=9, executor=pool)

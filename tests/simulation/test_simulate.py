@@ -19,7 +19,6 @@ from reachsec import (
     ZeroAlarmAttack,
     simulate,
 )
-from reachsec.base import workers
 from tests.reference import brute_force, plants
 
 
@@ -127,15 +126,6 @@ def test_dask_gives_the_same_result():
         distributed.Client(cluster) as client,
     ):
         assert_same_on(client.get_executor())
-
-
-def test_progress_shows_on_long_runs_only(detector, capsys, monkeypatch):
-    monkeypatch.setattr(workers, "QUIET_SECONDS", np.inf)
-    simulate(detector, steps=10)
-    assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(workers, "QUIET_SECONDS", 0)
-    simulate(detector, steps=50, trials=2500)
-    assert "simulating" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
