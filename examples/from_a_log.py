@@ -235,13 +235,12 @@ print(
     f"The new alarm is raised after {alarm_time:.0f} s, at {true_t1[first_alarm_step]:.1f} °C."
 )
 
-minutes = run.time / 60
 figure, (replay_ax, design_ax) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-replay_ax.plot(minutes, true_t1, label="true")
-replay_ax.plot(minutes, t1_reading, label="as read", linewidth=1)
+replay_ax.plot(run.time, true_t1, label="true")
+replay_ax.plot(run.time, t1_reading, label="as read", linewidth=1)
 replay_ax.axhline(MAX_TEMPERATURE, color="black", linestyle="--", linewidth=1, label="limit")
-replay_ax.axvline(minutes[first_alarm_step], color="tab:red", label="the new alarm")
-replay_ax.set(xlabel="minutes of attack", ylabel="T1 in °C")
+replay_ax.axvline(alarm_time, color="tab:red", label="the new alarm")
+replay_ax.set(xlabel="time since the attack began (s)", ylabel="T1 in °C")
 replay_ax.legend()
 alarm_design.plot(design_ax)
 save(figure, "log_story.png", "An attack that the detector misses, and the alarm that catches it")

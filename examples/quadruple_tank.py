@@ -155,7 +155,7 @@ candidate_rates = [1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2]
 impact_curve = analysis.impact_curve("h2", candidate_rates, risk=RISK)
 print(impact_curve)
 impact_plot = impact_curve.plot()
-save(impact_plot.figure, "tank_impact.png", "What each false alarm buys: reach in cm, time in s")
+save(impact_plot.figure, "tank_impact.png", "What each false alarm buys: reach in cm")
 
 # The curve's reaches are deviations from the operating point.
 allowed_rise = MAX_LEVEL - operating_point["h2"]

@@ -44,6 +44,10 @@ class Table(Immutable, ABC):
     def _columns(self) -> dict[str, Any]:
         """Return the values under each heading, as sequences of one length."""
 
+    def _headings(self) -> dict[str, str]:
+        """Return what is printed above a column in place of its name, such as with a unit."""
+        return {}
+
     def _rows(self) -> list[tuple[str, ...]]:
         """Return the row of headings and then the rows that are shown, with each cell as text."""
         columns = self._columns()
@@ -55,7 +59,8 @@ class Table(Immutable, ABC):
             # These are the first row, the last, and four that are evenly spaced between them.
             shown = [(row_count - 1) * fifths // 5 for fifths in range(6)]
 
-        rows = [tuple(columns)]
+        headings = self._headings()
+        rows = [tuple(headings.get(name, name) for name in columns)]
         for index in shown:
             rows.append(tuple(_cell_text(values[index]) for values in columns.values()))
         return rows

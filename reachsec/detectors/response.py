@@ -187,11 +187,6 @@ class LimitAlarmResponse(DetectorResponse):
         return series.history(time, axis_label, panels, statistic, ax)
 
 
-def time_label(dt: float | bool) -> str:
-    """Return the name of a time axis, which counts samples if the sample time is not known."""
-    return "sample" if dt is True else "time"
-
-
 def statistic_of(response: DetectorResponse, trial: int) -> series.Statistic:
     """Return one trial's statistic and alarms, each as (time,), and the threshold, for a plot."""
     statistic = np.atleast_2d(response.statistic)

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from reachsec.base.time_unit import time_label
 from reachsec.base.types import Array
 from reachsec.errors import ModelError, warn
 
@@ -388,13 +389,15 @@ def _estimated_dt(intervals: Array, sample_steps: Array, largest_rounding_error:
 def drawable_stamps(stamps: Any, dt: float | bool) -> tuple[Any, str]:
     """Return stamps, as (rows,), in a form that Matplotlib draws, and the label of their axis.
 
-    Periods become dates, and durations become seconds. Plain numbers are labelled as samples if
-    `dt` is True, which means that the sample time is unspecified.
+    Periods become dates, and durations become seconds. Plain numbers have the unit of `dt` if they
+    rise by it, and otherwise one that only the log's author knows.
     """
     if hasattr(stamps, "to_timestamp"):
         return stamps.to_timestamp(), "time"
     if stamps.dtype.kind == "m":
-        return np.asarray(stamps) / np.timedelta64(1, "s"), "seconds"
-    if dt is True and stamps.dtype.kind in "iuf":
-        return stamps, "sample"
-    return stamps, "time"
+        return np.asarray(stamps) / np.timedelta64(1, "s"), time_label(1.0)
+    if stamps.dtype.kind not in "iuf":
+        return stamps, "time"
+    # Jitter leaves the usual step within a tenth of dt, and other units are further from it.
+    is_in_unit_of_dt = len(stamps) < 2 or np.isclose(np.median(np.diff(stamps)), dt, 0.1, 0)
+    return stamps, time_label(dt) if is_in_unit_of_dt else "time (as in the log)"

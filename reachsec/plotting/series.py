@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 
+from reachsec.base import time_unit
 from reachsec.base.types import Array
 from reachsec.plotting.axes import (
     ALARM_COLOUR,
@@ -223,7 +224,7 @@ def envelope(
     reach: tuple[Array, Array],
     attack_free: tuple[Array, Array],
     limits: Sequence[float],
-    x_label: str,
+    dt: float | bool,
     y_label: str,
     ax: Any,
 ) -> ControlPlot:
@@ -242,6 +243,8 @@ def envelope(
         The same for the noise alone.
     limits : sequence of float
         The signal's finite limits. Each is marked with the time at which it is first passed.
+    dt : float or True
+        The sample time, which sets the unit of the times.
     """
     (axes,) = stacked_axes(ax)
     above, below = reach
@@ -267,16 +270,16 @@ def envelope(
         is_passed = reach_towards_limit > abs(limit - level)
         if is_passed.any():
             crossing_time = time[np.argmax(is_passed)]
-            lines.append(_mark_crossing(axes, crossing_time, time[-1], limit, level))
+            lines.append(_mark_crossing(axes, crossing_time, time[-1], limit, level, dt))
 
     axes.margins(x=0)
-    label_axes(axes, x_label, y_label)
+    label_axes(axes, time_unit.time_label(dt, "time since the attack began"), y_label)
     draw_legend(axes, **LEGEND_ABOVE)
     return control_plot([axes], [lines])
 
 
 def _mark_crossing(
-    axes: Axes, crossing_time: float, end_time: float, limit: float, level: float
+    axes: Axes, crossing_time: float, end_time: float, limit: float, level: float, dt: float | bool
 ) -> Line2D:
     """Put a dot where the envelope first passes a limit, and write the time beside it."""
     (dot,) = axes.plot(crossing_time, limit, "o", color=ALARM_COLOUR, markersize=5)
@@ -289,7 +292,7 @@ def _mark_crossing(
         alignment = "right"
         offset = (-5, 10 * outwards - 4)
     axes.annotate(
-        f"{crossing_time:g}",
+        f"{crossing_time:g} {time_unit.time_unit(dt)}",
         (crossing_time, limit),
         offset,
         textcoords="offset points",

@@ -16,8 +16,8 @@ from reachsec.base import sizes
 from reachsec.base.checks import as_interval
 from reachsec.base.immutable import cached
 from reachsec.base.tables import Table
+from reachsec.base.time_unit import time_label
 from reachsec.base.types import Array, Interval
-from reachsec.detectors.response import time_label
 from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.plant import sample_times
 from reachsec.models.signals import Row
@@ -139,13 +139,19 @@ class Envelope(Table):
                     raise
                 y_label = f"deviation of {self.signal}"
 
-        x_label = f"{time_label(self._study.plant.dt)} since the attack began"
         # True plants may rest at different values. The bands must hold the signal on all of them.
         level = (levels.min() + levels.max()) / 2
         band = _band_around(self._curves_by_plant, levels - level)
         attack_free_band = _band_around(self._attack_free_by_plant, levels - level)
         return series.envelope(
-            self.time, level, band, attack_free_band, finite_limits, x_label, y_label, ax
+            self.time,
+            level,
+            band,
+            attack_free_band,
+            finite_limits,
+            self._study.plant.dt,
+            y_label,
+            ax,
         )
 
     def _interval_in(self, limits: Mapping[Any, Interval]) -> Interval:
@@ -169,6 +175,9 @@ class Envelope(Table):
         if question.is_risk:
             return f"How far {subject} can deviate, at a risk of {question.tail:g}"
         return f"How far {subject} can deviate, at p = {1 - question.tail:.10g}"
+
+    def _headings(self) -> dict[str, str]:
+        return {"time": time_label(self._study.plant.dt)}
 
     def _columns(self) -> dict[str, Any]:
         columns = {"time": self.time, "reach": self.reach}

@@ -14,6 +14,7 @@ from control import ControlPlot
 from matplotlib.axes import Axes
 
 from reachsec.base.tables import Table
+from reachsec.base.time_unit import time_label
 from reachsec.base.workers import job_results
 from reachsec.detectors.detector import at_rate, describe_mismatch
 from reachsec.errors import UnboundedSetError, warn
@@ -72,8 +73,7 @@ class ImpactCurve(Table):
         """
         if label is None:
             label = self._detector_name
-        unit = "samples" if self._dt is True else "time"
-        x_label = f"mean {unit} between false alarms"
+        x_label = time_label(self._dt, "mean time between false alarms")
         y_label = f"reach of {self._signal}"
         return charts.impact(self.times, self.reaches, x_label, y_label, ax, label, style)
 
@@ -81,6 +81,9 @@ class ImpactCurve(Table):
         return (
             f"The reach of {self._signal} past a {self._detector_name}, at a risk of {self._risk:g}"
         )
+
+    def _headings(self) -> dict[str, str]:
+        return {"time_between_alarms": time_label(self._dt, "time_between_alarms")}
 
     def _columns(self) -> dict[str, Any]:
         return {

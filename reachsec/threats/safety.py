@@ -24,6 +24,7 @@ from matplotlib.axes import Axes
 
 from reachsec.base.immutable import Immutable, cached, locked
 from reachsec.base.tables import Table
+from reachsec.base.time_unit import time_label
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.models.signals import Row
@@ -258,6 +259,10 @@ class SafetyReport(Table):
         if self._study.is_uncontrolled:
             return " (but the analysis has no controller, so no attack reaches the plant)"
         return ""
+
+    def _headings(self) -> dict[str, str]:
+        dt = self._study.plant.dt
+        return {name: time_label(dt, name) for name in ("time", "response_time")}
 
     def _columns(self) -> dict[str, Any]:
         columns: dict[str, Any] = {

@@ -51,7 +51,7 @@ SHOWN = {
     "safety": ["cost $a_$ >= -1", "<b> <= 99"],
     "ranking": SENSORS,
     "tradeoff": ["volume of the bound"],
-    "response": ["statistic", "time"],
+    "response": ["statistic", "time (s)"],
     "envelope": ["<b>", "attack-free"],
     "impact": ["reach of <b>"],
     "choice": ["<b> <= 3.8"],

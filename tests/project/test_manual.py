@@ -172,7 +172,9 @@ def check_released_output(version, shown, printed):
         return
     for earlier, today in REWORDED.items():
         shown = re.sub(earlier, today, shown)
-    assert_alike(shown, printed, MOVED[version])
+    # The manuals up to 0.3.0 show headings of times without their unit.
+    without_units = re.sub(r" \((s|samples)\)", "", printed)
+    assert_alike(shown, without_units, MOVED[version])
 
 
 def program(path):
