@@ -135,8 +135,8 @@ def run_jobs(
             raise
         raise ModelError(
             f"executor cannot send the work to another process: {error}. Define your own detectors "
-            "and attacks at the top level of a module, and keep open files and locks out of them "
-            "and of true_plant; or use threads"
+            "and attacks, and the functions of a true_plant, at the top level of a module, and "
+            "keep lambdas, open files and locks out of them; or use threads"
         ) from error
     finally:
         for future in pending:

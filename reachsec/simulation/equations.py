@@ -5,7 +5,6 @@ gives the time and has the user's exception, if there was one, as its cause.
 """
 
 import functools
-import pickle
 from collections.abc import Callable
 from math import isfinite
 from typing import Any
@@ -96,16 +95,6 @@ class Equations(Immutable):
             f"true_plant's {name} function {event} at {moment(t, self._dt)}, where "
             f"{state:.200}; {remedy}"
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A worker process needs the system. Its functions are often lambdas, as they always are in
-        # a linear part of an interconnection, and the standard library cannot pickle those.
-        import cloudpickle
-
-        return vars(self) | {"_sys": cloudpickle.dumps(self._sys)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_sys": pickle.loads(state["_sys"])})
 
 
 LEFT_ITS_REGION = (

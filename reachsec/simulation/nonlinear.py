@@ -78,13 +78,15 @@ class NonlinearPlant(Immutable):
     def _levels(self, model: Plant, has_models_states: bool) -> tuple[Array, Array]:
         """Return the states and outputs at the operating point, and find those that it lacks."""
         equations = self._equations
-        given = model.operating_point or {}
-        given_outputs = np.array([given.get(label, np.nan) for label in model.output_labels])
+        given = model.signals.given_levels
+        given_outputs = given.outputs
         states = np.full(len(equations.state_labels), np.nan)
         if has_models_states:
-            states = np.array([given.get(label, np.nan) for label in model.state_labels])
+            states = given.states
         if np.isnan(states).any():
-            states = resting_state(equations, model, self._input_levels, states, given_outputs)
+            at_rest = resting_state(equations, model, self._input_levels, states, given_outputs)
+            # The response holds deviations from the user's values, so those must not move.
+            states = np.where(np.isnan(states), at_rest, states)
 
         outputs = equations.output(0, states, self._input_levels)
         deviations = np.sqrt(model.sensor_noise.diagonal())

@@ -8,8 +8,9 @@ figure comes from one of two loops:
 - Otherwise, the linear systems that enclose the loop with its clips. A clipped controller holds the
   plant less well, so the linear loop's figure would be too small.
 
-A run that raises no alarm is also a hidden attack, which does nothing. So the callers lower each
-figure to the attacked reach, and that keeps it within the ranges of the inputs too.
+The first figure counts runs that alarm too, so it may be beyond the attacked reach. The second may
+be loose. But a run that raises no alarm is also a hidden attack, which does nothing, so that figure
+is lowered to the attacked reach. Neither takes an input out of its range.
 """
 
 from collections.abc import Sequence
@@ -23,37 +24,48 @@ from reachsec.models.signals import Row
 from reachsec.sets.support.reach import Reach
 from reachsec.sets.support.searched import reaches
 from reachsec.threats.attacked_loop import AttackedLoop, InputSets
-from reachsec.threats.saturation.bounds import TOLERATED_CLIPPING, Saturation, clipping_chances
+from reachsec.threats.saturation.bounds import (
+    TOLERATED_CLIPPING,
+    Saturation,
+    clipping_chances,
+    most_of_inputs,
+)
 from reachsec.threats.study import Study
 
 
-def attack_free_reach(study: Study, rows: Sequence[Row], steps: int | None = None) -> Array:
+def attack_free_reach(
+    study: Study, rows: Sequence[Row], attacked: Array, steps: int | None = None
+) -> Array:
     """Return how far the noise takes each signal upwards, in a study of one plant.
 
     The result is the highest reach within the horizon, as (signals,). With `steps`, it is the reach
-    at each of the samples 0 to `steps`, as (signals, steps + 1). It is inf where none is found.
+    at each of the samples 0 to `steps`, as (signals, steps + 1). `attacked` holds the reaches under
+    attack, in the same shape.
     """
     last_sample = study.threat.horizon if steps is None else steps
-    shape = (len(rows),) if steps is None else (len(rows), steps + 1)
 
-    def figure(reach: Reach) -> float | Array:
-        return reach.peak.bound if steps is None else reach.curve(steps)
+    def figures(row_reaches: Sequence[Reach]) -> Array:
+        if steps is None:
+            return np.array([reach.peak.bound for reach in row_reaches])
+        return np.array([reach.curve(steps) for reach in row_reaches])
 
+    saturation = _saturation(study)
     try:
-        saturation = _saturation(study)
         if saturation is not None and saturation.may_clip(last_sample):
-            return np.array([figure(reach) for reach in saturation.reaches(rows, last_sample)])
-
-        dynamics = _linear_loop(study)
-        if study.question.is_risk and not _may_drift(study):
-            # The loop starts in its steady state, and stays in it.
-            spreads = _steady_spreads(dynamics, rows)
-            return spreads if steps is None else np.tile(spreads[:, None], steps + 1)
-        system = dynamics.seen_through(dynamics.of_rows(rows))
-        linear_reaches = reaches(system, np.eye(len(rows)), last_sample)
-        return np.array([figure(reach) for reach in linear_reaches])
+            return np.minimum(figures(saturation.reaches(rows, last_sample)), attacked)
     except SolverError:
-        return np.full(shape, np.inf)
+        return attacked
+
+    dynamics = _linear_loop(study)
+    if study.question.is_risk and not _may_drift(study):
+        # The loop starts in its steady state, and stays in it.
+        spreads = _steady_spreads(dynamics, rows)
+        linear = spreads if steps is None else np.tile(spreads[:, None], steps + 1)
+    else:
+        system = dynamics.seen_through(dynamics.of_rows(rows))
+        linear = figures(reaches(system, np.eye(len(rows)), last_sample))
+    range_bounds = np.array([most_of_inputs(row, study.threat.ranges) for row in rows])
+    return np.minimum(linear, range_bounds if steps is None else range_bounds[:, None])
 
 
 @cached

@@ -77,23 +77,23 @@ class Envelope(Table):
     @property
     @cached
     def attack_free(self) -> Array:
-        """How far the noise alone takes the signal, to either side. It is never above `reach`.
+        """How far the noise alone takes the signal to either side, with every input in its range.
 
-        It is the linear loop's figure, unless noise often clips a command. Then it is a bound on
-        the loop with its clips.
+        It is the linear loop's figure, which unlike `reach` counts runs that alarm. If noise often
+        clips a command, it is a bound on the runs of the clipped loop that raise no alarm.
         """
         return self._attack_free_by_plant.max(axis=(0, 1))
 
     @property
     @cached
     def attack_free_above(self) -> Array:
-        """The same upwards. It is never more than `above`."""
+        """The same upwards."""
         return self._attack_free_by_plant[:, 0].max(axis=0)
 
     @property
     @cached
     def attack_free_below(self) -> Array:
-        """The same downwards. It is never more than `below`."""
+        """The same downwards."""
         return self._attack_free_by_plant[:, -1].max(axis=0)
 
     @property
@@ -102,10 +102,10 @@ class Envelope(Table):
         """The attack-free reach, as (plants, one or two sides, samples)."""
         steps = len(self.time) - 1
         curves_by_plant = []
-        for variant in self._study.variants:
+        for variant, attacked in zip(self._study.variants, self._curves_by_plant, strict=True):
             rows = variant.sides(variant.translated(self._row))
-            curves_by_plant.append(attack_free_reach(variant, rows, steps))
-        return np.minimum(curves_by_plant, self._curves_by_plant)
+            curves_by_plant.append(attack_free_reach(variant, rows, attacked, steps))
+        return np.array(curves_by_plant)
 
     def plot(
         self, ax: Axes | None = None, *, limits: Interval | Mapping[Any, Interval] | None = None

@@ -152,20 +152,25 @@ class SafetyReport(Table):
     @property
     @cached
     def attack_free(self) -> Array:
-        """How far the noise alone takes each signal. It is never beyond the entry of `reaches`.
+        """How far the noise alone takes each signal, with every input within its range.
 
-        It is the linear loop's figure, unless noise often clips a command. Then it is a bound on
-        the loop with its clips, which can be far above the truth without a horizon.
+        It is the linear loop's figure, which unlike `reaches` counts runs that alarm. If noise
+        often clips a command, it is a bound on the runs of the clipped loop that raise no alarm.
+        That can be far above the truth without a horizon.
         """
         on_each_plant = []
         for variant, findings in zip(self._study.variants, self._by_plant, strict=True):
-            deviations = attack_free_reach(variant, [finding.aim for finding in findings])
+            aims = [finding.aim for finding in findings]
+            bounds = np.array([finding.bound for finding in findings])
+            try:
+                deviations = attack_free_reach(variant, aims, bounds)
+            except SolverError:
+                return np.full(len(self.labels), np.nan)
             # Each plant has its own operating values, and the report's are the worst plant's.
             head_starts = [
                 worst.limit.room - finding.limit.room
                 for worst, finding in zip(self._worst, findings, strict=True)
             ]
-            deviations = np.minimum(deviations, [finding.bound for finding in findings])
             on_each_plant.append(deviations + head_starts)
         return self._signal_values(np.max(on_each_plant, axis=0))
 

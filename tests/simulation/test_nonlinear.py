@@ -118,6 +118,20 @@ def test_a_response_does_not_change_with_what_it_was_given():
     assert_allclose(response.inputs, -0.5 * (response.states - response.errors))
 
 
+def test_a_state_whose_value_is_given_keeps_it_while_the_others_are_found():
+    def update(t, x, u, params):
+        return [u[0] - 0.5 * np.sqrt(x[0]), x[0] - x[1]]
+
+    states = ["level", "float"]
+    real = ct.nlsys(update, lambda t, x, u, params: 2 * x[0], states=states, **NAMES)
+    linear = ct.ss([[-0.125, 0], [1, -1]], [1, 0], [2, 0], 0, states=states, **NAMES)
+    point = POINT | {"level": 3.9, "sensor": 7.8}
+    model = rs.Plant.from_continuous(linear, 0.5, 1e-12, 0.01, operating_point=point)
+    detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(model), 0.01)
+    run = rs.simulate(detector, steps=150, seed=0, true_plant=real, from_rest=True)
+    assert 3.9 + run.states[0, 0, -1] == pytest.approx(4, abs=1e-3)
+
+
 class Pickling(Executor):
     """Sends each job and its result through a pickle, as a pool of processes does."""
 
@@ -137,10 +151,18 @@ def copied(value):
 LAG = ct.ss(-0.125, 1, 2, 0, **LABELS)
 
 
+def draining(t, x, u, params):
+    return u - 0.5 * np.sqrt(x)
+
+
+def doubled(t, x, u, params):
+    return 2 * x
+
+
 @pytest.mark.parametrize(
     "system",
-    [LAG, LAG.sample(0.5), ct.tf(2, [1, 0.125], **NAMES), tank(), tank(0.5)],
-    ids=["continuous", "discrete", "transfer function", "nonlinear", "nonlinear discrete"],
+    [LAG, LAG.sample(0.5), ct.tf(2, [1, 0.125], **NAMES), ct.nlsys(draining, doubled, **LABELS)],
+    ids=["continuous", "discrete", "transfer function", "nonlinear"],
 )
 def test_a_system_runs_on_a_worker_and_its_response_pickles(system):
     noise = (np.full((1, 4), 0.1), np.zeros((1, 4)))
@@ -157,8 +179,9 @@ def test_work_that_cannot_be_sent_to_a_worker_is_our_error():
         def inject(self, step):
             return step.missing if step.index > 2 else 0.0
 
-    assert copied(rs.simulate(DETECTOR, Local(), steps=2)).steps == 2
-    with pytest.raises(rs.ModelError, match="top level of a module"):
-        rs.simulate(DETECTOR, Local(), steps=2, executor=Pickling())
+    for options in {"attack": Local()}, {"true_plant": tank()}:
+        assert copied(rs.simulate(DETECTOR, steps=2, **options)).steps == 2
+        with pytest.raises(rs.ModelError, match="top level of a module"):
+            rs.simulate(DETECTOR, steps=2, executor=Pickling(), **options)
     with ThreadPoolExecutor(1) as pool, pytest.raises(AttributeError, match="missing"):
         rs.simulate(DETECTOR, Local(), steps=9, executor=pool)

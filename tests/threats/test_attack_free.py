@@ -85,11 +85,8 @@ def test_clips_that_are_rare_but_far_likelier_than_the_risk_count():
     assert figure > deviation * (4.75**2 + clip**2) / (2 * clip)
 
 
-@pytest.mark.parametrize("question", [{"risk": 1e-6}, {"p": 0.99}])
-def test_an_alarm_that_noise_would_raise_holds_the_figure_too(question):
+def test_the_linear_loops_figure_counts_runs_that_alarm():
     alarm = rs.LimitAlarm({"u[0]": (-0.5, 0.7)})
-    analysis = real_loops.oven_analysis(horizon=5, alarms=alarm)
-    report = analysis.safety({"u[0]": (-9, 9)}, **question)
-    assert_allclose(report.attack_free, [-0.5, 0.7], rtol=1e-3)
-    envelope = analysis.envelope("u[0]", **question)
-    assert np.all(envelope.attack_free <= envelope.reach)
+    report = real_loops.oven_analysis(horizon=5, alarms=alarm).safety({"u[0]": (-9, 9)}, risk=1e-6)
+    assert_allclose(report.reaches, [-0.5, 0.7], rtol=1e-3)
+    assert_allclose(report.attack_free, [-2.25, 2.25], atol=0.005)

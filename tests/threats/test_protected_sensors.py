@@ -96,11 +96,9 @@ def test_no_attacked_sensor_gives_the_noise_that_raises_no_alarm(detector):
     factors = [np.eye(2) * levels.noise**0.5, plants.L * levels.sensor_noise**0.5]
     expected = brute_force.brute_support(plants.F - plants.L @ plants.C, factors, np.eye(2))
     assert (analysis.reachable_set().support(np.eye(2)) < expected).all()
-    limits = (np.eye(2), [99, 99])
-    report = analysis.safety(limits, of="error")
-    assert_allclose(report.attack_free, report.reaches)
-    exposed = HiddenAttackAnalysis(detector).safety(limits, of="error")
-    assert_allclose(exposed.attack_free, np.minimum(expected, exposed.reaches), rtol=1e-6)
+    assert_allclose(
+        analysis.safety((np.eye(2), [99, 99]), of="error").attack_free, expected, rtol=1e-6
+    )
 
 
 def test_ranking_finds_the_sensor_that_bounds_an_unstable_plant():
