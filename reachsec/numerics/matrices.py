@@ -49,6 +49,16 @@ def orbit(A: Array, start: Array, count: int) -> Array:
     return columns.reshape(len(A), count, width)
 
 
+def reached_nodes(links: Array, seeds: Array) -> Array:
+    """Return a mask of the nodes reached from the seeds, if ``links[i, j]`` leads from j to i."""
+    reached = seeds.copy()
+    frontier = seeds
+    while frontier.any() and not reached.all():
+        frontier = links[:, frontier].any(axis=1) & ~reached
+        reached |= frontier
+    return reached
+
+
 def dominant_eigenvalue(eigenvalues: Array) -> complex:
     """Return the eigenvalue of largest modulus, or 0 if there is none."""
     if not eigenvalues.size:
@@ -102,6 +112,19 @@ def correlation(X: Array) -> tuple[Array, Array]:
     deviations = np.sqrt(np.maximum(np.diag(X), 0))
     divisors = np.where(deviations > 0, deviations, np.inf)
     return deviations, X / divisors / divisors[:, None]
+
+
+def solve_covariance(X: Array, right_side: Array) -> Array:
+    """Return X⁻¹ times a matrix, as (n, k), for a covariance X, as (n, n), of signals in any units.
+
+    Elimination pivots on the largest entry of each column, which is stable only if the rows are in
+    like units. So each row is first divided by its standard deviation. It raises LinAlgError if X
+    is singular.
+    """
+    deviations = np.sqrt(abs(X.diagonal()))[:, None]
+    if not deviations.all():
+        raise np.linalg.LinAlgError("a variance is zero")
+    return np.linalg.solve(X / deviations, right_side / deviations)
 
 
 def rank_tolerance(size: int) -> float:

@@ -23,7 +23,14 @@ import scipy.linalg
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.numerics.lyapunov import MAX_DOUBLINGS, solve_lyapunov
-from reachsec.numerics.matrices import balance, is_definite, is_stable, symmetric
+from reachsec.numerics.matrices import (
+    balance,
+    is_definite,
+    is_stable,
+    reached_nodes,
+    solve_covariance,
+    symmetric,
+)
 
 
 class NoiseFactors(NamedTuple):
@@ -63,7 +70,7 @@ def predictor_gain(F: Array, C: Array, P: Array, noise: NoiseFactors) -> Array:
     This gain makes the next error least, if the present one has the covariance P.
     """
     cross_covariance = C @ P @ F.T + noise.sensor @ noise.process.T
-    return np.linalg.solve(residual_covariance(C, P, noise), cross_covariance).T
+    return solve_covariance(residual_covariance(C, P, noise), cross_covariance).T
 
 
 def kalman_gain(F: Array, C: Array, noise: NoiseFactors) -> Array | None:
@@ -71,6 +78,24 @@ def kalman_gain(F: Array, C: Array, noise: NoiseFactors) -> Array | None:
 
     The gain makes F - L C stable, and is the `predictor_gain` of its own `error_covariance`.
     """
+    # A stable state that no noise reaches has no error, and so no gain. Rounding would leave it
+    # both, and Newton's method cannot settle on a variance that is nothing but rounding.
+    is_noisy = reached_nodes(F != 0, noise.process.any(axis=1))
+    if is_noisy.all() or not is_stable(F[np.ix_(~is_noisy, ~is_noisy)]):
+        return _verified_gain(F, C, noise)
+
+    L = np.zeros(C.T.shape)
+    if is_noisy.any():
+        noisy_part = NoiseFactors(noise.process[is_noisy], noise.sensor)
+        noisy_gain = _verified_gain(F[np.ix_(is_noisy, is_noisy)], C[:, is_noisy], noisy_part)
+        if noisy_gain is None:
+            return None
+        L[is_noisy] = noisy_gain
+    return L
+
+
+def _verified_gain(F: Array, C: Array, noise: NoiseFactors) -> Array | None:
+    """Return the gain from the first estimate of P that Newton's method settles on, or None."""
     with np.errstate(all="ignore"):
         for P in _riccati_estimates(F, C, noise):
             with contextlib.suppress(np.linalg.LinAlgError, SolverError):
@@ -124,10 +149,10 @@ def _riccati_estimates(F: Array, C: Array, noise: NoiseFactors) -> Iterator[Arra
         with contextlib.suppress(np.linalg.LinAlgError):
             # The part of v that the reading reveals, S R₂⁻¹ η, goes into the dynamics. The rest is
             # independent of η, and the equation keeps its solution.
-            revealed = np.linalg.solve(R2, sensor @ process.T).T
+            revealed = solve_covariance(R2, sensor @ process.T).T
             F = F - revealed @ C
             process = process - revealed @ sensor
-            information = C.T @ np.linalg.solve(R2, C)
+            information = C.T @ solve_covariance(R2, C)
             yield _solve_by_doubling(F.T, information, process @ process.T)
 
     F, process, C, scale = balance(F, process, C)

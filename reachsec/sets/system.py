@@ -28,7 +28,7 @@ import numpy as np
 from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
-from reachsec.numerics.matrices import instability
+from reachsec.numerics.matrices import instability, reached_nodes
 from reachsec.numerics.modes import HIDDEN, Subspace, without_hidden
 from reachsec.numerics.scan import linear_scan
 from reachsec.sets.contraction import Contraction
@@ -301,7 +301,7 @@ class DrivenSystem(Immutable):
         if self.output is None:
             return np.ones(len(self.A), dtype=bool)
         is_observed = np.count_nonzero(self._observed_rows, axis=0) > 0
-        return _reached_nodes(self.A.T != 0, is_observed)
+        return reached_nodes(self.A.T != 0, is_observed)
 
     @property
     def live(self) -> Array:
@@ -312,7 +312,7 @@ class DrivenSystem(Immutable):
                 is_driven |= factor.any(axis=1)
         for factor in self.starts:
             is_driven |= factor.any(axis=1)
-        return _reached_nodes(self.A != 0, is_driven) & self.visible
+        return reached_nodes(self.A != 0, is_driven) & self.visible
 
     @property
     @cached
@@ -473,16 +473,6 @@ class DrivenSystem(Immutable):
         forms = [self.with_output_injection(K) for K in self.injection_gains]
         forms.append(self)
         return [form.unconstrained() for form in forms]
-
-
-def _reached_nodes(links: Array, seeds: Array) -> Array:
-    """Return a mask of the nodes reached from the seeds, if ``links[i, j]`` leads from j to i."""
-    reached = seeds.copy()
-    frontier = seeds
-    while frontier.any() and not reached.all():
-        frontier = links[:, frontier].any(axis=1) & ~reached
-        reached |= frontier
-    return reached
 
 
 def trajectory(system: DrivenSystem, inputs: Array, units: Sequence[Array]) -> Array:

@@ -502,7 +502,8 @@ class _Search:
                 dual, primal = self._least_squares(lengths, variances, weights.of_starts, floor)
             except np.linalg.LinAlgError:
                 break
-            if not np.isfinite(primal.value):
+            # The next round takes the lengths of these gains, so their squares must be finite too.
+            if not np.isfinite(primal.value + np.vdot(dual.gains, dual.gains)):
                 break
 
             # 4. Scale its inputs, and their running mean, into the sets, for a lower bound.

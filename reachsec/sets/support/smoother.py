@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reachsec.base.types import EPS, Array
+from reachsec.numerics.matrices import solve_covariance
 
 
 class _Block(NamedTuple):
@@ -142,11 +143,11 @@ class Smoother:
             S.flat[:: len(S) + 1] *= 1 + 4 * EPS
 
             if input_means is None:
-                K = np.linalg.solve(S, cross)
+                K = solve_covariance(S, cross)
             else:
                 output_mean = block.from_state @ state_mean + input_means[index]
                 cross = np.column_stack([cross, output_mean[n + 1 :]])
-                K = np.linalg.solve(S, cross)
+                K = solve_covariance(S, cross)
                 state_mean = output_mean[:n] - cross[:, :n].T @ K[:, -1]
             P = joint[:n, :n] - cross[:, :n].T @ K[:, :n]
             P = (P + P.T) / 2
