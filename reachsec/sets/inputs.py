@@ -90,7 +90,7 @@ def _spaced_lengths(longest: int) -> Array:
     exponents = np.arange(np.log(longest) / np.log(LENGTH_SPACING))
     from_the_start = LENGTH_SPACING**exponents
     from_the_end = longest - from_the_start[::20]
-    lengths = np.concatenate([from_the_start, from_the_end]).astype(int)
+    lengths = np.concatenate([[1], from_the_start, from_the_end]).astype(int)
     return np.unique(lengths.clip(1, longest))
 
 

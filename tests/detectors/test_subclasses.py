@@ -233,3 +233,14 @@ def test_a_wrong_hook_does_not_pass(kind, message):
     options = {"bias": 1.0} if kind is NoSavings else {}
     with pytest.raises(rs.ModelError, match=f"quiet support.*{message}"):
         rs.check_detector(kind(plants.random_detector(0, 3, 2).observer, threshold=2, **options))
+
+
+def test_a_support_that_is_one_number_serves_for_a_single_sample():
+    observer = rs.LuenbergerObserver.kalman(plants.random_plant(0, 2, 2))
+    analysis = HiddenAttackAnalysis(
+        plants.EachSensor(observer, threshold=3),
+        controller=rs.Controller.output_feedback([[0.01, 0], [0, 0]]),
+    )
+    above = analysis.envelope("u[0]", steps=0).above
+    # From rest the first reading is its residual, which may be three deviations out.
+    assert above[0] == pytest.approx(0.01 * 3 * observer.residual_covariance[0, 0] ** 0.5)
