@@ -214,3 +214,13 @@ def test_a_redesign_compares_like_with_like(analysis):
     assert (design.previous.volume, design.ellipsoid.volume) == pytest.approx(
         (expected.previous.volume, expected.ellipsoid.volume)
     )
+
+
+def test_the_search_stops_before_a_flattening_ellipsoid_overflows_its_curvature():
+    # No noise reaches the second state, so the ellipsoid is as thin there as the gain is small.
+    plant = rs.Plant.from_matrices([[0.9, 1], [0, 0.7]], None, [1, 0], [1, 0], 1)
+    analysis = plants.covariance_analysis(plants.kalman_detector(plant), horizon=1)
+    objective = VolumeObjective(analysis._study(None), window=1, merged=False)
+    thin, thinner, flat = (objective(np.array([[0.5], [size]])) for size in (1e-20, 1e-40, 1e-100))
+    assert thin.value - thinner.value == pytest.approx(np.log(1e20) / 2)
+    assert flat is None

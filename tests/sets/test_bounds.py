@@ -10,6 +10,7 @@ from reachsec.numerics.lyapunov import Doubling
 from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoids import minkowski
 from reachsec.sets.ellipsoids.gradient import volume_gradient
+from reachsec.sets.ellipsoids.horizon import outer_ellipsoid
 from reachsec.sets.ellipsoids.invariant import LyapunovEquations, invariant_shape
 from reachsec.sets.ellipsoids.outer import Bounds
 from reachsec.sets.ellipsoids.weights import log_det, search_weights
@@ -163,3 +164,8 @@ def test_the_gradient_matches_finite_differences(window, output):
     )
     slope = np.vdot(gradient.A, d_A) + np.vdot(gradient.factor, d_B)
     assert slope == pytest.approx((value(1e-5) - value(-1e-5)) / 2e-5, rel=1e-4)
+
+
+def test_terms_that_overflow_both_ways_are_refused_without_a_warning():
+    with pytest.raises(SolverError, match="overflows"):
+        outer_ellipsoid([np.array([[np.inf, -np.inf], [-np.inf, np.inf]])])

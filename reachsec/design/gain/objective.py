@@ -128,6 +128,10 @@ class Objective(ABC):
             return None
         if point is None or not np.isfinite(point.gradient).all():
             return None
+        # The curvature grows without end as an ellipsoid turns flat. Newton's step multiplies it by
+        # other large numbers, so the search stops while even its square is finite.
+        if not np.isfinite(np.vdot(point.curvature, point.curvature)):
+            return None
         return point
 
     @abstractmethod

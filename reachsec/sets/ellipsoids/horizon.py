@@ -275,9 +275,10 @@ def outer_ellipsoid(terms: list[Array], tolerance: float = TOLERANCE) -> OuterEl
     determinant. SolverError is raised if the shape overflows, or is lost in rounding.
     """
     stack = np.array(terms)
-    if not np.isfinite(stack.sum()):
+    with np.errstate(over="ignore"):
+        squared_extents = abs(stack.diagonal(axis1=1, axis2=2)).sum(axis=0)
+    if not (np.isfinite(stack).all() and np.isfinite(squared_extents).all()):
         raise _overflow()
-    squared_extents = abs(stack.diagonal(axis1=1, axis2=2)).sum(axis=0)
     moving = np.flatnonzero(squared_extents)
     shape = np.zeros(stack.shape[1:])
     inverse = np.zeros(stack.shape[1:])
