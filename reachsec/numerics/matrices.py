@@ -122,7 +122,7 @@ def solve_covariance(X: Array, right_side: Array) -> Array:
     is singular.
     """
     deviations = np.sqrt(abs(X.diagonal()))[:, None]
-    if not deviations.all():
+    if np.count_nonzero(deviations) < len(X):
         raise np.linalg.LinAlgError("a variance is zero")
     return np.linalg.solve(X / deviations, right_side / deviations)
 

@@ -80,7 +80,7 @@ def kalman_gain(F: Array, C: Array, noise: NoiseFactors) -> Array | None:
     """
     # A stable state that no noise reaches has no error, and so no gain. Rounding would leave it
     # both, and Newton's method cannot settle on a variance that is nothing but rounding.
-    is_noisy = reached_nodes(F != 0, noise.process.any(axis=1))
+    is_noisy = reached_nodes(F != 0, np.count_nonzero(noise.process, axis=1) > 0)
     if is_noisy.all() or not is_stable(F[np.ix_(~is_noisy, ~is_noisy)]):
         return _verified_gain(F, C, noise)
 

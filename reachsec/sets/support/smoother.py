@@ -146,7 +146,7 @@ class Smoother:
                 K = solve_covariance(S, cross)
             else:
                 output_mean = block.from_state @ state_mean + input_means[index]
-                cross = np.column_stack([cross, output_mean[n + 1 :]])
+                cross = np.concatenate([cross, output_mean[n + 1 :, None]], axis=1)
                 K = solve_covariance(S, cross)
                 state_mean = output_mean[:n] - cross[:, :n].T @ K[:, -1]
             P = joint[:n, :n] - cross[:, :n].T @ K[:, :n]
@@ -163,15 +163,17 @@ class Smoother:
         """
         n = self._n
         # The adjoint weighs the next state and the functional. At the end, only the latter counts.
-        adjoint = np.zeros(n + 1)
-        adjoint[n] = 1.0
+        # With means, K has one more column, whose weight is always 1.
+        column_weights = np.ones(n + 2 if has_means else n + 1)
+        adjoint = column_weights[: n + 1]
+        adjoint[:n] = 0.0
         output_weights = []
         for block, K in reversed(filter_steps):
-            column_weights = np.append(adjoint, 1.0) if has_means else adjoint
-            multipliers = -K @ column_weights
+            multipliers = -(K @ column_weights)
             weights = np.concatenate([adjoint, multipliers])
             output_weights.append(weights)
-            adjoint = np.append(weights @ block.from_state, 0.0)
+            adjoint[:n] = weights @ block.from_state
+            adjoint[n] = 0.0
         return output_weights[::-1], adjoint[:n]
 
     # The covariances of several blocks come from one product, of at most this many entries.
