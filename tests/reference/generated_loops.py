@@ -1,0 +1,447 @@
+"""Valid loops in which every option is drawn at once.
+
+`OPTIONS` is the Hypothesis strategy. It draws the choices and a seed for the numbers, so that the
+printed `Options` rebuild a loop. A `GeneratedLoop` makes its numbers in plain units, and then
+converts them. So two that differ only in their `powers` are the same physical loop.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import control as ct
+import numpy as np
+import scipy.linalg
+from hypothesis import strategies as st
+
+import reachsec as rs
+from tests.reference import plants
+from tests.reference.physical_loop import names
+
+DYNAMICS = ["stable", "slow", "integrating", "unstable", "delay chain"]
+QUIRKS = [
+    "direct term",
+    "output with only a direct term",
+    "cross covariance",
+    "singular process noise",
+    "noiseless sensor",
+    "unobservable state",
+    "undriven state",
+]
+# The ends of a range or of an alarm's levels, as multiples of its size.
+SHAPES = {
+    "even": (-1, 1),
+    "uneven": (-0.3, 1),
+    "open above": (-1, None),
+    "open below": (None, 1),
+    "from zero": (0, 1),
+    "up to zero": (None, 0),
+}
+OBSERVERS = ["kalman", "detuned", "place", "hinf"]
+DETECTORS = [*plants.BUILT_IN, "subclass"]
+CONTROLLERS = [
+    "gain",
+    "current estimate",
+    "integral",
+    "integral with anti-windup",
+    "static",
+    "pi",
+    "pi with anti-windup",
+    "none",
+]
+TRUE_PLANTS = [("perturbed",), ("one more state",), ("perturbed", "one more state")]
+ALARMS = ["command", "reading", "copy", "estimate"]
+
+MOST_STATES = 4
+MOST_SENSORS = 3
+MOST_INPUTS = 2
+
+
+class Options(NamedTuple):
+    """The choices that make a loop, and the question about it.
+
+    `powers` holds the power of ten of each state's, sensor's and input's unit, in that order. A
+    field with an entry for each signal may name more signals than the loop has.
+    """
+
+    seed: int = 0
+    states: int = 2
+    sensors: int = 2
+    inputs: int = 1
+    dynamics: str = "stable"
+    quirks: tuple = ()
+    powers: tuple = (0,) * (MOST_STATES + MOST_SENSORS + MOST_INPUTS)
+    dt: float | bool = True
+    has_operating_point: bool = False
+    ranges: tuple = (None,) * MOST_INPUTS
+    observer: str = "kalman"
+    detector: str = "chi_squared"
+    is_tuned: bool = False
+    controller: str = "gain"
+    protected: tuple = ()
+    actuators: tuple = ()
+    true_plants: tuple = ()
+    alarms: tuple = ()
+    horizon: int | None = None
+    noise_set: str = "covariance"
+    of: str = "state"
+    risk: float | None = 1e-3
+    p: float | None = None
+
+    def __repr__(self):
+        defaults = self._field_defaults
+        changed = {name: value for name, value in self._asdict().items() if value != defaults[name]}
+        return f"Options({', '.join(f'{name}={value!r}' for name, value in changed.items())})"
+
+
+def _one_of(*choices):
+    return st.sampled_from(choices)
+
+
+def _some_of(choices, most):
+    return st.lists(st.sampled_from(choices), max_size=most, unique=True).map(tuple)
+
+
+def _none_or_some_of(choices, most):
+    return st.just(()) | _some_of(choices, most)
+
+
+OPTIONS = st.builds(
+    Options,
+    seed=st.integers(0, 10**6),
+    states=_one_of(2, 1, 3, MOST_STATES),
+    sensors=_one_of(2, 1, MOST_SENSORS),
+    inputs=_one_of(1, 1, 1, MOST_INPUTS, MOST_INPUTS, MOST_INPUTS, 0),
+    dynamics=_one_of("stable", *DYNAMICS),
+    quirks=_some_of(QUIRKS, 3),
+    powers=st.tuples(*[st.integers(-6, 6)] * len(Options().powers)),
+    dt=_one_of(True, 0.05, 2),
+    has_operating_point=st.booleans(),
+    ranges=st.tuples(*[st.none() | _one_of(*SHAPES)] * MOST_INPUTS),
+    observer=_one_of("kalman", *OBSERVERS),
+    detector=_one_of(*DETECTORS),
+    is_tuned=_one_of(*[False] * 9, True),
+    controller=_one_of(*CONTROLLERS),
+    protected=_none_or_some_of(range(MOST_SENSORS), MOST_SENSORS),
+    actuators=_none_or_some_of(range(MOST_INPUTS), MOST_INPUTS),
+    true_plants=_one_of((), (), (), (), *TRUE_PLANTS),
+    alarms=_none_or_some_of(ALARMS, 2),
+    horizon=_one_of(5, 1, 12, 12, 40, 150, None, None, None),
+    noise_set=_one_of(*["covariance", "ball"] * 4, "none"),
+    of=_one_of("state", "state", "error"),
+    risk=_one_of(1e-3, 1e-9, 0.1, None, None),
+    p=_one_of(None, 0.5, 0.999999),
+)
+
+
+class Matrices(NamedTuple):
+    """A plant in plain units. `noise` is a factor of the covariance of (v, η)."""
+
+    F: np.ndarray
+    G: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    noise: np.ndarray
+
+
+def _state_matrix(dynamics, n, rng):
+    if dynamics == "delay chain":
+        return np.eye(n, k=-1)
+    if dynamics == "integrating":
+        F = np.diag([*rng.uniform(0.2, 0.9, n - 1), 1.0])
+        return F + np.tril(rng.normal(scale=0.5, size=(n, n)), -1)
+    F = rng.normal(size=(n, n))
+    radius = {"stable": rng.uniform(0.3, 0.9), "slow": 0.99, "unstable": 1.05}[dynamics]
+    return F * radius / abs(np.linalg.eigvals(F)).max()
+
+
+def _plain_matrices(options, rng):
+    n = options.states
+    m = options.sensors
+    quirks = options.quirks
+    F = _state_matrix(options.dynamics, n, rng)
+    G = rng.normal(size=(n, options.inputs))
+    C = rng.normal(size=(m, n))
+    D = np.zeros((m, options.inputs))
+    noise = 0.1 * (np.eye(n + m) + 0.3 * rng.normal(size=(n + m, n + m)))
+    if "cross covariance" not in quirks:
+        noise = scipy.linalg.block_diag(noise[:n, :n], noise[n:, n:])
+    if "direct term" in quirks:
+        D = 0.3 * rng.normal(size=D.shape)
+    if "output with only a direct term" in quirks:
+        C[-1] = 0
+        D[-1] = rng.normal(size=options.inputs)
+    if "singular process noise" in quirks:
+        noise[:n] = np.outer(rng.normal(size=n), noise[0]) * (n > 1)
+    if "noiseless sensor" in quirks:
+        noise[n] = 0
+    if "unobservable state" in quirks:
+        F[:, 0] = 0.6 * np.eye(n)[0]
+        C[:, 0] = 0
+    if "undriven state" in quirks:
+        F[-1] = 0.7 * np.eye(n)[-1]
+        G[-1] = 0
+        noise[n - 1] = 0
+    return Matrices(F, G, C, D, noise)
+
+
+def _regulator(F, G):
+    """Return an LQR gain, which stabilises the pair unless a mode that grows cannot be moved."""
+    n, input_count = G.shape
+    poles = np.linalg.eigvals(F)
+    is_stabilisable = all(
+        np.linalg.matrix_rank(np.c_[F - z * np.eye(n), G], 1e-6) == n
+        for z in poles[abs(poles) > 0.999]
+    )
+    discount = 1 if is_stabilisable else 1.1 * abs(poles).max()
+    K, _, _ = ct.dlqr(F / discount, G / discount, np.eye(n), 10 * np.eye(input_count))
+    return K
+
+
+class GeneratedLoop:
+    """The package's objects for some `Options`. Each is built when it is first asked for.
+
+    Attributes
+    ----------
+    units, point : dict
+        The unit and the operating value of each signal, by label.
+    """
+
+    def __init__(self, options):
+        self.options = options
+        self.plain = _plain_matrices(options, self.random("plant"))
+        self.state_labels = names("x", options.states)
+        self.output_labels = names("y", options.sensors)
+        self.input_labels = names("u", options.inputs)
+        self.labels = self.state_labels + self.output_labels + self.input_labels
+
+        # A unit that is no power of ten changes how every number is rounded.
+        powers = np.array(options.powers)
+        units = 10.0**powers * np.where(powers == 0, 1, 1.3)
+        x, y, u = np.split(units, [MOST_STATES, MOST_STATES + MOST_SENSORS])
+        self.x = x[: options.states]
+        self.y = y[: options.sensors]
+        self.u = u[: options.inputs]
+        self.units = dict(zip(self.labels, [*self.x, *self.y, *self.u], strict=True))
+        values = 50 * self.random("point").normal(size=len(self.labels))
+        self.point = {
+            label: value * self.units[label] * options.has_operating_point
+            for label, value in zip(self.labels, values, strict=True)
+        }
+
+    def random(self, purpose):
+        """Return a generator whose numbers depend on the seed and the purpose alone."""
+        return np.random.default_rng([self.options.seed, *purpose.encode()])
+
+    def ends(self, label, shape, size):
+        """Return the absolute low and high of a signal, for a shape and a size in plain units."""
+        return tuple(
+            None if end is None else self.point[label] + end * size * self.units[label]
+            for end in SHAPES[shape]
+        )
+
+    def _converted(self, plain, x, input_range=None):
+        """Return the plant with some plain matrices, whose states have the units `x`."""
+        n = len(x)
+        F = x[:, None] * plain.F / x
+        G = x[:, None] * plain.G / self.u
+        C = self.y[:, None] * plain.C / x
+        D = self.y[:, None] * plain.D / self.u
+        factor = np.r_[x, self.y][:, None] * plain.noise
+        R = factor @ factor.T
+        settings = {
+            "process_noise": R[:n, :n],
+            "sensor_noise": R[n:, n:],
+            "cross_covariance": R[:n, n:],
+            "operating_point": self.point if self.options.has_operating_point else None,
+            "input_range": input_range,
+        }
+        if not self.options.inputs:
+            return rs.Plant.from_matrices(F, None, C, dt=self.options.dt, **settings)
+        return rs.Plant(ct.ss(F, G, C, D, self.options.dt), **settings)
+
+    @cached_property
+    def plant(self):
+        rng = self.random("ranges")
+        ranges = {}
+        for label, shape in zip(self.input_labels, self.options.ranges, strict=False):
+            if shape is not None:
+                ranges[label] = self.ends(label, shape, rng.choice([0.2, 1, 5]))
+        return self._converted(self.plain, self.x, ranges or None)
+
+    def _true_plant(self, kind):
+        F, G, C, D, noise = self.plain
+        if kind == "perturbed":
+            errors = 1 + 0.05 * self.random("true plant").normal(size=G.shape)
+            return self._converted(Matrices(0.99 * F, G * errors, C, D, 1.1 * noise), self.x)
+        # The further state lags behind the first, and shows a little in every reading.
+        n = len(F)
+        F = np.block([[F, np.zeros((n, 1))], [0.5 * np.eye(1, n), 0.5]])
+        G = np.pad(G, [(0, 1), (0, 0)])
+        C = np.c_[C, 0.05 * C[:, 0]]
+        noise = np.insert(noise, n, 0, axis=0)
+        return self._converted(Matrices(F, G, C, D, noise), np.r_[self.x, self.x[0]])
+
+    @cached_property
+    def true_plants(self):
+        return [self._true_plant(kind) for kind in self.options.true_plants]
+
+    @cached_property
+    def observer(self):
+        kind = self.options.observer
+        if kind == "hinf":
+            return rs.LuenbergerObserver.hinf(self.plant)
+        if kind == "place":
+            return rs.LuenbergerObserver.place(self.plant, [0.6, 0.3, 0.0, -0.2][: len(self.x)])
+        kalman = rs.LuenbergerObserver.kalman(self.plant)
+        return kalman if kind == "kalman" else rs.LuenbergerObserver(self.plant, 0.8 * kalman.gain)
+
+    @cached_property
+    def detector(self):
+        kind = self.options.detector
+        m = self.options.sensors
+        detector_class, threshold, settings = {
+            "chi_squared": (rs.ChiSquaredDetector, 8 + 2 * m, {}),
+            "cusum": (rs.CusumDetector, 9, {"bias": 1.5 * m}),
+            "windowed": (rs.WindowedChiSquaredDetector, 10 + 5 * m, {"window": 3}),
+            "mewma": (rs.MewmaDetector, 8 + 2 * m, {"smoothing": 0.3}),
+            "sensor_cusum": (rs.SensorCusumDetector, 2.5, {"bias": 1.1}),
+            "subclass": (plants.EachSensor, 3, {}),
+        }[kind]
+        if self.options.is_tuned:
+            return detector_class(self.observer, 0.05, **settings)
+        return detector_class(self.observer, threshold=threshold, **settings)
+
+    @cached_property
+    def controller(self):
+        kind = self.options.controller
+        if kind == "none" or not self.options.inputs:
+            return None
+        if kind.startswith("integral"):
+            return self._integral_controller()
+        if kind.startswith(("static", "pi")):
+            return self._output_controller()
+        K = self.u[:, None] * _regulator(self.plain.F, self.plain.G) / self.x
+        if kind == "gain":
+            return K
+        return rs.Controller.state_feedback(K, filter_gain=0.5 * self.observer.gain)
+
+    def _integral_controller(self):
+        """Return LQR with the integral of the first reading."""
+        F, G, C, D, _ = self.plain
+        K = _regulator(np.block([[F, np.zeros((len(F), 1))], [C[0], 1]]), np.vstack([G, D[0]]))
+        K = self.u[:, None] * K / np.r_[self.x, self.y[0]]
+        if self.options.controller == "integral":
+            return rs.Controller.state_feedback(K, integral_action="y[0]")
+        read = [*names("xhat", len(F)), "y[0]"]
+        to_state = np.eye(1, len(read), len(F))
+        return self._with_anti_windup(to_state, -K[:, -1:], np.c_[-K[:, :-1], 0 * self.u], read)
+
+    def _output_controller(self):
+        """Return a P or a PI on the readings, which inverts the plant's slow response."""
+        kind = self.options.controller
+        F, G, C, D, _ = self.plain
+        z = max(1, 1.1 * abs(np.linalg.eigvals(F)).max())
+        inverse = np.linalg.pinv(C @ np.linalg.solve(z * np.eye(len(F)) - F, G) + D, 1e-6)
+        # The gain is backed off until the loop is stable, if any of these makes it so.
+        for share in 0.5, 0.1, 0.02, -0.5:
+            gain = share * inverse
+            if abs(np.linalg.eigvals(F - G @ gain @ C)).max() < 0.999:
+                break
+        gain = self.u[:, None] * gain / self.y
+        if kind == "static":
+            return rs.Controller.output_feedback(gain)
+        # A clip cannot lie in an algebraic loop, so with a direct term the PI is all integral.
+        proportional = 0 * gain if D.any() and any(self.options.ranges) else gain
+        integrator = np.diag(self.u)
+        integral = 0.02 * gain / self.u[:, None]
+        if kind == "pi":
+            pi = ct.ss(np.eye(len(gain)), integral, integrator, proportional, self.options.dt)
+            return rs.Controller.output_feedback(pi)
+        return self._with_anti_windup(-integral, integrator, -proportional, self.output_labels)
+
+    def _with_anti_windup(self, B, C, D, read):
+        """Return the law z⁺ = z + B w and u = C z + D w, whose integrators the clips unwind."""
+        tracking = 0.5 * np.linalg.pinv(C / self.u[:, None]) / self.u
+        sys = ct.ss(
+            np.eye(len(B)) - tracking @ C,
+            np.c_[B - tracking @ D, tracking],
+            C,
+            np.c_[D, np.zeros((len(C), len(C)))],
+            self.options.dt,
+            inputs=read + self.input_labels,
+            outputs=self.input_labels,
+        )
+        return rs.Controller(sys)
+
+    def alarm(self, kind):
+        """Return a limit alarm on a command, a reading, a copy of the model or an estimate."""
+        rng = self.random(kind)
+        labels = self.state_labels + self.output_labels
+        observer = None
+        if kind == "copy" and abs(np.linalg.eigvals(self.plain.F)).max() < 1:
+            observer = rs.LuenbergerObserver(self.plant, np.zeros_like(self.observer.gain))
+        elif kind in ("copy", "estimate"):
+            observer = self.observer
+        elif kind == "command" and self.input_labels:
+            labels = self.input_labels
+        else:
+            labels = self.output_labels
+        label = str(rng.choice(labels))
+        shape = rng.choice(["even", "uneven", "open above", "open below"])
+        return rs.LimitAlarm({label: self.ends(label, shape, rng.choice([1, 3, 10]))}, observer)
+
+    @cached_property
+    def alarms(self):
+        return [self.alarm(kind) for kind in self.options.alarms]
+
+    @property
+    def attacker(self):
+        """The arguments that say what the attacker holds."""
+        sensors = range(self.options.sensors)
+        actuators = [index for index in self.options.actuators if index < self.options.inputs]
+        return {
+            "attacked_sensors": [index for index in sensors if index not in self.options.protected],
+            "attacked_actuators": {index: 0.4 * self.u[index] for index in actuators},
+        }
+
+    @cached_property
+    def analysis(self):
+        return rs.HiddenAttackAnalysis(
+            self.detector,
+            controller=self.controller,
+            horizon=self.options.horizon,
+            noise_set=self.options.noise_set,
+            true_plant=self.true_plants or None,
+            alarms=self.alarms,
+            **self.attacker,
+        )
+
+    @property
+    def signal(self):
+        """The label of the signal that is asked about."""
+        labels = self.labels if self.options.of == "state" else self.state_labels
+        return str(self.random("signal").choice(labels))
+
+    @property
+    def limits(self):
+        """Limits on the `signal`, and sometimes on another, which may be near or far."""
+        rng = self.random("limits")
+        labels = [self.signal]
+        if rng.random() < 0.3:
+            labels.append(str(rng.choice(self.state_labels)))
+        shapes = ["even", "uneven", "open above", "open below"]
+        return {
+            label: self.ends(label, rng.choice(shapes), rng.choice([0.5, 2, 6, 50]))
+            for label in labels
+        }
+
+    @cached_property
+    def log(self):
+        """An attack-free log of the loop, as a column of absolute values for each label."""
+        rows = 400 if self.options.dynamics != "unstable" else 120
+        run = rs.simulate(self.detector, steps=rows, seed=0, controller=self.controller)
+        columns = np.vstack([run.inputs, run.outputs + run.sensor_noise])[:, 0]
+        labels = self.input_labels + self.output_labels
+        return {
+            label: column + self.point[label] for label, column in zip(labels, columns, strict=True)
+        }
