@@ -249,6 +249,9 @@ class LimitAlarm(Immutable):
 
         # The log need not hold a sensor whose column of the gain is zero.
         used_sensors = np.flatnonzero(self.observer.gain.any(axis=0))
+        if not (used_sensors.size or self.observer.plant.ninputs):
+            # A copy of a plant without inputs reads nothing, but something must give the rows.
+            used_sensors = np.arange(self.observer.plant.noutputs)
         table = plant_log(self.observer.plant, log, used_sensors)
         warn_if_sparse(table)
         record = record_of(without_glitches(table) if for_a_fit else table, hindsight=for_a_fit)

@@ -106,12 +106,13 @@ def monitor():
 
 
 def design_alarm():
-    """Prepare the design of the alarm that makes the heater board safe."""
+    """Prepare the design of the alarm that makes the oven safe, whose heater saturates."""
 
     def call():
-        design = real_loops.heater().design_alarm(real_loops.HOT, risk=RISK)
+        analysis = real_loops.oven_analysis((-40, 2), horizon=100)
+        design = analysis.design_alarm({"y[0]": (-3, 3)}, risk=RISK)
         assert design.report.safe
-        return design.alarm.limits["T1"][1]
+        return design.alarm.limits["y[0]"][1]
 
     return call
 

@@ -34,6 +34,12 @@ def test_simulate_monitor_and_the_system_agree():
     assert_allclose(run.limit_alarms[0, 0], (u < -0.8) | (y < -0.5) | (y > 0.4))
 
 
+def test_a_copy_of_a_plant_without_inputs_stays_at_rest():
+    copy = rs.LuenbergerObserver(rs.Plant.from_matrices(0.9, None, 1, 1, 1), 0)
+    response = rs.LimitAlarm({"x[0]": (-1, 2)}, copy).monitor({"y[0]": np.arange(5.0)})
+    assert_allclose(response.statistic, np.full(5, -1))
+
+
 def test_the_plot_names_each_signal_and_draws_its_levels():
     alarm = rs.LimitAlarm({"flow": (None, 9), "cost $": (-1, 2)})
     response = alarm.monitor({"flow": [1, 2, 3], "cost $": [0, 5, 0]})
