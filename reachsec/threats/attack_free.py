@@ -82,7 +82,7 @@ def _saturation(study: Study, /) -> Saturation | None:
     unattacked = study.under(bounded_inputs=(), alarms=())
     if not (unattacked.needs_whole_loop and unattacked.threat.clipped.any()):
         return None
-    sets = InputSets(attack=None, noise=study.noise)
+    sets = InputSets(attack=None, noise=unattacked.noise)
     return Saturation(unattacked.threat, unattacked.loop, sets, study.question.of)
 
 

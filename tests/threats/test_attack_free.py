@@ -90,3 +90,11 @@ def test_the_linear_loops_figure_counts_runs_that_alarm():
     report = real_loops.oven_analysis(horizon=5, alarms=alarm).safety({"u[0]": (-9, 9)}, risk=1e-6)
     assert_allclose(report.reaches, [-0.5, 0.7], rtol=1e-3)
     assert_allclose(report.attack_free, [-2.25, 2.25], atol=0.005)
+
+
+def test_an_alarms_observer_does_not_change_the_figure_of_a_loop_that_clips():
+    plain = oven_analysis((39.9, 40.1))
+    alarm = rs.LimitAlarm({"T": (0, 999)}, rs.LuenbergerObserver(plain.plant, [0, 0]))
+    watched = oven_analysis((39.9, 40.1), alarms=alarm)
+    expected = plain.safety({"T": (None, 999)}, risk=1e-6).attack_free
+    assert_allclose(watched.safety({"T": (None, 999)}, risk=1e-6).attack_free, expected)
