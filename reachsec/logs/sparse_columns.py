@@ -10,6 +10,7 @@ import numpy as np
 
 from reachsec.base.types import Array
 from reachsec.errors import warn
+from reachsec.logs.patterns import true_stretches
 from reachsec.logs.reading import Log
 
 # An input that is missing in more than this share of the rows leaves little of the log to judge.
@@ -17,7 +18,7 @@ LARGEST_MISSING_SHARE = 0.4
 
 
 def warn_if_sparse(log: Log) -> None:
-    """Warn of each input that is mostly missing, and each signal that looks stored on change.
+    """Warn of each input that is mostly missing, even in a stretch, or signal stored on change.
 
     A reading may well be mostly missing, as that of a slow sensor is.
     """
@@ -30,6 +31,8 @@ def warn_if_sparse(log: Log) -> None:
             finding = "so those rows can show neither an attack nor the plant's response"
         elif _looks_stored_on_change(signal):
             finding = "and its values always differ, as if those that did not were left out"
+        elif column < input_count and (start := _start_of_sparse_stretch(signal)) is not None:
+            finding = f"and few in a stretch from row {log.rows[start]}"
         else:
             continue
         label = log.labels[column]
@@ -38,6 +41,20 @@ def warn_if_sparse(log: Log) -> None:
             "it is stored only when it changes, fill it forward, as with pandas' ffill() on the "
             "rows in order of time; NaN stands for a value that is unknown"
         )
+
+
+# A stretch is sparse if this many values in a row are each followed by two missing ones or more.
+# If values are lost at random, at the largest share above, one row in 1e8 starts such a stretch.
+SPARSE_VALUES = 10
+
+
+def _start_of_sparse_stretch(signal: Array) -> int | None:
+    """Return the first row of a signal's first sparse stretch, or None if it has none."""
+    known_rows = np.flatnonzero(~np.isnan(signal))
+    for start, stop in true_stretches(np.diff(known_rows) > 2):
+        if stop - start >= SPARSE_VALUES:
+            return int(known_rows[start])
+    return None
 
 
 # A move is small if it is below this share of the median one. Of Gaussian moves, 13% are.

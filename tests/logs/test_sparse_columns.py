@@ -53,6 +53,13 @@ def test_an_input_that_changes_in_most_rows_is_recognised_too():
         DETECTOR.monitor(log.assign(**{"u[0]": on_change(log["u[0]"])}))
 
 
+def test_an_input_that_is_stored_on_change_in_part_of_the_log_is_named():
+    u = np.repeat(np.arange(100) % 3, 10).astype(float)
+    u[700:] = on_change(LOG.assign(u=u)["u"])[700:]
+    with pytest.warns(UserWarning, match="'u.0.'.*from row 700.*fill it forward"):
+        DETECTOR.monitor(LOG.assign(**{"u[0]": u}))
+
+
 def test_a_slowly_logged_input_is_named():
     log = LOG.assign(**{"u[0]": LOG["u[0]"].where(np.arange(1000) % 5 == 0)})
     with pytest.warns(UserWarning, match="'u.0.' has no value in 800 of 1000 rows"):
