@@ -12,17 +12,27 @@ import re
 
 from reachsec.errors import ModelError
 
-# A time of day such as 6:00, 06:00:01,5, 6:00:01 PM or 06:00+01:00.
+# A time of day such as 6:00, 06:00:01,5, 06:00:01:500, 6:00:01 PM or 06:00+01:00.
 TIME_OF_DAY = re.compile(
-    r"(?<![\d:])(?P<hours>\d{1,5}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?"
+    r"(?<![\d:])(?P<hours>\d{1,5}):(?P<minutes>[0-5]\d)"
+    r"(?::(?P<seconds>[0-5]\d(?:[.,]\d+|:\d{3,})?))?"
     r"(?:\s*(?P<half_of_day>[AP])\.?M\b\.?)?"
     r"(?:\s*(?P<zone>Z|(?:UTC|GMT)?[+-][01]\d(?::?[0-5]\d)?|UTC|GMT))?",
     re.IGNORECASE,
 )
 # pandas and Python write a duration as 0 days 06:00:01 and as 1 day, 6:00:01.
 DAYS_OF_A_DURATION = re.compile(r"(-?\d{1,5}) days?,? ?\+?")
-# ISO 8601 without its separators, as in 20260302T060001.
-COMPACT_DATE = re.compile(r"\d{8}[T ]\d{4}")
+# These give a date the usual separators, in turn.
+RESPELLINGS = (
+    # 20260302T060001 and 20260302 06:00:01
+    (re.compile(r"^((?:19|20)\d\d)(\d\d)(\d\d)[T _](?=\d\d:?\d\d)"), r"\1-\2-\3 "),
+    # 2026-03-02 060001, 2026-03-02_06-00-01 and 02.03.2026 06.00.01
+    (re.compile(r"^([-/.\d]{8,10})[T _](\d\d)([-.]?)(\d\d)\3(\d\d)"), r"\1 \2:\4:\5"),
+    # 2026-03-02 0600
+    (re.compile(r"^(\d{4}-\d\d-\d\d)[T _](\d\d)(\d\d)"), r"\1 \2:\3"),
+    # 02Mar2026:06:00:01 and 02/Mar/2026:06:00:01
+    (re.compile(r"^(\d\d?)/?([A-Za-z]{3})/?(\d{4}|\d\d)[: ]"), r"\1 \2 \3 "),
+)
 
 # The formats of a day, once `_day_fields` has put blanks between its fields.
 DAY_FORMATS = (
@@ -38,16 +48,12 @@ VERSION = re.compile(r"\d\.\d\d?\.\d\d?|\d\d\.\d\.\d\d?")
 
 def is_date(text: str) -> bool:
     """Return whether text is a date in some format, with or without a time of day."""
-    if COMPACT_DATE.match(text):
-        return True
     day, _ = _day_and_time(text)
     return bool(_possible_days(day)) and not VERSION.fullmatch(text)
 
 
 def is_whole_day(text: str) -> bool:
     """Return whether a date has no time of day, or stands at midnight."""
-    if COMPACT_DATE.match(text):
-        return False
     _, time = _day_and_time(text)
     return time is None or not _since_midnight(time)
 
@@ -99,6 +105,8 @@ def as_dates(texts: dict[int, str], source: str) -> dict[int, datetime.datetime]
 
 def _day_and_time(text: str) -> tuple[str, re.Match[str] | None]:
     """Return a date without its time of day, and that time, which is None if it has none."""
+    for spelling, usual_spelling in RESPELLINGS:
+        text = spelling.sub(usual_spelling, text)
     time = TIME_OF_DAY.search(text)
     if time is None:
         return text, None
@@ -120,7 +128,7 @@ def _possible_days(day: str) -> dict[str, datetime.datetime]:
 
 def _day_fields(day: str) -> list[str]:
     """Return the year, month and day as they are written, without a weekday or separators."""
-    return re.sub(r"[-/.,]", " ", WEEKDAY.sub("", day)).split()
+    return re.sub(r"[-/.,_年月日]", " ", WEEKDAY.sub("", day)).split()
 
 
 def _since_midnight(time: re.Match[str]) -> datetime.timedelta:
@@ -129,7 +137,7 @@ def _since_midnight(time: re.Match[str]) -> datetime.timedelta:
         hours %= 12
         if time["half_of_day"].upper() == "P":
             hours += 12
-    seconds = float((time["seconds"] or "0").replace(",", "."))
+    seconds = float((time["seconds"] or "0").replace(",", ".").replace(":", "."))
     return datetime.timedelta(hours=hours, minutes=int(time["minutes"]), seconds=seconds)
 
 

@@ -57,7 +57,9 @@ def _are_seconds(clock: Clock, dt: float | bool | None) -> bool:
 
 
 def _read_row_labels(levels: list[Column], table: Table) -> Clock | None:
-    """Return the numbers in an index, or None if it holds anything else or has several levels."""
+    """Return the numbers in an index, or None if it holds anything else or several levels vary."""
+    if len(levels) > 1:
+        levels = [level for level in levels if level.values.nunique() > 1] or levels
     index, *other_levels = levels
     if other_levels:
         return None

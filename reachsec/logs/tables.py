@@ -48,12 +48,15 @@ class Table(NamedTuple):
         The other columns. Nothing is known of them: in a mapping they need not even be arrays.
     names
         The name of every column and level that has text for a name.
+    signal_names
+        The name of each signal's column, which may differ a little from its label.
     """
 
     values: Array
     levels: list[Column]
     spare_columns: list[Column]
     names: set[str]
+    signal_names: list[str]
 
 
 def read_table(log: Any, labels: Labels, aliases: Mapping[str, str]) -> Table:
@@ -73,14 +76,26 @@ def read_table(log: Any, labels: Labels, aliases: Mapping[str, str]) -> Table:
             f"log needs columns of one length with rows in them, got {sorted(lengths)}"
         )
     values = np.array(signals).T
+    signal_names = [columns[position].name for position in positions]
 
     if isinstance(log, control.TimeResponseData):
         # Its time is known, and all of its columns are signals.
-        return Table(values, [Column(None, np.array(log.t, dtype=float), is_index=True)], [], set())
+        time = Column(None, np.array(log.t, dtype=float), is_index=True)
+        return Table(values, [time], [], set(), signal_names)
     index = _index_levels(signal_columns)
-    spare_columns = [column for position, column in enumerate(columns) if position not in positions]
+    spare_columns = [
+        _flattened(column) for position, column in enumerate(columns) if position not in positions
+    ]
     names = {column.name for column in index + columns if isinstance(column.name, str)}
-    return Table(values, index, spare_columns, names)
+    return Table(values, index, spare_columns, names, signal_names)
+
+
+def _flattened(column: Column) -> Column:
+    """Return a column in one dimension if it is a matrix of one row or column, as MATLAB's are."""
+    values = column.values
+    if isinstance(values, np.ndarray) and values.ndim == 2 and min(values.shape) == 1 < values.size:
+        return column._replace(values=np.ravel(values))
+    return column
 
 
 def empty_rows(values: Array) -> Array:

@@ -49,6 +49,10 @@ class Survey(NamedTuple):
         Whether most rows have a cell and the cells change, though not from each row to the next.
     is_whole_days
         Whether it holds dates without a time of day.
+    is_one_way
+        Whether its cells, as text, all rise or all fall to the next row's. A clock's mostly do.
+    is_scattered
+        Whether the whole column has been found to be in no order, and to keep no period.
     times_of_day
         The column with the rest of the time, if such days have been paired with one.
     """
@@ -58,6 +62,8 @@ class Survey(NamedTuple):
     is_running: bool = False
     is_coarse: bool = False
     is_whole_days: bool = False
+    is_one_way: bool = False
+    is_scattered: bool = False
     times_of_day: "Survey | None" = None
 
 
@@ -100,7 +106,11 @@ def survey(column: Column, rows: Array) -> Survey:
     if kind is Kind.OTHER:
         return Survey(column, kind)
 
-    changes = sum(text != next_text for text, next_text in zip(texts, texts[half:], strict=False))
+    pairs = list(zip(texts, texts[half:], strict=False))
+    rises = sum(text < next_text for text, next_text in pairs)
+    falls = sum(text > next_text for text, next_text in pairs)
+    changes = rises + falls
+    is_one_way = half in (rises, falls)
     is_full = 2 * len(filled) > half
     is_single_row = rows[-1] == 0
     is_running = is_full and (2 * changes >= half or is_single_row)
@@ -108,7 +118,7 @@ def survey(column: Column, rows: Array) -> Survey:
     is_whole_days = kind is Kind.DATE and all(
         date_text.is_whole_day(texts[row]) for row in [*filled, half + filled[-1]]
     )
-    return Survey(column, kind, is_running, is_coarse, is_whole_days)
+    return Survey(column, kind, is_running, is_coarse, is_whole_days, is_one_way)
 
 
 def _cells_at(values: Any, rows: Array) -> list[Any]:
@@ -153,8 +163,7 @@ def _kind_of(cell: Any) -> Kind:
 
 @functools.lru_cache(maxsize=256)  # a column of notes or states has few different texts
 def _kind_of_text(text: str) -> Kind:
-    with contextlib.suppress(ValueError):
-        float(text)
+    if "_" not in text and _as_number(text) is not None:  # Python takes 20260302_0600 for a number
         return Kind.NUMBER
     if date_text.as_duration(text) is not None:
         return Kind.DURATION if "day" in text else Kind.TIME_OF_DAY

@@ -7,8 +7,14 @@ from reachsec.logs.tables import Column, loose_name
 
 # A column with one of these names holds time, whatever its case and blanks.
 TIME_NAMES = ("t", "time", "timestamp", "date")
-# A name such as "Time (s)" or "time_ms" is not among them, but comes near.
-NEAR_TIME_NAME = re.compile(r"(t|time|timestamp)[\s_/(\[]+(s|sec|seconds|ms|min|h)[)\]]?")
+# A name such as "Time (s)", "time_ms" or "DateTime" is not among them, but comes near. This is
+# matched against its letters alone.
+NEAR_TIME_NAME = re.compile(
+    r"(date|elapsed|unix|epoch|sample)?(t|time|timestamp|stamp|elapsed|epoch|seconds)"
+    r"(s|secs?|seconds|ms|us|ns|min|minutes|h|hours|utc)?"
+)
+# Ts, Th and Tmin would match too.
+TEMPERATURE_WITH_SUBSCRIPT = re.compile(r"T[a-z]{1,3}")
 
 
 def has_time_name(column: Column) -> bool:
@@ -18,8 +24,11 @@ def has_time_name(column: Column) -> bool:
 
 
 def has_near_time_name(column: Column) -> bool:
-    """Return whether a column's name is that of the time, followed by a unit."""
-    return NEAR_TIME_NAME.fullmatch(loose_name(column.name) or "") is not None
+    """Return whether a column's name is another word for the time, or adds a unit to one."""
+    if TEMPERATURE_WITH_SUBSCRIPT.fullmatch(str(column.name).strip()):
+        return False
+    letters = re.sub(r"[\W_]", "", loose_name(column.name) or "")
+    return NEAR_TIME_NAME.fullmatch(letters) is not None
 
 
 def has_temperature_name(column: Column) -> bool:

@@ -3,19 +3,28 @@
 `rows_and_clock` states the five rules. The functions below it give their details.
 """
 
+import numpy as np
+
 from reachsec.base.labels import listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
-from reachsec.logs.doubtful_time import doubtful_times, warn_of_unnamed_times
+from reachsec.logs.doubtful_time import (
+    doubtful_times,
+    marked_if_scattered,
+    warn_of_a_stopwatch,
+    warn_of_a_time_read_as_a_signal,
+    warn_of_unnamed_times,
+)
 from reachsec.logs.row_labels import clock_of_row_labels
 from reachsec.logs.row_order import rows_in_order
-from reachsec.logs.tables import Column, Table
+from reachsec.logs.tables import Column, Table, loose_name
 from reachsec.logs.time_columns import (
     Kind,
     Survey,
     holds_numbers,
     lines_up,
     read_clock,
+    readable_ticks,
     survey,
     surveyed_rows,
 )
@@ -29,12 +38,14 @@ def rows_and_clock(
     """Return the rows to keep, in order of time, and the clock of all the rows.
 
     The clock is None if nothing tells the time, and the rows are then consecutive samples.
-    `plant_labels` holds every label that is known to name a signal, and `dt` is the plant's.
+    `plant_labels` holds every label that is known to name a signal, starting with those of the
+    table's signals, and `dt` is the plant's.
     """
     # 1. A label of the plant is never the time, and a column that is not used causes no error.
-    index = _without_labels(table.levels, plant_labels)
-    columns = _without_labels(table.spare_columns, plant_labels)
-    candidates = _candidates(index + columns, table)
+    warn_of_a_time_read_as_a_signal(table, plant_labels)
+    index = [level for level in table.levels if not _is_signal(level, table, plant_labels)]
+    columns = [one for one in table.spare_columns if not _is_signal(one, table, plant_labels)]
+    candidates = [marked_if_scattered(one, dt) for one in _candidates(index + columns, table)]
     absent_labels = tuple(set(plant_labels) - table.names)
 
     # 2. Dates and durations win over plain numbers. Between two of one kind, the index wins.
@@ -44,12 +55,12 @@ def rows_and_clock(
     if not times:
         times = _named_numbers(candidates, absent_labels)
     if not times:
-        times = doubtful_times(candidates, absent_labels, dt)
+        times = doubtful_times(candidates, table, absent_labels, dt)
     if not times:
         warn_of_unnamed_times(columns, table, dt)
 
     # 4. Row numbers that rise show dropped rows. Any others leave the order in doubt.
-    clock = _clock_of(_the_one(times), table) if times else clock_of_row_labels(index, table, dt)
+    clock = _clock_of(times, table, dt) if times else clock_of_row_labels(index, table, dt)
     if clock is None:
         return slice(None), None
 
@@ -57,10 +68,22 @@ def rows_and_clock(
     return rows_in_order(clock, table.values), clock
 
 
-def _without_labels(columns: list[Column], labels: Labels) -> list[Column]:
-    return [
-        column for column in columns if not (isinstance(column.name, str) and column.name in labels)
-    ]
+def _is_signal(column: Column, table: Table, labels: Labels) -> bool:
+    """Return whether a column or a level holds one of the signals that `labels` name.
+
+    Dates do not, whatever their name. Nor does an index that differs from the signal's own column.
+    """
+    if not (isinstance(column.name, str) and column.name in labels):
+        return False
+    if not holds_numbers(column):
+        kind = survey(column, surveyed_rows(table.values)).kind
+        return kind not in (Kind.DATE, Kind.DURATION, Kind.TIME_OF_DAY)
+    if not column.is_index:
+        return True
+    signals = [*map(Column, table.signal_names, table.values.T), *table.spare_columns]
+    namesakes = [signal for signal in signals if signal.name == column.name]
+    ticks = readable_ticks(column)
+    return all(np.array_equal(readable_ticks(signal), ticks) for signal in namesakes)
 
 
 def _candidates(columns: list[Column], table: Table) -> list[Survey]:
@@ -121,8 +144,11 @@ def _named_if_any(candidates: list[Survey]) -> list[Survey]:
 
 
 def _named_numbers(candidates: list[Survey], absent_labels: Labels) -> list[Survey]:
-    """Return the candidates whose plain numbers tell the rows apart, and are called the time."""
-    return [
+    """Return the candidates whose plain numbers tell the rows apart, and are called the time.
+
+    One that is called the date gives way to another that puts the rows in the same order.
+    """
+    named = [
         candidate
         for candidate in candidates
         if candidate.kind is Kind.NUMBER
@@ -130,6 +156,12 @@ def _named_numbers(candidates: list[Survey], absent_labels: Labels) -> list[Surv
         and has_time_name(candidate.column)
         and not has_ambiguous_name(candidate.column, absent_labels)
     ]
+    times = [candidate for candidate in named if loose_name(candidate.column.name) != "date"]
+    if times and len(times) < len(named):
+        directions = [np.sign(np.diff(readable_ticks(candidate.column))) for candidate in named]
+        if all(np.array_equal(direction, directions[0]) for direction in directions):
+            return times
+    return named
 
 
 def _the_one(candidates: list[Survey]) -> Survey:
@@ -145,12 +177,16 @@ def _the_one(candidates: list[Survey]) -> Survey:
     return best
 
 
-def _clock_of(chosen: Survey, table: Table) -> Clock:
-    """Return the clock in the chosen column, which must have a cell for each row of the table."""
+def _clock_of(times: list[Survey], table: Table, dt: float | bool | None) -> Clock:
+    """Return the clock in the one of `times`, which must have a cell for each row of the table."""
+    chosen = _the_one(times)
     for part in filter(None, (chosen, chosen.times_of_day)):
         if not lines_up(part.column, table):
             raise ModelError(
                 f"log needs columns of one length and one index, but {part.column.source} differs "
                 "from the signals; join them into a DataFrame"
             )
-    return read_clock(chosen)
+    clock = read_clock(chosen)
+    if dt is None:  # a given dt tells what the fields count, and an unspecified one needs no unit
+        warn_of_a_stopwatch(chosen, clock)
+    return clock

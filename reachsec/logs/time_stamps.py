@@ -136,6 +136,15 @@ def keeps_period(ticks: Array, dt: float | bool | None) -> bool:
     return _matches_period(ratios) and bool(is_clear.all())
 
 
+def keeps_one_rate(ticks: Array) -> bool:
+    """Return whether ticks, in any order, are enough to show a rate, and keep it to their end."""
+    intervals = np.diff(np.unique(ticks))
+    if len(intervals) < RATE_INTERVALS:
+        return False
+    earlier, later = np.array_split(intervals, 2)
+    return _matches_period(earlier / _typical_interval(later))
+
+
 # The period is measured on at most this many intervals, spread evenly over the log.
 MEASURED_INTERVALS = 10_000
 # The usual interval is this quantile. It is below the median, as lost rows only lengthen intervals.

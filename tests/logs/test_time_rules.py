@@ -17,6 +17,7 @@ LOG = lag_log()
 CLEAN = DETECTOR.monitor(LOG).statistic
 DATED = LOG.assign(when=DATES)
 NOISE = 20 + np.random.default_rng(1).normal(size=ROWS)
+DELAYS = pd.to_timedelta(np.random.default_rng(2).random(ROWS), unit="s")
 SERIAL_DAYS = (DATES - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
 
 
@@ -52,11 +53,18 @@ CLEAR = {
     "a level of dates": LOG.set_axis(pd.MultiIndex.from_arrays([["a"] * ROWS, DATES]))[::-1],
     "days and times as levels": LOG.set_axis(pd.MultiIndex.from_arrays([DATES.date, DATES.time])),
     "a temperature": LOG.assign(T=NOISE),
+    "temperatures that fall": LOG.assign(Ts=90 - SECONDS / 8, Th=80 - SECONDS / 8),
     "a temperature beside the time": newest_first(LOG.assign(T=NOISE, t=SECONDS)),
     "a time called T": newest_first(LOG.assign(T=SECONDS)),
     "a byte-order mark": newest_first(LOG.assign(**{"ï»¿t": SECONDS})),
     "a repeated row": pd.concat([LOG, LOG.iloc[50:60]]),
     "repeats that come first": pd.concat([DATED.iloc[50:60], DATED]),
+    "serial dates beside the time": newest_first(LOG.assign(Date=SERIAL_DAYS, t=SECONDS)),
+    "delays beside dates": newest_first(DATED.assign(delay=DELAYS)),
+    "due dates beside the time": newest_first(LOG.assign(due=DATES[0] + 1e6 * DELAYS, t=SECONDS)),
+    "a signal called t beside the time": newest_first(LOG.assign(t=NOISE, time=SECONDS)),
+    "unnamed times of day that rise": LOG.assign(clock=DATES.strftime("%X")),
+    "a time from MATLAB": {**newest_first(LOG), "t": SECONDS[None, ::-1]},
     "entries that are no columns": {**LOG, "t": 3, "site": "A", "due": DATES[:2], "r": [[1], []]},
 }
 
@@ -79,6 +87,14 @@ WARNED = {
     "a cooling ramp": (LOG.assign(T=90 - SECONDS / 8), "'T' is not used as the time"),
     "a date that stays": (LOG.assign(checked=DATES[0]), "'checked' is not used"),
     "a row that came late": (moved(DATED, 30, 70), "row 69 .* row 70 .*sorted by it"),
+    "delays": (LOG.assign(delay=DELAYS), "'delay' is not used.*no order"),
+    "a signal called t": (LOG.assign(t=NOISE), "'t' is not used.*no order"),
+    "a coarse signal called t": (LOG.assign(t=np.sin(SECONDS / 5).round()), "'t'.*no order"),
+    "shuffled dates": (DATED.sample(frac=1, random_state=0), "sorted by it"),
+    "seconds and a batch's start": (
+        LOG.assign(batch=DATES.floor("min")).set_axis(SECONDS),
+        "'batch' is not used",
+    ),
     "a foreign month": (LOG.assign(at=DATES.strftime("%d. März %Y %X")), "'at'.*cannot be read"),
 }
 
@@ -109,6 +125,12 @@ NAMED = {
     "a clock's digits": (LOG.assign(time=SECONDS // 60 * 100 + SECONDS % 60), "clock's digits"),
     "unnamed serial dates": (newest_first(LOG.assign(at=SERIAL_DAYS)), "'at' is not used.*'time'"),
     "a name with a unit": (newest_first(LOG.assign(time_s=SECONDS)), "'time_s' is not used"),
+    "unnamed times of day": (newest_first(LOG.assign(at=DATES.time)), "'at' is not used"),
+    "a date's digits": (
+        newest_first(LOG.assign(at=DATES.strftime("%Y%m%d%H%M%S").astype(int))),
+        "'at' is not used",
+    ),
+    "dates against the time": (LOG.assign(t=SECONDS, Date=SERIAL_DAYS[::-1]), "could be the time"),
     "two named columns": (LOG.assign(t=SECONDS, time=SECONDS), "could be the time, 't', 'time'"),
     "labels at another rate": (LOG.set_axis(3 * np.arange(ROWS)), "every 3.*reset_index"),
     "a short column of time": ({**LOG, "t": SECONDS[:9]}, "one length.*'t'"),
@@ -128,6 +150,80 @@ def test_a_sensor_that_is_not_read_is_never_the_time(label):
     expected = alarm.monitor(LOG[["u"]]).statistic
     for readings in LOG["y"], SECONDS[::-1]:
         assert_allclose(alarm.monitor(LOG[["u"]].assign(**{label: readings})).statistic, expected)
+
+
+@pytest.mark.parametrize("label", ["T", "t", "time", "Date"])
+def test_a_time_that_only_shares_the_name_of_a_signal_is_used(label):
+    detector = lag_detector(output=label)
+    log = LOG.rename(columns={"y": label})
+    for times in DATES, SECONDS:
+        indexed = log.set_axis(pd.Index(times, name=label))
+        assert_allclose(detector.monitor(indexed[::-1]).statistic, CLEAN)
+    assert_allclose(detector.monitor(log.set_index(label, drop=False)).statistic, CLEAN)
+    dated = newest_first(LOG.assign(**{label: DATES}))
+    assert_allclose(lag_detector(state=label).monitor(dated).statistic, CLEAN)
+
+
+def test_the_time_is_not_read_as_a_temperature_in_silence():
+    alarm = rs.LimitAlarm({"T": (None, 200)})
+    with pytest.warns(UserWarning, match="'t' is read as the signal 'T'"):
+        alarm.monitor(LOG.assign(t=SECONDS))
+    assert not alarm.monitor(LOG.assign(t=NOISE)).alarms.any()
+
+
+@pytest.mark.parametrize("temperatures", [20 + 50 * np.exp(-SECONDS / 300), [21.3, 21.1]])
+def test_a_temperature_that_falls_does_not_turn_the_log_round(temperatures):
+    log = LOG[: len(temperatures)].assign(T=temperatures)
+    result = outcome(lag_detector(dt=True), log)
+    assert "'T' is not used" in result.messages
+    assert result.equals(CLEAN[: len(log)])
+
+
+@pytest.mark.parametrize(
+    "name", ["DateTime", "Date/Time", "time_stamp", "TimeSec", "Elapsed Time (s)", "seconds", "ts"]
+)
+def test_a_name_near_the_times_is_named_only_if_it_would_move_rows(name):
+    log = LOG.assign(**{name: SECONDS})
+    assert f"{name!r} is not used" in outcome(DETECTOR, newest_first(log)).messages
+    assert "is not used" in outcome(DETECTOR, log.drop(50).reset_index(drop=True)).messages
+    assert not outcome(DETECTOR, log.drop(50)).messages
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y%m%d %H:%M:%S",
+        "%Y%m%d_%H%M%S",
+        "%Y%m%dT%H%M%S",
+        "%Y-%m-%d_%H-%M-%S",
+        "%d.%m.%Y %H.%M.%S",
+        "%Y-%m-%d %H:%M:%S:000",
+        "%d/%m/%Y %H:%M:%S:000",
+        "%d%b%Y:%H:%M:%S",
+        "%d/%b/%Y:%H:%M:%S",
+        "%Y年%m月%d日 %H:%M:%S",
+    ],
+)
+def test_dates_with_other_separators(form):
+    response = DETECTOR.monitor(newest_first(LOG.assign(at=DATES.strftime(form))))
+    assert list(response.time) == list(DATES)
+    assert_allclose(response.statistic, CLEAN)
+
+
+def test_minutes_and_seconds_do_not_give_a_sample_time_in_silence():
+    alarm = rs.LimitAlarm({"y": (79, 81)})
+    stopwatch = pd.date_range("2026", periods=ROWS, freq="s").strftime("%M:%S")
+    with pytest.warns(UserWarning, match="'time'.*minutes and seconds"):
+        alarm.monitor(LOG.assign(time=stopwatch))
+    by_the_minute = pd.date_range("2026-03-02 23:00", periods=ROWS, freq="min").strftime("%H:%M")
+    assert alarm.monitor(LOG.assign(time=by_the_minute)).dt == 60
+
+
+def test_row_numbers_beside_the_name_of_a_run_show_dropped_rows():
+    log = LOG.drop(range(50, 55))
+    assert_allclose(
+        DETECTOR.monitor(pd.concat({"run": log})).statistic, DETECTOR.monitor(log).statistic
+    )
 
 
 def test_a_state_or_an_alias_is_never_the_time():
