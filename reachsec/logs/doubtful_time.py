@@ -18,6 +18,7 @@ from reachsec.logs.time_columns import (
     Survey,
     first_number,
     holds_numbers,
+    is_all_blank,
     lines_up,
     read_clock,
     readable_ticks,
@@ -89,6 +90,8 @@ def doubtful_times(
         elif candidate.kind is Kind.TIME_OF_DAY and candidate.is_running:
             if not _agrees_with_rows(_ticks_if_readable(candidate), table):
                 passed_over.append(candidate)
+        elif candidate.kind is Kind.OTHER and is_all_blank(column):
+            continue
         elif candidate.is_running or candidate.kind is Kind.DATE or has_time_name(column):
             passed_over.append(candidate)
 

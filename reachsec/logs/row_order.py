@@ -64,7 +64,12 @@ def rows_in_order(clock: Clock, values: Array) -> Array | slice:
 def _require_stamps(clock: Clock, is_empty: Array) -> None:
     """Refuse a row that has values and no time, and a log without any time."""
     is_unstamped = np.isnan(clock.ticks)
-    needs_stamp = is_unstamped if is_unstamped.all() else is_unstamped & ~is_empty
+    if is_unstamped.all():
+        raise ModelError(
+            f"log: time is missing in every row of {clock.source}; fill it in, or drop it to take "
+            "the rows as consecutive samples"
+        )
+    needs_stamp = is_unstamped & ~is_empty
     if needs_stamp.any():
         row = np.argmax(needs_stamp)
         is_last = is_empty[row + 1 :].all()

@@ -147,6 +147,11 @@ def _is_blank(cell: Any) -> bool:
     return cell is None or cell is np.ma.masked or str(cell) in ("nan", "NaT", "<NA>")
 
 
+def is_all_blank(column: Column) -> bool:
+    """Return whether every cell of a column is blank."""
+    return all(map(_is_blank, column.values))
+
+
 def _kind_of(cell: Any) -> Kind:
     if isinstance(cell, str | bytes):
         return _kind_of_text(_as_text(cell))
