@@ -242,7 +242,8 @@ class LimitAlarm(Immutable):
         if self.observer is None:
             # The signals are read as the log's inputs, since there is no plant to say which are.
             table = read_log(log, self._labels, (), None)
-            warn_if_sparse(table)
+            # A missing value blinds no observer here, so it is no worse than a slow sensor's.
+            warn_if_sparse(table._replace(inputs=table.readings, readings=table.inputs))
             if for_a_fit:
                 table = without_glitches(table)
             return table, table.inputs, np.zeros(len(table.rows), dtype=bool)

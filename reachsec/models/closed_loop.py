@@ -67,9 +67,9 @@ def _refuse_dependence(signal: LinearMap, port: str, is_clipped: Array, plant: P
     offending = np.flatnonzero(is_depended_on & is_clipped)
     if offending.size:
         raise ModelError(
-            f"input_range: the clip on {plant.input_labels[offending[0]]!r} is in an algebraic "
-            "loop, as the command depends at once on the clipped command, through the "
-            "controller's direct term or the plant's D; delay one of them by a sample"
+            f"input_range: the clip on {plant.input_labels[offending[0]]!r} may be in an algebraic "
+            "loop, as the controller has a direct term, and it or a sensor sees at once what the "
+            "clip does, as through the plant's D; delay one of them by a sample"
         )
 
 

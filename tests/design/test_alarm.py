@@ -95,9 +95,8 @@ def rebuilt(alarm):
     return rs.LimitAlarm(alarm.limits, observer)
 
 
-@pytest.mark.parametrize("F", [1.0, 1 - 1e-7])
-def test_the_alarm_of_a_tank_needs_no_reset(F):
-    analysis = tank(F)
+def test_the_alarm_of_a_tank_needs_no_reset():
+    analysis = tank()
     design = analysis.design_alarm({"y[0]": (-2, 2)}, risk=RISK, false_alarm_rate=1e-6)
     assert design.previous_report.reaches[1] == pytest.approx(6.789, abs=1e-3)
     assert 2.79 < design.report.attained[1] <= design.report.reaches[1] <= 2.81
@@ -113,6 +112,20 @@ def test_the_alarm_of_a_tank_needs_no_reset(F):
     narrowest_rate, widest_rate = run.limit_alarms.mean(axis=(1, 2))
     assert narrowest_rate < 1e-4
     assert widest_rate == pytest.approx(widest.false_alarm_rate, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("F", "reach", "reads_the_sensor"), [(0.999, 2.75, True), (0.99, 2.04, False)]
+)
+def test_a_tank_that_leaks_keeps_its_copy_only_if_that_is_about_as_good(F, reach, reads_the_sensor):
+    design = tank(F).design_alarm({"y[0]": (-3, 3)}, risk=RISK, false_alarm_rate=1e-6)
+    assert design.report.reaches[1] <= reach
+    assert design.alarm.observer.gain.any() == reads_the_sensor
+
+
+def test_the_levels_are_the_widest_for_a_limit_that_is_nearly_safe_without_them():
+    design = tank().design_alarm({"y[0]": (-6.7, 6.7)}, risk=RISK)
+    assert_allclose(design.report.ratios, 0.999, atol=1e-3)
 
 
 def test_the_gain_is_the_best_for_its_horizon():

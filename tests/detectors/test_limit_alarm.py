@@ -40,6 +40,14 @@ def test_a_copy_of_a_plant_without_inputs_stays_at_rest():
     assert_allclose(response.statistic, np.full(5, -1))
 
 
+def test_a_slow_sensor_is_tested_where_it_has_a_value_and_needs_no_warning():
+    readings = np.full(1000, np.nan)
+    readings[::5] = np.random.default_rng(0).normal(size=200)
+    response = rs.LimitAlarm({"y": (-1, 1)}).monitor({"y": readings})
+    assert (response.alarms == (abs(readings) > 1)).all()
+    assert response.unjudged == 800
+
+
 def test_the_plot_names_each_signal_and_draws_its_levels():
     alarm = rs.LimitAlarm({"flow": (None, 9), "cost $": (-1, 2)})
     response = alarm.monitor({"flow": [1, 2, 3], "cost $": [0, 5, 0]})

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -90,6 +90,8 @@ class AlarmDesign(Table, Generic[Analysis]):
                 shares_of_room[index] = limit.sign * (level - limit.level) / limit.room
         before = self.previous_report.ratios
         after = self.report.ratios
+        if self.alarm is None:
+            return charts.before_and_after(self.report.labels, None, after, "with no alarm", ax)
         return charts.before_and_after(
             self.report.labels, before, after, "with the alarm", ax, shares_of_room
         )
@@ -159,7 +161,7 @@ def _narrowest_with_least_reach(study: Study, limits: Sequence[Limit], rate: flo
     best_trial = None
     least_ratio = math.inf
     refusals = []
-    for observer in trusted_observers(study, score, good_enough=0.0):
+    for observer, *_ in trusted_observers(study, score, good_enough=0.0):
         try:
             trial = try_alarm(study, limits, narrowest_alarm(study, watched, observer, rate))
         except (InfeasibleError, SolverError) as refusal:
@@ -189,12 +191,10 @@ def _widest_that_is_quiet(
     unsafe_indices = np.flatnonzero(previous_report.margins < 0).tolist()
     unsafe_limits = [limits[index] for index in unsafe_indices]
     _require_estimated(study, unsafe_limits)
-    # The levels depend on the observer, so observers are scored on those for a typical rate.
-    score = functools.partial(_score, unsafe_limits, study.question.tail)
 
     designs = []
     refusals = []
-    for observer in trusted_observers(study, score, good_enough=1.0):
+    for observer in _observers_for_widest_levels(study, unsafe_limits):
         try:
             trial = widest_safe_alarm(study, limits, unsafe_indices, observer)
         except (InfeasibleError, SolverError) as refusal:
@@ -207,6 +207,24 @@ def _widest_that_is_quiet(
     if not designs:
         raise refusals[0]
     return min(designs, key=lambda design: design[1])
+
+
+def _observers_for_widest_levels(
+    study: Study, limits: Sequence[Limit]
+) -> Iterator[LuenbergerObserver]:
+    """Yield each trusted observer once: first those that suit a quiet alarm, then a noisy one.
+
+    The best gain on an attacked sensor depends on the levels, which are not known yet. So it is
+    searched for at the narrowest levels for the risk, and then at those for `USELESS_RATE`.
+    """
+    seen_gains = set()
+    for rate, good_enough in ((study.question.tail, 1.0), (USELESS_RATE, 0.0)):
+        score = functools.partial(_score, limits, rate)
+        for observers in trusted_observers(study, score, good_enough):
+            for observer in observers:
+                if observer.gain.tobytes() not in seen_gains:
+                    seen_gains.add(observer.gain.tobytes())
+                    yield observer
 
 
 def _warn_if_useless(rate: float | None) -> None:

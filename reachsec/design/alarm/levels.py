@@ -107,7 +107,9 @@ def _placeholder(observer: LuenbergerObserver, labels: Sequence[str]) -> LimitAl
 # A level is wide enough once its limit's margin is at most this share of the room.
 MARGIN_TOLERANCE = 2e-3
 # Each trial costs a safety report, so the search ends after this many, with the last safe one.
-MAX_TRIALS = 8
+MAX_TRIALS = 20
+# It also ends once a limit is not safe under a level of this share of its room.
+NARROWEST_LEVEL = 1e-4
 
 
 def widest_safe_alarm(
@@ -126,6 +128,7 @@ def widest_safe_alarm(
 
     safe_trial = None
     previous = None
+    safe_levels = np.zeros(len(levels))
     for _ in range(MAX_TRIALS):
         deviations = [
             (limit.row.label, limit.sign * level)
@@ -138,8 +141,11 @@ def widest_safe_alarm(
             safe_trial = trial
             if (margins <= MARGIN_TOLERANCE * rooms).all():
                 break
+        if ((margins < 0) & (levels < NARROWEST_LEVEL * rooms)).any():
+            break
+        safe_levels = np.where(margins >= 0, levels, safe_levels)
         current = _SecantPoint(levels, margins)
-        levels = _next_levels(current, previous, rooms)
+        levels = _next_levels(current, previous, safe_levels, rooms)
         previous = current
 
     if safe_trial is None:
@@ -187,8 +193,17 @@ class _SecantPoint(NamedTuple):
     margins: Array
 
 
-def _next_levels(current: _SecantPoint, previous: _SecantPoint | None, rooms: Array) -> Array:
-    """Return the levels after a secant step, which aims each margin at half of its tolerance."""
+# A level that changes its margin by less than this share of its own change hardly binds the attack.
+LEAST_SLOPE = 0.1
+
+
+def _next_levels(
+    current: _SecantPoint, previous: _SecantPoint | None, safe_levels: Array, rooms: Array
+) -> Array:
+    """Return the levels after a secant step, which aims each margin at half of its tolerance.
+
+    `safe_levels` holds the last level at which each limit was safe, or 0 if it never was.
+    """
     levels, margins = current
     # A slope is the margin that is lost when a level widens by one unit. That is 1 if the reach is
     # the level plus the error, but a true plant or a sensor changes it.
@@ -196,8 +211,11 @@ def _next_levels(current: _SecantPoint, previous: _SecantPoint | None, rooms: Ar
     if previous is not None:
         with np.errstate(all="ignore"):
             slopes = (previous.margins - margins) / (levels - previous.levels)
-            slopes = np.nan_to_num(slopes, nan=1.0).clip(0.1, 10)
+            slopes = np.nan_to_num(slopes, nan=1.0).clip(LEAST_SLOPE, 1 / LEAST_SLOPE)
     steps = (margins - MARGIN_TOLERANCE / 2 * rooms) / slopes
+    # Where an alarm hardly binds, the slope says nothing of how far it is to where it does.
+    is_stalled = (slopes == LEAST_SLOPE) & (margins < 0) & (safe_levels < levels)
+    steps[is_stalled] = np.minimum(steps, (safe_levels - levels) / 2)[is_stalled]
     is_settled = (margins >= 0) & (margins <= MARGIN_TOLERANCE * rooms)
     steps[is_settled] = 0.0
     # The floor keeps each level on its own side of the operating point.

@@ -31,12 +31,12 @@ Score = Callable[[Study, LuenbergerObserver], float]
 
 def trusted_observers(
     study: Study, score: Score, good_enough: float
-) -> Iterator[LuenbergerObserver]:
-    """Yield an observer for each set of trusted sensors, beginning with all the protected ones.
+) -> Iterator[list[LuenbergerObserver]]:
+    """Yield the observers for each set of trusted sensors, beginning with all the protected ones.
 
-    The observer for a set is the one that would be chosen if just that set were protected. So one
-    more protected sensor only adds to the choice. The search for a discount stops at the first
-    optimum whose score is `good_enough`.
+    Those for a set are the one or two that there would be if just that set were protected, with the
+    better first. So one more protected sensor only adds to the choice. The search for a discount
+    stops at the first optimum whose score is `good_enough`.
 
     Raises
     ------
@@ -49,10 +49,10 @@ def trusted_observers(
         for trusted in trusted_sets:
             # Ranges and other alarms would make the search slow, and move its optimum little.
             plain_study = study.under(attacked=~trusted, has_ranges=False, alarms=())
-            observer = _best_observer(plain_study, score, good_enough)
-            if observer is not None:
+            observers = _best_observers(plain_study, score, good_enough)
+            if observers:
                 has_yielded = True
-                yield observer
+                yield observers
             progress.advance()
     if not has_yielded:
         raise _no_observer(study)
@@ -78,18 +78,25 @@ def _trusted_sets(protected: Array) -> Iterator[Array]:
             yield np.isin(np.arange(len(protected)), subset)
 
 
-# An error that loses less than this share of itself within the horizon counts as a drift.
-LEAST_DECAY = 0.01
+# An error that loses less than this share of itself within the horizon may be as bad as a drift.
+LEAST_DECAY = 0.25
+# An observer that reads no attacked sensor binds an attack of any length, and one that alarms.
+# So it is given up only for a score that is lower by this share.
+WORTHWHILE_GAIN = 0.2
 
 
-def _best_observer(study: Study, score: Score, good_enough: float) -> LuenbergerObserver | None:
-    """Return the observer that trusts all of a study's protected sensors, if there is one."""
+def _best_observers(study: Study, score: Score, good_enough: float) -> list[LuenbergerObserver]:
+    """Return the observers that trust all of a study's protected sensors, with the better first.
+
+    One ignores the attacked sensors, and one discounts them. Either may be missing.
+    """
     horizon = study.threat.horizon
     untouched = _kalman_observer(study, math.inf)
+    only_untouched = [] if untouched is None else [untouched]
     if horizon is None or not study.threat.attacked.any():
-        return untouched
+        return only_untouched
     if untouched is not None and horizon * (1 - _pole_radii(untouched)[-1]) >= LEAST_DECAY:
-        return untouched
+        return only_untouched
 
     @functools.cache
     def score_at(discount: float) -> float:
@@ -97,14 +104,17 @@ def _best_observer(study: Study, score: Score, good_enough: float) -> Luenberger
         return math.inf if observer is None else score(study, observer)
 
     discounts = _discount_grid(study, horizon)
-    if untouched is not None:
-        discounts.append(math.inf)
     if not discounts:
-        return None
+        return only_untouched
     discount = _best_on_grid(discounts, score_at, good_enough)
-    if discount < math.inf and score_at(discount) < math.inf:
+    if score_at(discount) < math.inf:
         discount = _refined(discount, score_at)
-    return _kalman_observer(study, discount)
+    discounted = _kalman_observer(study, discount)
+    assert discounted is not None
+
+    if score_at(math.inf) <= max(good_enough, score_at(discount) / (1 - WORTHWHILE_GAIN)):
+        return [*only_untouched, discounted]
+    return [discounted, *only_untouched]
 
 
 def _pole_radii(observer: LuenbergerObserver) -> Array:
