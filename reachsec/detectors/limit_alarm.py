@@ -242,8 +242,7 @@ class LimitAlarm(Immutable):
         if self.observer is None:
             # The signals are read as the log's inputs, since there is no plant to say which are.
             table = read_log(log, self._labels, (), None)
-            # A missing value blinds no observer here, so it is no worse than a slow sensor's.
-            warn_if_sparse(table._replace(inputs=table.readings, readings=table.inputs))
+            warn_if_sparse(table, inputs_may_be_readings=True)
             if for_a_fit:
                 table = without_glitches(table)
             return table, table.inputs, np.zeros(len(table.rows), dtype=bool)

@@ -17,21 +17,23 @@ from reachsec.logs.reading import Log
 LARGEST_MISSING_SHARE = 0.4
 
 
-def warn_if_sparse(log: Log) -> None:
+def warn_if_sparse(log: Log, inputs_may_be_readings: bool = False) -> None:
     """Warn of each input that is mostly missing, even in a stretch, or signal stored on change.
 
-    A reading may well be mostly missing, as that of a slow sensor is.
+    A reading may well be mostly missing, as that of a slow sensor is. If the log's
+    `inputs_may_be_readings`, one whose values come at a steady rate is taken for such a sensor.
     """
     input_count = log.inputs.shape[1]
     for column, signal in enumerate([*log.inputs.T, *log.readings.T]):
         missing_count = np.count_nonzero(np.isnan(signal))
         if not missing_count:
             continue
-        if column < input_count and missing_count > LARGEST_MISSING_SHARE * len(signal):
+        is_input = column < input_count and not (inputs_may_be_readings and _is_steady(signal))
+        if is_input and missing_count > LARGEST_MISSING_SHARE * len(signal):
             finding = "so those rows can show neither an attack nor the plant's response"
         elif _looks_stored_on_change(signal):
             finding = "and its values always differ, as if those that did not were left out"
-        elif column < input_count and (start := _start_of_sparse_stretch(signal)) is not None:
+        elif is_input and (start := _start_of_sparse_stretch(signal)) is not None:
             finding = f"and few in a stretch from row {log.rows[start]}"
         else:
             continue
@@ -41,6 +43,20 @@ def warn_if_sparse(log: Log) -> None:
             "it is stored only when it changes, fill it forward, as with pandas' ffill() on the "
             "rows in order of time; NaN stands for a value that is unknown"
         )
+
+
+# A signal comes at a steady rate if it has this many values, and all but a share of its waits are
+# the usual one.
+FEWEST_STEADY_VALUES = 10
+UNUSUAL_WAIT_SHARE = 0.2
+
+
+def _is_steady(signal: Array) -> bool:
+    known_rows = np.flatnonzero(~np.isnan(signal))
+    if len(known_rows) < FEWEST_STEADY_VALUES:
+        return False
+    waits = np.diff(known_rows)
+    return bool(np.mean(waits != np.median(waits)) <= UNUSUAL_WAIT_SHARE)
 
 
 # A stretch is sparse if this many values in a row are each followed by two missing ones or more.

@@ -111,7 +111,7 @@ def many_sensors(m, seed=0):
     return protecting, limits
 
 
-@pytest.mark.parametrize(("m", "seed"), [(5, 1), (8, 0)])
+@pytest.mark.parametrize(("m", "seed"), [(5, 1), pytest.param(8, 0, marks=pytest.mark.slow)])
 def test_the_choice_of_sensors_equals_brute_force(m, seed):
     protecting, limits = many_sensors(m, seed)
     costs = np.random.default_rng(seed).uniform(1, 4, m)

@@ -172,9 +172,9 @@ def check_released_output(version, shown, printed):
         return
     for earlier, today in REWORDED.items():
         shown = re.sub(earlier, today, shown)
-    # The manuals up to 0.3.0 show headings of times without their unit.
-    without_units = re.sub(r" \((s|samples)\)", "", printed)
-    assert_alike(shown, without_units, MOVED[version])
+    # The manuals up to 0.3.0 show no units of time, and no count of the rows not judged.
+    without_additions = re.sub(r" \((s|samples)\)|; \d+ not judged \(.*\)", "", printed)
+    assert_alike(shown, without_additions, MOVED[version])
 
 
 def program(path):
@@ -182,6 +182,7 @@ def program(path):
     return text if path.suffix == ".py" else BLOCKS.findall(text)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the analysis has no controller")
 @pytest.mark.parametrize("pattern", ["examples/*.py", "**/*.md"])
 @pytest.mark.parametrize("version", releases.COMMITS)

@@ -117,6 +117,7 @@ def test_processes_give_the_same_result():
         assert_same_on(executor)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # Dask warns of its own sockets and deprecations
 def test_dask_gives_the_same_result():
     distributed = pytest.importorskip("distributed")

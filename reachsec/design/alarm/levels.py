@@ -218,8 +218,10 @@ def _next_levels(
     steps[is_stalled] = np.minimum(steps, (safe_levels - levels) / 2)[is_stalled]
     is_settled = (margins >= 0) & (margins <= MARGIN_TOLERANCE * rooms)
     steps[is_settled] = 0.0
-    # The floor keeps each level on its own side of the operating point.
-    return np.maximum(levels + steps, levels / 4)
+    # The floor keeps each level on its own side of the operating point. The first slope is only a
+    # guess, so that step is held shorter.
+    floors = levels / 4 if previous is None else levels / 16
+    return np.maximum(levels + steps, floors)
 
 
 def _no_level_found(
