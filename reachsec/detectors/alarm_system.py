@@ -7,6 +7,7 @@ An input is *lost* if it is NaN, infinite, or too large to compute with. That sa
 observer predicts through it, so that the value does no lasting harm.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -41,30 +42,43 @@ def alarm_system(
     outputs. The states of the result are the linear system's, and then that memory.
     """
     n = linear.nstates
+    # The commands are clipped to their ranges, as the plant's are, and the readings have none.
+    lows = np.full(linear.ninputs, -np.inf)
+    highs = np.full(linear.ninputs, np.inf)
+    if plant is not None:
+        lows[: plant.ninputs], highs[: plant.ninputs] = plant.signals.ranges.T
 
-    def step(state: Array, given_inputs: Array) -> tuple[Array, Judgement]:
-        estimate, memory = np.split(state, [n])
-        is_lost = ~(abs(given_inputs) <= checks.LARGEST)
-        inputs = np.where(is_lost, 0.0, given_inputs)
+    def usable(estimate: Array, given: Array) -> tuple[Array, bool]:
+        """Return the inputs that the linear system gets, and whether any of them was lost."""
+        clipped = np.minimum(np.maximum(given, lows), highs)
+        # This runs at every sample, and for a few entries NumPy's own test is far slower.
+        if sum(map(abs, given.tolist())) <= checks.LARGEST:
+            return clipped, False
+        is_lost = ~(abs(given) <= checks.LARGEST)
+        inputs = np.where(is_lost, 0.0, clipped)
         if plant is not None:
-            inputs = _observer_inputs(plant, estimate, inputs, is_lost)
-
-        with np.errstate(over="ignore", invalid="ignore"):
-            judgement = judge(memory, linear.C @ estimate + linear.D @ inputs)
-        if not np.isfinite(judgement.memory).all():
-            judgement = judgement._replace(memory=memory)
-        if is_lost.any() or not judgement.statistic <= checks.LARGEST:
-            # An infinite statistic would turn every signal of an interconnection into NaN.
-            judgement = Judgement(judgement.memory, checks.LARGEST, is_alarm=True)
-        return linear.A @ estimate + linear.B @ inputs, judgement
+            inputs = _with_predicted_readings(plant, estimate, inputs, is_lost)
+        return inputs, bool(is_lost.any())
 
     def next_state(t: float, x: Array, u: Array, params: object) -> Array:
-        next_estimate, judgement = step(x, u)
-        return np.concatenate([next_estimate, judgement.memory])
+        estimate = x[:n]
+        inputs, _ = usable(estimate, u)
+        next_estimate = linear.A @ estimate + linear.B @ inputs
+        if not memory_size:
+            return next_estimate
+        memory = judge(x[n:], linear.C @ estimate + linear.D @ inputs).memory
+        if not math.isfinite(sum(memory.tolist())):
+            memory = x[n:]
+        return np.concatenate([next_estimate, memory])
 
     def output(t: float, x: Array, u: Array, params: object) -> Array:
-        _, judgement = step(x, u)
-        return np.array([judgement.statistic, judgement.is_alarm], dtype=float)
+        estimate = x[:n]
+        inputs, is_any_lost = usable(estimate, u)
+        _, statistic, is_alarm = judge(x[n:], linear.C @ estimate + linear.D @ inputs)
+        if is_any_lost or not statistic <= checks.LARGEST:
+            # An infinite statistic would turn every signal of an interconnection into NaN.
+            return np.array([checks.LARGEST, 1.0])
+        return np.array([statistic, float(is_alarm)])
 
     state_labels = list(unique([*linear.state_labels, *numbered("memory", memory_size)]))
     return control.nlsys(
@@ -78,18 +92,14 @@ def alarm_system(
     )
 
 
-def _observer_inputs(plant: Plant, estimate: Array, inputs: Array, is_lost: Array) -> Array:
+def _with_predicted_readings(plant: Plant, estimate: Array, inputs: Array, is_lost: Array) -> Array:
     """Return the (u, ȳ) that an observer reads, given those values with zero for the lost ones.
 
-    The commands are clipped to their ranges, as the plant's are, and a lost one stays at the
-    operating point. A lost reading is replaced by its prediction, so that it corrects nothing. So
-    is one that a lost command enters directly.
+    A lost command stays at the operating point. A lost reading is replaced by its prediction, so
+    that it corrects nothing. So is one that a lost command enters directly.
     """
     commands, readings = np.split(inputs, [plant.ninputs])
     is_command_lost, is_reading_lost = np.split(is_lost, [plant.ninputs])
-    lows, highs = plant.signals.ranges.T
-    clipped = commands.clip(lows, highs)
-
     is_unusable = is_reading_lost | plant.D[:, is_command_lost].any(axis=1)
-    predicted = plant.C @ estimate + plant.D @ clipped
-    return np.concatenate([clipped, np.where(is_unusable, predicted, readings)])
+    predicted = plant.C @ estimate + plant.D @ commands
+    return np.concatenate([commands, np.where(is_unusable, predicted, readings)])
