@@ -6,7 +6,6 @@ import re
 import control as ct
 import numpy as np
 import pytest
-import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -44,6 +43,7 @@ def clutched(t):
 
 
 STIFF = np.array([[0, -1], [1e6, -1e6]])
+POLES, MODES = np.linalg.eig(STIFF)
 # Each has its derivative, its first state, and its exact solution.
 PLANTS = {
     "smooth": (
@@ -60,7 +60,7 @@ PLANTS = {
     "stiff": (
         lambda t, x: STIFF @ x,
         [1, 0],
-        lambda t: np.transpose([scipy.linalg.expm(STIFF * time)[:, 0] for time in t]),
+        lambda t: MODES * np.linalg.solve(MODES, [1, 0]) @ np.exp(np.outer(POLES, t)),
     ),
     "a tank that empties": (
         lambda t, x: [-math.sqrt(x[0]), 1 - x[1]],
