@@ -29,12 +29,13 @@ def warn_if_sparse(log: Log, inputs_may_be_readings: bool = False) -> None:
         if not missing_count:
             continue
         is_input = column < input_count and not (inputs_may_be_readings and _is_steady(signal))
+        sparse_from = _start_of_sparse_stretch(signal) if is_input else None
         if is_input and missing_count > LARGEST_MISSING_SHARE * len(signal):
             finding = "so those rows can show neither an attack nor the plant's response"
         elif _looks_stored_on_change(signal):
             finding = "and its values always differ, as if those that did not were left out"
-        elif is_input and (start := _start_of_sparse_stretch(signal)) is not None:
-            finding = f"and few in a stretch from row {log.rows[start]}"
+        elif sparse_from is not None:
+            finding = f"and few in a stretch from row {log.rows[sparse_from]}"
         else:
             continue
         label = log.labels[column]
