@@ -44,8 +44,10 @@ def rows_and_clock(
     # 1. A label of the plant is never the time, and a column that is not used causes no error.
     warn_of_a_time_read_as_a_signal(table, plant_labels)
     index = [level for level in table.levels if not _is_signal(level, table, plant_labels)]
-    columns = [one for one in table.spare_columns if not _is_signal(one, table, plant_labels)]
-    candidates = [marked_if_scattered(one, dt) for one in _candidates(index + columns, table)]
+    columns = [
+        column for column in table.spare_columns if not _is_signal(column, table, plant_labels)
+    ]
+    candidates = [marked_if_scattered(column, dt) for column in _candidates(index + columns, table)]
     absent_labels = tuple(set(plant_labels) - table.names)
 
     # 2. Dates and durations win over plain numbers. Between two of one kind, the index wins.
