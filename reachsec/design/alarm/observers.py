@@ -103,6 +103,8 @@ def _best_observers(study: Study, score: Score, good_enough: float) -> list[Luen
         observer = _kalman_observer(study, discount)
         return math.inf if observer is None else score(study, observer)
 
+    if score_at(math.inf) <= good_enough:
+        return only_untouched
     discounts = _discount_grid(study, horizon)
     if not discounts:
         return only_untouched
@@ -112,7 +114,7 @@ def _best_observers(study: Study, score: Score, good_enough: float) -> list[Luen
     discounted = _kalman_observer(study, discount)
     assert discounted is not None
 
-    if score_at(math.inf) <= max(good_enough, score_at(discount) / (1 - WORTHWHILE_GAIN)):
+    if score_at(math.inf) <= score_at(discount) / (1 - WORTHWHILE_GAIN):
         return [*only_untouched, discounted]
     return [discounted, *only_untouched]
 
@@ -188,8 +190,9 @@ def _refined(start: float, score_at: Callable[[float], float]) -> float:
     return best
 
 
-# Noise that is made up for a drifting mode is at least this share of the detector's corrections.
-LEAST_MADE_UP_NOISE = 1e-3
+# Noise that is made up for a drifting mode shrinks as the discount grows. Where the attacked
+# sensors are left out, it is this share of the detector's corrections.
+MADE_UP_NOISE = 1e-3
 
 
 @cached
@@ -209,7 +212,7 @@ def _kalman_observer(study: Study, discount: float) -> LuenbergerObserver | None
     # Kalman's gain leaves a drifting mode alone if no noise drives it. The detector's gain corrects
     # every such mode, so a little noise that enters as those corrections do makes up for it.
     corrections = detectors_observer.realised_gain * residual_spreads
-    made_up_share = 1 / discount if discount < math.inf else LEAST_MADE_UP_NOISE
+    made_up_share = 1 / discount if discount < math.inf else MADE_UP_NOISE
     unused = np.zeros_like(further_noise)
     for share in (0.0, made_up_share):
         process = np.hstack([model.noise.process, np.zeros_like(corrections), share * corrections])
