@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks, sizes
 from reachsec.base.immutable import Immutable, cached, replaced
-from reachsec.base.types import Signal, SignalKeys
+from reachsec.base.types import Interval, Signal, SignalKeys
 from reachsec.design.alarm.design import AlarmDesign, design_alarm
 from reachsec.design.gain import redesign
 from reachsec.design.gain.redesign import GainDesign, Tradeoff
@@ -28,8 +28,13 @@ from reachsec.design.sensors import SensorChoice, choose_sensors
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.limit_alarm import LimitAlarm, as_alarms
 from reachsec.errors import ModelError
-from reachsec.models.attacked_sensors import attacked_mask, protection_costs
-from reachsec.models.bounded_inputs import actuator_attack, actuator_limits
+from reachsec.models.attacked_sensors import attacked_mask, attacked_meter_mask, protection_costs
+from reachsec.models.bounded_inputs import (
+    actuator_attack,
+    actuator_limits,
+    set_point_input,
+    set_point_keys,
+)
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
 from reachsec.models.observer import LuenbergerObserver
@@ -84,10 +89,11 @@ class HiddenAttackAnalysis(Immutable):
         The moments of ζ under attack, for p above ``1 - false_alarm_rate`` (Proposition 3).
         By default they are the attack-free ones, 0 and I.
     attacked_sensors : int, str or sequence of them, optional
-        The sensors that the attacker holds, by index or label; all by default.
+        The sensors that the attacker holds, by index or label. The label of a measured disturbance
+        stands for its meter. By default it holds every sensor and every meter.
     controller : Controller or array_like, optional
         A `Controller`, or a gain K for ``u = -K x̂``. A bare system is taken from x̂ to u. By
-        default u = 0.
+        default u = 0. `Controller.unknown` gives results that hold for every controller.
     horizon : int, optional
         The length of the attack: every result covers its samples 0 to `horizon`. By default it
         has no end, which needs the attacked dynamics to be stable.
@@ -99,6 +105,12 @@ class HiddenAttackAnalysis(Immutable):
         by label, and its states may differ. With several, a result is the worst over them.
     alarms : LimitAlarm or sequence of them
         Limit alarms, which a hidden attack must not raise either.
+    set_points : dict, optional
+        ``{label: (low, high)}`` for the set points that move, in any way within these ranges,
+        before the attack and during it. Under `Controller.output_feedback`, or integral action on
+        readings, the label is the reading's, and the range is absolute if the plant has an
+        operating point. Under ``Controller(sys, references=)`` it is a reference's, and the range
+        is a deviation.
     """
 
     def __init__(
@@ -114,15 +126,22 @@ class HiddenAttackAnalysis(Immutable):
         attacked_actuators: Mapping[Signal, float] | None = None,
         true_plant: Plant | Sequence[Plant] | None = None,
         alarms: LimitAlarm | Sequence[LimitAlarm] = (),
+        set_points: Mapping[str, Interval] | None = None,
     ) -> None:
         plant = checks.as_instance(detector, "detector", Detector).observer.plant
         second_moment = _second_moment(plant, attack_mean, attack_covariance)
         horizon = _as_horizon(horizon)
+        law = ControlLaw(plant, controller, set_point_keys(set_points))
+        declared_inputs = (
+            *actuator_attack(plant, attacked_actuators),
+            *set_point_input(plant, law, set_points),
+        )
         self._threat = Threat(
             detector=detector,
-            law=ControlLaw(plant, controller),
+            law=law,
             attacked=attacked_mask(plant, attacked_sensors),
-            bounded_inputs=actuator_attack(plant, attacked_actuators),
+            attacked_meters=attacked_meter_mask(plant, attacked_sensors),
+            declared_inputs=declared_inputs,
             horizon=horizon,
             noise_set=checks.as_choice(noise_set, "noise_set", NOISE_SETS),
             second_moment=second_moment,

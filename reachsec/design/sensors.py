@@ -31,7 +31,7 @@ from reachsec.base.tables import Table
 from reachsec.base.types import Array, Labels
 from reachsec.base.workers import Progress, run_jobs
 from reachsec.errors import InfeasibleError, SolverError
-from reachsec.models.bounded_inputs import blame
+from reachsec.models.bounded_inputs import all_entries, blame
 from reachsec.threats.limits import Limit
 from reachsec.threats.safety import NOT_PROVEN, SAFE, UNSAFE, SafetyReport, first_failure
 from reachsec.threats.study import Study
@@ -147,7 +147,7 @@ def _no_choice_is_safe(protected: Study, limits: Sequence[Limit]) -> InfeasibleE
         )
     cause = "the noise alone is the cause; widen the limit or accept more risk"
     if protected.threat.bounded_inputs:
-        noise_only = protected.under(bounded_inputs=())
+        noise_only = protected.under(held=frozenset(all_entries(protected.threat.bounded_inputs)))
         if SafetyReport(noise_only, limits).safe:
             cause = blame(protected.threat.bounded_inputs, "is the cause")
     return InfeasibleError(

@@ -11,10 +11,9 @@ import numpy as np
 
 from reachsec.base.alignment import Axis
 from reachsec.base.labels import listing
-from reachsec.base.types import Array
 from reachsec.detectors.limit_alarm import LimitAlarm, levels_as_deviations
 from reachsec.errors import ModelError
-from reachsec.models.loop import Band, alarm_estimate
+from reachsec.models.loop import AlarmObserver, Band, alarm_estimate
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
 from reachsec.models.systems import sample_times_agree
@@ -28,62 +27,77 @@ class AlarmsInLoop(NamedTuple):
     ----------
     alarms
         The alarms.
-    observer_gains
-        The gain of each observer that runs beside the detector's, as (state, sensor), in the
-        coordinates of the plant's realisation. The loop calls the state of the i-th "estimate i".
+    observers
+        Each observer that runs beside the detector's, in the coordinates of the plant's
+        realisation. The loop calls the state of the i-th "estimate i".
     bands
         For each alarm, a `Band` for each of its signals, measured from the operating point.
     """
 
     alarms: tuple[LimitAlarm, ...] = ()
-    observer_gains: tuple[Array, ...] = ()
+    observers: tuple[AlarmObserver, ...] = ()
     bands: tuple[tuple[Band, ...], ...] = ()
 
 
 def alarms_in_loop(alarms: tuple[LimitAlarm, ...], observer: LuenbergerObserver) -> AlarmsInLoop:
     """Return what some alarms add to the loop whose detector has this observer.
 
-    Observers with equal gains have equal estimates, so they share one in the loop.
+    Observers with equal gains and meters have equal estimates, so they share one in the loop.
     """
     plant = observer.plant
-    gains = {"estimate": observer.realised_gain}  # by the name of their estimate in the loop
+    observers = {"estimate": _in_loop(observer, plant)}  # by the name of their estimate in the loop
     bands_by_alarm = []
     for number, alarm in enumerate(alarms):
         estimate = None
         if alarm.observer is not None:
             _require_same_plant(alarm.observer.plant, plant)
-            estimate = _estimate_name(alarm.observer.realised_gain, gains)
-            gains.setdefault(estimate, alarm.observer.realised_gain)
+            alarm_observer = _in_loop(alarm.observer, plant)
+            estimate = _estimate_name(alarm_observer, observers)
+            observers.setdefault(estimate, alarm_observer)
         bands = []
         for label, levels in alarm.limits.items():
             if estimate is None:
                 signal = _direct_signal(plant, label)
             else:
-                signal = _estimated_signal(plant, label, estimate)
+                signal = _estimated_signal(plant, label, estimate, observers[estimate])
             low, high = levels_as_deviations(plant, label, levels)
             bands.append(Band(f"alarm {number} on {label}", signal, low, high))
         bands_by_alarm.append(tuple(bands))
-    _, *further_gains = gains.values()
-    return AlarmsInLoop(alarms, tuple(further_gains), tuple(bands_by_alarm))
+    _, *further_observers = observers.values()
+    return AlarmsInLoop(alarms, tuple(further_observers), tuple(bands_by_alarm))
 
 
-def _estimate_name(gain: Array, known_gains: dict[str, Array]) -> str:
-    """Return the name of the known estimate that has this gain, or else the next free name."""
-    for name, known_gain in known_gains.items():
-        if np.array_equal(gain, known_gain):
+def _in_loop(observer: LuenbergerObserver, plant: Plant) -> AlarmObserver:
+    """Return an observer as a part of the loop whose detector has this plant."""
+    ignored_meters = plant.signals.is_measured & observer.plant.signals.is_unmeasured
+    return AlarmObserver(observer.realised_gain, ignored_meters)
+
+
+def _estimate_name(observer: AlarmObserver, known_observers: dict[str, AlarmObserver]) -> str:
+    """Return the name of the known estimate that has this observer, or else the next free name."""
+    for name, known_observer in known_observers.items():
+        if all(map(np.array_equal, observer, known_observer)):
             return name
-    return alarm_estimate(len(known_gains) - 1)
+    return alarm_estimate(len(known_observers) - 1)
 
 
-def _estimated_signal(plant: Plant, label: str, estimate: str) -> LinearMap:
+def _estimated_signal(
+    plant: Plant, label: str, estimate: str, observer: AlarmObserver
+) -> LinearMap:
     """Return an estimated state or output, as a function of the loop's named signals."""
     row = plant.signals.row(label, "alarms")
     on_estimate = plant.realisation.coordinates.rows(row.state[None])
-    return LinearMap(1, {estimate: on_estimate, "clipped": row.input[None]}, CANCELLED)
+    on_inputs = np.where(observer.ignored_meters, 0.0, row.input)
+    return LinearMap(1, {estimate: on_estimate, "clipped": on_inputs[None]}, CANCELLED)
 
 
 def _direct_signal(plant: Plant, label: str) -> LinearMap:
-    """Return a clipped command or a reading, as a function of the loop's named signals."""
+    """Return a clipped command, a meter or a reading, as a function of the loop's named signals."""
+    if plant.axes.inputs.resolve_alias(label) in (plant.disturbances or ()):
+        raise ModelError(
+            f"alarms: the disturbance {label!r} has no meter, so no alarm can watch it; if it has "
+            "one, name it in the plant's measured_disturbances"
+        )
     matches = []
     for name, axis in {"clipped": plant.axes.inputs, "reading": plant.axes.outputs}.items():
         axis_label = axis.resolve_alias(label)
@@ -102,7 +116,11 @@ def _direct_signal(plant: Plant, label: str) -> LinearMap:
 
 
 def _require_same_plant(alarm_plant: Plant, plant: Plant) -> None:
-    """Refuse an alarm whose observer is of another plant than the detector's. Noise may differ."""
+    """Refuse an alarm whose observer is of another plant than the detector's.
+
+    The noise and the ranges of the disturbances may differ, as an alarm does not use them. So may
+    the meters, if the alarm reads only some.
+    """
     matrix_pairs = [(getattr(alarm_plant, name), getattr(plant, name)) for name in "FGCD"]
     agreement = {
         "labels": all(map(_are_same_signals, alarm_plant.axes, plant.axes)),
@@ -110,6 +128,7 @@ def _require_same_plant(alarm_plant: Plant, plant: Plant) -> None:
         "sample time": sample_times_agree(alarm_plant.dt, plant.dt),
         "operating point": alarm_plant.operating_point == plant.operating_point,
         "input_range": alarm_plant.input_range == plant.input_range,
+        "disturbances": _has_same_disturbances(alarm_plant, plant),
     }
     for part, agrees in agreement.items():
         if not agrees:
@@ -117,6 +136,13 @@ def _require_same_plant(alarm_plant: Plant, plant: Plant) -> None:
                 f"alarms: an alarm has an observer of another plant, which differs in its {part}; "
                 "build it on the detector's plant"
             )
+
+
+def _has_same_disturbances(alarm_plant: Plant, plant: Plant) -> bool:
+    """Return whether the same inputs are disturbances, and every meter that it reads exists."""
+    if not np.array_equal(alarm_plant.signals.is_disturbance, plant.signals.is_disturbance):
+        return False
+    return not (alarm_plant.signals.is_measured & plant.signals.is_unmeasured).any()
 
 
 def _are_same_signals(first: Axis, second: Axis) -> bool:

@@ -1,13 +1,14 @@
 """Which sensors an attacker holds, what it costs to protect them, and what they let it choose."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from reachsec.base import alignment, checks
-from reachsec.base.labels import indices_of, listing
-from reachsec.base.types import Array
+from reachsec.base.labels import index_of, indices_of, listing
+from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
 from reachsec.models.plant import Plant
 
@@ -17,13 +18,33 @@ def attacked_mask(plant: Plant, attacked_sensors: Any) -> Array:
 
     None means that all of them are.
     """
+    return _attacked_readings(plant, attacked_sensors)[: plant.noutputs]
+
+
+def attacked_meter_mask(plant: Plant, attacked_sensors: Any) -> Array:
+    """Return whether each input has an attacked meter, as (inputs,), from the same argument."""
+    of_meters = _attacked_readings(plant, attacked_sensors)[plant.noutputs :]
+    attacked = np.zeros(plant.ninputs, dtype=bool)
+    attacked[plant.signals.is_measured] = of_meters
+    return attacked
+
+
+def reading_labels(plant: Plant) -> Labels:
+    """Return the labels of all that an attacker may hold: the sensors, and then the meters."""
+    meters = itertools.compress(plant.axes.inputs.labels, plant.signals.is_measured)
+    return (*plant.axes.outputs.labels, *meters)
+
+
+def _attacked_readings(plant: Plant, attacked_sensors: Any) -> Array:
+    """Return whether each of the `reading_labels` is attacked."""
+    count = len(reading_labels(plant))
     if attacked_sensors is None:
-        return np.ones(plant.noutputs, dtype=bool)
+        return np.ones(count, dtype=bool)
     if isinstance(attacked_sensors, Mapping):
         raise ModelError(
             f"attacked_sensors must list labels or indices, got {attacked_sensors!r:.60}"
         )
-    attacked = np.zeros(plant.noutputs, dtype=bool)
+    attacked = np.zeros(count, dtype=bool)
     attacked[_sensor_indices(plant, attacked_sensors, "attacked_sensors")] = True
     return attacked
 
@@ -69,10 +90,29 @@ def _capped(costs: Any) -> Any:
 
 
 def _sensor_indices(plant: Plant, keys: Any, name: str) -> list[int]:
-    """Return the index of each sensor that is given by label or index in the argument `name`."""
+    """Return the position among the `reading_labels` of each key of the argument `name`.
+
+    A key is the label or the index of a sensor, or the label of a measured disturbance.
+    """
     sensors = plant.axes.outputs
-    labels = [sensors.resolve_alias(key) for key in checks.as_items(keys)]
-    return indices_of(labels, sensors.labels, name)
+    labels = reading_labels(plant)
+    resolved = []
+    for key in checks.as_items(keys):
+        if not isinstance(key, str):
+            resolved.append(index_of(key, sensors.labels, name))
+            continue
+        label = sensors.resolve_alias(key)
+        if label not in sensors.labels:
+            label = plant.axes.inputs.resolve_alias(key)
+        if labels.count(label) > 1:
+            raise ModelError(f"{name}: {key!r} names both a sensor and a meter; rename one of them")
+        if label not in labels and label in (plant.disturbances or ()):
+            raise ModelError(
+                f"{name}: the disturbance {key!r} has no meter; if it has one, name it in the "
+                "plant's measured_disturbances"
+            )
+        resolved.append(label)
+    return indices_of(resolved, labels, name)
 
 
 def protected_part(covariance: Array, attacked: Array) -> Array:

@@ -1,37 +1,48 @@
-"""Inputs to the loop that may take any value within a range, such as an attack on an actuator.
+"""Inputs to the loop that may take any value within a range, such as a load or an actuator attack.
 
 Such an input is declared once, as a `BoundedInput`, and the rest follows from that declaration:
 
 - the `Loop` gets a port of that name, which is added at the input's junction;
-- every bound lets the port take any value within its ranges, at each sample of the attack;
+- every bound lets the port take any value within its ranges, at each sample;
 - the worst case carries a record of the port, which its replay plays back;
-- a simulation asks the attack for the port's value, keeps it in range, and records it.
+- a simulation gets the port's value from the attack or the user, and records it.
 
-A bounded input is zero until the attack begins. The attack on the actuators, which is declared at
-the end of this file, is the pattern for a new one.
+Disturbances and set points also move before the attack, and so shape its start. The other inputs
+are zero until it begins. Each kind is declared by one function at the end of this file.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from reachsec.base import checks
-from reachsec.base.immutable import Immutable
+from reachsec.base.immutable import Immutable, replaced
 from reachsec.base.labels import indices_of
-from reachsec.base.types import Array
+from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
+from reachsec.models.control_law import ControlLaw
 from reachsec.models.plant import Plant
+from reachsec.models.signals import OUTPUT, finite_range
 
 
 class Junction(Enum):
-    """The summing points at which an input can join the loop. Each has an entry for each input."""
+    """The points at which an input can join the loop.
+
+    Each has an entry for each of the plant's inputs, but for that of the set points.
+    """
 
     #: Before the clip. The observer takes the input for a part of the command, and so knows it.
     COMMAND = "command"
     #: After the clip, where the observer does not see it. The sum still cannot leave the range.
     ACTUATOR = "actuator"
+    #: Straight into the plant, where only a meter shows it. A true plant may have more entries.
+    DISTURBANCE = "disturbance"
+    #: In place of what a meter would show to the observers and the controller.
+    METER = "meter"
+    #: Into the controller. It has an entry for each of the `ControlLaw`'s set points.
+    SET_POINT = "set point"
 
 
 class Wording(NamedTuple):
@@ -66,6 +77,10 @@ class BoundedInput(Immutable):
         Each range holds zero. An entry whose range is (0, 0) is not used.
     wording : Wording
         Its words for the user.
+    labels : tuple of str
+        The user's name for each entry.
+    is_metered : ndarray
+        For a disturbance, whether a meter shows each entry, as (inputs,).
 
     Notes
     -----
@@ -79,7 +94,9 @@ class BoundedInput(Immutable):
         junction: Junction,
         ranges: Array,
         wording: Wording,
+        labels: Labels,
         *,
+        is_metered: Array | None = None,
         may_be_open: bool = False,
     ) -> None:
         if not (may_be_open or np.isfinite(ranges).all()):
@@ -92,11 +109,51 @@ class BoundedInput(Immutable):
         self.junction = junction
         self.ranges = ranges
         self.wording = wording
+        self.labels = labels
+        self.is_metered = np.zeros(len(ranges), dtype=bool) if is_metered is None else is_metered
+
+    @property
+    def precedes_attack(self) -> bool:
+        """Whether it moves before the attack too, as a part of the plant's normal service."""
+        return self.junction in (Junction.DISTURBANCE, Junction.SET_POINT)
 
     @property
     def is_used(self) -> Array:
         """Whether each entry can be other than zero, as (inputs,)."""
         return np.count_nonzero(self.ranges, axis=1) > 0
+
+    @property
+    def entries(self) -> list["Entry"]:
+        """The entries that are used."""
+        return [Entry(self.name, index) for index in np.flatnonzero(self.is_used).tolist()]
+
+
+class Entry(NamedTuple):
+    """One scalar of a bounded input: the input's name, and the position among its entries."""
+
+    name: str
+    position: int
+
+
+def all_entries(bounded_inputs: Iterable[BoundedInput]) -> list[Entry]:
+    """Return every entry that some bounded inputs use."""
+    return [entry for bounded_input in bounded_inputs for entry in bounded_input.entries]
+
+
+def with_entries_held(
+    bounded_inputs: Sequence[BoundedInput], held: Container[Entry]
+) -> tuple[BoundedInput, ...]:
+    """Return the inputs with some entries held at zero, and without any that then never moves."""
+    moving = []
+    for bounded_input in bounded_inputs:
+        positions = [entry.position for entry in bounded_input.entries if entry in held]
+        if positions:
+            ranges = bounded_input.ranges.copy()
+            ranges[positions] = 0.0
+            bounded_input = replaced(bounded_input, ranges=ranges)
+        if bounded_input.is_used.any():
+            moving.append(bounded_input)
+    return tuple(moving)
 
 
 def total_ranges(bounded_inputs: Sequence[BoundedInput], junction: Junction, size: int) -> Array:
@@ -125,7 +182,12 @@ def blame(bounded_inputs: Sequence[BoundedInput], verb: str) -> str:
     return f"{subjects} {verb}; {remedies}"
 
 
+# The names of the bounded inputs.
 ACTUATOR_ATTACK = "actuator_attacks"
+DISTURBANCES = "disturbances"
+FORGED_METERS = "forged_meters"
+SET_POINTS = "set_points"
+FREE_COMMANDS = "commands"
 
 
 def actuator_attack(plant: Plant, attacked_actuators: Any) -> tuple[BoundedInput, ...]:
@@ -140,12 +202,17 @@ def actuator_attack(plant: Plant, attacked_actuators: Any) -> tuple[BoundedInput
     labels = [inputs.resolve_alias(key) for key in given_limits]
     limits = np.zeros(plant.ninputs)
     limits[indices_of(labels, inputs.labels, "attacked_actuators")] = list(given_limits.values())
+    for index in np.flatnonzero((limits > 0) & plant.signals.is_disturbance):
+        raise ModelError(
+            f"attacked_actuators: {inputs.labels[index]!r} is a disturbance, and has no actuator; "
+            "widen its range, or for its meter name it in attacked_sensors"
+        )
     if not limits.any():
         return ()
     ranges = np.column_stack([-limits, limits])
     remedy = "protect it, or add or protect a sensor that exposes it"
     wording = Wording("a", "an attacked actuator", remedy)
-    return (BoundedInput(ACTUATOR_ATTACK, Junction.ACTUATOR, ranges, wording),)
+    return (BoundedInput(ACTUATOR_ATTACK, Junction.ACTUATOR, ranges, wording, inputs.labels),)
 
 
 def as_actuator_limits(attacked_actuators: Any) -> dict[Any, float]:
@@ -172,3 +239,71 @@ def actuator_limits(bounded_inputs: Sequence[BoundedInput], size: int) -> Array:
         if bounded_input.name == ACTUATOR_ATTACK:
             return bounded_input.ranges[:, 1]
     return np.zeros(size)
+
+
+def disturbance_input(plant: Plant) -> tuple[BoundedInput, ...]:
+    """Declare the disturbances of the plant that runs. The result is empty if it has none."""
+    signals = plant.signals
+    if not signals.is_disturbance.any():
+        return ()
+    wording = Wording("d", "a disturbance", "narrow its range, or give it a protected meter")
+    disturbances = BoundedInput(
+        DISTURBANCES,
+        Junction.DISTURBANCE,
+        signals.disturbance_ranges,
+        wording,
+        plant.axes.inputs.labels,
+        is_metered=signals.is_measured,
+    )
+    return (disturbances,)
+
+
+def meter_attack(plant: Plant, attacked_meters: Array) -> tuple[BoundedInput, ...]:
+    """Declare what the meters in a mask, as (inputs,), show: any value within their ranges."""
+    ranges = plant.signals.disturbance_ranges * attacked_meters[:, None]
+    if not ranges.any():
+        return ()
+    wording = Wording("meter", "an attacked meter", "protect it")
+    return (BoundedInput(FORGED_METERS, Junction.METER, ranges, wording, plant.axes.inputs.labels),)
+
+
+def set_point_keys(set_points: Any) -> list[Any]:
+    """Return the labels in a user's ``set_points``, which a `ControlLaw` then checks."""
+    if set_points is None:
+        return []
+    if not isinstance(set_points, Mapping):
+        raise ModelError(f"set_points must be {{label: (low, high)}}, got {set_points!r:.60}")
+    return list(set_points)
+
+
+def set_point_input(plant: Plant, law: ControlLaw, set_points: Any) -> tuple[BoundedInput, ...]:
+    """Declare the set points, from the ``{label: (low, high)}`` that the law was built for."""
+    if not law.set_points:
+        return ()
+    ranges = []
+    for (key, interval), follower in zip(set_points.items(), law.followers, strict=True):
+        name = f"set_points[{key!r}]"
+        ends = finite_range(interval, name)
+        if follower is not None:
+            ends = plant.signals.as_deviations(ends, OUTPUT, follower, name)
+        elif not ends[0] <= 0 <= ends[1]:
+            raise ModelError(
+                f"{name} excludes the operating point: the range of a controller's reference is a "
+                "deviation, so it must hold 0"
+            )
+        ranges.append(ends)
+    wording = Wording("w", "a set point", "narrow its range")
+    return (
+        BoundedInput(SET_POINTS, Junction.SET_POINT, np.array(ranges), wording, law.set_points),
+    )
+
+
+def free_commands(plant: Plant, ranges: Array) -> BoundedInput:
+    """Declare the commands of an unknown controller, within ranges that may be open.
+
+    `ranges` is (inputs, 2), in deviations. Its rows for disturbances are not used.
+    """
+    ranges = np.where(plant.signals.is_disturbance[:, None], 0.0, ranges)
+    wording = Wording("command", "the unknown controller", "narrow the input_range")
+    labels = plant.axes.inputs.labels
+    return BoundedInput(FREE_COMMANDS, Junction.COMMAND, ranges, wording, labels, may_be_open=True)

@@ -9,7 +9,7 @@ from reachsec.base.types import Array
 from reachsec.errors import ModelError
 from reachsec.models.bounded_inputs import BoundedInput, Junction
 from reachsec.models.control_law import ControlLaw
-from reachsec.models.loop import Loop
+from reachsec.models.loop import AlarmObserver, Loop
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
 from reachsec.numerics.linear_map import LinearMap
@@ -23,7 +23,7 @@ def closed_loop(
     law: ControlLaw,
     bounded_inputs: Sequence[BoundedInput],
     true_plant: Realisation | None,
-    alarm_gains: Sequence[Array],
+    alarm_observers: Sequence[AlarmObserver],
 ) -> Loop:
     """Return the whole loop, after checking that it can run. The arguments are those of `Loop`.
 
@@ -36,13 +36,14 @@ def closed_loop(
         law,
         bounded_inputs,
         true_plant=true_plant,
-        alarm_gains=alarm_gains,
+        alarm_observers=alarm_observers,
     )
     _check_clips(loop, observer.plant)
     if law.is_closed:
-        _check_stability_on_model(loop)
+        commanded = np.flatnonzero(~observer.plant.signals.is_disturbance)
+        _check_stability_on_model(loop, commanded)
         if true_plant is not None:
-            _check_stability_on_true_plant(loop)
+            _check_stability_on_true_plant(loop, commanded)
     return loop
 
 
@@ -73,11 +74,11 @@ def _refuse_dependence(signal: LinearMap, port: str, is_clipped: Array, plant: P
         )
 
 
-def _check_stability_on_model(loop: Loop) -> None:
+def _check_stability_on_model(loop: Loop, commanded: Array) -> None:
     """Refuse a controller under which the estimate is unstable. The error is known to be stable."""
     layout = {name: loop.layout[name] for name in ("estimate", "controller")}
     A = np.vstack([loop.next_states[name].derivative(layout) for name in layout])
-    mode = _unstable_mode(A, loop.model)
+    mode = _unstable_mode(A, loop.model, commanded)
     if mode:
         raise ModelError(
             f"controller leaves the loop unstable, with {mode}; a gain K acts as u = -K x̂, "
@@ -86,9 +87,9 @@ def _check_stability_on_model(loop: Loop) -> None:
         )
 
 
-def _check_stability_on_true_plant(loop: Loop) -> None:
+def _check_stability_on_true_plant(loop: Loop, commanded: Array) -> None:
     """Refuse a true plant that the controller does not stabilise."""
-    mode = _unstable_mode(loop.attack_free, loop.plant)
+    mode = _unstable_mode(loop.attack_free, loop.plant, commanded)
     if mode:
         raise ModelError(
             f"true_plant is not stabilised by the controller: their loop has {mode}, even "
@@ -96,16 +97,16 @@ def _check_stability_on_true_plant(loop: Loop) -> None:
         )
 
 
-def _unstable_mode(A: Array, plant: Realisation) -> str | None:
+def _unstable_mode(A: Array, plant: Realisation, commanded: Array) -> str | None:
     """Return words for a mode of A that never settles, or None.
 
     A mode of the plant that no input moves, such as a constant offset, is no fault of the
-    controller's, and does not count.
+    controller's, and does not count. `commanded` holds the indices of the inputs that it may drive.
     """
     modes = np.linalg.eigvals(A)
     if not instability(modes):
         return None
-    controllable = reduced_eigenvalues(plant.F, plant.G)
+    controllable = reduced_eigenvalues(plant.F, plant.G[:, commanded])
     uncontrollable = _without_nearest(np.linalg.eigvals(plant.F), controllable)
     unexplained = _without_nearest(modes[never_settles(modes)], uncontrollable)
     if not unexplained.size:

@@ -5,14 +5,18 @@ However the user described the controller, it becomes
     x_c⁺ = A x_c + B(sources),    command = C x_c + D(sources).
 
 The *sources* are the signals of the loop that a controller may read: the estimate x̂, the residual
-r, the readings ȳ and the clipped command. `reachsec.models.controller` makes those connections.
-This module then drops the modes that play no part in the loop, and moves the rest into coordinates
-that are safe to compute in.
+r, the readings ȳ, the clipped command with the meters, and the set points that move.
+`reachsec.models.controller` makes those connections. This module then drops the modes that play no
+part in the loop, and moves the rest into coordinates that are safe to compute in.
 """
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from reachsec.base.immutable import Immutable, locked
+from reachsec.base.labels import listing
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
 from reachsec.models.controller import (
@@ -20,6 +24,7 @@ from reachsec.models.controller import (
     ControllerLike,
     Wiring,
     as_controller,
+    is_unknown,
     source_sizes,
     wire,
 )
@@ -35,30 +40,45 @@ class ControlLaw(Immutable):
     """``x_c⁺ = A x_c + B`` and ``command = C x_c + D``. No controller means a command of 0.
 
     Modes that nothing in the loop drives, or that never reach the command, are left out, so that
-    every way to write a controller gives one law.
+    every way to write a controller gives one law. `set_points` holds the user's labels of the set
+    points that move. The others stay at the operating point.
 
     Attributes
     ----------
     is_closed : bool
-        Whether there is a controller, so that the loop is closed.
+        Whether there is a known controller, so that the loop is closed.
+    is_unknown : bool
+        Whether it is `Controller.unknown`. The law is then that of no controller, and the commands
+        come from a bounded input.
+    set_points : tuple of str
+        The labels of the set points that move, in the order in which they were given.
+    followers : tuple of int or None
+        The index of the reading that follows each of them, or None for a reference.
     A, C : ndarray
         Matrices of shape (controller states, controller states) and (inputs, controller states).
     B, D : LinearMap
-        Functions of the loop's ``estimate``, ``residual``, ``reading`` and ``clipped`` command. The
-        estimate is in the coordinates of the plant's realisation.
+        Functions of the loop's ``estimate``, ``residual``, ``reading``, ``clipped`` command and
+        ``set_point``. The estimate is in the coordinates of the plant's realisation.
     states : Subspace
         The maps from the states of the user's system to x_c, which is `left`, and back.
     """
 
-    def __init__(self, plant: Plant, controller: ControllerLike) -> None:
+    def __init__(
+        self, plant: Plant, controller: ControllerLike, set_points: Sequence[Any] = ()
+    ) -> None:
         self._plant = plant
-        self.is_closed = controller is not None
-        if self.is_closed:
+        self.is_unknown = is_unknown(controller)
+        self.is_closed = controller is not None and not self.is_unknown
+        if controller is not None:
             wiring = wire(as_controller(controller), plant)
         else:
             nsources = sum(source_sizes(plant).values())
             wiring = Wiring.static(np.zeros((plant.ninputs, nsources)))
         self._given = _snapshot(controller, wiring, plant)
+
+        self.set_points = _set_point_labels(set_points, wiring, plant)
+        self.followers = tuple(wiring.set_points[label].reading for label in self.set_points)
+        wiring = _with_set_points(wiring, self.set_points)
 
         left, right = minimal_part(wiring.A, wiring.B, wiring.C)
         minimal_A = left @ wiring.A @ right
@@ -84,7 +104,7 @@ class ControlLaw(Immutable):
         """Return the law of the same controller on a plant, which may be another one."""
         if plant is self._plant:
             return self
-        return ControlLaw(plant, self.controller())
+        return ControlLaw(plant, self.controller(), self.set_points)
 
     def controller(self) -> ControllerLike:
         """Return the controller as it was given, but a bare system without states as its gain K."""
@@ -102,12 +122,38 @@ def _snapshot(
     if isinstance(controller, SYSTEMS) and wiring.A.size:
         return as_system(controller, "controller")
     # What is left is a static gain on the estimate, u = -K x̂.
-    return -_columns_by_source(wiring.D, plant)["estimate"]
+    return -_columns_by_source(wiring.D, plant)["estimate"][~plant.signals.is_disturbance]
+
+
+def _set_point_labels(keys: Sequence[Any], wiring: Wiring, plant: Plant) -> tuple[str, ...]:
+    """Return the controller's label for each set point that a user names, or refuse one."""
+    labels = []
+    for key in keys:
+        label = key if key in wiring.set_points else plant.axes.outputs.resolve_alias(key)
+        if label not in wiring.set_points:
+            raise ModelError(
+                f"set_points: the controller has no set point {key!r}; it has "
+                f"{listing(list(wiring.set_points))}"
+            )
+        if label in labels:
+            raise ModelError(f"set_points names {label!r} twice")
+        labels.append(label)
+    return tuple(labels)
+
+
+def _with_set_points(wiring: Wiring, labels: Sequence[str]) -> Wiring:
+    """Return a wiring with some of its set points as further sources, which are stacked last."""
+    set_points = [wiring.set_points[label] for label in labels]
+    B = np.column_stack([wiring.B, *(set_point.B for set_point in set_points)])
+    D = np.column_stack([wiring.D, *(set_point.D for set_point in set_points)])
+    return wiring._replace(B=B, D=D)
 
 
 def _columns_by_source(matrix: Array, plant: Plant) -> dict[str, Array]:
     """Split a matrix that acts on the stacked sources into its block for each source."""
-    transposed_blocks = unstacked(matrix.T, source_sizes(plant))
+    sizes = source_sizes(plant)
+    sizes["set_point"] = matrix.shape[1] - sum(sizes.values())
+    transposed_blocks = unstacked(matrix.T, sizes)
     return {source: block.T for source, block in transposed_blocks.items()}
 
 

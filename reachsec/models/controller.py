@@ -12,7 +12,7 @@ that checks the user's arguments and returns ``cls(form)``.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -117,8 +117,24 @@ class Controller(Immutable):
         gain = alignment.snapshot(K, "controller")
         return cls(_StateFeedback(gain, H, summed_readings, M))
 
+    @classmethod
+    def unknown(cls) -> Self:
+        """Stand for any controller at all, such as an MPC, a PLC's logic or an operator.
+
+        The commands are then any sequence that stays within the plant's ``input_range`` and raises
+        no limit alarm, before the attack too. A verdict holds for every controller, and
+        `HiddenAttackAnalysis.design_alarm` can make it safe. A method that needs the real
+        controller says so.
+        """
+        return cls(_Unknown())
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._form.describe()}>"
+
+
+def is_unknown(controller: ControllerLike) -> bool:
+    """Return whether a user's controller is `Controller.unknown`."""
+    return isinstance(controller, Controller) and isinstance(controller._form, _Unknown)
 
 
 def as_controller(controller: ControllerLike) -> Controller:
@@ -152,12 +168,30 @@ def _source_selectors(plant: Plant) -> dict[str, Array]:
     return unstacked(np.eye(sum(sizes.values())), sizes)
 
 
+class SetPoint(NamedTuple):
+    """A set point that a controller has, and how it enters.
+
+    Attributes
+    ----------
+    B, D : ndarray
+        What a unit of it adds to the controller's next state, and to the command, as vectors.
+    reading : int or None
+        The index of the reading that follows it, whose operating value it shares. It is None for a
+        reference, which is given as a deviation.
+    """
+
+    B: Array
+    D: Array
+    reading: int | None
+
+
 class Wiring(NamedTuple):
     """A controller on one plant: ``x_c⁺ = A x_c + B s`` and ``command = C x_c + D s``.
 
     The vector s stacks the sources, as `source_sizes` lists them, in the user's coordinates. The
     command has an entry for each of the plant's inputs. `is_realised` says that the controller was
-    given as a transfer function, so that its states are not the user's choice.
+    given as a transfer function, so that its states are not the user's choice. `set_points` holds
+    each set point that may be moved, by label.
     """
 
     A: Array
@@ -165,6 +199,7 @@ class Wiring(NamedTuple):
     C: Array
     D: Array
     is_realised: bool = False
+    set_points: Mapping[str, SetPoint] = {}
 
     @classmethod
     def of(cls, system: System, reads: Array, drives: Array, dt: float | bool) -> "Wiring":
@@ -193,7 +228,25 @@ def wire(controller: Controller, plant: Plant) -> Wiring:
     """Return a controller's connection to a plant, or raise ModelError if the two do not fit."""
     if not plant.ninputs:
         raise ModelError("controller needs a plant with inputs, but this one has none")
+    if plant.signals.is_disturbance.all():
+        raise ModelError("controller has no input to drive, as all of the plant's are disturbances")
     return controller._form.wire(plant)
+
+
+def _to_commands(plant: Plant) -> Array:
+    """Return the matrix that puts the commanded inputs among all, as (inputs, commanded)."""
+    return np.eye(plant.ninputs)[:, ~plant.signals.is_disturbance]
+
+
+def _following(wiring: Wiring, plant: Plant) -> Wiring:
+    """Return a wiring in which each reading that it reads is the reading less a set point."""
+    readings = _source_selectors(plant)["reading"]
+    set_points = {}
+    for index, label in enumerate(plant.output_labels):
+        set_point = SetPoint(-wiring.B @ readings[index], -wiring.D @ readings[index], index)
+        if set_point.B.any() or set_point.D.any():
+            set_points[label] = set_point
+    return wiring._replace(set_points=set_points)
 
 
 # The forms
@@ -215,7 +268,7 @@ class _Form(ABC):
 class _LabelledSystem(_Form):
     """``Controller(sys)``: a system whose labels say what it reads and what it drives.
 
-    Its inputs that are `references` stay at the operating point, so they are connected to nothing.
+    Its inputs that are `references` read no source. They are its set points.
     """
 
     system: System
@@ -231,7 +284,13 @@ class _LabelledSystem(_Form):
             # Outputs that have been named must be named after the plant's inputs.
             driven = [plant.axes.inputs.resolve_alias(label) for label in outputs]
             indices_of(driven, sources["clipped"], "the controller's outputs")
-        return Wiring.of(self.system, reads, _output_connections(outputs, plant), plant.dt)
+        drives = _output_connections(outputs, plant)
+        _, B, _, D = self.system.matrices
+        set_points = {}
+        for label in self.references:
+            column = self.system.inputs.index(label)
+            set_points[label] = SetPoint(B[:, column], drives @ D[:, column], reading=None)
+        return Wiring.of(self.system, reads, drives, plant.dt)._replace(set_points=set_points)
 
     def _input_connections(self, sources: dict[str, Labels], plant: Plant) -> Array:
         """Return the matrix that takes the stacked sources to the system's inputs."""
@@ -336,8 +395,8 @@ class _OutputFeedback(_Form):
         sensors = plant.axes.outputs
         readings = _source_selectors(plant)["reading"]
         if not isinstance(self.law, System):
-            gain = alignment.matrix(self.law, "controller", plant.axes.inputs, sensors)
-            return Wiring.static(self.sign * gain @ readings)
+            gain = _gain_on(self.law, plant, sensors)
+            return _following(Wiring.static(self.sign * gain @ readings), plant)
 
         # A system whose inputs are named after states was not meant for the readings.
         state_labels = plant.axes.states.labels
@@ -349,7 +408,7 @@ class _OutputFeedback(_Form):
         )
         reads = _selection(self.law.inputs, "u", readable, "inputs") @ readings
         drives = self.sign * _output_connections(self.law.outputs, plant)
-        return Wiring.of(self.law, reads, drives, plant.dt)
+        return _following(Wiring.of(self.law, reads, drives, plant.dt), plant)
 
     def describe(self) -> str:
         nstates = len(self.law.states) if isinstance(self.law, System) else 0
@@ -396,10 +455,11 @@ class _StateFeedback(_Form):
         nintegrators = len(integrands)
 
         columns = self._columns_of_gain(states, nintegrators)
-        K = alignment.matrix(self.gain, "controller", plant.axes.inputs, columns)
+        K = _gain_on(self.gain, plant, columns)
         on_estimate = K[:, : plant.nstates]
         on_integrators = K[:, plant.nstates :]
-        return Wiring(np.eye(nintegrators), integrands, -on_integrators, -on_estimate @ estimate)
+        wiring = Wiring(np.eye(nintegrators), integrands, -on_integrators, -on_estimate @ estimate)
+        return _following(wiring, plant)
 
     def _columns_of_gain(self, states: Axis, nintegrators: int) -> Axis:
         """Return the axis of K's columns: the states, in any spelling, and then the integrators."""
@@ -444,10 +504,11 @@ class _BareSystem(_Form):
         inputs = self.system.inputs
         outputs = self.system.outputs
         advice = "for one on the readings, pass Controller.output_feedback(sys) or Controller(sys)"
-        if len(inputs) != plant.nstates or len(outputs) != plant.ninputs:
+        command_count = len(plant.signals.commanded_inputs.labels)
+        if len(inputs) != plant.nstates or len(outputs) != command_count:
             raise ModelError(
                 f"controller must read x̂ and give u, so it needs {plant.nstates} inputs and "
-                f"{plant.ninputs} outputs; got {len(inputs)} and {len(outputs)}; {advice}"
+                f"{command_count} outputs; got {len(inputs)} and {len(outputs)}; {advice}"
             )
         states = plant.axes.states._replace(foreign=())
         reads = _selection(inputs, "u", states, "inputs") @ _source_selectors(plant)["estimate"]
@@ -467,13 +528,30 @@ class _BareSystem(_Form):
         return f"a system on the estimate, nstates={len(self.system.states)}"
 
 
+class _Unknown(_Form):
+    """`Controller.unknown`. It has no law, as its commands are a bounded input of the loop."""
+
+    def wire(self, plant: Plant) -> Wiring:
+        source_count = sum(source_sizes(plant).values())
+        return Wiring.static(np.zeros((plant.ninputs, source_count)))
+
+    def describe(self) -> str:
+        return "unknown"
+
+
 # Matching a system's labels with the plant's
+
+
+def _gain_on(gain: Labelled | Array, plant: Plant, columns: Axis) -> Array:
+    """Check a gain with a row for each commanded input, and return it with one for each input."""
+    rows = plant.signals.commanded_inputs
+    return _to_commands(plant) @ alignment.matrix(gain, "controller", rows, columns)
 
 
 def _output_connections(outputs: Labels, plant: Plant) -> Array:
     """Return the matrix that takes a system's outputs to the plant's inputs that they drive."""
-    plant_inputs = plant.axes.inputs._replace(foreign=())
-    return _selection(outputs, "y", plant_inputs, "outputs").T
+    plant_inputs = plant.signals.commanded_inputs._replace(foreign=())
+    return _to_commands(plant) @ _selection(outputs, "y", plant_inputs, "outputs").T
 
 
 def _selection(labels: Labels, default_prefix: str, axis: Axis, side: str) -> Array:

@@ -2,8 +2,8 @@
 
     x_c⁺ = A_c x_c + B_c(signals)                   (the controller, as a `ControlLaw`)
     command = C_c x_c + D_c(signals) + inputs at the command junction
-    clipped = command + excess
-    applied = clipped + inputs at the actuator junction
+    clipped = command + excess + meters
+    applied = command + excess + inputs at the actuator junction + disturbances
 
     x⁺ = F x + G applied + process_noise            (the plant that runs)
     output = C x + D applied
@@ -11,8 +11,13 @@
     x̂⁺ = F x̂ + G clipped + L residual              (the observer's model)
     reading = C x̂ + D clipped + residual
 
-The controller's B_c and D_c are linear functions of the estimate, the residual, the reading and the
-clipped command.
+The controller's B_c and D_c are linear functions of the estimate, the residual, the reading, the
+signal ``clipped`` and the set points.
+
+A disturbance is one of the plant's inputs, and its command is zero. So ``clipped`` is all that is
+known of the inputs: the clipped commands, what each meter shows, and zero for a disturbance that
+has none. A meter shows its disturbance, unless a bounded input takes its place. A true plant may
+have further disturbances, which are its last inputs.
 
 The loop is cut wherever something other than a linear block comes in. Each cut is a *port*, which
 is a free variable of the equations:
@@ -37,8 +42,9 @@ import numpy as np
 from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
-from reachsec.models.bounded_inputs import BoundedInput, Junction
+from reachsec.models.bounded_inputs import BoundedInput, Junction, is_moved
 from reachsec.models.control_law import ControlLaw
+from reachsec.models.signals import Row
 from reachsec.numerics.linear_map import CANCELLED, LinearMap, unstacked
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import balance, is_stable, psd_factor
@@ -68,6 +74,21 @@ class Band(NamedTuple):
     high: float
 
 
+class AlarmObserver(NamedTuple):
+    """A further observer of the model, which a limit alarm watches.
+
+    Attributes
+    ----------
+    gain : ndarray
+        Its gain, as (states, sensors).
+    ignored_meters : ndarray
+        Whether each input has a meter that this observer does not read, as (inputs,).
+    """
+
+    gain: Array
+    ignored_meters: Array
+
+
 class Loop(Immutable):
     """Each signal, and each state's next value, as a linear function of the states and the ports.
 
@@ -85,8 +106,8 @@ class Loop(Immutable):
         The further inputs, each of which becomes a port.
     true_plant : Realisation, optional
         The plant that runs, if it is not the model.
-    alarm_gains : sequence of ndarray
-        The gains of the further observers that limit alarms watch, each as (states, sensors).
+    alarm_observers : sequence of AlarmObserver
+        The further observers that limit alarms watch.
     holds_plant_state : bool
         Whether the loop's states are x and the estimates. By default they are x̂ and the errors
         x - x̂, which keep their digits when x is large, and which no controller affects. That
@@ -100,7 +121,8 @@ class Loop(Immutable):
         The plant that runs: the true plant, or else the model.
     signals : dict of LinearMap
         ``state``, ``estimate``, ``error``, ``controller``, ``command``, ``clipped``, ``applied``,
-        ``output``, ``reading`` and ``honest``, and the estimate and error of each alarm's observer.
+        ``output``, ``reading``, ``honest`` and ``set_point``, and the estimate and error of each
+        alarm's observer.
     next_states : dict of LinearMap
         The value of each of the loop's states at the next sample.
     layout : dict
@@ -119,7 +141,7 @@ class Loop(Immutable):
         bounded_inputs: Sequence[BoundedInput],
         *,
         true_plant: Realisation | None = None,
-        alarm_gains: Sequence[Array] = (),
+        alarm_observers: Sequence[AlarmObserver] = (),
         holds_plant_state: bool = False,
         tolerance: float = CANCELLED,
     ) -> None:
@@ -128,7 +150,7 @@ class Loop(Immutable):
         self.law = law
         self.bounded_inputs = tuple(bounded_inputs)
         self.true_plant = true_plant
-        self.alarm_gains = tuple(alarm_gains)
+        self.alarm_observers = tuple(alarm_observers)
         self.holds_plant_state = holds_plant_state or true_plant is not None
         self.tolerance = tolerance
         self.plant = model if true_plant is None else true_plant
@@ -160,8 +182,10 @@ class Loop(Immutable):
         error = self._in_model_coordinates(state) - estimate
 
         command = self._variable("command", input_count)
-        clipped = command + self._variable("excess", input_count)
-        applied = clipped + self._added_at(Junction.ACTUATOR)
+        within_range = command + self._variable("excess", input_count)
+        clipped = within_range + self._meters()
+        applied = self.on_plant_inputs(within_range + self._added_at(Junction.ACTUATOR))
+        applied += self._added_at(Junction.DISTURBANCE)
         output = plant.C @ state + plant.D @ applied
         predicted = model.C @ estimate + model.D @ clipped
 
@@ -177,8 +201,9 @@ class Loop(Immutable):
             "output": output,
             "reading": predicted + self._variable("residual", m),
             "honest": output + self._variable("sensor_noise", m) - predicted,
+            "set_point": self._added_at(Junction.SET_POINT),
         }
-        for index in range(len(self.alarm_gains)):
+        for index in range(len(self.alarm_observers)):
             name = alarm_estimate(index)
             if self.holds_plant_state:
                 signals[name] = self._variable(name, n)
@@ -192,7 +217,7 @@ class Loop(Immutable):
         plant = self.plant
         process_noise = self._variable("process_noise", len(plant.F))
         next_state = plant.F @ signals["state"] + plant.G @ signals["applied"] + process_noise
-        next_estimate = self._observer_step(signals["estimate"], self.L, signals)
+        next_estimate = self._observer_step("estimate", self.L, signals)
 
         next_states = {}
         if self.law is not None:
@@ -204,22 +229,22 @@ class Loop(Immutable):
         else:
             next_states["error"] = next_state - next_estimate
 
-        for index, gain in enumerate(self.alarm_gains):
+        for index, observer in enumerate(self.alarm_observers):
             name = alarm_estimate(index)
-            next_alarm_estimate = self._observer_step(signals[name], gain, signals)
+            next_alarm_estimate = self._observer_step(name, observer.gain, signals)
             if self.holds_plant_state:
                 next_states[name] = next_alarm_estimate
             else:
                 next_states[error_of(name)] = next_state - next_alarm_estimate
         return next_states
 
-    def _observer_step(
-        self, estimate: LinearMap, gain: Array, signals: dict[str, LinearMap]
-    ) -> LinearMap:
-        """Return the next estimate of an observer that reads the clipped command and readings."""
+    def _observer_step(self, name: str, gain: Array, signals: dict[str, LinearMap]) -> LinearMap:
+        """Return the next value of a named estimate, whose observer has this gain."""
         model = self.model
-        innovation = signals["reading"] - model.C @ estimate - model.D @ signals["clipped"]
-        return model.F @ estimate + model.G @ signals["clipped"] + gain @ innovation
+        estimate = signals[name]
+        known_input = self._known_input(name, signals["clipped"])
+        innovation = signals["reading"] - model.C @ estimate - model.D @ known_input
+        return model.F @ estimate + model.G @ known_input + gain @ innovation
 
     def _solve_command(self, signals: dict[str, LinearMap]) -> LinearMap:
         """Return the command as a function of the states and the ports alone."""
@@ -231,12 +256,48 @@ class Loop(Immutable):
 
     def _added_at(self, junction: Junction) -> LinearMap:
         """Return the sum of the bounded inputs that join the loop at a junction."""
-        input_count = self.model.G.shape[1]
-        total = LinearMap.zero(input_count)
+        size = self.model.G.shape[1]
+        if junction is Junction.DISTURBANCE:
+            size = self.plant.G.shape[1]
+        elif junction is Junction.SET_POINT:
+            size = 0 if self.law is None else len(self.law.set_points)
+        total = LinearMap.zero(size)
         for bounded_input in self.bounded_inputs:
-            if bounded_input.junction is junction:
-                total += self._variable(bounded_input.name, input_count)
+            if bounded_input.junction is junction and size:
+                total += self._variable(bounded_input.name, size)
         return total
+
+    def _meters(self) -> LinearMap:
+        """Return what the meters show, with zero for each of the model's other inputs."""
+        input_count = self.model.G.shape[1]
+        is_forged = is_moved(self.bounded_inputs, Junction.METER, input_count)
+        meters = self._added_at(Junction.METER)
+        for bounded_input in self.bounded_inputs:
+            if bounded_input.is_metered.any():
+                is_shown = bounded_input.is_metered[:input_count] & ~is_forged
+                size = len(bounded_input.ranges)
+                selection = np.eye(input_count, size) * is_shown[:, None]
+                meters += selection @ self._variable(bounded_input.name, size)
+        return meters
+
+    def on_plant_inputs(self, signal: LinearMap) -> LinearMap:
+        """Return a signal on the model's inputs with a zero for each further one of the plant's."""
+        input_count = self.plant.G.shape[1]
+        if signal.rows == input_count:
+            return signal
+        return np.eye(input_count, signal.rows) @ signal
+
+    def unknown_input(self, estimate: str = "estimate") -> LinearMap:
+        """Return the part of the plant's input that the observer of an estimate does not know."""
+        known = self._known_input(estimate, self.signals["clipped"])
+        return self.signals["applied"] - self.on_plant_inputs(known)
+
+    def _known_input(self, estimate: str, clipped: LinearMap) -> LinearMap:
+        """Return the input that the observer of an estimate gets."""
+        for index, observer in enumerate(self.alarm_observers):
+            if alarm_estimate(index) == estimate and observer.ignored_meters.any():
+                return np.diag(1.0 - observer.ignored_meters) @ clipped
+        return clipped
 
     def _variable(self, name: str, size: int) -> LinearMap:
         return LinearMap.variable(name, size, self.tolerance)
@@ -265,28 +326,39 @@ class Loop(Immutable):
             "law": self.law,
             "bounded_inputs": self.bounded_inputs,
             "true_plant": self.true_plant,
-            "alarm_gains": self.alarm_gains,
+            "alarm_observers": self.alarm_observers,
             "holds_plant_state": self.holds_plant_state,
             "tolerance": self.tolerance,
         }
         return Loop(**(arguments | changes))
 
     def without_bounded_inputs(self) -> "Loop":
-        """Return the loop with every bounded input at zero, as it is before an attack."""
+        """Return the loop with every bounded input at zero, so that only the noise drives it."""
         if not self.bounded_inputs:
             return self
         return self.changed(bounded_inputs=())
 
-    def plant_signal(self, state_weights: Array, input_weights: Array, of: str) -> LinearMap:
-        """Return ``state_weights @ x + input_weights @ applied``, for x in the user's coordinates.
+    def before_attack(self) -> "Loop":
+        """Return the loop whose only bounded inputs are its disturbances and set points."""
+        if all(bounded_input.precedes_attack for bounded_input in self.bounded_inputs):
+            return self
+        return self._without_attack()
 
-        The weights are (signals, states) and (signals, inputs). If `of` is "error" and not "state",
-        the result is that signal less the observer's estimate of it.
+    @cached
+    def _without_attack(self) -> "Loop":
+        kept = [member for member in self.bounded_inputs if member.precedes_attack]
+        return self.changed(bounded_inputs=kept)
+
+    def plant_signal(self, rows: Sequence[Row], of: str) -> LinearMap:
+        """Return some signals of the plant, as a function of the states and the ports.
+
+        If `of` is "error" and not "state", each is less the observer's estimate of it.
         """
+        state_weights = np.array([row.state for row in rows])
+        input_weights = np.array([row.input for row in rows])
         if of == "error":
             state_part = self.model.coordinates.rows(state_weights) @ self.signals["error"]
-            unknown_input = self.signals["applied"] - self.signals["clipped"]
-            return state_part + input_weights @ unknown_input
+            return state_part + input_weights @ self.unknown_input()
         state_part = self.plant.coordinates.rows(state_weights) @ self.signals["state"]
         return state_part + input_weights @ self.signals["applied"]
 
@@ -307,7 +379,7 @@ class Loop(Immutable):
             controller = np.zeros((self.layout.get("controller", 0), *estimate.shape[1:]))
         if alarm_estimates is None:
             default = estimate if self.holds_plant_state else state
-            alarm_estimates = [default] * len(self.alarm_gains)
+            alarm_estimates = [default] * len(self.alarm_observers)
 
         estimates = {"estimate": estimate}
         for index, value in enumerate(alarm_estimates):
@@ -351,8 +423,8 @@ class Loop(Immutable):
         pick_protected = np.eye(len(attacked)) - pick_attacked
         return pick_attacked @ forged + pick_protected @ self.signals["honest"]
 
-    # The rest of the class describes the loop before an attack. The sensors are honest, nothing is
-    # clipped, and the bounded inputs are zero, so that only the noise drives it.
+    # The rest of the class describes the loop before an attack. The sensors are honest, and
+    # nothing is clipped. What the disturbances and set points do to it is in `service.py`.
 
     @property
     @cached
@@ -373,6 +445,18 @@ class Loop(Immutable):
         steps = [step.substituted(ports) for step in self.next_states.values()]
         return np.vstack([step.derivative({"sources": sources.rows}) for step in steps])
 
+    def entry_of(self, ports: Sequence[BoundedInput]) -> Array:
+        """Return how the entries that some ports use enter `attack_free`, as (size, entries)."""
+        return np.vstack([self.direct_gains(step, ports) for step in self.next_states.values()])
+
+    def direct_gains(self, signal: LinearMap, ports: Sequence[BoundedInput]) -> Array:
+        """Return what those entries add at once to a function of the states and the ports."""
+        closed = signal.substituted({"residual": self.residual})
+        gains = [np.zeros((signal.rows, 0))]
+        for port in ports:
+            gains.append(closed.derivative({port.name: len(port.ranges)})[:, port.is_used])
+        return np.hstack(gains)
+
     @property
     @cached
     def drifting_modes(self) -> Subspace | None:
@@ -385,10 +469,9 @@ class Loop(Immutable):
         left, right = split_by_stability(balanced)[0]
         return Subspace(left / scale, right * scale[:, None])
 
-    def _settling_part(self) -> tuple[Array, Array]:
-        """Return `attack_free` and the noise's entry, without the modes that never settle."""
+    def settling_part(self, entry: Array) -> tuple[Array, Array]:
+        """Return `attack_free` and how some inputs enter it, less the modes that never settle."""
         A = self.attack_free
-        entry = self._noise_entry
         if self.drifting_modes is None:
             return A, entry
         left, right = self.drifting_modes
@@ -401,7 +484,7 @@ class Loop(Immutable):
 
         An attack on the running plant starts from this spread. Drifting modes are held at zero.
         """
-        A, entry = self._settling_part()
+        A, entry = self.settling_part(self._noise_entry)
         return psd_factor(solve_lyapunov(A, entry @ entry.T))
 
     def covariance_factor(self, signal: LinearMap) -> Array:
@@ -409,20 +492,22 @@ class Loop(Immutable):
 
         The signal may be a function of the loop's named signals.
         """
-        closed = self._with_honest_sensors(signal)
+        closed = self.with_honest_sensors(signal)
         from_states = closed.derivative(self.layout) @ self.running_start
         sensor_gain = closed.derivative({"sensor_noise": len(self.plant.C)})
         return np.hstack([from_states, sensor_gain @ self.plant.noise.sensor])
 
     def sees_drift(self, signal: LinearMap) -> bool:
-        """Return whether the noise makes a signal drift without an attack."""
+        """Return whether the noise or a disturbance makes a signal drift without an attack."""
         if self.drifting_modes is None:
             return False
-        rows = self._with_honest_sensors(signal).derivative(self.layout)
-        seen = without_hidden(self.attack_free, self._noise_entry, rows)
+        rows = self.with_honest_sensors(signal).derivative(self.layout)
+        in_service = self.before_attack()
+        drives = np.hstack([self._noise_entry, in_service.entry_of(in_service.bounded_inputs)])
+        seen = without_hidden(self.attack_free, drives, rows)
         return seen is None or not is_stable(seen.left @ self.attack_free @ seen.right)
 
-    def _with_honest_sensors(self, signal: LinearMap) -> LinearMap:
+    def with_honest_sensors(self, signal: LinearMap) -> LinearMap:
         """Return a function of the named signals as one of the states and the other ports."""
         return signal.substituted(self.signals).substituted({"residual": self.residual})
 
@@ -441,7 +526,7 @@ class Loop(Immutable):
         The covariance solves a Lyapunov equation, so this takes the adjoint equation. The loop
         must have no true plant.
         """
-        A, entry = self._settling_part()
+        A, entry = self.settling_part(self._noise_entry)
         if self.drifting_modes is not None:
             left, right = self.drifting_modes
             gradient = gradient - left.T @ (right.T @ gradient)

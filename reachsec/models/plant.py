@@ -71,6 +71,13 @@ class Plant(Immutable):
     input_range : dict, optional
         ``{input: (low, high)}``, with None for an open side, and absolute if there is an operating
         point. The plant and the observer get the command clipped to it.
+    disturbances : dict, optional
+        ``{input: (low, high)}`` for inputs that no controller drives, such as loads. Each may move
+        in any way within its range, unknown to the observer and the controller. A range must be
+        finite and hold the operating point. A gain has rows for the other inputs alone.
+    measured_disturbances : dict, optional
+        The same for disturbances that have a meter. The observer reads it, a controller may, and an
+        attacker who holds it can show any value within the range.
 
     Attributes
     ----------
@@ -94,6 +101,8 @@ class Plant(Immutable):
         cross_covariance: ArrayLike | None = None,
         operating_point: OperatingPointLike | None = None,
         input_range: Mapping[Any, Interval] | None = None,
+        disturbances: Mapping[Any, Interval] | None = None,
+        measured_disturbances: Mapping[Any, Interval] | None = None,
     ) -> None:
         system = _as_plant_system(sys)
         self._name = system.name
@@ -103,7 +112,15 @@ class Plant(Immutable):
         self.noutputs, self.ninputs = self.D.shape
 
         self.axes = Axes.of(system)
-        self.signals = Signals(self.axes, self.C, self.D, operating_point, input_range)
+        self.signals = Signals(
+            self.axes,
+            self.C,
+            self.D,
+            operating_point,
+            input_range,
+            disturbances=disturbances,
+            measured_disturbances=measured_disturbances,
+        )
 
         states = self.axes.states
         sensors = self.axes.outputs
@@ -365,6 +382,16 @@ class Plant(Immutable):
         return self.signals.input_range
 
     @property
+    def disturbances(self) -> dict[str, tuple[float, float]] | None:
+        """The ranges of the disturbances that have no meter, by label, or None."""
+        return self.signals.given_disturbances(self.signals.is_unmeasured)
+
+    @property
+    def measured_disturbances(self) -> dict[str, tuple[float, float]] | None:
+        """The ranges of the disturbances that have a meter, by label, or None."""
+        return self.signals.given_disturbances(self.signals.is_measured)
+
+    @property
     @cached
     def realisation(self) -> Realisation:
         """The model in the coordinates in which the package computes.
@@ -388,6 +415,16 @@ def relabelled(plant: AnyPlant, axes: Axes) -> AnyPlant:
     """Return a plant with other labels or aliases for the same signals, in the same order."""
     signals = replaced(plant.signals, axes=axes)
     return replaced(plant, axes=axes, signals=signals)
+
+
+def without_meters(plant: AnyPlant, meters: Array) -> AnyPlant:
+    """Return a plant in which the measured disturbances in a mask, as (inputs,), have no meter."""
+    if not meters.any():
+        return plant
+    is_measured = plant.signals.is_measured & ~meters
+    is_unmeasured = plant.signals.is_disturbance & ~is_measured
+    signals = replaced(plant.signals, is_measured=is_measured, is_unmeasured=is_unmeasured)
+    return replaced(plant, signals=signals)
 
 
 def plant_log(plant: Plant, log: LogLike, sensors: Array | slice = slice(None)) -> Log:

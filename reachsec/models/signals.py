@@ -115,9 +115,9 @@ class _Place(NamedTuple):
 class Signals(Immutable):
     """The states, true outputs and inputs of a plant, by label.
 
-    C and D are the plant's matrices, and `operating_point` and `input_range` are the user's
-    arguments to `Plant`, which are checked here. The first may also be `Levels`. `owner` is what a
-    message calls the plant.
+    C and D are the plant's matrices. `operating_point`, `input_range` and both kinds of disturbance
+    are the user's arguments to `Plant`, which are checked here. The first may also be `Levels`.
+    `owner` is what a message calls the plant.
 
     Attributes
     ----------
@@ -127,7 +127,12 @@ class Signals(Immutable):
         Whether an operating point was given. It need not have a value for every signal.
     ranges : ndarray
         The low and the high of each input as deviations, of shape (inputs, 2). An open side is
-        infinite.
+        infinite, and so are both sides of a disturbance, which is never clipped.
+    is_measured, is_unmeasured : ndarray
+        Whether each input is a disturbance with a meter, and one without, as (inputs,).
+    disturbance_ranges : ndarray
+        The low and the high of each disturbance as deviations, of shape (inputs, 2). They are 0 for
+        the other inputs.
     """
 
     def __init__(
@@ -138,6 +143,9 @@ class Signals(Immutable):
         operating_point: Any = None,
         input_range: Any = None,
         owner: str = "the plant",
+        *,
+        disturbances: Any = None,
+        measured_disturbances: Any = None,
     ) -> None:
         self.axes = axes
         self._owner = owner
@@ -161,6 +169,14 @@ class Signals(Immutable):
 
         self._absolute_ranges = given_ranges(input_range, axes.inputs)
         self.ranges = self._ranges_as_deviations()
+
+        unmeasured = _disturbance_ranges(disturbances, axes.inputs, "disturbances")
+        measured = _disturbance_ranges(measured_disturbances, axes.inputs, "measured_disturbances")
+        self.is_unmeasured = ~np.isnan(unmeasured[:, 0])
+        self.is_measured = ~np.isnan(measured[:, 0])
+        self._require_one_role()
+        self._absolute_disturbances = np.where(self.is_measured[:, None], measured, unmeasured)
+        self.disturbance_ranges = self._disturbances_as_deviations()
 
     # Labels
 
@@ -346,13 +362,92 @@ class Signals(Immutable):
         has_range = np.isfinite(ranges).any(axis=1)
         for index in np.flatnonzero(has_range).tolist():
             name = f"input_range[{self.axes.inputs.labels[index]!r}]"
-            (level,) = self.levels(INPUT, name, [index])
-            low, high = ranges[index]
-            if not low <= level <= high:
-                advice = "" if self.has_operating_point else "; give the plant an operating_point"
-                raise ModelError(f"{name} excludes the operating point, {level:g}{advice}")
-            ranges[index] -= level
+            ranges[index] = self.as_deviations(ranges[index], INPUT, index, name)
         return ranges
+
+    def as_deviations(self, ends: Array, kind: str, position: int, name: str) -> Array:
+        """Return the ends of a signal's range less its level, which the range must hold."""
+        (level,) = self.levels(kind, name, [position])
+        low, high = ends
+        if not low <= level <= high:
+            advice = "" if self.has_operating_point else "; give the plant an operating_point"
+            raise ModelError(f"{name} excludes the operating point, {level:g}{advice}")
+        return ends - level
+
+    # Disturbances
+
+    @property
+    def is_disturbance(self) -> Array:
+        """Whether each input is a disturbance, measured or not. No controller drives those."""
+        return np.asarray(self.is_measured | self.is_unmeasured)
+
+    @property
+    def commanded_inputs(self) -> Axis:
+        """The axis of the inputs that a controller may drive: all but the disturbances."""
+        inputs = self.axes.inputs
+
+        def commanded(labels: Labels) -> Labels:
+            return tuple(itertools.compress(labels, ~self.is_disturbance))
+
+        spellings = tuple(commanded(spelling) for spelling in inputs.spellings)
+        return Axis(commanded(inputs.labels), spellings, inputs.foreign, commanded(inputs.aliases))
+
+    def given_disturbances(self, selected: Array) -> dict[str, tuple[float, float]] | None:
+        """Return the ranges of the disturbances in a mask as they were given, or None for none."""
+        ranges = {}
+        for index in np.flatnonzero(selected):
+            low, high = self._absolute_disturbances[index]
+            ranges[self.axes.inputs.labels[index]] = (float(low), float(high))
+        return ranges if ranges else None
+
+    def _require_one_role(self) -> None:
+        """Refuse an input that is named by two of the arguments that give ranges."""
+        roles = {
+            "input_range": self.ranged,
+            "disturbances": self.is_unmeasured,
+            "measured_disturbances": self.is_measured,
+        }
+        for first, second in itertools.combinations(roles, 2):
+            for index in np.flatnonzero(roles[first] & roles[second]):
+                raise ModelError(
+                    f"the input {self.axes.inputs.labels[index]!r} is named twice, in {first} and "
+                    f"in {second}; keep it in one of them"
+                )
+
+    def _disturbances_as_deviations(self) -> Array:
+        ranges = np.zeros_like(self.ranges)
+        for index in np.flatnonzero(self.is_disturbance).tolist():
+            argument = "measured_disturbances" if self.is_measured[index] else "disturbances"
+            name = f"{argument}[{self.axes.inputs.labels[index]!r}]"
+            ends = self._absolute_disturbances[index]
+            ranges[index] = self.as_deviations(ends, INPUT, index, name)
+        return ranges
+
+
+def finite_range(interval: Any, name: str) -> Array:
+    """Check the (low, high) within which a disturbance or a set point moves, and return it."""
+    ends = np.array(checks.as_interval(interval, name))
+    if not np.isfinite(ends).all():
+        raise ModelError(
+            f"{name} is open, but must be finite on both sides, as nothing would bound its effect; "
+            "give the least and the most that it can be"
+        )
+    return ends
+
+
+def _disturbance_ranges(disturbances: Any, inputs: Axis, name: str) -> Array:
+    """Check a user's ``{input: (low, high)}``, and return it as (inputs, 2), with NaN for none."""
+    ranges = np.full((len(inputs.labels), 2), np.nan)
+    if disturbances is None:
+        return ranges
+    if not isinstance(disturbances, Mapping):
+        raise ModelError(f"{name} must be {{input: (low, high)}}, got {disturbances!r:.60}")
+
+    keys = [inputs.resolve_alias(key) for key in disturbances]
+    indices = indices_of(keys, inputs.labels, name)
+    for index, (key, interval) in zip(indices, disturbances.items(), strict=True):
+        ranges[index] = finite_range(interval, f"{name}[{key!r}]")
+    return ranges
 
 
 def given_ranges(input_range: Any, inputs: Axis) -> Array:

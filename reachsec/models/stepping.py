@@ -134,7 +134,9 @@ def _run_clipped(
     bounded_ports = loop.bounded_ports
     driven_ports = ["excess", *bounded_ports]
     is_direct = any(name in residual.blocks for name in driven_ports)
-    sizes = loop.layout | dict.fromkeys(driven_ports, len(ranges))
+    sizes = loop.layout | {"excess": len(ranges)}
+    for bounded_input in loop.bounded_inputs:
+        sizes[bounded_input.name] = len(bounded_input.ranges)
     history = {name: np.empty((size, count)) for name, size in sizes.items()}
 
     stepper = Stepper(loop, first[:, None], ranges)

@@ -15,6 +15,8 @@ constraint
     Functionals [H D] that are zero at every sample. They tie the inputs to one another.
 start
     The first state is a sum of terms ``factor @ v``, each with |v| ≤ 1. With none it is zero.
+past
+    A further term of the first state, which bounded inputs have left (see `past.Past`).
 
 Below, n is the number of states and m the number of entries of u. A system never changes: its
 methods return other systems, which are the same one rewritten, a part of it, or a larger one.
@@ -33,6 +35,7 @@ from reachsec.numerics.modes import HIDDEN, Subspace, without_hidden
 from reachsec.numerics.scan import linear_scan
 from reachsec.sets.contraction import Contraction
 from reachsec.sets.inputs import Input
+from reachsec.sets.past import Past
 
 # The name of the Gaussian noise among the blocks of u.
 GAUSSIAN = "gaussian"
@@ -100,7 +103,10 @@ class DrivenSystem(Immutable):
     gaussian : Gaussian or None
         The Gaussian noise, which is the last block of u, and the Gaussian part of the first state.
     memory : tuple of ndarray
-        Factors, each (n, columns), of the ellipsoids whose sum holds the rest of the first state.
+        Factors, each (n, columns), of the ellipsoids whose sum holds another part of the first
+        state.
+    past : Past or None
+        The set that holds the rest of the first state. Only a system with Gaussian noise has one.
     constraints : dict of ndarray
         Named functionals, each (row, n + m), that are zero at every sample. One that has the name
         of an input is a signal less that input's first entry, and so keeps the signal within the
@@ -117,6 +123,7 @@ class DrivenSystem(Immutable):
         *,
         gaussian: Gaussian | None = None,
         memory: Sequence[Array] = (),
+        past: Past | None = None,
         constraints: Mapping[str, Array] | None = None,
         injection_gains: Sequence[Array] = (),
     ) -> None:
@@ -126,6 +133,7 @@ class DrivenSystem(Immutable):
         self.feedthrough: Array | None = None
         self.gaussian = gaussian
         self.memory = tuple(memory)
+        self.past = past
         self.constraints = {} if constraints is None else dict(constraints)
         self.injection_gains = tuple(injection_gains)
 
@@ -184,7 +192,7 @@ class DrivenSystem(Immutable):
 
     @property
     def starts(self) -> list[Array]:
-        """Factors, each (n, columns), of ellipsoids whose sum holds the first state.
+        """Factors, each (n, columns), of ellipsoids whose sum is the first state, less the past.
 
         They are those of the `memory`, and last the Gaussian start times its radius.
         """
@@ -192,6 +200,13 @@ class DrivenSystem(Immutable):
         if self.gaussian is not None:
             starts.append(self.gaussian.radius * self.gaussian.start)
         return starts
+
+    @property
+    def outer_starts(self) -> list[Array]:
+        """The `starts`, after an ellipsoid around the past. Their sum holds the first state."""
+        if self.past is None:
+            return self.starts
+        return [self.past.shape, *self.starts]
 
     @property
     @cached
@@ -310,7 +325,7 @@ class DrivenSystem(Immutable):
         for factor, radius in zip(self.factors, self.radii, strict=True):
             if radius != 0:
                 is_driven |= factor.any(axis=1)
-        for factor in self.starts:
+        for factor in self.outer_starts:
             is_driven |= factor.any(axis=1)
         return reached_nodes(self.A != 0, is_driven) & self.visible
 
@@ -319,7 +334,7 @@ class DrivenSystem(Immutable):
     def contraction(self) -> Contraction:
         """The `live` states of a stable system, in coordinates in which A is a contraction.
 
-        Its inputs are the blocks of u and then the `starts`, which count there as further inputs.
+        Its inputs are the blocks of u and then the `outer_starts`, which count as further inputs.
         """
         live = self.live
         factors = []
@@ -327,7 +342,7 @@ class DrivenSystem(Immutable):
             live_factor = factor[live]
             factors.append(live_factor if radius > 0 else np.zeros_like(live_factor))
         budgets = self.budgets
-        for factor in self.starts:
+        for factor in self.outer_starts:
             factors.append(factor[live])
             budgets.append({1: 1.0})
         A = self.A[np.ix_(live, live)]
@@ -348,7 +363,7 @@ class DrivenSystem(Immutable):
         relative coupling below `hidden` counts as none.
         """
         system = self.restricted(self.live)
-        drives = np.hstack([system.B * system.scales, *system.starts])
+        drives = np.hstack([system.B * system.scales, *system.outer_starts])
         subspace = without_hidden(system.A, drives, system._observed_rows, hidden)
         if subspace is None:
             return system
@@ -374,6 +389,7 @@ class DrivenSystem(Immutable):
             constraints=constraints,
             injection_gains=tuple(left @ K for K in self.injection_gains),
             memory=tuple(left @ factor for factor in self.memory),
+            past=None if self.past is None else self.past.mapped(left),
         )
 
     def _inputs_through(self, B: Array) -> tuple[dict[str, Input], Gaussian | None]:
@@ -475,13 +491,16 @@ class DrivenSystem(Immutable):
         return [form.unconstrained() for form in forms]
 
 
-def trajectory(system: DrivenSystem, inputs: Array, units: Sequence[Array]) -> Array:
+def trajectory(
+    system: DrivenSystem, inputs: Array, units: Sequence[Array], history: Array
+) -> Array:
     """Return the stacked (x, u) at each sample, as (sample, n + m).
 
     The `inputs` are (sample, m), with time running forwards. `units` holds a vector for each of
-    the system's `starts`, and the first state is the sum of each factor times its vector.
+    the system's `starts`, and the first state is the sum of each factor times its vector. If the
+    system has a past, that adds the state which its `history` leaves.
     """
-    first_state = np.zeros(len(system.A))
+    first_state = np.zeros(len(system.A)) if system.past is None else system.past.state(history)
     for factor, unit in zip(system.starts, units, strict=False):
         first_state = first_state + factor @ unit
     pushes = inputs[:-1] @ system.B.T

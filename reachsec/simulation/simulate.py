@@ -162,17 +162,15 @@ def _process(
     """Return the model, a linear true plant or a python-control system, in its loop."""
     model = observer.plant
     if true_plant is None:
-        loop = closed_loop(observer, law, bounded_inputs, None, loop_alarms.observer_gains)
+        loop = closed_loop(observer, law, bounded_inputs, None, loop_alarms.observers)
         return Process(loop, model, model)
     if isinstance(true_plant, Plant):
         plant = matched_to_model(model, true_plant)
-        loop = closed_loop(
-            observer, law, bounded_inputs, plant.realisation, loop_alarms.observer_gains
-        )
+        loop = closed_loop(observer, law, bounded_inputs, plant.realisation, loop_alarms.observers)
         return Process(loop, plant, model)
     system = NonlinearPlant(true_plant, model)
     loop = closed_loop(
-        observer, law, bounded_inputs, system.linear.realisation, loop_alarms.observer_gains
+        observer, law, bounded_inputs, system.linear.realisation, loop_alarms.observers
     )
     return NonlinearProcess(loop, system, model)
 

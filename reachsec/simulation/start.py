@@ -100,7 +100,7 @@ def scripted(
         )
     assert loop.law is not None
     to_model = loop.model.coordinates.into
-    alarm_estimates = [alarm_estimate(index) for index in range(len(loop.alarm_gains))]
+    alarm_estimates = [alarm_estimate(index) for index in range(len(loop.alarm_observers))]
 
     values = {"estimate": to_model(script.estimate)}
     if has_same_states:

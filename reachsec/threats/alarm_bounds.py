@@ -38,7 +38,7 @@ class EstimateErrors(Immutable):
         """
         signals = self._loop.signals
         state_weights = self._loop.model.coordinates.rows(row.state[None])
-        unknown_input = signals["applied"] - signals["clipped"]
+        unknown_input = self._loop.unknown_input(estimate)
         error = state_weights @ signals[error_of(estimate)] + row.input[None] @ unknown_input
         system = self._dynamics.seen_through(error).unconstrained()
         try:

@@ -20,6 +20,7 @@ import numpy as np
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
+from reachsec.models.service import swings
 from reachsec.models.signals import Row
 from reachsec.sets.support.reach import Reach
 from reachsec.sets.support.searched import reaches
@@ -59,18 +60,18 @@ def attack_free_reach(
     dynamics = _linear_loop(study)
     if study.question.is_risk and not _may_drift(study):
         # The loop starts in its steady state, and stays in it.
-        spreads = _steady_spreads(dynamics, rows)
+        spreads = _steady_spreads(dynamics, rows) + _highest_swings(study, rows)
         linear = spreads if steps is None else np.tile(spreads[:, None], steps + 1)
     else:
         system = dynamics.seen_through(dynamics.of_rows(rows))
         linear = figures(reaches(system, np.eye(len(rows)), last_sample))
-    range_bounds = np.array([most_of_inputs(row, study.threat.ranges) for row in rows])
+    range_bounds = np.array([most_of_inputs(row, study.threat.applied_ranges) for row in rows])
     return np.minimum(linear, range_bounds if steps is None else range_bounds[:, None])
 
 
 @cached
 def _linear_loop(study: Study, /) -> AttackedLoop:
-    loop = study.loop_without_bands.without_bounded_inputs()
+    loop = study.loop_without_bands.before_attack()
     return study.attacked_loop(InputSets(attack=None, noise=study.noise), loop)
 
 
@@ -79,7 +80,7 @@ def _saturation(study: Study, /) -> Saturation | None:
     """Return the attack-free loop with its clips, or None if the linear loop stands for it."""
     if study.saturation is None or (study.question.is_risk and _seldom_clips(study)):
         return None
-    unattacked = study.under(bounded_inputs=(), alarms=())
+    unattacked = Study(study.threat.before_attack, study.question)
     if not (unattacked.needs_whole_loop and unattacked.threat.clipped.any()):
         return None
     sets = InputSets(attack=None, noise=unattacked.noise)
@@ -110,6 +111,15 @@ def _steady_spreads(dynamics: AttackedLoop, rows: Sequence[Row]) -> Array:
     gaussian = dynamics.system.gaussian
     assert gaussian is not None
     functionals = dynamics.functionals(dynamics.of_rows(rows))
-    on_states, on_noise = np.hsplit(functionals, [len(gaussian.start)])
+    on_states, on_inputs = np.hsplit(functionals, [len(gaussian.start)])
+    on_noise = on_inputs[:, dynamics.system.noise_columns]
     factor = np.hstack([on_states @ gaussian.start, on_noise])
     return gaussian.radius * np.linalg.norm(factor, axis=1)
+
+
+def _highest_swings(study: Study, rows: Sequence[Row]) -> Array:
+    """Return how high the disturbances and set points take each signal, as (signals,)."""
+    if not study.threat.is_in_service:
+        return np.zeros(len(rows))
+    loop = study.threat.loop.before_attack()
+    return swings(loop, loop.plant_signal(rows, study.question.of))[:, 1]

@@ -40,6 +40,7 @@ from reachsec.models.signals import Row
 from reachsec.numerics.linear_map import LinearMap, left_out, unstacked
 from reachsec.sets.ellipsoids.gradient import Gradient
 from reachsec.sets.inputs import Input, Oracle, Polytope
+from reachsec.sets.past import Past
 from reachsec.sets.system import GAUSSIAN, DrivenSystem, Gaussian
 
 # The name of the input that drives ζ, and of the constraint that the protected sensors add.
@@ -68,10 +69,13 @@ class GaussianNoise(NamedTuple):
         How many standard deviations a bound allows for them.
     start : ndarray
         A factor of the covariance of the whole loop's first states, as (states, rank).
+    past : Past or None
+        What the disturbances and set points can have added to those states.
     """
 
     radius: float
     start: Array
+    past: Past | None = None
 
 
 class InputSets(NamedTuple):
@@ -247,9 +251,7 @@ class AttackedLoop(Immutable):
 
     def of_rows(self, rows: Sequence[Row]) -> LinearMap:
         """Return signals of the plant, or their errors, as a function of the states and ports."""
-        state_weights = np.array([row.state for row in rows])
-        input_weights = np.array([row.input for row in rows])
-        return self.loop.plant_signal(state_weights, input_weights, self._of)
+        return self.loop.plant_signal(rows, self._of)
 
     def seen_through(self, signal: LinearMap) -> DrivenSystem:
         """Return the system whose outputs are a function of the loop's states and ports."""
@@ -272,10 +274,14 @@ class AttackedLoop(Immutable):
 
         gaussian = None
         memory = []
+        past = None
         noise = self.sets.noise
         if isinstance(noise, GaussianNoise):
-            gaussian = Gaussian(columns_of_B[GAUSSIAN], self._start_factor(noise), noise.radius)
+            start = self._from_whole(noise.start)
+            gaussian = Gaussian(columns_of_B[GAUSSIAN], start, noise.radius)
             memory = self._filter_memory()
+            if noise.past is not None:
+                past = noise.past.mapped(self._from_whole(np.eye(self._whole.size)))
 
         constraints = {}
         injection_gains = []
@@ -292,6 +298,7 @@ class AttackedLoop(Immutable):
             self._output_matrix(),
             gaussian=gaussian,
             memory=memory,
+            past=past,
             constraints=constraints,
             injection_gains=injection_gains,
         )
@@ -299,7 +306,7 @@ class AttackedLoop(Immutable):
     def _next_states(self) -> list[LinearMap]:
         """Return the next value of each of the system's states, with the ports still open."""
         next_states = list(self.loop.next_states.values())
-        alarm_count = len(self.loop.alarm_gains)
+        alarm_count = len(self.loop.alarm_observers)
         if self.sets.attack is not None and alarm_count:
             # The constraint says that a protected sensor's residual is honest. Writing that into
             # an alarm's observer shows at once that the attacker has no way in through that sensor.
@@ -309,12 +316,11 @@ class AttackedLoop(Immutable):
                 next_states[index] = next_states[index].substituted(as_read)
         return [*next_states, self._next_filter_state]
 
-    def _start_factor(self, noise: GaussianNoise) -> Array:
-        """Return the factor of the Gaussian start on the system's states."""
-        start = noise.start
+    def _from_whole(self, columns: Array) -> Array:
+        """Return the system's first states for each column of the whole loop's."""
         if self.loop is not self._whole:
-            start = self.loop.states_from(self._whole) @ start
-        return np.pad(start, [(0, self._state_layout["filter"]), (0, 0)])
+            columns = self.loop.states_from(self._whole) @ columns
+        return np.pad(columns, [(0, self._state_layout["filter"]), (0, 0)])
 
     def _filter_memory(self) -> list[Array]:
         """Return the factors of what a running detector remembers, on the system's states."""

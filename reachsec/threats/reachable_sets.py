@@ -148,9 +148,9 @@ def _directions_on_state(study: Study) -> Directions:
     """Return the directions of an ellipsoid, which can hold only signals of the state alone."""
     threat = study.threat
     is_controlled = study.question.of == "state" and threat.law.is_closed
-    is_moving = np.full(study.plant.ninputs, is_controlled)
-    for bounded_input in threat.bounded_inputs:
-        is_moving |= bounded_input.is_used
+    loop = study.loop_without_bands
+    moved = loop.signals["applied"] if study.question.of == "state" else loop.unknown_input()
+    is_moving = is_controlled | loop.direct_gains(moved, loop.bounded_inputs).any(axis=1)
 
     rows, meanings = _labelled_rows(study)
     for label, row in rows.items():

@@ -28,7 +28,7 @@ from reachsec.sets.support.reweighting import Solution
 from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 from reachsec.simulation import start
 from reachsec.simulation.script import Script
-from reachsec.threats.attacked_loop import ATTACK
+from reachsec.threats.attacked_loop import ATTACK, GaussianNoise
 from reachsec.threats.study import Study
 
 # Inputs stay this far inside their sets, so that no replay alarms through rounding.
@@ -96,8 +96,11 @@ def _as_script(study: Study, system: DrivenSystem, solution: Solution, sign: flo
         if system.gaussian is not None:
             # A bound may keep some of the risk back, and so have a larger radius than the question.
             inputs[GAUSSIAN] *= radius / system.gaussian.radius
+    history = sign * solution.history
+    if isinstance(study.noise, GaussianNoise) and study.noise.past is not None:
+        first_states = first_states + study.noise.past.state(history)[:, None]
     stacked_inputs = np.hstack([inputs[name] for name in error_system.columns])
-    values = dynamics.named(trajectory(error_system, stacked_inputs, starts))
+    values = dynamics.named(trajectory(error_system, stacked_inputs, starts, history))
 
     count = len(stacked_inputs)
     ports = {name: port(values, count) for name, port in dynamics.ports.items()}
@@ -110,7 +113,7 @@ def _as_script(study: Study, system: DrivenSystem, solution: Solution, sign: flo
         return loop.signals[name](first_values, 1)[:, 0]
 
     to_user = loop.model.coordinates.out
-    alarm_estimates = [alarm_estimate(index) for index in range(len(loop.alarm_gains))]
+    alarm_estimates = [alarm_estimate(index) for index in range(len(loop.alarm_observers))]
     script = Script(
         injection=injection * threat.attacked[:, None],
         bounded_inputs={name: ports[name] for name in loop.bounded_ports},
@@ -226,7 +229,7 @@ def _play(study: Study, aim: Row, script: Script) -> Replay:
 
     zeta = threat.detector.whitening.inverse @ history["residual"]
     last_sample = {name: record[:, -1:] for name, record in history.items()}
-    signal = loop.plant_signal(aim.state[None], aim.input[None], study.question.of)
+    signal = loop.plant_signal([aim], study.question.of)
     reach = signal(last_sample, 1).item()
     if not (np.isfinite(zeta).all() and np.isfinite(reach)):
         raise np.linalg.LinAlgError("the attack overflows")

@@ -28,6 +28,7 @@ from reachsec.base import checks
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.models.signals import Row
+from reachsec.numerics.convexity import bounds_between
 from reachsec.sets.support.adjoint import DualBound, adjoints, dual_bound
 from reachsec.sets.support.reach import LeastBound
 from reachsec.sets.support.searched import reaches
@@ -46,7 +47,7 @@ def response_samples(study: Study, row: Row, room: float) -> float:
     """
     threat = study.threat
     open_loop = plant_alone(threat, study.noise, threat.ranges)
-    if _is_kept_by_ranges(open_loop, row, room, threat.ranges):
+    if _is_kept_by_ranges(open_loop, row, room, threat.applied_ranges):
         return math.inf
 
     # An alarm at the very first sample finds the plant as it normally runs. The response time is
@@ -132,7 +133,7 @@ def _first_row_above(system: DrivenSystem, horizon: int | None, rows: Array, roo
             probed.add(probe)
         for left, right in itertools.pairwise(sorted(probed)):
             between = slice(left + 1, right)
-            by_convexity = _bounds_between(scaled_rows, bounds, left, right)
+            by_convexity = bounds_between(scaled_rows, bounds, left, right)
             bounds[between] = np.minimum(bounds[between], by_convexity)
 
         first_unproved = _first_true(bounds > rooms)
@@ -163,22 +164,6 @@ def _scaled_by_extents(system: DrivenSystem, horizon: int | None, rows: Array) -
     rough_bounds = [reach.rough for reach in reaches(system, up_and_down, horizon)]
     extents = np.reshape(rough_bounds, (2, -1)).max(axis=0)
     return rows @ unit_vectors * np.nan_to_num(extents, posinf=checks.LARGEST)
-
-
-def _bounds_between(scaled_rows: Array, bounds: Array, left: int, right: int) -> Array:
-    """Return a bound on the reach of each row between two rows whose bounds are known.
-
-    Least squares writes a row as a (left row) + b (right row) + remainder, with a, b ≥ 0. Its reach
-    is then at most a (left bound) + b (right bound) + the sum of the remainder's absolute entries.
-    """
-    end_rows = scaled_rows[[left, right]]
-    end_bounds = np.minimum(bounds[[left, right]], checks.LARGEST)  # 0 times inf would be NaN.
-    inner_rows = scaled_rows[left + 1 : right]
-
-    solution, *_ = np.linalg.lstsq(end_rows.T, inner_rows.T, rcond=1e-9)
-    weights = solution.T.clip(min=0)
-    remainders = abs(inner_rows - weights @ end_rows).sum(axis=1)
-    return weights @ end_bounds + remainders
 
 
 def _first_true(flags: Array) -> int:

@@ -18,6 +18,7 @@ from reachsec.base.types import Array
 from reachsec.detectors import alarm_free
 from reachsec.errors import ModelError, UnboundedSetError, warn
 from reachsec.models.loop import Loop
+from reachsec.models.service import past_in_service
 from reachsec.models.signals import Row
 from reachsec.models.true_plant import NO_ERROR, shares_states
 from reachsec.numerics.modes import HIDDEN
@@ -114,7 +115,9 @@ class Study(Immutable):
         if self.question.is_risk:
             self.require_noise("risk=")
             radius = float(-scipy.special.ndtri(tail))
-            return GaussianNoise(radius, self.threat.loop.running_start)
+            return GaussianNoise(
+                radius, self.threat.loop.running_start, past_in_service(self.threat.loop)
+            )
         return BoundedNoise(
             process=probable_set(self.plant.process_noise, self.threat.noise_set, tail),
             sensor=probable_set(self.plant.sensor_noise, self.threat.noise_set, tail),
@@ -281,7 +284,7 @@ class Study(Immutable):
     def _with_direct_bounds(self, reach: Reach, row: Row, steps: int | None) -> Reach:
         """Return the reach, bounded by what a range or an alarm on that very signal implies."""
         threat = self.threat
-        most = most_of_inputs(row, threat.ranges)
+        most = most_of_inputs(row, threat.applied_ranges)
         if threat.alarms and not threat.true_plants:
             most = min(most, self.estimate_errors.bound_from_alarms(row, steps))
         if most == np.inf:

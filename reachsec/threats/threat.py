@@ -1,6 +1,7 @@
 """Who attacks what, the questions that can be asked about it, and the checks of a new threat."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +15,17 @@ from reachsec.detectors.evaluation import run_detector
 from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.detectors.loop_alarms import AlarmsInLoop, alarms_in_loop
 from reachsec.errors import ModelError, warn
-from reachsec.models.bounded_inputs import BoundedInput, Junction, is_moved
+from reachsec.models.bounded_inputs import (
+    BoundedInput,
+    Entry,
+    Junction,
+    all_entries,
+    disturbance_input,
+    free_commands,
+    is_moved,
+    meter_attack,
+    with_entries_held,
+)
 from reachsec.models.closed_loop import closed_loop
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.loop import Band, Loop
@@ -37,8 +48,11 @@ class Threat(Immutable):
         The controller.
     attacked : ndarray
         Whether each sensor is the attacker's, as (sensors,).
-    bounded_inputs : tuple of BoundedInput
-        The further inputs of the loop, such as the attack on the actuators.
+    attacked_meters : ndarray
+        Whether each input has a meter that is the attacker's, as (inputs,).
+    declared_inputs : tuple of BoundedInput
+        The attack on the actuators, and the set points. The other `bounded_inputs` follow from the
+        plant, the meters and the controller.
     horizon : int or None
         The last sample of the attack, or None if it has no end.
     noise_set : str
@@ -51,19 +65,23 @@ class Threat(Immutable):
     alarms : tuple of LimitAlarm
         The limit alarms, which the attack must not raise either.
     has_ranges : bool
-        False leaves out the ranges of the model's inputs.
+        False leaves out the ranges of the model's inputs, unless the controller is unknown.
+    held : frozenset of Entry
+        The entries of bounded inputs that are held at zero, to see what each adds.
     """
 
     detector: Detector
     law: ControlLaw
     attacked: Array
-    bounded_inputs: tuple[BoundedInput, ...]
+    attacked_meters: Array
+    declared_inputs: tuple[BoundedInput, ...]
     horizon: int | None
     noise_set: str
     second_moment: float
     true_plants: tuple[Plant, ...] = ()
     alarms: tuple[LimitAlarm, ...] = ()
     has_ranges: bool = True
+    held: frozenset[Entry] = frozenset()
 
     @property
     def model(self) -> Plant:
@@ -74,6 +92,39 @@ class Threat(Immutable):
     def plant(self) -> Plant:
         """The plant under attack: the first true plant, or else the model."""
         return self.true_plants[0] if self.true_plants else self.model
+
+    @property
+    @cached
+    def bounded_inputs(self) -> tuple[BoundedInput, ...]:
+        """All the inputs that move within ranges, in the loop around `plant`."""
+        bounded_inputs = [
+            *self.declared_inputs,
+            *disturbance_input(self.plant),
+            *meter_attack(self.model, self.attacked_meters),
+        ]
+        if self.law.is_unknown:
+            bounded_inputs.append(free_commands(self.model, self.model.signals.ranges))
+        return with_entries_held(bounded_inputs, self.held)
+
+    def holding(self, entries: Iterable[Entry]) -> "Threat":
+        """Return the threat in which some more entries of the bounded inputs stay at zero."""
+        return replaced(self, held=self.held.union(entries))
+
+    @property
+    @cached
+    def before_attack(self) -> "Threat":
+        """The threat without limit alarms, in which only disturbances and set points move."""
+        of_attacker = [member for member in self.bounded_inputs if not member.precedes_attack]
+        return replaced(self.holding(all_entries(of_attacker)), alarms=())
+
+    @property
+    def is_in_service(self) -> bool:
+        """Whether a disturbance or a set point moves, on any of the plants."""
+        return any(
+            bounded_input.precedes_attack
+            for variant in self.variants
+            for bounded_input in variant.bounded_inputs
+        )
 
     @property
     def variants(self) -> list["Threat"]:
@@ -100,7 +151,15 @@ class Threat(Immutable):
     @property
     def ranges(self) -> Array:
         """The low and the high of each input, as (inputs, 2), in deviations. Open ends are inf."""
-        return np.where(self.has_ranges, self.model.signals.ranges, [-np.inf, np.inf])
+        has_ranges = self.has_ranges or self.law.is_unknown
+        return np.where(has_ranges, self.model.signals.ranges, [-np.inf, np.inf])
+
+    @property
+    def applied_ranges(self) -> Array:
+        """The same for each input of `plant`, with the range of each disturbance in its place."""
+        signals = self.plant.signals
+        ranges = np.pad(self.ranges, [(0, self.plant.ninputs - self.model.ninputs), (0, 0)])
+        return np.where(signals.is_disturbance[:, None], signals.disturbance_ranges, ranges)
 
     @property
     def ranged(self) -> Array:
@@ -110,6 +169,8 @@ class Threat(Immutable):
     @property
     def clipped(self) -> Array:
         """Whether each input has a range, and a command to be clipped to it, as (inputs,)."""
+        if self.law.is_unknown:
+            return np.zeros_like(self.ranged)  # Its commands are taken to be within their ranges.
         is_commanded = self.law.drives | self.is_moved_at(Junction.COMMAND)
         return self.ranged & is_commanded
 
@@ -140,7 +201,7 @@ class Threat(Immutable):
     def bands(self) -> list[Band]:
         """The alarms' bands, and the ranges that an input which joins after the clip must keep."""
         bands = self.alarm_bands
-        identity = np.eye(self.model.ninputs)
+        identity = np.eye(self.plant.ninputs)
         for index in np.flatnonzero(self.ranged & self.is_moved_at(Junction.ACTUATOR)):
             applied = LinearMap(1, {"applied": identity[[index]]})
             bands.append(Band(f"range {index}", applied, *self.ranges[index]))
@@ -159,7 +220,7 @@ class Threat(Immutable):
         true_plant = self.plant.realisation if self.true_plants else None
         observer = self.detector.observer
         return closed_loop(
-            observer, self.law, self.bounded_inputs, true_plant, self.loop_alarms.observer_gains
+            observer, self.law, self.bounded_inputs, true_plant, self.loop_alarms.observers
         )
 
     @property

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import reachsec as rs
 from reachsec.base.immutable import replaced
+from reachsec.base.labels import numbered
 from reachsec.design.gain.limit_ratio import RoomObjective
 from reachsec.models.bounded_inputs import BoundedInput, Junction, Wording
 from reachsec.models.stepping import Stepper, run_record
@@ -28,7 +29,8 @@ REFERENCE_INPUTS = {Junction.COMMAND: "u", Junction.ACTUATOR: "a"}
 def bias_input(junction, ranges):
     """Declare a bounded input that is called "bias"."""
     ranges = np.array(ranges, dtype=float)
-    return BoundedInput("bias", junction, ranges, Wording("b", "the bias", "narrow it"))
+    wording = Wording("b", "the bias", "narrow it")
+    return BoundedInput("bias", junction, ranges, wording, numbered("u", len(ranges)))
 
 
 def with_input(analysis, junction, ranges):
@@ -36,7 +38,7 @@ def with_input(analysis, junction, ranges):
     threat = analysis._threat
     bias = bias_input(junction, ranges)
     return replaced(
-        analysis, _threat=replaced(threat, bounded_inputs=(*threat.bounded_inputs, bias))
+        analysis, _threat=replaced(threat, declared_inputs=(*threat.declared_inputs, bias))
     )
 
 
@@ -49,7 +51,7 @@ def plant_in_units(seed, input_unit):
     )
 
 
-@pytest.mark.parametrize("junction", Junction)
+@pytest.mark.parametrize("junction", REFERENCE_INPUTS)
 @settings(max_examples=6)
 @given(
     seed=st.integers(0, 1000),
@@ -115,7 +117,7 @@ def test_bound_and_witness_meet_the_cone_program(junction, seed, input_unit, att
     assert direction @ last_state == pytest.approx(witness.reach, rel=1e-6)
 
 
-@pytest.mark.parametrize("junction", Junction)
+@pytest.mark.parametrize("junction", REFERENCE_INPUTS)
 @pytest.mark.parametrize(("sign", "most_applied"), [(1, 1.0), (-1, 0.25)])
 def test_a_new_input_keeps_to_its_own_range_and_to_the_plants(junction, sign, most_applied):
     # With no controller and next to no noise, x settles at the input that the plant gets.

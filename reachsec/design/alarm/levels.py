@@ -14,12 +14,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from reachsec.base.immutable import replaced
 from reachsec.base.types import EPS, Array
 from reachsec.design.alarm.false_alarms import standard_deviations
 from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.errors import InfeasibleError
-from reachsec.models.bounded_inputs import blame
+from reachsec.models.bounded_inputs import all_entries, blame
 from reachsec.models.loop import alarm_estimate
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.threats.alarm_bounds import EstimateErrors
@@ -162,7 +161,7 @@ def _room_less_error(study: Study, observer: LuenbergerObserver, limit: Limit) -
     guarded = study.linear.under(alarms=(_placeholder(observer, [limit.row.label]),))
     towards_limit = limit.on(guarded).outward_row
     # An observer that has the detector's gain shares the detector's estimate.
-    estimate = alarm_estimate(0) if guarded.threat.loop_alarms.observer_gains else "estimate"
+    estimate = alarm_estimate(0) if guarded.threat.loop_alarms.observers else "estimate"
     honest_sensors = guarded.sets._replace(attack=None)
 
     def error_under(threat: Threat) -> float:
@@ -174,7 +173,7 @@ def _room_less_error(study: Study, observer: LuenbergerObserver, limit: Limit) -
     if error < room:
         return room - error
 
-    if error_under(replaced(guarded.threat, bounded_inputs=())) < room:
+    if error_under(guarded.threat.holding(all_entries(guarded.threat.bounded_inputs))) < room:
         cause = blame(guarded.threat.bounded_inputs, "leaves no room")
     else:
         cause = (

@@ -30,6 +30,7 @@ from reachsec.detectors.alarm_free import declared_oracle
 from reachsec.detectors.detector import at_threshold
 from reachsec.errors import UnboundedSetError
 from reachsec.models.loop import Loop
+from reachsec.models.service import past_in_service
 from reachsec.models.signals import Row
 from reachsec.models.whitening import Whitening
 from reachsec.numerics.matrices import symmetric
@@ -198,7 +199,7 @@ class RoomObjective(Objective):
         """Return the study's input sets, with the parts that depend on the gain made anew."""
         noise = self._sets.noise
         if isinstance(noise, GaussianNoise):
-            noise = noise._replace(start=loop.running_start)
+            noise = noise._replace(start=loop.running_start, past=past_in_service(loop))
         attack = self._sets.attack
         if attack and attack.oracle and self._symmetry != "norm":
             # Unless the detector looks only at |ζ|, the set of alarm-free ζ may depend on Σ.
@@ -308,7 +309,7 @@ def _reach_derivatives(
 
 def _whitened_residuals(loop: _LoopAtGain, attack: Solution) -> Array:
     """Return the ζ that an attack shows the detector, as (lags, sensors)."""
-    by_sample = trajectory(loop.system, attack.inputs[::-1], attack.starts)
+    by_sample = trajectory(loop.system, attack.inputs[::-1], attack.starts, attack.history)
     by_lag = by_sample[::-1]
     return loop.attacked.zeta(loop.attacked.named(by_lag), len(by_lag)).T
 

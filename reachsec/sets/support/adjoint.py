@@ -10,11 +10,12 @@ each *lag*, which counts samples backwards. Define the *adjoint* p, a row on the
     (p, g) = p_previous [A B] + μ constraint    at each later lag.
 
 Then the functional at sample k equals the sum of g·u over the lags 0 to k, plus p at lag k times
-the first state. Three kinds of term bound that:
+the first state. Four kinds of term bound that:
 
 - Each bounded input adds at most its *support*, which is the largest Σ g·u that its set allows.
 - The first state has parts ``factor @ v`` with |v| ≤ 1, which the system calls its `memory`. Each
   adds at most |p factor|.
+- The part of the first state that earlier inputs have left adds the support of the system's `past`.
 - The Gaussian noise and the Gaussian part of the first state together add their standard deviation
   times their *radius*, which is the number of deviations that the bound must cover.
 
@@ -33,6 +34,7 @@ from reachsec.base.types import EPS, Array
 from reachsec.numerics.lyapunov import doubled_diagonals
 from reachsec.numerics.scan import linear_scan
 from reachsec.sets.inputs import norms
+from reachsec.sets.past import Past
 from reachsec.sets.system import DrivenSystem
 
 
@@ -151,6 +153,8 @@ def dual_bound(
     steps: int,
     multipliers: Array | None = None,
     marks: Sequence[int] | None = None,
+    *,
+    for_peak: bool = False,
 ) -> DualBound:
     """Return verified upper bounds on a functional at the samples 0 to `steps`.
 
@@ -162,12 +166,14 @@ def dual_bound(
         Lags, in rising order, at which to keep the adjoint, so that the caller can bound the rest
         of an endless sum from there. The system must then be stable, and the allowance for
         rounding holds for all time.
+    for_peak
+        True if only the highest of the bounds need be tight. That saves time if there is a past.
     """
     with np.errstate(all="ignore"):
         backward_pass = _BackwardPass(system, steps, marks)
         for chunk in adjoints(system, functional, steps, multipliers):
             backward_pass.add(chunk)
-        return backward_pass.result()
+        return backward_pass.result(for_peak)
 
 
 # Sums over all lags are raised by this factor, which covers their rounding.
@@ -190,6 +196,7 @@ class _BackwardPass:
         self._start_variances: list[Array] = []
         self._memory_supports: list[Array] = []
         self._rounding: list[Array] = []
+        self._past_term = None if system.past is None else _PastTerm(system.past)
 
     def add(self, chunk: AdjointChunk) -> None:
         """Take in the next chunk of lags."""
@@ -208,6 +215,8 @@ class _BackwardPass:
         for factor in system.memory:
             memory_support += norms(p @ factor)
         self._memory_supports.append(memory_support)
+        if self._past_term is not None:
+            self._past_term.add(p)
 
         first_lag = self._lag_count
         self._lag_count += len(p)
@@ -216,7 +225,7 @@ class _BackwardPass:
             if first_lag <= lag < self._lag_count:
                 self._marked_adjoints.append(p[lag - first_lag])
 
-    def result(self) -> DualBound:
+    def result(self, for_peak: bool) -> DualBound:
         """Return the bounds, once every chunk has been added."""
         rounding = np.concatenate(self._rounding)
         bounded = rounding
@@ -229,10 +238,47 @@ class _BackwardPass:
             variance = np.cumsum(np.concatenate(self._noise_variances))
             deviation = np.sqrt(variance + np.concatenate(self._start_variances))
             bounds += SUM_MARGIN * self._system.gaussian.radius * deviation
+        if self._past_term is not None:
+            bounds += SUM_MARGIN * self._past_term.supports(bounds, for_peak)
 
         # An overflow can leave NaN, which would pass for a safe bound in a comparison.
         bounds[np.isnan(bounds)] = np.inf
         return DualBound(bounds, bounded, variance, rounding, np.array(self._marked_adjoints))
+
+
+class _PastTerm:
+    """What the past adds at each sample. Its exact support is found only where it counts."""
+
+    # Adjoints are kept until they hold this many numbers. Later ones have only their rough support.
+    KEPT_ENTRIES = 20_000_000
+    # A rough support will do if it is at most this share of its sample's bound.
+    NEGLIGIBLE_SHARE = 1e-7
+
+    def __init__(self, past: Past) -> None:
+        self._past = past
+        self._rough_supports: list[Array] = []
+        self._adjoints: list[Array] = []
+
+    def add(self, p: Array) -> None:
+        """Take in the adjoints of the next chunk, as (lag, n)."""
+        self._rough_supports.append(self._past.rough_supports(p))
+        self._last_adjoint = p[-1:]
+        if sum(kept.size for kept in self._adjoints) < self.KEPT_ENTRIES:
+            self._adjoints.append(p)
+
+    def supports(self, other_terms: Array, for_peak: bool) -> Array:
+        """Return a bound on the term at each sample, given the sum of all the other terms."""
+        supports = np.concatenate(self._rough_supports)
+        (supports[-1],) = self._past.supports(self._last_adjoint)
+        tolerated = self.NEGLIGIBLE_SHARE * abs(other_terms)
+        if for_peak:
+            tolerated += np.maximum(other_terms[-1] + supports[-1] - other_terms, 0.0)
+
+        p = np.vstack(self._adjoints)
+        is_loose = (supports > tolerated) & np.isfinite(supports)
+        loose_samples = np.flatnonzero(is_loose[: len(p)])
+        supports[loose_samples] = self._past.supports(p[loose_samples])
+        return supports
 
 
 class _RoundingAllowance:
@@ -300,9 +346,9 @@ def _sizes_by_level(system: DrivenSystem, level_count: int) -> _Sizes:
     Schwarz, its square is at most the number of terms times the diagonal of their Gramian.
     """
     # Scaling each column of B by its input's radius puts every input in a unit ball.
-    factor = np.hstack([system.B * system.scales, *system.starts])
+    factor = np.hstack([system.B * system.scales, *system.outer_starts])
     diagonals = doubled_diagonals(system.A / _growth(system), factor @ factor.T, level_count)
-    terms_per_sample = len(system.factors) + len(system.starts)
+    terms_per_sample = len(system.factors) + len(system.outer_starts)
     term_counts = terms_per_sample * 2.0 ** np.arange(level_count)
     return _sizes_from_states(system, np.sqrt(term_counts * abs(diagonals.T)))
 

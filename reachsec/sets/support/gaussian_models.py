@@ -29,6 +29,7 @@ import numpy as np
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.sets.inputs import Input, Polytope, norms, unit_rows
+from reachsec.sets.past import Past
 from reachsec.sets.windows import WindowMultipliers
 
 
@@ -293,6 +294,36 @@ class PolytopeInput(InteriorPointInput):
         normals *= np.sign((normals * outwards).sum(2, keepdims=True))
         normals /= np.ptp(corners, axis=0).max(1, keepdims=True)
         return normals, (normals * corners).sum(2)
+
+
+class PastInput:
+    """A system's past, whose history is modelled as one scalar input in an interval at each lag.
+
+    The gains and the histories that the methods take and return are vectors, as in `Past`.
+    """
+
+    def __init__(self, past: Past) -> None:
+        self._generators = past.generators
+        count = self._generators.shape[1]
+        self._intervals = PolytopeInput(past.intervals, slice(0, 1), count, signal_size=0.0)
+
+    def support(self, gains: Array) -> float:
+        """Return the most that a history can add along the gains."""
+        return self._intervals.support(gains[:, None])
+
+    def gaussian(self, barrier: float) -> tuple[Array, Array]:
+        """Return the mean and the covariance that the next step gives to the first state."""
+        means, variances = self._intervals.gaussian(barrier)
+        factor = self._generators * np.sqrt(variances.T)
+        return self._generators @ means[:, 0], factor @ factor.T
+
+    def step(self, gains: Array) -> Array:
+        """Take that step, and return its history."""
+        return self._intervals.step(gains[:, None])[:, 0]
+
+    def relative_size(self, history: Array) -> float:
+        """Return the size of a history relative to its intervals, which is 1 on their boundary."""
+        return self._intervals.relative_size(history[:, None])
 
 
 def _single_entries(span: slice) -> list[slice]:

@@ -164,10 +164,12 @@ class _SteadyState(NamedTuple):
 @cached
 def _steady_state(system: DrivenSystem) -> _SteadyState:
     """Return the steady state of a stable system."""
-    # The contraction's factors are the bounded inputs', the noise's, the memory's and the start's.
+    # The contraction's factors are those of the blocks of u, and then of the starts. The last of
+    # each is the Gaussian one, if there is noise.
     contraction = system.contraction
     block_count = len(system.factors)
-    memory_factors = contraction.factors[block_count : block_count + len(system.memory)]
+    memory_count = len(system.memory) if system.past is None else len(system.memory) + 1
+    memory_factors = contraction.factors[block_count : block_count + memory_count]
     memory_size = sum(float(np.linalg.norm(factor, 2)) for factor in memory_factors)
     if system.noise_radius == 0:
         return _SteadyState(None, 0.0, memory_size)

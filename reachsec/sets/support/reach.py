@@ -161,8 +161,12 @@ class Reach(Immutable):
         """A rough bound over all the samples."""
         if self.horizon is None:
             return self.ceiling
-        curve = require_finite(self.rough_curve(self.horizon))
+        curve = require_finite(self._curve_for_peak(self.horizon))
         return float(curve.max())
+
+    def _curve_for_peak(self, steps: int) -> Array:
+        """Return bounds like those of `rough_curve`, of which only the highest need be as low."""
+        return dual_bound(self.system, self.functional, steps, for_peak=True).bounds
 
     # Tight bounds, and the inputs that come close to them.
 
@@ -188,7 +192,7 @@ class Reach(Immutable):
     def _bounded_peak(self) -> Peak:
         """Return the peak of a reach that has a horizon, or that settles."""
         if self.horizon is not None:
-            curve = self.curve(self.horizon)
+            curve = require_finite(self._curve_for_peak(self.horizon))
             # From rest, the reach only grows.
             sample = int(curve.argmax()) if self.system.starts else self.horizon
             return Peak(float(curve.max()), sample)
@@ -201,7 +205,7 @@ class Reach(Immutable):
         if len(early_stages) == 0:
             return Peak(self.ceiling, None)
         last_early_stage = early_stages[-1]
-        early_curve = self.rough_curve(int(ends[last_early_stage]))
+        early_curve = self._curve_for_peak(int(ends[last_early_stage]))
         later_bound = bounds[last_early_stage + 1 :].max()
         bound = float(max(early_curve.max(), later_bound))
         if early_curve.max() > later_bound:

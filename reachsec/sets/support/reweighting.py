@@ -62,6 +62,7 @@ Other sets
 - Polytopes (intervals, and the polygons that stand for saturation) and balls with few entries take
   interior-point steps instead. Such a step is a Gaussian with a mean, so the same smoother serves.
   `gaussian_models.py` holds the model of each kind of input.
+- A system's past is a sum of terms that each lie in an interval, so it takes those steps too.
 
 A gain may vanish, and ℓ / w would then be infinite. So the weight is w = sqrt(|g|² + (floor / ℓ)²),
 which adds at most a *floor* to each term ℓ |g| of the bound. The floor shrinks from round to round.
@@ -83,6 +84,7 @@ from reachsec.sets.support.adjoint import adjoints, dual_bound
 from reachsec.sets.support.gaussian_models import (
     BallInput,
     InteriorPointInput,
+    PastInput,
     PolytopeInput,
     ReweightedInput,
 )
@@ -104,6 +106,8 @@ class Solution(NamedTuple):
         The same for the vector v of each of the system's `starts`, each as (column of its factor,).
     starts
         Those vectors v, each of length at most 1.
+    past_gains, history
+        The same two for the system's past (see `past.Past`). They are empty if it has none.
     value
         The value of the functional under these inputs and starts.
     bound
@@ -116,6 +120,8 @@ class Solution(NamedTuple):
     gains: Array
     costates: list[Array]
     starts: list[Array]
+    past_gains: Array
+    history: Array
     value: float
     bound: float
     multipliers: Array | None = None
@@ -156,14 +162,14 @@ def maximiser(
         The most rounds that a search may take.
     """
     with np.errstate(all="ignore"):
-        gains, costates = _gains_without_multipliers(system, functional, steps)
+        without_multipliers = _without_multipliers(system, functional, steps)
         if system.constraint is None:
-            return _unconstrained_solution(system, gains, costates)
+            return _unconstrained_solution(system, without_multipliers)
 
         # The search takes the value of the guess for its first upper bound. That is right for the
         # unconstrained solution, but the value of another problem bounds nothing.
         if near is None:
-            guess = _unconstrained_solution(system, gains, costates)
+            guess = _unconstrained_solution(system, without_multipliers)
         else:
             guess = near._replace(value=np.inf)
         if guess.value == 0:
@@ -179,10 +185,8 @@ def maximiser(
     return _best_of_all_bases(system, functional, solutions, oracle, oracle_span, gap)
 
 
-def _gains_without_multipliers(
-    system: DrivenSystem, functional: Array, steps: int
-) -> tuple[Array, list[Array]]:
-    """Return the gains, as (lag, entry), and the costate of each start, for μ = 0."""
+def _without_multipliers(system: DrivenSystem, functional: Array, steps: int) -> "_DualPoint":
+    """Return the dual point at which μ = 0."""
     gain_chunks = []
     for chunk in adjoints(system, functional, steps):
         gain_chunks.append(chunk.gains)
@@ -190,11 +194,13 @@ def _gains_without_multipliers(
     gains = np.vstack(gain_chunks)
     if not np.isfinite(np.vdot(gains, gains) + first_state_adjoint @ first_state_adjoint):
         raise np.linalg.LinAlgError("the gains overflow")
-    return gains, [first_state_adjoint @ factor for factor in system.starts]
+    return _DualPoint.of(system, np.zeros((steps + 1, 0)), gains, first_state_adjoint)
 
 
-def _unconstrained_solution(system: DrivenSystem, gains: Array, costates: list[Array]) -> Solution:
+def _unconstrained_solution(system: DrivenSystem, dual: "_DualPoint") -> Solution:
     """Return the solution in which each input follows its gains, whatever the constraint."""
+    _, gains, costates, past_gains = dual
+    history = np.zeros(0) if system.past is None else system.past.best(past_gains)
     blocks = [bounded_input.best(gains[:, span]) for bounded_input, span in system.blocks]
     starts = [unit_rows(costate[None])[0] for costate in costates]
     if system.gaussian is not None:
@@ -209,16 +215,8 @@ def _unconstrained_solution(system: DrivenSystem, gains: Array, costates: list[A
         blocks.append(noise_gains * radius**2 / joint_length)
         starts[-1] = costates[-1] / joint_length
     inputs = np.hstack(blocks)
-    value = _value_of(inputs, starts, gains, costates)
-    return Solution(inputs, gains, costates, starts, value=value, bound=value)
-
-
-def _value_of(inputs: Array, starts: list[Array], gains: Array, costates: list[Array]) -> float:
-    """Return Σ g·u + Σ c·v, which is the functional's value if the inputs keep the constraint."""
-    from_starts = sum(
-        np.dot(costate, start) for costate, start in zip(costates, starts, strict=True)
-    )
-    return float(np.vdot(gains, inputs) + from_starts)
+    value = dual.value_of(inputs, starts, history)
+    return Solution(inputs, gains, costates, starts, past_gains, history, value=value, bound=value)
 
 
 def _first_oracle(system: DrivenSystem) -> tuple[Oracle | None, slice]:
@@ -261,6 +259,7 @@ def _best_of_all_bases(
     return tightest._replace(
         inputs=scale * furthest.inputs,
         starts=[scale * start for start in furthest.starts],
+        history=scale * furthest.history,
         value=scale * furthest.value,
         bound=min(bounds),
     )
@@ -272,6 +271,23 @@ class _DualPoint(NamedTuple):
     multipliers: Array
     gains: Array
     costates: list[Array]
+    past_gains: Array
+
+    @classmethod
+    def of(
+        cls, system: DrivenSystem, multipliers: Array, gains: Array, first_state_adjoint: Array
+    ) -> "_DualPoint":
+        """Return the point whose backward pass ended with this adjoint, as (n,)."""
+        costates = [first_state_adjoint @ factor for factor in system.starts]
+        past_gains = np.zeros(0) if system.past is None else system.past.gains(first_state_adjoint)
+        return cls(multipliers, gains, costates, past_gains)
+
+    def value_of(self, inputs: Array, starts: list[Array], history: Array) -> float:
+        """Return Σ g·u + Σ c·v, the functional's value if the inputs keep the constraint."""
+        from_starts = sum(
+            np.dot(costate, start) for costate, start in zip(self.costates, starts, strict=True)
+        )
+        return float(np.vdot(self.gains, inputs) + from_starts + self.past_gains @ history)
 
 
 class _PrimalPoint(NamedTuple):
@@ -284,6 +300,7 @@ class _PrimalPoint(NamedTuple):
     inputs: Array
     lengths: Array
     starts: list[Array]
+    history: Array
     value: float
 
     def moved_towards(self, target: "_PrimalPoint", share: float) -> "_PrimalPoint":
@@ -296,6 +313,7 @@ class _PrimalPoint(NamedTuple):
             inputs=self.inputs + share * (target.inputs - self.inputs),
             lengths=self.lengths + share * (target.lengths - self.lengths),
             starts=starts,
+            history=self.history + share * (target.history - self.history),
             value=self.value + share * (target.value - self.value),
         )
 
@@ -394,6 +412,7 @@ class _Search:
         if system.gaussian is not None:
             self._isotropic_spans.append(system.noise_columns)
         self._smoother = self._built_smoother(functional)
+        self._past = None if system.past is None else PastInput(system.past)
 
     # A ball with at most this many entries takes interior-point steps, which cost their square.
     # Reweighting such a ball takes up to ten times the rounds where an alarm or a clip is active.
@@ -432,7 +451,8 @@ class _Search:
         The constraint of the same name is that signal less the input. Without a warm start, the
         guess leaves the input at zero. The size tells the search where to close an infinite end.
         """
-        run = trajectory(self._system, self._guess.inputs[::-1], self._guess.starts)
+        guess = self._guess
+        run = trajectory(self._system, guess.inputs[::-1], guess.starts, guess.history)
         return abs(run @ self._system.constraints[name].T).max()
 
     def _basis_of_all_inputs(self) -> Array:
@@ -523,7 +543,10 @@ class _Search:
         """Return zero multipliers, with the gains and costates of the guess."""
         assert self._system.constraint is not None
         multipliers = np.zeros((self._lag_count, len(self._system.constraint)))
-        return _DualPoint(multipliers, self._in_basis(self._guess.gains), self._guess.costates)
+        guess = self._guess
+        return _DualPoint(
+            multipliers, self._in_basis(guess.gains), guess.costates, guess.past_gains
+        )
 
     def _zero_primal_point(self, dual: _DualPoint) -> _PrimalPoint:
         """Return the point at which every input and start is zero, which keeps any constraint."""
@@ -531,6 +554,7 @@ class _Search:
             inputs=np.zeros_like(dual.gains),
             lengths=np.ones((self._lag_count, len(self._groups))),
             starts=[np.zeros_like(costate) for costate in dual.costates],
+            history=np.zeros_like(dual.past_gains),
             value=0.0,
         )
 
@@ -563,7 +587,7 @@ class _Search:
     def _term_count(self) -> int:
         """The number of terms in the bound, each of which has a floor."""
         terms_per_lag = len(self._groups) + len(self._interior)
-        return self._lag_count * terms_per_lag + len(self._start_shapes)
+        return self._lag_count * terms_per_lag + len(self._start_shapes) + len(self._guess.history)
 
     def _weigh(self, dual: _DualPoint, floor: float) -> _Weights:
         """Return the weights of a dual point, which are the lengths of its gains, kept off zero."""
@@ -583,6 +607,8 @@ class _Search:
 
         bound = np.vdot(best_lengths, group_weights) + start_weights.sum()
         bound += sum(model.support(dual.gains) for model in self._interior)
+        if self._past is not None:
+            bound += self._past.support(dual.past_gains)
         return _Weights(group_weights, start_weights, best_lengths, bound)
 
     def _least_squares(
@@ -597,11 +623,15 @@ class _Search:
         start_covariance = np.zeros_like(system.A)
         for shape, weight in zip(self._start_shapes, start_weights, strict=True):
             start_covariance = start_covariance + shape / weight
+        start_mean = None
+        if self._past is not None:
+            start_mean, past_covariance = self._past.gaussian(barrier)
+            start_covariance = start_covariance + past_covariance
 
         multipliers, gains, first_state_adjoint = self._smoother.solve(
-            covariances, start_covariance, means
+            covariances, start_covariance, means, start_mean
         )
-        costates = [first_state_adjoint @ factor for factor in system.starts]
+        dual = _DualPoint.of(system, multipliers, gains, first_state_adjoint)
 
         # Each input is its mean plus its covariance times its gain, and so is each start.
         inputs = np.zeros((self._lag_count, self._entry_count))
@@ -609,12 +639,12 @@ class _Search:
             inputs[:, span] = covariances[:, index, None] * gains[:, span]
         for model in self._interior:
             inputs[:, model.span] = model.step(gains)
-        starts = [costate / weight for costate, weight in zip(costates, start_weights, strict=True)]
+        weighted_costates = zip(dual.costates, start_weights, strict=True)
+        starts = [costate / weight for costate, weight in weighted_costates]
+        history = np.zeros(0) if self._past is None else self._past.step(dual.past_gains)
 
-        value = _value_of(inputs, starts, gains, costates)
-        dual = _DualPoint(multipliers, gains, costates)
-        primal = _PrimalPoint(inputs, lengths, starts, value)
-        return dual, primal
+        value = dual.value_of(inputs, starts, history)
+        return dual, _PrimalPoint(inputs, lengths, starts, history, value)
 
     def _gaussian_inputs(
         self, variances: Array, start_weights: Array, barrier: float
@@ -624,7 +654,7 @@ class _Search:
         if self._system.gaussian is not None:
             noise_variance = self._system.noise_radius**2 / start_weights[-1]
             columns.append(np.full((self._lag_count, 1), noise_variance))
-        if not self._interior:
+        if not self._interior and self._past is None:
             return np.hstack(columns), None
 
         means = np.zeros((self._lag_count, self._entry_count))
@@ -648,9 +678,12 @@ class _Search:
         start_size = _lengths_of_starts(point.starts, unit_noise).max(initial=0.0)
 
         interior_sizes = [model.relative_size(point.inputs) for model in self._interior]
+        if self._past is not None:
+            interior_sizes.append(self._past.relative_size(point.history))
         size = max(group_size, start_size, *interior_sizes)
         starts = [start / size for start in point.starts]
-        return _PrimalPoint(point.inputs / size, point.lengths, starts, point.value / size)
+        history = point.history / size
+        return _PrimalPoint(point.inputs / size, point.lengths, starts, history, point.value / size)
 
     def _solution(self, primal: _PrimalPoint, dual: _DualPoint, upper_bound: float) -> Solution:
         """Return the best points of the search as a solution, in the system's own inputs."""
@@ -664,6 +697,8 @@ class _Search:
             gains=gains,
             costates=dual.costates,
             starts=primal.starts,
+            past_gains=dual.past_gains,
+            history=primal.history,
             value=primal.value,
             bound=float(upper_bound),
             multipliers=self._without_open_sides(dual.multipliers),

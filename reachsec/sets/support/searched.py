@@ -157,6 +157,9 @@ class SearchedReach(Reach):
         _check_search_length(self.system, steps)
         return self._rough_bounds.rough_curve(steps)
 
+    def _curve_for_peak(self, steps: int) -> Array:
+        return self.rough_curve(steps)
+
     # Without a horizon, the first search is at most this many samples long.
     FIRST_SEARCH = 1000
 

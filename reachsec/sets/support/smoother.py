@@ -85,7 +85,11 @@ class Smoother:
             self._first_block = _lifted(step_matrix, rows, pairs, self._first_length)
 
     def solve(
-        self, covariances: Array, start_covariance: Array, means: Array | None = None
+        self,
+        covariances: Array,
+        start_covariance: Array,
+        means: Array | None = None,
+        start_mean: Array | None = None,
     ) -> tuple[Array, Array, Array]:
         """Return the best multipliers, the gains of the inputs, and the adjoint of the first state.
 
@@ -97,12 +101,14 @@ class Smoother:
         covariances
             The covariance of each pair of spans, as (lag, pair).
         start_covariance
-            The covariance of the first state, as (n, n). Its mean is zero.
+            The covariance of the first state, as (n, n).
         means
             The mean of u, as (lag, m), or None for zero.
+        start_mean
+            The mean of the first state, as (n,), or None for zero. It needs `means` too.
         """
         means_in_time = None if means is None else means[::-1]
-        filter_steps = self._filter(covariances[::-1], start_covariance, means_in_time)
+        filter_steps = self._filter(covariances[::-1], start_covariance, means_in_time, start_mean)
         output_weights, first_state_adjoint = self._smooth(filter_steps, means is not None)
 
         # The weights on the measurements are the multipliers, and all the weights give the gains.
@@ -120,7 +126,11 @@ class Smoother:
         return multipliers[::-1], gains[::-1], first_state_adjoint
 
     def _filter(
-        self, covariances: Array, start_covariance: Array, means: Array | None
+        self,
+        covariances: Array,
+        start_covariance: Array,
+        means: Array | None,
+        start_mean: Array | None,
     ) -> list[tuple[_Block, Array]]:
         """Run the Kalman filter, and return each block with its transposed Kalman gain K.
 
@@ -130,7 +140,7 @@ class Smoother:
         """
         n = self._n
         P = start_covariance
-        state_mean = np.zeros(n)
+        state_mean = np.zeros(n) if start_mean is None else start_mean
         input_means = None if means is None else self._means_from_inputs(means)
         steps = []
         blocks = self._covariances_from_inputs(covariances)

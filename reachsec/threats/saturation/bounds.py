@@ -26,7 +26,7 @@ from reachsec.base import sizes
 from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Array
 from reachsec.errors import warn
-from reachsec.models.bounded_inputs import BoundedInput, Junction, Wording
+from reachsec.models.bounded_inputs import Junction, free_commands, total_ranges
 from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
 from reachsec.sets.inputs import Polytope, norms
@@ -221,8 +221,8 @@ class Saturation(Immutable):
         threat = self._threat
         # An input that the controller does not drive is moved by the bounded inputs alone.
         undriven_ranges = np.zeros_like(threat.ranges)
-        for bounded_input in threat.bounded_inputs:
-            undriven_ranges += bounded_input.ranges
+        for junction in (Junction.COMMAND, Junction.ACTUATOR):
+            undriven_ranges += total_ranges(threat.bounded_inputs, junction, len(threat.ranges))
         undriven_ranges = undriven_ranges.clip(threat.ranges[:, :1], threat.ranges[:, 1:])
         ranges = np.where(threat.law.drives[:, None], threat.ranges, undriven_ranges)
         return plant_alone(threat, self._sets.noise, ranges)
@@ -399,13 +399,15 @@ def _ends_from_alarms(threat: Threat, inputs: list[int]) -> Array:
 def plant_alone(threat: Threat, noise: BoundedNoise | GaussianNoise, ranges: Array) -> AttackedLoop:
     """Return the plant with no controller, and with each input driven at will within a range.
 
-    `ranges` is (inputs, 2), in deviations. It stands for all that reaches the plant's inputs, the
-    threat's bounded inputs included.
+    `ranges` is (inputs, 2), in deviations. It stands for all that reaches the model's inputs, an
+    attack on them included. Its rows for disturbances are not used, as those keep their own ranges.
     """
-    wording = Wording("u", "the range of the inputs", "narrow it")
-    free_inputs = BoundedInput("free input", Junction.ACTUATOR, ranges, wording, may_be_open=True)
+    bounded_inputs = [free_commands(threat.model, ranges)]
+    for bounded_input in threat.bounded_inputs:
+        if bounded_input.junction is Junction.DISTURBANCE:
+            bounded_inputs.append(bounded_input)
     loop = threat.loop.changed(
-        law=None, bounded_inputs=[free_inputs], alarm_gains=(), holds_plant_state=True
+        law=None, bounded_inputs=bounded_inputs, alarm_observers=(), holds_plant_state=True
     )
     return threat.attacked_loop(InputSets(attack=None, noise=noise), loop, "state")
 

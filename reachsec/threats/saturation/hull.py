@@ -47,7 +47,7 @@ from reachsec.errors import SolverError
 from reachsec.sets.inputs import Input, Polytope
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.adjoint import SUM_MARGIN, adjoints, dual_bound
-from reachsec.sets.support.reach import LeastBound, require_finite
+from reachsec.sets.support.reach import LeastBound, Reach, require_finite
 from reachsec.sets.support.reweighting import maximiser
 from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
@@ -417,8 +417,13 @@ def _steady_ends_implied_by(commands: Commands, ends: Array) -> Array:
     bounds = []
     for direction in range(commands.directions.shape[1]):
         at_all_slopes = LeastBound(tuple(at_slope[direction] for at_slope in reaches_by_slope))
-        bounds.append(at_all_slopes.least_or_constant(lambda reach: reach.ceiling))
+        bounds.append(at_all_slopes.least_or_constant(_bound_for_all_time))
     return commands.ends_from(np.array(bounds))
+
+
+def _bound_for_all_time(reach: Reach) -> float:
+    """Return a reach's ceiling, or its peak if a past would make the ceiling loose."""
+    return reach.ceiling if reach.system.past is None else reach.peak.bound
 
 
 def narrowed_around(
