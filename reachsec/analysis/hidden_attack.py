@@ -658,11 +658,17 @@ class HiddenAttackAnalysis(Immutable):
         if limits.any():
             parts.append(f"{np.count_nonzero(limits)} actuators attacked")
         parts.append(f"noise_set={threat.noise_set!r}")
-        parts.append("closed loop" if threat.law.is_closed else "open loop")
+        if threat.law.is_unknown:
+            parts.append("any controller")
+        else:
+            parts.append("closed loop" if threat.law.is_closed else "open loop")
         if threat.horizon is not None:
             parts.append(f"horizon={threat.horizon}")
         counts = {
             "input range": int(self.plant.signals.ranged.sum()),
+            "disturbance": int(self.plant.signals.is_disturbance.sum()),
+            "attacked meter": int(threat.attacked_meters.sum()),
+            "set point": len(threat.law.set_points),
             "true plant": len(threat.true_plants),
             "limit alarm": len(threat.alarms),
         }

@@ -25,8 +25,8 @@ from reachsec.threats.probability import probable_set
 from reachsec.threats.saturation.bounds import (
     plant_alone,
     reaches_within_ranges,
-    warn_if_often_clipped,
 )
+from reachsec.threats.saturation.clipping import warn_if_often_clipped
 from reachsec.threats.study import Study
 
 # The ranges are narrowed by this share, so that a later verdict on them is safe despite rounding.

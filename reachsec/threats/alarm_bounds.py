@@ -1,12 +1,12 @@
-"""The bound that a limit alarm on an estimate gives directly.
+"""The bound that a limit alarm on an estimate or a reading gives directly.
 
-While such an alarm is silent, the estimate of its signal stays within the alarm's level. The true
-signal is that estimate plus the observer's error, so
+While such an alarm is silent, the signal that it watches stays within the alarm's level. The true
+signal is the watched one plus an error, so
 
     signal ≤ level + bound on the error.
 
 The error depends neither on the controller nor on clipping. This bound therefore holds even where
-the rest of the loop cannot be bounded, as under integrator windup.
+the rest of the loop cannot be bounded, as under integrator windup or an unknown controller.
 """
 
 import math
@@ -15,9 +15,9 @@ import numpy as np
 
 from reachsec.base.immutable import Immutable
 from reachsec.errors import SolverError
-from reachsec.models.loop import Band, error_of
+from reachsec.models.loop import error_of
 from reachsec.models.signals import Row
-from reachsec.numerics.linear_map import CANCELLED
+from reachsec.numerics.linear_map import CANCELLED, LinearMap
 from reachsec.sets.support.searched import reaches
 from reachsec.threats.attacked_loop import InputSets
 from reachsec.threats.threat import Threat
@@ -30,6 +30,13 @@ class EstimateErrors(Immutable):
         self._bands = threat.alarm_bands
         self._loop = threat.loop.changed(law=None, true_plant=None, holds_plant_state=False)
         self._dynamics = threat.attacked_loop(sets, self._loop, "error")
+        # What protected sensors show takes a search, which is worth it if no other bound uses them.
+        self._is_searched = threat.law.is_unknown
+
+        # These are the variables that the controller moves. A disturbance has no command to clip.
+        model = threat.model
+        self._controlled = {"estimate": model.nstates, "excess": model.ninputs}
+        self._can_move = np.append(np.ones(model.nstates), ~model.signals.is_disturbance)
 
     def bound(self, row: Row, estimate: str, horizon: int | None) -> float:
         """Return how far a signal can be above an observer's estimate of it, or inf.
@@ -40,7 +47,12 @@ class EstimateErrors(Immutable):
         state_weights = self._loop.model.coordinates.rows(row.state[None])
         unknown_input = self._loop.unknown_input(estimate)
         error = state_weights @ signals[error_of(estimate)] + row.input[None] @ unknown_input
-        system = self._dynamics.seen_through(error).unconstrained()
+        return self._bound_on(error, horizon)
+
+    def _bound_on(self, error: LinearMap, horizon: int | None) -> float:
+        system = self._dynamics.seen_through(error)
+        if not self._is_searched:
+            system = system.unconstrained()
         try:
             (reach,) = reaches(system.restricted(system.visible), np.eye(1), horizon)
             return reach.peak.bound
@@ -48,27 +60,30 @@ class EstimateErrors(Immutable):
             return math.inf
 
     def bound_from_alarms(self, row: Row, horizon: int | None) -> float:
-        """Return the least bound on a signal from the alarms on its estimates, or inf for none."""
+        """Return the least bound on a signal from the alarms that watch it, or inf for none."""
+        signal = self._loop.plant_signal([row], "state")
         least = math.inf
         for band in self._bands:
-            estimates = [name for name in band.signal.blocks if name.startswith("estimate")]
-            for estimate in estimates:
-                level = self._level_for(row, band, estimate)
-                if level < math.inf:
-                    least = min(least, level + self.bound(row, estimate, horizon))
+            watched = band.signal.substituted(self._loop.signals)
+            multiple = self._multiple_between(signal, watched)
+            if multiple == 0:
+                continue
+            level = max(multiple * band.low, multiple * band.high)
+            if level < math.inf:
+                error = (signal - np.array([[multiple]]) @ watched).without(*self._controlled)
+                least = min(least, level + self._bound_on(error, horizon))
         return least
 
-    def _level_for(self, row: Row, band: Band, estimate: str) -> float:
-        """Return how high a band lets the estimate of a signal be.
+    def _multiple_between(self, signal: LinearMap, watched: LinearMap) -> float:
+        """Return the multiple of a watched signal that the controller moves as it does a signal.
 
-        That is inf unless the signal is a multiple of the one that the band watches.
+        The result is 0 if there is none.
         """
-        model = self._loop.model
-        (state_weights,) = model.coordinates.rows(row.state[None])
-        weights = np.concatenate([state_weights, row.input])
-        (watched,) = band.signal.over({estimate: len(model.F), "clipped": len(row.input)})
-        largest = np.argmax(abs(watched))
-        multiple = weights[largest] / watched[largest]
-        if multiple == 0 or not np.allclose(weights, multiple * watched, rtol=CANCELLED, atol=0):
-            return math.inf
-        return max(multiple * band.low, multiple * band.high)
+        (weights,) = signal.derivative(self._controlled) * self._can_move
+        (watched_weights,) = watched.derivative(self._controlled) * self._can_move
+        if not watched_weights.any():
+            return 0.0
+        largest = np.argmax(abs(watched_weights))
+        multiple = float(weights[largest] / watched_weights[largest])
+        is_multiple = np.allclose(weights, multiple * watched_weights, rtol=CANCELLED, atol=0)
+        return multiple if is_multiple else 0.0

@@ -1,7 +1,7 @@
-"""How far the noise alone takes a signal, which reports and envelopes show beside its reach.
+"""How far a signal goes without an attack, which reports and envelopes show beside its reach.
 
-A run without an attack starts as an attacked one does, and is judged at the same probability. The
-figure comes from one of two loops:
+Such a run has the noise, the disturbances and the set points. It starts as an attacked one does,
+and is judged at the same probability. The figure comes from one of two loops:
 
 - The linear loop, if no command is clipped. For a risk it also stands for a loop that seldom clips,
   as it does for the start of every attack, unless one clip could lose an unstable plant.
@@ -25,23 +25,19 @@ from reachsec.models.signals import Row
 from reachsec.sets.support.reach import Reach
 from reachsec.sets.support.searched import reaches
 from reachsec.threats.attacked_loop import AttackedLoop, InputSets
-from reachsec.threats.saturation.bounds import (
-    TOLERATED_CLIPPING,
-    Saturation,
-    clipping_chances,
-    most_of_inputs,
-)
+from reachsec.threats.saturation.bounds import Saturation, most_of_inputs
+from reachsec.threats.saturation.clipping import TOLERATED_CLIPPING, clipping_chances
 from reachsec.threats.study import Study
 
 
 def attack_free_reach(
     study: Study, rows: Sequence[Row], attacked: Array, steps: int | None = None
 ) -> Array:
-    """Return how far the noise takes each signal upwards, in a study of one plant.
+    """Return how far each signal goes upwards without an attack, in a study of one plant.
 
     The result is the highest reach within the horizon, as (signals,). With `steps`, it is the reach
     at each of the samples 0 to `steps`, as (signals, steps + 1). `attacked` holds the reaches under
-    attack, in the same shape.
+    attack, in the same shape. The result is NaN where it rests on an unknown controller.
     """
     last_sample = study.threat.horizon if steps is None else steps
 
@@ -50,8 +46,15 @@ def attack_free_reach(
             return np.array([reach.peak.bound for reach in row_reaches])
         return np.array([reach.curve(steps) for reach in row_reaches])
 
+    if study.threat.law.is_unknown and study.loop_without_bands.law is not None:
+        return np.full(attacked.shape, np.nan)
+
     saturation = _saturation(study)
     try:
+        if saturation is not None and study.unknown_start is not None:
+            # The loop has been clipped for ever, so the figure for all time holds at every sample.
+            peaks = np.array([reach.peak.bound for reach in saturation.reaches(rows, None)])
+            return np.minimum(peaks if steps is None else peaks[:, None], attacked)
         if saturation is not None and saturation.may_clip(last_sample):
             return np.minimum(figures(saturation.reaches(rows, last_sample)), attacked)
     except SolverError:

@@ -77,10 +77,11 @@ class Envelope(Table):
     @property
     @cached
     def attack_free(self) -> Array:
-        """How far the noise alone takes the signal to either side, with every input in its range.
+        """How far the signal goes to either side without an attack.
 
-        It is the linear loop's figure, which unlike `reach` counts runs that alarm. If noise often
-        clips a command, it is a bound on the runs of the clipped loop that raise no alarm.
+        It is the linear loop's figure, which unlike `reach` counts runs that alarm. If a command is
+        often clipped, it is a bound on the runs of the clipped loop that raise no alarm. It is NaN
+        if the controller is unknown.
         """
         return self._attack_free_by_plant.max(axis=(0, 1))
 

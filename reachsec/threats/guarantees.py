@@ -10,7 +10,9 @@ import textwrap
 import numpy as np
 
 from reachsec.base.labels import listing
+from reachsec.models.bounded_inputs import Junction
 from reachsec.threats.saturation.bounds import ENDLESS_SAMPLES
+from reachsec.threats.saturation.clipping import is_clipped_in_service
 from reachsec.threats.threat import Question, Threat
 
 
@@ -43,10 +45,15 @@ def of_risk(threat: Threat, question: Question) -> str:
         "its reach on a given side, with no alarm since the attack began, is at most "
         f"{question.tail:.6g}.",
         "Over M samples it is at most M times that.",
-        *_sentences_on_the_loop(threat),
+        *_sentences_on_the_loop(threat, "before the attack and during it"),
     ]
-    if threat.ranged.any():
-        sentences.append("The attack starts in the linear loop's steady state.")
+    if threat.law.is_unknown:
+        sentences.append("The commands keep to these terms before the attack too.")
+    elif threat.ranged.any():
+        if is_clipped_in_service(threat):
+            sentences.append("The time before it, in which commands clip, had no alarm either.")
+        else:
+            sentences.append("The attack starts in the linear loop's steady state.")
         if threat.horizon is None:
             sentences.append(f"It lasts at most {ENDLESS_SAMPLES:g} samples.")
     else:
@@ -83,12 +90,32 @@ def _within_horizon(threat: Threat) -> str:
     return f"up to sample {threat.horizon} of an attack"
 
 
-def _sentences_on_the_loop(threat: Threat) -> list[str]:
-    """Return a sentence for each thing that the loop has beyond the linear model."""
+def _sentences_on_the_loop(threat: Threat, period: str = "from the first sample on") -> list[str]:
+    """Return a sentence for each thing that the loop has beyond the linear model.
+
+    `period` says when the disturbances and set points move.
+    """
     sentences = []
 
+    moving = {}
+    for kind, junction in (
+        ("disturbance", Junction.DISTURBANCE),
+        ("set point", Junction.SET_POINT),
+    ):
+        labels = _labels_at(threat, junction)
+        if labels:
+            moving[kind if len(labels) == 1 else f"{kind}s"] = listing(labels)
+    if moving:
+        subjects = " and ".join(f"the {kind} {labels}" for kind, labels in moving.items())
+        sentences.append(f"It allows for any motion of {subjects} within range, {period}.")
+    meters = _labels_at(threat, Junction.METER)
+    if meters:
+        sentences.append(f"The meter of {listing(meters)} may show any value within its range.")
+
     has_range = threat.ranged
-    if has_range.any():
+    if threat.law.is_unknown:
+        sentences.append("It holds for any commands that stay within the ranges of the inputs.")
+    elif has_range.any():
         ranged_inputs = [threat.model.input_labels[index] for index in np.flatnonzero(has_range)]
         sentences.append(f"It allows for the clipping of {listing(ranged_inputs)}.")
 
@@ -100,6 +127,16 @@ def _sentences_on_the_loop(threat: Threat) -> list[str]:
     if threat.alarms:
         sentences.append("No limit alarm may be raised either.")
     return sentences
+
+
+def _labels_at(threat: Threat, junction: Junction) -> list[str]:
+    """Return the labels of all that moves at a junction, on any of the plants."""
+    labels = []
+    for variant in threat.variants:
+        for bounded_input in variant.bounded_inputs:
+            if bounded_input.junction is junction:
+                labels += [bounded_input.labels[entry.position] for entry in bounded_input.entries]
+    return list(dict.fromkeys(labels))
 
 
 def _paragraph(sentences: list[str]) -> str:

@@ -112,7 +112,8 @@ def _point_at(study: Study, row: Row, false_alarm_rate: float) -> _Point:
     furthest = max(reaches, key=lambda reach: reach.peak.bound)
 
     if furthest.peak.bound == np.inf:
-        raise UnboundedSetError(
-            f"the signal's reach is infinite, as {furthest.obstacle}; give the analysis a horizon="
-        )
+        # No horizon helps a loop that may be anywhere when the attack begins.
+        has_start = all(variant.unknown_start is None for variant in retuned.variants)
+        remedy = "; give the analysis a horizon=" if has_start else ""
+        raise UnboundedSetError(f"the signal's reach is infinite, as {furthest.obstacle}{remedy}")
     return _Point(detector.threshold, furthest.peak.bound)

@@ -20,6 +20,10 @@ NO_SET = (
     "no set can be proved for this loop with its clipping; close both sides of every input_range, "
     "or ask safety with a horizon="
 )
+NO_COMMANDS = (
+    "no set holds the plant, as the controller is unknown and its commands have no bound; close "
+    "both sides of every input_range, or ask safety with a limit alarm"
+)
 
 
 def outer_bound(
@@ -55,6 +59,8 @@ def _bounds(study: Study, choices: list[InputSets], guarantee: str) -> Bounds:
     _require_one_plant(study)
     threat = study.threat
     is_of_state = study.question.of == "state"
+    if threat.has_open_commands and (is_of_state or threat.true_plants):
+        raise UnboundedSetError(NO_COMMANDS)
     # On the model, clipping does not affect the error.
     if study.saturation is not None and (is_of_state or threat.true_plants):
         systems = study.saturation.ellipsoid_enclosures(choices)
@@ -84,7 +90,7 @@ def reachable_set(study: Study, /) -> ReachableSet:
     horizon = study.threat.horizon
     enclosures = study.enclosures(horizon)
     if not enclosures:
-        raise UnboundedSetError(NO_SET)
+        raise UnboundedSetError(NO_COMMANDS if study.threat.has_open_commands else NO_SET)
     dynamics = enclosures[0]
     system = dynamics.system
     study.require_bounded(system)

@@ -28,7 +28,8 @@ from reachsec.sets.support.reweighting import Solution
 from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 from reachsec.simulation import start
 from reachsec.simulation.script import Script
-from reachsec.threats.attacked_loop import ATTACK, GaussianNoise
+from reachsec.threats.attacked_loop import ATTACK
+from reachsec.threats.start import state_after
 from reachsec.threats.study import Study
 
 # Inputs stay this far inside their sets, so that no replay alarms through rounding.
@@ -97,8 +98,8 @@ def _as_script(study: Study, system: DrivenSystem, solution: Solution, sign: flo
             # A bound may keep some of the risk back, and so have a larger radius than the question.
             inputs[GAUSSIAN] *= radius / system.gaussian.radius
     history = sign * solution.history
-    if isinstance(study.noise, GaussianNoise) and study.noise.past is not None:
-        first_states = first_states + study.noise.past.state(history)[:, None]
+    if history.size:
+        first_states = first_states + state_after(threat, history)[:, None]
     stacked_inputs = np.hstack([inputs[name] for name in error_system.columns])
     values = dynamics.named(trajectory(error_system, stacked_inputs, starts, history))
 

@@ -66,9 +66,9 @@ def response_samples(study: Study, row: Row, room: float) -> float:
     rooms = room - after_alarm.bounded[:safe_samples]
 
     # Every enclosure holds all that the loop can do, so the longest time that any proves is valid.
-    last_quiet_sample = None if threat.horizon is None else threat.horizon - 1
     longest = 0
-    for enclosure in study.enclosures(threat.horizon):
+    for enclosure, horizon in study.enclosures_with_horizons:
+        last_quiet_sample = None if horizon is None else horizon - 1
         system = _state_at_alarm(enclosure)
         with contextlib.suppress(SolverError):
             proved = _first_row_above(system, last_quiet_sample, rows, rooms)

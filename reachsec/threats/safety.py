@@ -23,7 +23,7 @@ from control import ControlPlot
 from matplotlib.axes import Axes
 
 from reachsec.base.immutable import Immutable, cached, locked
-from reachsec.base.tables import Table
+from reachsec.base.tables import Table, data_frame
 from reachsec.base.time_unit import time_label
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
@@ -33,6 +33,7 @@ from reachsec.sets.support.reach import SHORTFALL, Reach
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import witness
 from reachsec.threats.attack_free import attack_free_reach
+from reachsec.threats.breakdown import CAUSES, BreakdownTable, parts_of_reaches
 from reachsec.threats.limits import Limit
 from reachsec.threats.response_time import response_samples
 from reachsec.threats.study import Study
@@ -152,11 +153,11 @@ class SafetyReport(Table):
     @property
     @cached
     def attack_free(self) -> Array:
-        """How far the noise alone takes each signal, with every input within its range.
+        """How far the noise, disturbances and set points take each signal without an attack.
 
-        It is the linear loop's figure, which unlike `reaches` counts runs that alarm. If noise
-        often clips a command, it is a bound on the runs of the clipped loop that raise no alarm.
-        That can be far above the truth without a horizon.
+        It is the linear loop's figure, which unlike `reaches` counts runs that alarm. If a command
+        is often clipped, it is a bound on the runs of the clipped loop that raise no alarm. That
+        can be far above the truth without a horizon. It is NaN if the controller is unknown.
         """
         on_each_plant = []
         for variant, findings in zip(self._study.variants, self._by_plant, strict=True):
@@ -173,6 +174,30 @@ class SafetyReport(Table):
             ]
             on_each_plant.append(deviations + head_starts)
         return self._signal_values(np.max(on_each_plant, axis=0))
+
+    @property
+    def breakdown(self) -> dict[str, Array]:
+        """What the ``attack``, ``disturbances``, ``set_points`` and ``noise`` add to each reach.
+
+        The parts sum to the reach's distance from the operating point. Each is what the reach loses
+        when the set points, the disturbances and the noise are taken away in turn, and the rest is
+        the attack's. That includes forged meters, the commands of an unknown controller, and the
+        room that a threshold or an alarm must leave for the disturbances.
+        """
+        return dict(zip(CAUSES, self._parts, strict=True))
+
+    @property
+    @cached
+    def _parts(self) -> Array:
+        """The `breakdown`, as (causes, limits). Each limit's is for its worst plant."""
+        parts = np.zeros((len(CAUSES), len(self.labels)))
+        for variant in self._study.variants:
+            indices = [index for index, worst in enumerate(self._worst) if worst.study is variant]
+            if indices:
+                aims = [self._worst[index].aim for index in indices]
+                bounds = np.array([self._worst[index].bound for index in indices])
+                parts[:, indices] = parts_of_reaches(variant, aims, bounds)
+        return parts
 
     @property
     @cached
@@ -263,6 +288,8 @@ class SafetyReport(Table):
         """
         if self._study.is_uncontrolled:
             return " (but the analysis has no controller, so no attack reaches the plant)"
+        if self._study.threat.law.is_unknown:
+            return ", for any controller"
         return ""
 
     def _headings(self) -> dict[str, str]:
@@ -283,6 +310,32 @@ class SafetyReport(Table):
         if len(self._by_plant) > 1:
             columns["true_plant"] = self.true_plants
         return columns
+
+    @property
+    def _shown_breakdown(self) -> dict[str, Array]:
+        """The causes that a table shows. A plant with no disturbance or set point has none."""
+        if not self._study.threat.is_in_service:
+            return {}
+        return self.breakdown
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *map(repr, self._further_tables())])
+
+    def _repr_html_(self) -> str:
+        further = [table._repr_html_() for table in self._further_tables()]
+        return "".join([super()._repr_html_(), *further])
+
+    def _further_tables(self) -> list[Table]:
+        parts = self._shown_breakdown
+        return [BreakdownTable(self.labels, parts)] if parts else []
+
+    def to_pandas(self) -> Any:
+        """Return the table as a `pandas.DataFrame`.
+
+        With disturbances or set points, the columns ``from_attack`` and so on hold the `breakdown`.
+        """
+        parts = {f"from_{cause}": part for cause, part in self._shown_breakdown.items()}
+        return data_frame((self._columns() | parts).items())
 
 
 def first_failure(study: Study, limits: Sequence[Limit]) -> str:
@@ -420,6 +473,11 @@ class _Finding(Immutable):
         attacks = [attack for attack in candidates if attack is not None]
         return max(attacks, key=lambda attack: attack.reach, default=None)
 
+    @property
+    def _guide(self) -> Reach:
+        """The reach that plans the attacks, which as a rule is the one that gives the bound."""
+        return self.reach.for_attacks(self.limit.room)
+
     def _crosses(self, attack: WorstCase | None) -> bool:
         return attack is not None and attack.reach > self.limit.room
 
@@ -436,7 +494,7 @@ class _Finding(Immutable):
             # does. So the nearer the limit is to the bound, the longer the attack must be.
             relative_gap = (self.bound - room) / (self.bound + abs(room))
             shortfall = np.clip(relative_gap / 2, 1e-8, SHORTFALL)
-        steps = witness.default_steps(self.study, self.reach, shortfall)
+        steps = witness.default_steps(self.study, self._guide, shortfall)
         return self._attack_of_length(steps)
 
     @property
@@ -461,8 +519,8 @@ class _Finding(Immutable):
     def _short_lengths(self) -> list[int]:
         """Return the lengths to try for a short attack, in samples and shortest first."""
         room = self.limit.room
-        earliest = self.reach.first_above(room + OVERSHOOT * abs(room))
-        if earliest > witness.longest_attack(self.study, self.reach):
+        earliest = self._guide.first_above(room + OVERSHOOT * abs(room))
+        if earliest > witness.longest_attack(self.study, self._guide):
             return []
 
         factors = EXACT_LENGTH_FACTORS if self.reach.is_exact else LENGTH_FACTORS
@@ -478,9 +536,9 @@ class _Finding(Immutable):
 
     def _attack_of_length(self, steps: int) -> WorstCase | None:
         """Return the attack that goes furthest in some steps, or None if none can be verified."""
-        steps = min(steps, witness.longest_attack(self.study, self.reach))
+        steps = min(steps, witness.longest_attack(self.study, self._guide))
         try:
-            attack = witness.worst_case(self.study, self.aim, self.reach, steps, self._attack_sign)
+            attack = witness.worst_case(self.study, self.aim, self._guide, steps, self._attack_sign)
             # No real attack passes the bound, so a replay that does owes its reach to rounding.
             return attack if attack.reach <= self.bound else None
         except SolverError:

@@ -10,15 +10,14 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import scipy.special
 
 from reachsec.base import alignment
 from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Array
 from reachsec.detectors import alarm_free
 from reachsec.errors import ModelError, UnboundedSetError, warn
+from reachsec.models.bounded_inputs import Junction
 from reachsec.models.loop import Loop
-from reachsec.models.service import past_in_service
 from reachsec.models.signals import Row
 from reachsec.models.true_plant import NO_ERROR, shares_states
 from reachsec.numerics.modes import HIDDEN
@@ -30,8 +29,11 @@ from reachsec.threats import guarantees
 from reachsec.threats.alarm_bounds import EstimateErrors
 from reachsec.threats.attacked_loop import AttackedLoop, BoundedNoise, GaussianNoise, InputSets
 from reachsec.threats.probability import Levels, case_of, probable_set
-from reachsec.threats.saturation.bounds import Saturation, most_of_inputs, warn_if_often_clipped
+from reachsec.threats.saturation.bounds import Saturation, most_of_inputs
+from reachsec.threats.saturation.clipping import is_clipped_in_service, warn_if_often_clipped
+from reachsec.threats.start import running_noise
 from reachsec.threats.threat import Question, Threat
+from reachsec.threats.unknown_start import ClippedInService, UnknownController
 
 # A coupling this weak, beside the terms that give it, may be the rounding of typed digits.
 TOO_CLOSE = 1e-6
@@ -114,10 +116,7 @@ class Study(Immutable):
         tail = self.question.tail
         if self.question.is_risk:
             self.require_noise("risk=")
-            radius = float(-scipy.special.ndtri(tail))
-            return GaussianNoise(
-                radius, self.threat.loop.running_start, past_in_service(self.threat.loop)
-            )
+            return running_noise(self.threat, tail)
         return BoundedNoise(
             process=probable_set(self.plant.process_noise, self.threat.noise_set, tail),
             sensor=probable_set(self.plant.sensor_noise, self.threat.noise_set, tail),
@@ -223,15 +222,39 @@ class Study(Immutable):
             warn_if_often_clipped(self.threat, self.threat.ranges)
         return Saturation(self.threat, self.loop, self.dynamics.sets, self.question.of)
 
+    @property
+    @cached
+    def unknown_start(self) -> UnknownController | ClippedInService | None:
+        """What bounds a loop that need not start as the linear one does, or None for any other."""
+        threat = self.threat
+        is_risk = self.question.is_risk
+        if not self.needs_whole_loop:
+            return None
+        if threat.has_open_commands or (threat.law.is_unknown and is_risk):
+            return UnknownController(threat, self.loop, self.dynamics.sets, self.question.of)
+        if is_risk and self.saturation is not None and is_clipped_in_service(threat):
+            return ClippedInService(threat, self.saturation)
+        return None
+
     def enclosures(self, steps: int | None) -> list[AttackedLoop]:
         """Return linear systems, each of which can do all that the real loop can.
 
         That holds up to the sample `steps`, or for all time if it is None. The list is empty if the
-        loop clips and no such system is known.
+        loop clips, or its commands are free, and no such system is known.
         """
+        if self.threat.has_open_commands and self.needs_whole_loop:
+            return []
         if self.saturation is None:
             return [self.dynamics]
         return self.saturation.enclosures(steps)
+
+    @property
+    def enclosures_with_horizons(self) -> list[tuple[AttackedLoop, int | None]]:
+        """Enclosures of the whole attack, each with the last sample that it must be run for."""
+        if self.unknown_start is not None:
+            return self.unknown_start.enclosures_with_horizons()
+        horizon = self.threat.horizon
+        return [(enclosure, horizon) for enclosure in self.enclosures(horizon)]
 
     @property
     @cached
@@ -267,7 +290,9 @@ class Study(Immutable):
         """Return how far the attack takes each signal upwards, within `steps` or the horizon."""
         if steps is None:
             steps = self.threat.horizon
-        if self.saturation is None:
+        if self.unknown_start is not None:
+            row_reaches = self.unknown_start.reaches(rows, steps)
+        elif self.saturation is None:
             row_reaches = _reaches_in(self.dynamics, rows, steps)
         else:
             row_reaches = self.saturation.reaches(rows, steps)
@@ -276,7 +301,11 @@ class Study(Immutable):
         for row, reach in zip(rows, row_reaches, strict=True):
             if self.question.of == "state" and not reach.is_exact:
                 reach = self._with_direct_bounds(reach, row, steps)
-            if reach.horizon is None and not reach.settles and self.saturation is None:
+            elif self.unknown_start is not None and not self.threat.true_plants:
+                # On the model, the error depends on neither the controller nor the clips.
+                reach = reach.with_outer_bounds(_reaches_in(self.error_dynamics, [row], steps))
+            is_linear = self.saturation is None and self.unknown_start is None
+            if is_linear and reach.horizon is None and not reach.settles:
                 self._warn_if_too_close(row)
             tightened.append(reach)
         return tightened
@@ -363,7 +392,9 @@ class Study(Immutable):
     @property
     def is_uncontrolled(self) -> bool:
         """Whether the question is about the plant, and no attack has a way to reach it."""
-        attack_reaches_plant = self.threat.law.is_closed or bool(self.threat.bounded_inputs)
+        threat = self.threat
+        is_driven = threat.is_moved_at(Junction.COMMAND) | threat.is_moved_at(Junction.ACTUATOR)
+        attack_reaches_plant = threat.law.is_closed or is_driven.any()
         return self.question.of == "state" and not attack_reaches_plant
 
     def warn_if_uncontrolled(self, rows: Sequence[Row]) -> None:
@@ -371,7 +402,7 @@ class Study(Immutable):
         if self.is_uncontrolled and any(row.state.any() for row in rows):
             warn(
                 "the analysis has no controller, so no attack on the sensors can reach the plant, "
-                'and this is the reach of the noise alone; pass controller=, or of="error"'
+                'and this is the reach without one; pass controller=, or of="error"'
             )
 
 

@@ -174,6 +174,12 @@ class Threat(Immutable):
         is_commanded = self.law.drives | self.is_moved_at(Junction.COMMAND)
         return self.ranged & is_commanded
 
+    @property
+    def has_open_commands(self) -> bool:
+        """Whether the controller is unknown, and a range of its commands has an open side."""
+        is_commanded = ~self.model.signals.is_disturbance
+        return self.law.is_unknown and bool(np.isinf(self.ranges[is_commanded]).any())
+
     def is_moved_at(self, junction: Junction) -> Array:
         """Return whether a bounded input adds to each entry of a junction, as (inputs,)."""
         return is_moved(self.bounded_inputs, junction, self.model.ninputs)

@@ -6,6 +6,8 @@ and detector, and scales them back until no alarm is raised. This file chooses h
 is, which inputs are tried, and which replay is kept.
 """
 
+import math
+
 import numpy as np
 
 from reachsec.base import sizes
@@ -75,6 +77,7 @@ def furthest_attack(study: Study, row: Row, steps: int | None) -> WorstCase:
             f"a longer attack may always take the signal further, as {reach.obstacle}; "
             "pass steps=, or give the analysis a horizon="
         )
+    reach = reach.for_attacks(math.inf)
     if steps is None:
         steps = default_steps(study, reach)
     return worst_case(study, row, reach, steps)

@@ -126,6 +126,10 @@ class Reach(Immutable):
         """Return the reach to ask for the solution at the sample `steps`. Here it is this one."""
         return self
 
+    def for_attacks(self, level: float, /) -> "Reach":
+        """Return the reach that plans attacks to pass a level. Here it is this one."""
+        return self
+
     def with_outer_bounds(self, reaches: Sequence["Reach"], constant: float = math.inf) -> "Reach":
         """Return the same reach, which also uses some other bounds wherever they are lower.
 

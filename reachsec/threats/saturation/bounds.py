@@ -25,11 +25,10 @@ import scipy.special
 from reachsec.base import sizes
 from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Array
-from reachsec.errors import warn
 from reachsec.models.bounded_inputs import Junction, free_commands, total_ranges
 from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
-from reachsec.sets.inputs import Polytope, norms
+from reachsec.sets.inputs import Polytope
 from reachsec.sets.support.reach import (
     SHORTFALL,
     Functionals,
@@ -69,9 +68,13 @@ class Saturation(Immutable):
     def __init__(self, threat: Threat, loop: Loop, sets: InputSets, of: str) -> None:
         self._threat = threat
         self._loop = loop
-        self._sets = sets
+        self.sets = sets
         self._of = of
         self._longest_hull = _longest_hull(loop)
+
+    def under_noise(self, noise: GaussianNoise) -> "Saturation":
+        """Return the same loop with another noise and start."""
+        return replaced(self, sets=self.sets._replace(noise=noise))
 
     def may_clip(self, steps: int | None) -> bool:
         """Return whether a command may leave its range, up to the sample `steps` or ever."""
@@ -140,17 +143,28 @@ class Saturation(Immutable):
         if isinstance(noise, GaussianNoise):
             return systems
 
-        with_hulls = self._with_hulls(threat.horizon)
-        if with_hulls is None:
+        excesses = self.excess_ranges(threat.horizon)
+        if excesses is None:
             return systems
-        intervals = {}
-        for index, hull in with_hulls.sets.clips.items():
-            excesses = hull.corners[..., 1]
-            intervals[index] = Polytope.interval(excesses.min(), excesses.max())
+        intervals = {index: Polytope.interval(*ends) for index, ends in excesses.items()}
         for sets in choices:
             dynamics = threat.attacked_loop(sets._replace(clips=intervals), self._loop, self._of)
             systems.append(dynamics.system)
         return systems
+
+    def excess_ranges(self, steps: int | None) -> dict[int, tuple[float, float]] | None:
+        """Return the least and the most that each clip adds up to a sample, by its input's index.
+
+        The result is None if no hulls are found. An input that never clips may be left out.
+        """
+        with_hulls = self._with_hulls(steps)
+        if with_hulls is None:
+            return None
+        ranges = {}
+        for index, hull in with_hulls.sets.clips.items():
+            excesses = hull.corners[..., 1]
+            ranges[index] = (excesses.min(), excesses.max())
+        return ranges
 
     # Hulls for fewer samples than this take no less time.
     SHORTEST_HULL = 64
@@ -204,12 +218,10 @@ class Saturation(Immutable):
 
     def _loop_under(self, hulls: Mapping[int, Polytope], risk_share: float) -> AttackedLoop:
         """Return the loop with some hulls. Its Gaussian noise is bounded at a share of the risk."""
-        noise = self._sets.noise
+        noise = self.sets.noise
         if isinstance(noise, GaussianNoise):
-            # A risk is Φ(-radius), for the normal distribution Φ. Logarithms keep a tiny one exact.
-            log_risk = scipy.special.log_ndtr(-noise.radius) + math.log(risk_share)
-            noise = noise._replace(radius=float(-scipy.special.ndtri_exp(log_risk)))
-        sets = self._sets._replace(noise=noise, clips=hulls)
+            noise = at_share_of_risk(noise, risk_share)
+        sets = self.sets._replace(noise=noise, clips=hulls)
         return self._threat.attacked_loop(sets, self._loop, self._of)
 
     @property
@@ -225,7 +237,7 @@ class Saturation(Immutable):
             undriven_ranges += total_ranges(threat.bounded_inputs, junction, len(threat.ranges))
         undriven_ranges = undriven_ranges.clip(threat.ranges[:, :1], threat.ranges[:, 1:])
         ranges = np.where(threat.law.drives[:, None], threat.ranges, undriven_ranges)
-        return plant_alone(threat, self._sets.noise, ranges)
+        return plant_alone(threat, self.sets.noise, ranges)
 
     @property
     def _plant_alone_if_bounded(self) -> AttackedLoop | None:
@@ -234,6 +246,13 @@ class Saturation(Immutable):
         if alone is None or _has_open_input(alone.system):
             return None
         return alone
+
+
+def at_share_of_risk(noise: GaussianNoise, share: float) -> GaussianNoise:
+    """Return the same noise, to be bounded at a share of its risk."""
+    # A risk is Φ(-radius), for the normal distribution Φ. Logarithms keep a tiny one exact.
+    log_risk = scipy.special.log_ndtr(-noise.radius) + math.log(share)
+    return noise._replace(radius=float(-scipy.special.ndtri_exp(log_risk)))
 
 
 class SaturatedReach(Reach):
@@ -413,7 +432,7 @@ def plant_alone(threat: Threat, noise: BoundedNoise | GaussianNoise, ranges: Arr
 
 
 def reaches_within_ranges(alone: AttackedLoop, row: Row, horizon: int | None) -> list[Reach]:
-    """Return a signal's reach on the result of `plant_alone`, in a list.
+    """Return a signal's reach on a loop with free commands, such as `plant_alone`, in a list.
 
     The reach is upwards, and covers the samples up to `horizon`, or all time if that is None. The
     list is empty if there is no horizon, and an input with an open side moves the signal.
@@ -449,28 +468,3 @@ def most_of_inputs(row: Row, ranges: Array) -> float:
     is_used = row.input != 0
     at_both_ends = ranges[is_used] * row.input[is_used, None]
     return float(at_both_ends.max(axis=1).sum())
-
-
-# An attack is taken to start in the steady state of the linear loop. That is doubtful if, without
-# any attack, more than this share of the commands clip.
-TOLERATED_CLIPPING = 1e-3
-
-
-def clipping_chances(threat: Threat, ranges: Array) -> Array:
-    """Return how often the linear loop's attack-free commands leave some ranges, as (inputs,)."""
-    loop = threat.loop
-    deviations = norms(loop.covariance_factor(loop.signals["command"]))
-    with np.errstate(all="ignore"):
-        chance_by_side = scipy.special.ndtr(-abs(ranges) / deviations[:, None])
-    return np.nan_to_num(chance_by_side).sum(axis=1)
-
-
-def warn_if_often_clipped(threat: Threat, ranges: Array) -> None:
-    """Warn of each of some ranges, as (inputs, 2), that the attack-free command often leaves."""
-    chances = clipping_chances(threat, ranges)
-    for index in np.flatnonzero(chances > TOLERATED_CLIPPING):
-        warn(
-            f"without any attack, the command to {threat.model.input_labels[index]!r} would be "
-            f"clipped at {chances[index]:.2g} of the samples. The plant then runs differently from "
-            "the linear loop, in whose steady state every attack is taken to start"
-        )

@@ -1,0 +1,70 @@
+"""How often the commands are clipped without any attack, judged from the linear loop."""
+
+import numpy as np
+import scipy.special
+
+from reachsec.base.immutable import cached
+from reachsec.base.types import Array
+from reachsec.errors import warn
+from reachsec.models.service import swings
+from reachsec.sets.inputs import norms
+from reachsec.threats.threat import Threat
+
+# An attack is taken to start in the steady state of the linear loop. That is doubtful if, without
+# any attack, more than this share of the commands clip.
+TOLERATED_CLIPPING = 1e-3
+
+
+def clipping_chances(threat: Threat, ranges: Array) -> Array:
+    """Return how often the attack-free commands leave some ranges, as (inputs,).
+
+    The disturbances and set points are taken at their worst for each side.
+    """
+    loop = threat.loop
+    deviations = norms(loop.covariance_factor(loop.signals["command"]))
+    rooms = abs(ranges) - abs(_command_swings(threat))
+    with np.errstate(all="ignore"):
+        chance_by_side = scipy.special.ndtr(-rooms / deviations[:, None])
+    return np.minimum(np.nan_to_num(chance_by_side).sum(axis=1), 1.0)
+
+
+@cached
+def _command_swings(threat: Threat, /) -> Array:
+    """Return how low and high the disturbances and set points take each command, as (inputs, 2)."""
+    loop = threat.loop.before_attack()
+    return swings(loop, loop.signals["command"])
+
+
+def _are_clipped_in_service(threat: Threat, ranges: Array) -> Array:
+    """Return whether each command is moved by a disturbance or set point, and often clipped."""
+    is_moved = _command_swings(threat).any(axis=1)
+    return np.asarray(is_moved & (clipping_chances(threat, ranges) > TOLERATED_CLIPPING))
+
+
+@cached
+def is_clipped_in_service(threat: Threat, /) -> bool:
+    """Return whether the disturbances or set points can make a command clip without an attack."""
+    if not (threat.is_in_service and threat.clipped.any()):
+        return False
+    return bool(_are_clipped_in_service(threat, threat.ranges).any())
+
+
+def warn_if_often_clipped(threat: Threat, ranges: Array) -> None:
+    """Warn of each of some ranges, as (inputs, 2), that the attack-free command often leaves."""
+    chances = clipping_chances(threat, ranges)
+    in_service = _are_clipped_in_service(threat, ranges)
+    for index in np.flatnonzero(chances > TOLERATED_CLIPPING):
+        label = threat.model.input_labels[index]
+        if in_service[index]:
+            low, high = _command_swings(threat)[index]
+            warn(
+                f"without any attack, the command to {label!r} would be clipped, as the "
+                f"disturbances and set points can move it by {low:+.3g} to {high:+.3g}. A bound "
+                "allows for where that may leave the loop when an attack begins, but can be loose"
+            )
+        else:
+            warn(
+                f"without any attack, the command to {label!r} would be clipped at "
+                f"{chances[index]:.2g} of the samples. The plant then runs differently from the "
+                "linear loop, in whose steady state every attack is taken to start"
+            )

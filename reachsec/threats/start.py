@@ -1,0 +1,87 @@
+"""Where the running plant can be when an attack begins, for a question at a risk.
+
+As a rule the start is the steady state of the linear loop: its Gaussian spread, plus all that the
+disturbances and set points can have left. Two kinds of loop can also be elsewhere:
+
+- One whose commands the disturbances or set points can clip. It may have wound up, or lost its hold
+  on the plant, long before the attack.
+- One whose controller is unknown. Any commands may have come before.
+
+The start of this file is then only a part of the real one. It serves the search for attacks, while
+the bounds come from `unknown_start.py`.
+"""
+
+import numpy as np
+import scipy.special
+
+from reachsec.base.immutable import cached, replaced
+from reachsec.base.types import Array
+from reachsec.models.bounded_inputs import FREE_COMMANDS, BoundedInput
+from reachsec.models.service import past_in_service, past_of, swings, swings_under
+from reachsec.models.stepping import run_record
+from reachsec.sets.past import Past
+from reachsec.threats.attacked_loop import GaussianNoise
+from reachsec.threats.saturation.clipping import is_clipped_in_service
+from reachsec.threats.threat import Threat
+
+
+def running_noise(threat: Threat, risk: float) -> GaussianNoise:
+    """Return the plant's Gaussian noise at a risk, with the start of the running loop."""
+    radius = float(-scipy.special.ndtri(risk))
+    return GaussianNoise(radius, threat.loop.running_start, _past(threat))
+
+
+@cached
+def _past(threat: Threat, /) -> Past | None:
+    if not threat.law.is_unknown:
+        return past_in_service(threat.loop)
+    in_service = threat.loop.before_attack().bounded_inputs
+    ports = [*in_service, _silent_commands(threat)]
+    return past_of(threat.loop.changed(bounded_inputs=ports), ports)
+
+
+def _silent_commands(threat: Threat) -> BoundedInput:
+    """Return an unknown controller's commands, in ranges within which none raises a limit alarm."""
+    (commands,) = [port for port in threat.bounded_inputs if port.name == FREE_COMMANDS]
+    finite_ranges = np.where(np.isfinite(commands.ranges), commands.ranges, 0.0)
+    commands = replaced(commands, ranges=finite_ranges)
+    if not (threat.alarms and commands.is_used.any()):
+        return commands
+
+    loop = threat.loop.changed(bounded_inputs=[commands])
+    past = past_of(loop, [commands])
+    assert past is not None
+    share = 1.0
+    for band in threat.alarm_bands:
+        rooms = [band.low, band.high] - swings(threat.loop, band.signal)[0]
+        (swing,) = swings_under(loop, band.signal, [commands], past)
+        for room, end in zip(rooms[swing != 0], swing[swing != 0], strict=True):
+            share = min(share, max(room / end, 0.0))
+    return replaced(commands, ranges=share * finite_ranges)
+
+
+# A history is played through the clips for at most this many samples, one after another.
+LONGEST_CLIPPED_HISTORY = 5000
+
+
+def state_after(threat: Threat, history: Array) -> Array:
+    """Return the whole loop's states that a history of the start's past really leaves."""
+    past = _past(threat)
+    assert past is not None
+    if not is_clipped_in_service(threat):
+        return past.state(history)
+
+    # One more sample makes the last state of the run the one that follows the history.
+    values = np.pad(past.record(history)[:, -LONGEST_CLIPPED_HISTORY:], [(0, 0), (0, 1)])
+    count = values.shape[1]
+    loop = threat.loop.before_attack()
+    records = {
+        "process_noise": np.zeros((len(loop.plant.F), count)),
+        "sensor_noise": np.zeros((len(loop.plant.C), count)),
+    }
+    for port in loop.bounded_inputs:
+        of_port, values = np.vsplit(values, [len(port.entries)])
+        records[port.name] = np.eye(len(port.ranges))[:, port.is_used] @ of_port
+    residual = loop.residual.without("injection")
+    run = run_record(loop, np.zeros(loop.size), records, residual, threat.ranges)
+    return np.concatenate([run[name][:, -1] for name in loop.layout])
