@@ -46,6 +46,11 @@ class Axis(NamedTuple):
     foreign: Labels = ()
     aliases: Labels = ()
 
+    @property
+    def shown_labels(self) -> Labels:
+        """The labels by which the user knows the entries: the aliases, if there are any."""
+        return self.aliases if self.aliases else self.labels
+
     def resolve_alias(self, label: Any) -> Any:
         """Return the label that an alias, or a name in python-control, stands for.
 

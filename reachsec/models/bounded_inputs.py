@@ -23,8 +23,9 @@ from reachsec.base.labels import indices_of
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
 from reachsec.models.control_law import ControlLaw
+from reachsec.models.given_ranges import finite_range
 from reachsec.models.plant import Plant
-from reachsec.models.signals import OUTPUT, finite_range
+from reachsec.models.signals import OUTPUT
 
 
 class Junction(Enum):

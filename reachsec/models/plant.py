@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from reachsec.base import alignment, checks
 from reachsec.base.alignment import Axis
 from reachsec.base.immutable import Immutable, cached, replaced
-from reachsec.base.labels import numbered
+from reachsec.base.labels import listing, numbered
 from reachsec.base.types import Array, Interval, Labels
 from reachsec.errors import ModelError
 from reachsec.logs.model_fit import warn_if_far
@@ -152,6 +152,8 @@ class Plant(Immutable):
         cross_covariance: ArrayLike | None = None,
         operating_point: OperatingPointLike | None = None,
         input_range: Mapping[Any, Interval] | None = None,
+        disturbances: Mapping[Any, Interval] | None = None,
+        measured_disturbances: Mapping[Any, Interval] | None = None,
     ) -> Self:
         """Build a plant from its matrices. Its labels are ``x[0]``, ``u[0]``, ``y[0]`` and so on.
 
@@ -161,7 +163,7 @@ class Plant(Immutable):
             The matrices of the model, dense or sparse. `G` is None for a plant with no inputs.
             If they are DataFrames, their labels order these and all later arguments.
         process_noise, sensor_noise, initial_covariance, cross_covariance, operating_point,
-        input_range
+        input_range, disturbances, measured_disturbances
             As for `Plant`.
         dt : float or True
             The sample time; True leaves it unspecified.
@@ -179,11 +181,25 @@ class Plant(Immutable):
         S = alignment.aligned(cross_covariance, "cross_covariance", states, sensors)
         if any(axis.aliases for axis in axes):
             _, _, C, D = system.matrices
-            signals = Signals(axes, C, D, operating_point, input_range)
+            signals = Signals(
+                axes,
+                C,
+                D,
+                operating_point,
+                input_range,
+                disturbances=disturbances,
+                measured_disturbances=measured_disturbances,
+            )
             operating_point = _without_aliases(operating_point, signals)
             input_range = signals.input_range
+            disturbances = signals.given_disturbances(signals.is_unmeasured)
+            measured_disturbances = signals.given_disturbances(signals.is_measured)
         options = _without_none(
-            cross_covariance=S, operating_point=operating_point, input_range=input_range
+            cross_covariance=S,
+            operating_point=operating_point,
+            input_range=input_range,
+            disturbances=disturbances,
+            measured_disturbances=measured_disturbances,
         )
         plant = cls(sys, R1, R2, R0, **options)
         return relabelled(plant, axes)
@@ -246,12 +262,14 @@ class Plant(Immutable):
         *,
         operating_point: OperatingPointLike | None = None,
         input_range: Mapping[Any, Interval] | None = None,
+        disturbances: Mapping[Any, Interval] | None = None,
+        measured_disturbances: Mapping[Any, Interval] | None = None,
     ) -> Self:
         """Build ``x⁺ = F x + G u + L ε``, ``y = C x + D u + ε``, as identification gives it.
 
         Parameters
         ----------
-        sys, operating_point, input_range
+        sys, operating_point, input_range, disturbances, measured_disturbances
             As for `Plant`.
         gain : array_like
             L, of shape (states, sensors). It is the Kalman gain if it makes F - LC stable.
@@ -265,7 +283,11 @@ class Plant(Immutable):
         R2 = alignment.covariance(covariance, "covariance", axes.outputs)
         R1 = symmetric(L @ R2 @ L.T)
         S = L @ R2
-        options = _without_none(input_range=input_range)
+        options = _without_none(
+            input_range=input_range,
+            disturbances=disturbances,
+            measured_disturbances=measured_disturbances,
+        )
         return cls(sys, R1, R2, cross_covariance=S, operating_point=operating_point, **options)
 
     @classmethod
@@ -279,6 +301,7 @@ class Plant(Immutable):
         dt: float | bool | None = None,
         operating_point: Mapping[str, float] | None = None,
         input_range: Mapping[Any, Interval] | None = None,
+        measured_disturbances: Mapping[Any, Interval] | None = None,
     ) -> Self:
         """Build the innovation form that explains an attack-free log best.
 
@@ -301,19 +324,26 @@ class Plant(Immutable):
             ``{label: value}`` for inputs and outputs. Those that it leaves out are the log's means.
         input_range : dict, optional
             As for `Plant`.
+        measured_disturbances : dict, optional
+            As for `Plant`. Each is one of the `inputs`, and its range is in the log's units. A
+            disturbance without a meter has no column, so its effect is fitted as noise.
 
         Raises
         ------
         ModelError
             If the inputs never move, or only feedback moves them. The message says what to log.
         """
-        model = identified_model(log, inputs, outputs, order, dt, operating_point, input_range)
+        model = identified_model(
+            log, inputs, outputs, order, dt, operating_point, input_range, measured_disturbances
+        )
+        options = _without_none(measured_disturbances=measured_disturbances)
         plant = cls.from_innovations(
             model.system.as_state_space(),
             model.gain,
             model.covariance,
             operating_point=model.operating_point,
             input_range=input_range,
+            **options,
         )
         # python-control's system could not carry the dots in the labels.
         return relabelled(plant, Axes.of(model.system))
@@ -402,10 +432,13 @@ class Plant(Immutable):
         return Realisation(self.F, self.G, self.C, self.D, noise)
 
     def __repr__(self) -> str:
-        return (
-            f"<{type(self).__name__}: nstates={self.nstates}, ninputs={self.ninputs}, "
-            f"noutputs={self.noutputs}, dt={self.dt}>"
-        )
+        text = f"nstates={self.nstates}, ninputs={self.ninputs}, noutputs={self.noutputs}"
+        text += f", dt={self.dt}"
+        if self.disturbances:
+            text += f", disturbances=[{listing(list(self.disturbances))}]"
+        if self.measured_disturbances:
+            text += f", measured_disturbances=[{listing(list(self.measured_disturbances))}]"
+        return f"<{type(self).__name__}: {text}>"
 
 
 AnyPlant = TypeVar("AnyPlant", bound=Plant)

@@ -18,7 +18,8 @@ from reachsec.base.types import Array, Interval, Labels
 from reachsec.errors import ModelError
 from reachsec.logs.identification import identify_model
 from reachsec.logs.reading import Log, LogLike, read_log
-from reachsec.models.signals import INPUT, OUTPUT, Signals, given_ranges
+from reachsec.models.given_ranges import GivenRanges, given_ranges
+from reachsec.models.signals import INPUT, OUTPUT, Signals
 from reachsec.models.systems import System, as_sample_time
 
 
@@ -78,6 +79,7 @@ def identified_model(
     dt: float | bool | None,
     operating_point: Mapping[str, float] | None,
     input_range: Mapping[Any, Interval] | None,
+    measured_disturbances: Mapping[Any, Interval] | None,
 ) -> InnovationModel:
     """Check the arguments of `Plant.identify`, and return the model that explains the log best."""
     input_labels = () if inputs is None else _as_column_labels(inputs, "inputs")
@@ -102,8 +104,9 @@ def identified_model(
 
     table = read_log(log, input_labels, output_labels, dt)
     given_levels = _levels_of_columns(operating_point, columns)
-    table = table._replace(ranges=given_ranges(input_range, Axis(input_labels)))
-    model, levels = identify_model(table, order, given_levels)
+    ranges = given_ranges(Axis(input_labels), input_range, None, measured_disturbances)
+    model, levels = identify_model(table._replace(ranges=ranges.clips), order, given_levels)
+    _require_means_in_ranges(ranges, input_labels, levels, np.isnan(given_levels))
 
     # The states are z[0], z[1] and so on, with a suffix where a column has that label already.
     all_labels = unique(columns + numbered("z", len(model.F)))
@@ -113,6 +116,20 @@ def identified_model(
     point = dict(zip(columns, levels, strict=True))
     point.update(dict.fromkeys(state_labels, 0.0))
     return InnovationModel(system, model.L, model.covariance, point)
+
+
+def _require_means_in_ranges(
+    ranges: GivenRanges, labels: Labels, levels: Array, is_mean: Array
+) -> None:
+    """Refuse a meter whose mean in the log, which is its operating value, is outside its range."""
+    for index in np.flatnonzero(ranges.is_measured):
+        low, high = ranges.disturbances[index]
+        if is_mean[index] and not low <= levels[index] <= high:
+            raise ModelError(
+                f"measured_disturbances[{labels[index]!r}] is ({low:g}, {high:g}), which excludes "
+                f"the operating point, {levels[index]:g}. That is the column's mean in the log, so "
+                "give the range in the log's units and not as a deviation, or pass operating_point="
+            )
 
 
 def _as_column_labels(value: Any, name: str) -> Labels:

@@ -23,10 +23,11 @@ import numpy as np
 from reachsec.base import alignment, checks
 from reachsec.base.alignment import Axis
 from reachsec.base.immutable import Immutable
-from reachsec.base.labels import STATE_PREFIXES, derived_labels, index_of, indices_of, listing
+from reachsec.base.labels import STATE_PREFIXES, derived_labels, index_of, listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
 from reachsec.models.equilibrium import as_equilibrium
+from reachsec.models.given_ranges import given_ranges
 from reachsec.models.systems import System
 
 OperatingPointLike: TypeAlias = Mapping[str, float] | Sequence[Any]
@@ -167,15 +168,12 @@ class Signals(Immutable):
             self._set_levels_from_equilibrium(operating_point)
             self._share_levels_between_namesakes()
 
-        self._absolute_ranges = given_ranges(input_range, axes.inputs)
+        given = given_ranges(axes.inputs, input_range, disturbances, measured_disturbances)
+        self.is_unmeasured = given.is_unmeasured
+        self.is_measured = given.is_measured
+        self._absolute_ranges = given.clips
+        self._absolute_disturbances = given.disturbances
         self.ranges = self._ranges_as_deviations()
-
-        unmeasured = _disturbance_ranges(disturbances, axes.inputs, "disturbances")
-        measured = _disturbance_ranges(measured_disturbances, axes.inputs, "measured_disturbances")
-        self.is_unmeasured = ~np.isnan(unmeasured[:, 0])
-        self.is_measured = ~np.isnan(measured[:, 0])
-        self._require_one_role()
-        self._absolute_disturbances = np.where(self.is_measured[:, None], measured, unmeasured)
         self.disturbance_ranges = self._disturbances_as_deviations()
 
     # Labels
@@ -400,76 +398,14 @@ class Signals(Immutable):
             ranges[self.axes.inputs.labels[index]] = (float(low), float(high))
         return ranges if ranges else None
 
-    def _require_one_role(self) -> None:
-        """Refuse an input that is named by two of the arguments that give ranges."""
-        roles = {
-            "input_range": self.ranged,
-            "disturbances": self.is_unmeasured,
-            "measured_disturbances": self.is_measured,
-        }
-        for first, second in itertools.combinations(roles, 2):
-            for index in np.flatnonzero(roles[first] & roles[second]):
-                raise ModelError(
-                    f"the input {self.axes.inputs.labels[index]!r} is named twice, in {first} and "
-                    f"in {second}; keep it in one of them"
-                )
-
     def _disturbances_as_deviations(self) -> Array:
         ranges = np.zeros_like(self.ranges)
         for index in np.flatnonzero(self.is_disturbance).tolist():
             argument = "measured_disturbances" if self.is_measured[index] else "disturbances"
-            name = f"{argument}[{self.axes.inputs.labels[index]!r}]"
+            name = f"{argument}[{self.axes.inputs.shown_labels[index]!r}]"
             ends = self._absolute_disturbances[index]
             ranges[index] = self.as_deviations(ends, INPUT, index, name)
         return ranges
-
-
-def finite_range(interval: Any, name: str) -> Array:
-    """Check the (low, high) within which a disturbance or a set point moves, and return it."""
-    ends = np.array(checks.as_interval(interval, name))
-    if not np.isfinite(ends).all():
-        raise ModelError(
-            f"{name} is open, but must be finite on both sides, as nothing would bound its effect; "
-            "give the least and the most that it can be"
-        )
-    return ends
-
-
-def _disturbance_ranges(disturbances: Any, inputs: Axis, name: str) -> Array:
-    """Check a user's ``{input: (low, high)}``, and return it as (inputs, 2), with NaN for none."""
-    ranges = np.full((len(inputs.labels), 2), np.nan)
-    if disturbances is None:
-        return ranges
-    if not isinstance(disturbances, Mapping):
-        raise ModelError(f"{name} must be {{input: (low, high)}}, got {disturbances!r:.60}")
-
-    keys = [inputs.resolve_alias(key) for key in disturbances]
-    indices = indices_of(keys, inputs.labels, name)
-    for index, (key, interval) in zip(indices, disturbances.items(), strict=True):
-        ranges[index] = finite_range(interval, f"{name}[{key!r}]")
-    return ranges
-
-
-def given_ranges(input_range: Any, inputs: Axis) -> Array:
-    """Check a user's ``{input: (low, high)}``, and return it as an array of shape (inputs, 2).
-
-    The values stay in the user's units. An open side is infinite, as are both sides of an input
-    that is left out.
-    """
-    ranges = np.tile([-np.inf, np.inf], (len(inputs.labels), 1))
-    if input_range is None:
-        return ranges
-    if not isinstance(input_range, Mapping):
-        raise ModelError(f"input_range must be {{input: (low, high)}}, got {input_range!r:.60}")
-
-    keys = [inputs.resolve_alias(key) for key in input_range]
-    indices = indices_of(keys, inputs.labels, "input_range")
-    for index, (key, interval) in zip(indices, input_range.items(), strict=True):
-        low, high = checks.as_interval(interval, f"input_range[{key!r}]")
-        if low == high:
-            raise ModelError(f"input_range[{key!r}] is empty: its low and high are both {low:g}")
-        ranges[index] = (low, high)
-    return ranges
 
 
 def is_keyed(values: Any) -> bool:
