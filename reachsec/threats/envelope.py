@@ -50,9 +50,10 @@ class Envelope(Table):
         if steps is not None:
             sizes.within(steps, sizes.HORIZON, "steps of an envelope", "pass fewer steps")
 
-        # Each plant has an upward reach, and then a downward one unless its loop is symmetric.
+        # Each plant has an upward reach, and then a downward one unless all loops are symmetric.
         reaches_by_plant = [
-            variant.both_sides(variant.translated(row), steps) for variant in study.variants
+            variant.reaches(study.sides(variant.translated(row)), steps)
+            for variant in study.variants
         ]
         if steps is None:
             steps = study.threat.horizon
@@ -104,7 +105,7 @@ class Envelope(Table):
         steps = len(self.time) - 1
         curves_by_plant = []
         for variant, attacked in zip(self._study.variants, self._curves_by_plant, strict=True):
-            rows = variant.sides(variant.translated(self._row))
+            rows = self._study.sides(variant.translated(self._row))
             curves_by_plant.append(attack_free_reach(variant, rows, attacked, steps))
         return np.array(curves_by_plant)
 

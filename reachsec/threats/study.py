@@ -387,7 +387,7 @@ class Study(Immutable):
             return self.row(row.label, "limits")
         if len(row.state) != self.plant.nstates:
             raise ModelError("weights on the states need a true plant with the model's; use labels")
-        return row
+        return self.plant.signals.combination(row.state, "")
 
     @property
     def is_uncontrolled(self) -> bool:

@@ -188,8 +188,9 @@ class Threat(Immutable):
     def is_symmetric(self) -> bool:
         """Whether every range and alarm is even, so that each signal reaches as far down as up."""
         intervals = [*self.ranges, *((band.low, band.high) for band in self.bands)]
-        for bounded_input in self.bounded_inputs:
-            intervals.extend(bounded_input.ranges)
+        for variant in self.variants:
+            for bounded_input in variant.bounded_inputs:
+                intervals.extend(bounded_input.ranges)
         return all(low == -high for low, high in intervals)
 
     @property
