@@ -7,7 +7,7 @@ import scipy.optimize
 
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
-from reachsec.models.bounded_inputs import BoundedInput, Junction
+from reachsec.models.bounded_inputs import BoundedInput, Junction, is_moved
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.loop import AlarmObserver, Loop
 from reachsec.models.observer import LuenbergerObserver
@@ -27,9 +27,11 @@ def closed_loop(
 ) -> Loop:
     """Return the whole loop, after checking that it can run. The arguments are those of `Loop`.
 
-    It raises a `ModelError` if a clip is in an algebraic loop, or if the controller does not
-    stabilise the model or the true plant.
+    It raises a `ModelError` if something drives a disturbance of the true plant, if a clip is in an
+    algebraic loop, or if the controller does not stabilise the model or the true plant.
     """
+    if true_plant is not None:
+        _refuse_driven_disturbances(observer.plant, law, bounded_inputs)
     loop = Loop(
         observer.plant.realisation,
         observer.realised_gain,
@@ -47,9 +49,37 @@ def closed_loop(
     return loop
 
 
+def _is_disturbed(bounded_inputs: Sequence[BoundedInput], count: int) -> Array:
+    """Return whether each of the model's `count` inputs is a disturbance of the plant that runs."""
+    is_disturbed = np.zeros(count, dtype=bool)
+    for bounded_input in bounded_inputs:
+        if bounded_input.junction is Junction.DISTURBANCE:
+            is_disturbed |= bounded_input.is_used[:count]
+    return is_disturbed
+
+
+def _refuse_driven_disturbances(
+    model: Plant, law: ControlLaw, bounded_inputs: Sequence[BoundedInput]
+) -> None:
+    """Refuse an input of the model that is driven, though the true plant takes it for a load."""
+    count = model.ninputs
+    is_disturbed = _is_disturbed(bounded_inputs, count)
+    drivers = {
+        "the controller": law.drives | is_moved(bounded_inputs, Junction.COMMAND, count),
+        "attacked_actuators": is_moved(bounded_inputs, Junction.ACTUATOR, count),
+    }
+    for driver, is_driven in drivers.items():
+        for index in np.flatnonzero(is_disturbed & is_driven):
+            raise ModelError(
+                f"true_plant has {model.axes.inputs.shown_labels[index]!r} as a disturbance, but "
+                f"{driver} drives that input; name it in the model's disturbances too, or for a "
+                "load that adds to it, give the true plant a further input"
+            )
+
+
 def _check_clips(loop: Loop, plant: Plant) -> None:
     """Refuse a command that depends on its own clipped value at the same sample."""
-    has_range = plant.signals.ranged
+    has_range = plant.signals.ranged & ~_is_disturbed(loop.bounded_inputs, plant.ninputs)
     command = loop.signals["command"]
     _refuse_dependence(command, "excess", has_range, plant)
     if "residual" not in command.blocks:

@@ -7,10 +7,15 @@ the same labels, and only then does the estimation error x - x̂ have a meaning.
 Both act on the same deviations, so the signals that they share have the model's operating values,
 which are 0 if it has no operating point. The true plant gives the values of its own states.
 
+A true plant inherits the model's disturbances, and may give another range to one that has no meter.
+It may also have unmeasured disturbances of its own. Each is either a further input, which is put
+after the model's, or an input of the model that nothing drives. `closed_loop` checks the latter.
+
 This module checks a user's true plant against the model, and rebuilds it with its signals in the
 model's order, so that the rest of the package can connect the two by position.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -69,15 +74,21 @@ def matched_to_model(
 ) -> Plant:
     """Return a true plant with the model's order of signals, operating point and ranges.
 
-    A plant whose labels, sample time, ranges or operating point contradict the model's is refused,
-    in a message that calls it `name`. With `is_absolute` the result has an operating point even if
-    neither plant has. With `by_aliases` its own states are labelled as its tables label them.
+    Any inputs that the model lacks come last. A plant whose labels, sample time, ranges, meters or
+    operating point contradict the model's is refused, in a message that calls it `name`. With
+    `is_absolute` the result has an operating point even if neither plant has. With `by_aliases` its
+    own states are labelled as its tables label them.
     """
     given_states = _state_labels_to_match(plant.axes.states, model.axes.states)
     given_outputs = _labels_to_match(plant.axes.outputs, model.axes.outputs)
     given_inputs = _labels_to_match(plant.axes.inputs, model.axes.inputs)
-    order = signal_order(model, given_states, given_outputs, given_inputs, name)
+    order = SignalOrder(
+        states=_order_along(model.axes.states, given_states, STATE, name),
+        outputs=_order_along(model.axes.outputs, given_outputs, OUTPUT, name),
+        inputs=_order_of_inputs(model, plant, given_inputs, name),
+    )
     check_sample_time(model, plant.dt, name)
+    _check_meters(model, plant, order, name)
     _check_ranges(model, plant, order, name)
 
     F = plant.F[np.ix_(order.states, order.states)]
@@ -99,10 +110,21 @@ def matched_to_model(
     axes = model.axes
     if not _are_labels_of(model.axes.states, given_states):
         axes = _axes_with_own_states(model, plant.axes.states, system, by_aliases)
+    own_inputs = [_table_labels(plant.axes.inputs)[i] for i in order.inputs[model.ninputs :]]
+    axes = axes._replace(inputs=_extended(axes.inputs, tuple(own_inputs)))
     levels = None
     if is_absolute or model.signals.has_operating_point or plant.signals.has_operating_point:
         levels = _joint_levels(model, plant, axes.states, order, name)
-    signals = Signals(axes, C, D, levels, model.input_range, owner=name)
+    signals = Signals(
+        axes,
+        C,
+        D,
+        levels,
+        _inherited_input_range(model, plant, order),
+        owner=name,
+        disturbances=_joint_disturbances(model, plant, axes.inputs, order, name),
+        measured_disturbances=model.measured_disturbances,
+    )
     return replaced(unlabelled, axes=axes, signals=signals)
 
 
@@ -145,7 +167,83 @@ def _axes_with_own_states(model: Plant, states: Axis, system: System, by_aliases
     return Axes.of(labelled, {STATE: aliases, OUTPUT: outputs.aliases, INPUT: inputs.aliases})
 
 
+def _extended(inputs: Axis, labels: Labels) -> Axis:
+    """Return the axis of the model's inputs with further ones after them."""
+    spellings = tuple(spelling + labels for spelling in inputs.spellings)
+    aliases = inputs.aliases + labels if inputs.aliases else ()
+    return Axis(inputs.labels + labels, spellings, inputs.foreign, aliases)
+
+
+# Disturbances
+
+
+def _check_meters(model: Plant, plant: Plant, order: SignalOrder, name: str) -> None:
+    """Refuse a true plant that says something else of a meter than the model does."""
+    model_meters = model.measured_disturbances or {}
+    own_meters = plant.measured_disturbances or {}
+    for position, index in enumerate(order.inputs):
+        label = _table_labels(plant.axes.inputs)[index]
+        own_range = own_meters.get(plant.axes.inputs.labels[index])
+        model_range = None
+        if position < model.ninputs:
+            model_range = model_meters.get(model.axes.inputs.labels[position])
+
+        if own_range and not model_range:
+            raise ModelError(
+                f"{name} has a meter on {label!r}, but the model has none, so the observer would "
+                "not read it; name it in the model's measured_disturbances, or else in the true "
+                "plant's disturbances"
+            )
+        if model_range and plant.signals.is_unmeasured[index]:
+            raise ModelError(
+                f"{name} has no meter on {label!r}, but the model's observer reads one; leave it "
+                "out of the true plant's disturbances, or move it to the model's"
+            )
+        if own_range and own_range != model_range:
+            raise ModelError(
+                f"{name} gives the measured disturbance {label!r} the range {own_range}, but the "
+                f"model has {model_range}; that is also the range of its meter, so give it to the "
+                "model alone"
+            )
+
+
+def _joint_disturbances(
+    model: Plant, plant: Plant, inputs: Axis, order: SignalOrder, name: str
+) -> dict[str, tuple[float, float]]:
+    """Return the ranges of the model's unmeasured disturbances, overridden by the true plant's.
+
+    `inputs` is the axis of the matched plant's inputs, whose labels are the keys.
+    """
+    ranges = model.disturbances or {}
+    own_ranges = plant.disturbances or {}
+    model_point = model.operating_point or {}
+    for position in np.flatnonzero(plant.signals.is_unmeasured[order.inputs]):
+        label = inputs.labels[position]
+        own_range = own_ranges[plant.axes.inputs.labels[order.inputs[position]]]
+        level = model_point.get(label, 0.0) if position < model.ninputs else 0.0
+        if level and not plant.signals.has_operating_point and own_range != ranges.get(label):
+            shown = inputs.shown_labels[position]
+            raise ModelError(
+                f"{name} has no operating point, but the model has {level:g} for {shown!r}, so its "
+                f"range {own_range} could be absolute or a deviation; give it "
+                f"operating_point={{{shown!r}: {level:g}}}, and an absolute range"
+            )
+        ranges[label] = own_range
+    return ranges
+
+
 # Ranges and operating values
+
+
+def _inherited_input_range(
+    model: Plant, plant: Plant, order: SignalOrder
+) -> dict[str, tuple[float | None, float | None]]:
+    """Return the model's ``input_range``, less the inputs that are a true plant's disturbances."""
+    ranges = model.input_range or {}
+    for label, index in zip(model.input_labels, order.inputs, strict=False):
+        if plant.signals.is_disturbance[index]:
+            ranges.pop(label, None)
+    return ranges
 
 
 def _check_ranges(model: Plant, plant: Plant, order: SignalOrder, name: str) -> None:
@@ -153,11 +251,17 @@ def _check_ranges(model: Plant, plant: Plant, order: SignalOrder, name: str) -> 
     if plant.input_range is None:
         return
     ranges = {}
-    for model_label, index in zip(model.input_labels, order.inputs, strict=True):
+    for model_label, index in zip(model.input_labels, order.inputs, strict=False):
         label = plant.axes.inputs.labels[index]
         if label in plant.input_range:
             ranges[model_label] = plant.input_range[label]
-    if ranges != model.input_range:
+    for label in itertools.compress(model.input_labels, model.signals.is_disturbance):
+        if label in ranges:
+            raise ModelError(
+                f"{name} has an input_range for {label!r}, but that is a disturbance of the model, "
+                "and is never clipped; leave it out, and the model's range holds"
+            )
+    if ranges != _inherited_input_range(model, plant, order):
         raise ModelError(
             f"{name} has the input_range {ranges}, but the model has {model.input_range}; the "
             "observer gets the clipped command too, so give the model those ranges"
@@ -183,7 +287,12 @@ def _joint_levels(
                 raise _other_level(model, name, label, own_level, model_level)
         return np.where(np.isnan(of_model), own, of_model)
 
-    inputs = shared(model.axes.inputs, model_levels.inputs, own_levels.inputs[order.inputs])
+    own_inputs = own_levels.inputs[order.inputs]
+    shared_inputs = shared(model.axes.inputs, model_levels.inputs, own_inputs[: model.ninputs])
+    inputs = np.concatenate([shared_inputs, own_inputs[model.ninputs :]])
+    if not plant.signals.has_operating_point:
+        # Where neither plant gives a disturbance a value, its range is a deviation.
+        inputs[np.isnan(inputs) & plant.signals.is_unmeasured[order.inputs]] = 0.0
     outputs = shared(model.axes.outputs, model_levels.outputs, own_levels.outputs[order.outputs])
     own_states = own_levels.states[order.states]
     if states.labels == model.axes.states.labels:
@@ -232,6 +341,26 @@ def signal_order(
         outputs=_order_along(model.axes.outputs, outputs, OUTPUT, name),
         inputs=_order_along(model.axes.inputs, inputs, INPUT, name),
     )
+
+
+def _order_of_inputs(model: Plant, plant: Plant, labels: Labels, name: str) -> Array:
+    """Return the index among a true plant's inputs of each of the model's, and then of the rest."""
+    axis = model.axes.inputs
+    is_shared = np.array([axis.resolve_alias(label) in axis.labels for label in labels], dtype=bool)
+    shared = np.flatnonzero(is_shared)
+    if len(shared) != model.ninputs or is_shared.all():
+        return _order_along(axis, labels, INPUT, name)
+
+    for index in np.flatnonzero(~is_shared & ~plant.signals.is_disturbance):
+        advice = "if it is a load, name it in the true plant's disturbances"
+        if labels == numbered("u", len(labels)):
+            advice += ". Default labels match by position, so the model's inputs must come first"
+        raise ModelError(
+            f"{name} must have the model's input labels, {listing(_table_labels(axis))}, but also "
+            f"has {labels[index]!r}, which nothing would drive; {advice}"
+        )
+    shared_order = _order_along(axis, [labels[index] for index in shared], INPUT, name)
+    return np.concatenate([shared[shared_order], np.flatnonzero(~is_shared)])
 
 
 def _are_labels_of(axis: Axis, labels: Sequence[str]) -> bool:
