@@ -2,15 +2,16 @@
 
 Without an attack, each sample of the normalised residual ζ is standard normal, whatever the
 observer. So |ζ|² is chi-squared, with a degree of freedom for each sensor, and the false alarm rate
-is the tail of that distribution. The alarm-free ζ are those in a ball at every sample.
+is the tail of that distribution. A steady disturbance gives ζ an offset, which makes the
+distribution noncentral. The alarm-free ζ are those in a ball at every sample.
 """
 
 import numpy as np
-import scipy.special
 
 from reachsec.base import checks
 from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
+from reachsec.numerics.quadratic_form import chi_squared_tail
 
 
 class ChiSquaredDetector(Detector):
@@ -34,7 +35,8 @@ class ChiSquaredDetector(Detector):
         return checks.as_count(window, "window") * self.threshold
 
     def exact_alarm_rate(self, threshold: float) -> float:
-        return float(scipy.special.chdtrc(self.observer.plant.noutputs, threshold))
+        sensors = self.observer.plant.noutputs
+        return float(chi_squared_tail(sensors, self._noncentrality, threshold))
 
     def quiet_filter(self) -> Array:
         # The ball bounds ζ itself, so the filter passes its input straight through.

@@ -27,6 +27,7 @@ from reachsec.detectors.alarm_system import Judgement, alarm_system
 from reachsec.detectors.evaluation import run_detector
 from reachsec.detectors.missing_readings import completed_zeta, second_moments
 from reachsec.detectors.nominal_residual import AttackFreeResidual
+from reachsec.detectors.offsets import SteadyOffsets, steady_offsets
 from reachsec.detectors.response import DetectorResponse, gaps_of
 from reachsec.errors import ModelError, warn
 from reachsec.logs.reading import LogLike
@@ -456,6 +457,19 @@ class Detector(Immutable, ABC):
     @cached
     def _attack_free(self) -> AttackFreeResidual:
         return AttackFreeResidual(self.observer)
+
+    @property
+    @cached
+    def _offsets(self) -> SteadyOffsets | None:
+        """The offsets that steady disturbances give ζ, or None if they give none."""
+        return steady_offsets(self.observer, self.whitening.inverse)
+
+    @property
+    def _noncentrality(self) -> float:
+        """The squared length of the longest of those offsets."""
+        if self._offsets is None:
+            return 0.0
+        return float(np.sum(self._offsets.farthest**2))
 
     def __repr__(self) -> str:
         values = {"false_alarm_rate": self._given_rate, "threshold": self._given_threshold}
