@@ -40,12 +40,15 @@ class Panel(NamedTuple):
         The name of each signal, for the legend.
     levels : sequence of float
         The finite levels of a limit alarm on them.
+    is_held : bool
+        Whether each value holds until the next sample, and so is drawn as a step.
     """
 
     name: str
     values: Array
     labels: Sequence[str]
     levels: Sequence[float] = ()
+    is_held: bool = False
 
 
 class Statistic(NamedTuple):
@@ -154,7 +157,8 @@ SIGNALS_IN_A_LEGEND = 8
 
 def _draw_signals(axes: Axes, time: Array, panel: Panel, follows_gap: Array) -> list[Line2D]:
     traces = [Trace(time, values, follows_gap) for values in panel.values]
-    lines = [_draw_trace(axes, trace, linewidth=1) for trace in traces]
+    drawstyle = "steps-post" if panel.is_held else "default"
+    lines = [_draw_trace(axes, trace, linewidth=1, drawstyle=drawstyle) for trace in traces]
     if len(lines) <= SIGNALS_IN_A_LEGEND:
         for line, label in zip(lines, panel.labels, strict=True):
             add_to_legend(line, label)

@@ -4,6 +4,7 @@ An attack adds an *injection* δ to the readings. Some attacks choose δ itself.
 normalised residual ζ that the detector is to see, and *forge* it: they inject whatever that takes.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -13,18 +14,22 @@ from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
 from reachsec.base.alignment import Axis, Labelled
-from reachsec.base.immutable import Immutable
-from reachsec.base.types import Array, Signal, SignalKeys
+from reachsec.base.immutable import Immutable, cached
+from reachsec.base.types import Array, Labels, Signal, SignalKeys
 from reachsec.detectors.detector import Detector
-from reachsec.errors import ModelError
-from reachsec.models.attacked_sensors import protected_part
+from reachsec.errors import ModelError, warn
+from reachsec.models.attacked_sensors import attacked_mask, attacked_meter_mask, protected_part
 from reachsec.models.bounded_inputs import (
     ACTUATOR_ATTACK,
+    DISTURBANCES,
+    FORGED_METERS,
     BoundedInput,
     actuator_attack,
     actuator_limits,
     as_actuator_limits,
+    meter_attack,
 )
+from reachsec.models.loop import Loop
 from reachsec.models.plant import Plant
 from reachsec.models.stepping import Stepper
 from reachsec.models.true_plant import NO_ERROR
@@ -33,6 +38,8 @@ from reachsec.numerics.linear_map import Block, left_out
 
 class AttackStep:
     """What the attacker knows at one sample of a batch of trials. Arrays are (signal, trial).
+
+    Every signal is a deviation from the operating point.
 
     Attributes
     ----------
@@ -77,6 +84,8 @@ class AttackStep:
         self.memory: dict[str, Any] = {}
         self._stepper = stepper
         self._has_error = has_error
+        # The disturbances and set points at this sample, by the name of their port.
+        self._scheduled: dict[str, Array] = {}
 
         # The residual is `protected` times the honest one, plus `forged` times the attacker's ζ.
         root = detector.whitening.root
@@ -106,6 +115,14 @@ class AttackStep:
     def measurement(self) -> Array:
         """The true sensor reading y, as it is without an injection now."""
         return self._without_injection("reading")
+
+    @property
+    def meters(self) -> Array:
+        """The true value of each measured disturbance, in the order of the plant's inputs."""
+        if DISTURBANCES not in self._scheduled:
+            return np.zeros((0, self.trials))
+        is_measured = self.detector.observer.plant.signals.is_measured
+        return self._scheduled[DISTURBANCES][np.flatnonzero(is_measured)]
 
     def _without_injection(self, name: str) -> Array:
         """Return one of the loop's signals, as it is if nothing is injected at this sample."""
@@ -183,15 +200,16 @@ def per_trial(step: AttackStep, value: ArrayLike, name: str, axis: Axis | None =
 class Attack(Immutable, ABC):
     """A rule for the injection δ that is added to the sensor readings.
 
-    A subclass writes `inject`, and `actuate` if it attacks actuators. It keeps what changes
-    during a run in ``step.memory``.
+    A subclass writes `inject`, `actuate` if it attacks actuators, and `forge_meters` if it attacks
+    the meters of disturbances. It keeps what changes during a run in ``step.memory``.
 
     Parameters
     ----------
     start : int
         The first sample that is attacked.
     attacked_sensors : int, str or sequence of them, optional
-        The sensors that the attacker holds, by index or label; all by default.
+        The sensors that the attacker holds, by index or label, and the meters, by the label of
+        their disturbance; all of both by default.
     attacked_actuators : dict, optional
         ``{input: limit}``: the actuators that it holds, and the most that it can add to each.
     """
@@ -237,6 +255,19 @@ class Attack(Immutable, ABC):
         """
         return step.actuator_limits
 
+    def forge_meters(self, step: AttackStep) -> ArrayLike:
+        """Return what the meters show, as deviations of the shape (meters,) or (meters, trials).
+
+        It is called before `inject`. Protected meters ignore theirs. A value outside the range of
+        its disturbance is shown as given, with a warning. By default the meters stay honest.
+
+        Parameters
+        ----------
+        step : AttackStep
+            What the attacker knows now. The true values are ``step.meters``.
+        """
+        return step.meters
+
     def observe(self, step: AttackStep) -> None:
         """Look at a sample before the attack starts. By default, do nothing.
 
@@ -248,13 +279,32 @@ class Attack(Immutable, ABC):
 
     def _declare_bounded_inputs(self, plant: Plant) -> tuple[BoundedInput, ...]:
         """Return the bounded inputs that this attack drives on a plant."""
-        return actuator_attack(plant, self.attacked_actuators)
+        on_actuators = actuator_attack(plant, self.attacked_actuators)
+        held_meters = attacked_meter_mask(plant, self.attacked_sensors)
+        if type(self).forge_meters is not Attack.forge_meters:
+            return (*on_actuators, *meter_attack(plant, held_meters))
+        holds_more = bool(on_actuators) or attacked_mask(plant, self.attacked_sensors).any()
+        if held_meters.any() and not holds_more:
+            warn(
+                f"attacked_sensors names only meters, which {type(self).__name__} leaves honest, so "
+                "nothing is attacked; use BiasAttack, ReplayAttack, a worst case, or an Attack "
+                "with its own forge_meters"
+            )
+        return on_actuators
 
     def _choose_bounded_inputs(self, step: AttackStep) -> dict[str, Array]:
         """Return the value of each of those inputs now, by name, as (inputs, trials)."""
-        inputs = step.detector.observer.plant.axes.inputs
-        caller = f"{type(self).__name__}.actuate()"
-        return {ACTUATOR_ATTACK: per_trial(step, self.actuate(step), caller, inputs)}
+        plant = step.detector.observer.plant
+        ports = step._stepper.loop.bounded_ports
+        chosen = {}
+        if ACTUATOR_ATTACK in ports:
+            caller = f"{type(self).__name__}.actuate()"
+            chosen[ACTUATOR_ATTACK] = per_trial(step, self.actuate(step), caller, plant.axes.inputs)
+        if FORGED_METERS in ports:
+            caller = f"{type(self).__name__}.forge_meters()"
+            shown = per_trial(step, self.forge_meters(step), caller, meter_axis(plant))
+            chosen[FORGED_METERS] = on_inputs(step, shown)
+        return chosen
 
     def __repr__(self) -> str:
         settings = []
@@ -290,23 +340,60 @@ def bounded_inputs_of(attack: Attack, plant: Plant) -> tuple[BoundedInput, ...]:
     return attack._declare_bounded_inputs(plant)
 
 
+def attacker_ports(loop: Loop) -> list[BoundedInput]:
+    """Return those of a loop's bounded inputs that an attack drives."""
+    return [port for port in loop.bounded_inputs if not port.precedes_attack]
+
+
+@cached
+def meter_axis(plant: Plant, /) -> Axis:
+    """Return the labels of a plant's meters, with their other spellings."""
+    inputs = plant.axes.inputs
+
+    def measured(labels: Labels) -> Labels:
+        return tuple(itertools.compress(labels, plant.signals.is_measured))
+
+    spellings = tuple(measured(spelling) for spelling in inputs.spellings)
+    return Axis(measured(inputs.labels), spellings, inputs.foreign, measured(inputs.aliases))
+
+
+def on_inputs(step: AttackStep, meters: Array) -> Array:
+    """Return values for the meters, as (meters, trials), with a row for each of the inputs."""
+    is_measured = step.detector.observer.plant.signals.is_measured
+    values = np.zeros((len(is_measured), step.trials))
+    values[is_measured] = meters
+    return values
+
+
+def idle_inputs(step: AttackStep) -> dict[str, Array | None]:
+    """Return the value of each bounded input now if the attacker does nothing. None is zero."""
+    values: dict[str, Array | None] = {**step._scheduled}
+    for port in attacker_ports(step._stepper.loop):
+        values[port.name] = None
+        if port.name == FORGED_METERS:
+            values[port.name] = _as_allowed(port, on_inputs(step, step.meters))
+    return values
+
+
 def chosen_inputs(attack: Attack, step: AttackStep) -> dict[str, Array]:
-    """Return what an attack asks of each bounded input now, cut to its ranges.
+    """Return what an attack asks of each bounded input that it drives, as far as it may.
 
     The values are by name, and each is (inputs, trials).
     """
-    bounded_inputs = step._stepper.loop.bounded_inputs
-    if not bounded_inputs:
-        return {}
     chosen = attack._choose_bounded_inputs(step)
-    within_ranges = {}
-    for bounded_input in bounded_inputs:
-        if bounded_input.name not in chosen:
-            raise left_out(bounded_input.name)
-        ranges = bounded_input.ranges
-        value = chosen[bounded_input.name]
-        within_ranges[bounded_input.name] = value.clip(ranges[:, :1], ranges[:, 1:])
-    return within_ranges
+    allowed = {}
+    for port in attacker_ports(step._stepper.loop):
+        if port.name not in chosen:
+            raise left_out(port.name)
+        allowed[port.name] = _as_allowed(port, chosen[port.name])
+    return allowed
+
+
+def _as_allowed(port: BoundedInput, value: Array) -> Array:
+    """Return an attacker's value cut to its ranges. A meter can follow its disturbance past them."""
+    if port.name == FORGED_METERS:
+        return value * port.is_used[:, None]
+    return value.clip(port.ranges[:, :1], port.ranges[:, 1:])
 
 
 def chosen_injection(attack: Attack, step: AttackStep) -> tuple[Array, Array]:

@@ -4,22 +4,31 @@ A *record* is a dict of signals by name. Each is (time, signal, trial), or (time
 scalar, so that one sample of all trials is written to one run of memory.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from reachsec.base.immutable import Immutable, cached, locked
+from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.loop_alarms import AlarmsInLoop
+from reachsec.models.bounded_inputs import DISTURBANCES, FORGED_METERS
 from reachsec.models.loop import Band
 from reachsec.models.stepping import Stepper
 from reachsec.numerics.matrices import product
-from reachsec.simulation.attack import Attack, AttackStep, chosen_injection, chosen_inputs
+from reachsec.simulation.attack import (
+    Attack,
+    AttackStep,
+    attacker_ports,
+    chosen_injection,
+    chosen_inputs,
+    idle_inputs,
+)
 from reachsec.simulation.noise import ATTACKER_STREAM, Batch, NoiseRecord
 from reachsec.simulation.process import Process
+from reachsec.simulation.schedule import Schedule
 from reachsec.simulation.start import Start
 
 Record: TypeAlias = dict[str, Array]
@@ -36,6 +45,8 @@ class Summary(NamedTuple):
         The largest magnitude of each entry, as (states,).
     squared_errors : ndarray
         The sum of the squares of each entry of the error, as (states,).
+    forged_extremes : ndarray
+        The lowest and the highest false value that each meter showed, or 0, as (inputs, 2).
     """
 
     alarms: int
@@ -43,21 +54,19 @@ class Summary(NamedTuple):
     peak_errors: Array
     peak_states: Array
     squared_errors: Array
-
-    @classmethod
-    def empty(cls, state_count: int) -> "Summary":
-        """Return the summary of no samples."""
-        zeros = np.zeros(state_count)
-        return cls(0, 0, zeros, zeros, zeros)
+    forged_extremes: Array
 
     def joined(self, other: "Summary") -> "Summary":
         """Return the summary of the samples of both."""
+        lowest = np.minimum(self.forged_extremes[:, 0], other.forged_extremes[:, 0])
+        highest = np.maximum(self.forged_extremes[:, 1], other.forged_extremes[:, 1])
         return Summary(
             self.alarms + other.alarms,
             self.alarms_under_attack + other.alarms_under_attack,
             np.maximum(self.peak_errors, other.peak_errors),
             np.maximum(self.peak_states, other.peak_states),
             self.squared_errors + other.squared_errors,
+            np.column_stack([lowest, highest]),
         )
 
 
@@ -79,6 +88,8 @@ class Experiment(Immutable):
         The plant that runs, with its loop.
     loop_alarms : AlarmsInLoop
         The limit alarms.
+    schedule : Schedule
+        The disturbances and set points. They are known, and so are not recorded.
     is_recorded : bool
         Whether every sample is kept, or only a summary.
     """
@@ -88,6 +99,7 @@ class Experiment(Immutable):
     attacked: Array
     process: Process
     loop_alarms: AlarmsInLoop
+    schedule: Schedule
     steps: int
     is_recorded: bool
     start: Start
@@ -110,7 +122,7 @@ class Experiment(Immutable):
             shapes["outputs"] = (plant.noutputs,)
         if self.loop_alarms.alarms:
             shapes["limit_alarms"] = (len(self.loop_alarms.alarms),)
-        for bounded_input in self.process.loop.bounded_inputs:
+        for bounded_input in attacker_ports(self.process.loop):
             shapes[bounded_input.name] = (len(bounded_input.ranges),)
         return shapes
 
@@ -121,6 +133,12 @@ class Experiment(Immutable):
             dtype = bool if name in ("alarms", "limit_alarms") else float
             record[name] = np.zeros((steps, *shape, trials), dtype)
         return record
+
+    def empty_summary(self) -> Summary:
+        """Return the summary of no samples."""
+        zeros = np.zeros(len(self.process.state_labels))
+        no_extremes = np.zeros((self.detector.observer.plant.ninputs, 2))
+        return Summary(0, 0, zeros, zeros, zeros, no_extremes)
 
     def run(
         self,
@@ -149,7 +167,7 @@ class Experiment(Immutable):
         )
         step.detector_state = np.repeat(self.start.detector_state, batch.trials, axis=-1)
 
-        summary = Summary.empty(state_count)
+        summary = self.empty_summary()
         first_index = 0
         # An unstable plant may overflow, and shows that by its inf.
         with np.errstate(all="ignore"):
@@ -158,8 +176,8 @@ class Experiment(Immutable):
                 # Without a record, every block is written over the last.
                 offset = first_index if self.is_recorded else 0
                 block = {name: values[offset : offset + count] for name, values in record.items()}
-                self._run_block(stepper, step, noise, first_index, block, report_progress)
-                summary = summary.joined(self._summary(block, first_index))
+                self._run_block(stepper, step, noise, first_index, batch, block, report_progress)
+                summary = summary.joined(self._summary(block, first_index, batch))
                 first_index += count
         return summary, record if self.is_recorded else {}
 
@@ -169,6 +187,7 @@ class Experiment(Immutable):
         step: AttackStep,
         noise: NoiseRecord,
         first_index: int,
+        batch: Batch,
         block: Record,
         report_progress: Callable[[int], None] | None,
     ) -> None:
@@ -177,21 +196,25 @@ class Experiment(Immutable):
         attack = self.attack
         process = self.process
         whitener = detector.whitening.inverse
-        bounded_ports = process.loop.bounded_ports
-        all_zero: Mapping[str, Array | None] = dict.fromkeys(bounded_ports)
+        attacker_inputs = [port.name for port in attacker_ports(process.loop)]
+        is_in_service = bool(self.schedule.records)
+        idle: dict[str, Array | None] = dict.fromkeys(attacker_inputs)
 
         for row, (process_noise, sensor_noise) in enumerate(zip(*noise, strict=True)):
             # The sensors are read, and the attacker acts on what it knows.
             step.index = first_index + row
-            requested = all_zero
-            step.residual = self._honest_residual(stepper, requested, sensor_noise, step.index)
+            if is_in_service:
+                step._scheduled = self.schedule.at(step.index, batch.span)
+                idle = idle_inputs(step)
+            requested = idle
+            step.residual = process.honest_residual(stepper, requested, sensor_noise, step.index)
             residual = step.residual
             if attack is not None and step.index < attack.start:
                 attack.observe(step)
             elif attack is not None:
-                if bounded_ports:
-                    requested = chosen_inputs(attack, step)
-                    step.residual = self._honest_residual(
+                if attacker_inputs:
+                    requested = idle | chosen_inputs(attack, step)
+                    step.residual = process.honest_residual(
                         stepper, requested, sensor_noise, step.index
                     )
                 block["attacks"][row], residual = chosen_injection(attack, step)
@@ -200,8 +223,8 @@ class Experiment(Immutable):
             # The controller acts on that residual.
             stepper.values["residual"] = residual
             stepper.drive(requested)
-            if requested is not all_zero:
-                for name in bounded_ports:
+            for name in attacker_inputs:
+                if requested[name] is not None:
                     block[name][row] = stepper.values[name]
 
             # The detector and the limit alarms judge the sample.
@@ -226,28 +249,6 @@ class Experiment(Immutable):
             if report_progress is not None:
                 report_progress(stepper.trials)
 
-    def _honest_residual(
-        self,
-        stepper: Stepper,
-        requested: Mapping[str, Array | None],
-        sensor_noise: Array,
-        index: int,
-    ) -> Array:
-        """Read the sensors, and return the residual without an injection, as (sensors, trials)."""
-        if self._has_direct_term:
-            # The readings need the input first. The part of it that they depend on does not depend
-            # on the residual, or the loop would have been refused, so any residual will do.
-            stepper.values["residual"] = None
-            stepper.drive(requested)
-        self.process.measure(stepper, sensor_noise, index)
-        stepper.values["injection"] = None
-        return locked(stepper.read(stepper.loop.residual))
-
-    @property
-    @cached
-    def _has_direct_term(self) -> bool:
-        return self.process.has_direct_term
-
     @property
     @cached
     def _alarm_bands(self) -> list[list[Band]]:
@@ -259,7 +260,7 @@ class Experiment(Immutable):
             by_alarm.append(closed)
         return by_alarm
 
-    def _summary(self, block: Record, first_index: int) -> Summary:
+    def _summary(self, block: Record, first_index: int, batch: Batch) -> Summary:
         """Return the summary of a block that begins at the sample `first_index`."""
         attack_start = self.steps if self.attack is None else self.attack.start
         first_attacked_row = max(0, attack_start - first_index)
@@ -271,7 +272,18 @@ class Experiment(Immutable):
             peak_errors=_peaks(errors),
             peak_states=_peaks(block["states"]),
             squared_errors=np.einsum("kit,kit->i", errors, errors),
+            forged_extremes=self._forged_extremes(block, first_index, batch),
         )
+
+    def _forged_extremes(self, block: Record, first_index: int, batch: Batch) -> Array:
+        """Return the lowest and highest false value of each meter in a block, as (inputs, 2)."""
+        input_count = self.detector.observer.plant.ninputs
+        if FORGED_METERS not in block:
+            return np.zeros((input_count, 2))
+        shown = block[FORGED_METERS]
+        true_values = self.schedule.stretch(DISTURBANCES, first_index, len(shown), batch.span)
+        forged = np.where(shown == true_values[:, :input_count], 0.0, shown)
+        return np.column_stack([forged.min(axis=(0, 2)), forged.max(axis=(0, 2))])
 
 
 def _is_outside(stepper: Stepper, bands: list[Band]) -> Array:

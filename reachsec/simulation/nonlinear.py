@@ -139,11 +139,6 @@ class NonlinearProcess(Process):
         super().__init__(loop, system.linear, model)
         self._system = system
 
-    @property
-    def has_direct_term(self) -> bool:
-        """True, as there is no telling. So the system always gets its input before it is read."""
-        return True
-
     def measure(self, stepper: Stepper, sensor_noise: Array, index: int) -> None:
         """Read the real outputs, and add their difference from the stand-in's to the noise."""
         outputs = self._outputs_now(stepper, index)

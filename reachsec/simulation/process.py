@@ -1,6 +1,8 @@
 """The plant that runs in a simulation, when it is linear. `nonlinear.py` has the other kind."""
 
-from reachsec.base.immutable import Immutable
+from collections.abc import Mapping
+
+from reachsec.base.immutable import Immutable, locked
 from reachsec.base.types import Array
 from reachsec.models.loop import Loop
 from reachsec.models.plant import Plant
@@ -21,6 +23,8 @@ class Process(Immutable):
         The names of the states that run.
     has_error : bool
         Whether those are the model's, so that x - x̂ has a meaning.
+    has_direct_term : bool
+        Whether a reading, or its prediction, may depend on the input at the same sample.
     has_own_outputs : bool
         Whether the outputs come from `own_outputs`, and not from the matrices of `plant`.
     """
@@ -32,11 +36,10 @@ class Process(Immutable):
         self.plant = plant
         self.state_labels = plant.axes.states.labels
         self.has_error = shares_states(plant, model)
-
-    @property
-    def has_direct_term(self) -> bool:
-        """Whether a reading, or its prediction, may depend on the input at the same sample."""
-        return bool(self.loop.plant.D.any() or self.loop.model.D.any())
+        # There is no telling for a python-control system, so it gets its input before it is read.
+        self.has_direct_term = bool(
+            self.has_own_outputs or loop.plant.D.any() or loop.model.D.any()
+        )
 
     def state(self, stepper: Stepper) -> Array:
         """Return x at the present sample, in the user's coordinates."""
@@ -45,6 +48,26 @@ class Process(Immutable):
     def error(self, stepper: Stepper) -> Array:
         """Return x - x̂ at the present sample, in the user's coordinates."""
         return self.loop.model.coordinates.out(stepper.read(self.loop.signals["error"]))
+
+    def honest_residual(
+        self,
+        stepper: Stepper,
+        requested: Mapping[str, Array | None],
+        sensor_noise: Array,
+        index: int,
+    ) -> Array:
+        """Read the sensors, and return the residual without an injection, as (sensors, trials).
+
+        `requested` holds the value of each bounded input, as for `Stepper.drive`.
+        """
+        if self.has_direct_term:
+            # The readings need the input first. The part of it that they depend on does not depend
+            # on the residual, or the loop would have been refused, so any residual will do.
+            stepper.values["residual"] = None
+            stepper.drive(requested)
+        self.measure(stepper, sensor_noise, index)
+        stepper.values["injection"] = None
+        return locked(stepper.read(stepper.loop.residual))
 
     def measure(self, stepper: Stepper, sensor_noise: Array, index: int) -> None:
         """Read the sensors at the sample `index`, by setting the loop's port for their noise."""

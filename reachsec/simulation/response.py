@@ -15,19 +15,35 @@ from reachsec.base.time_unit import time_label
 from reachsec.base.types import Array, Labels, SignalKeys
 from reachsec.detectors.response import DetectorResponse, columns_of, statistic_of
 from reachsec.errors import ModelError
-from reachsec.models.bounded_inputs import ACTUATOR_ATTACK
+from reachsec.models.bounded_inputs import (
+    ACTUATOR_ATTACK,
+    DISTURBANCES,
+    FORGED_METERS,
+    FREE_COMMANDS,
+    SET_POINTS,
+)
 from reachsec.models.plant import sample_times
 from reachsec.models.stepping import Stepper
 from reachsec.models.true_plant import NO_ERROR
 from reachsec.plotting import regions, series
 from reachsec.sets.ellipsoids.ellipsoid import Ellipsoid
 from reachsec.sets.reachable_set import ReachableSet
+from reachsec.simulation.attack import attacker_ports
 from reachsec.simulation.experiment import Experiment, Record, Summary
 from reachsec.simulation.noise import Noise, NoiseRecord
+from reachsec.simulation.schedule import (
+    by_label,
+    input_channels,
+    set_point_channels,
+    shown_by_meters,
+)
 
 
 class SimulationResponse(Immutable):
     """The result of `simulate`. The summaries below are there even with ``record=False``.
+
+    The signals that are arrays are deviations from the operating point. Those that are dicts are in
+    the units of their ranges, as `simulate` takes them.
 
     Attributes
     ----------
@@ -65,6 +81,7 @@ class SimulationResponse(Immutable):
         self._state_labels = experiment.process.state_labels
         self._has_error = experiment.process.has_error
         self._start = experiment.start
+        self._schedule = experiment.schedule
         self._plant = experiment.detector.observer.plant
         self._summary = summary
         self._record = record
@@ -99,9 +116,48 @@ class SimulationResponse(Immutable):
 
     @property
     def inputs(self) -> Array:
-        """The input that the plant gets, as (signal, trial, time)."""
+        """The input that the plant gets, with its disturbances, as (signal, trial, time)."""
         self._require_record("inputs")
         return _time_last(self._inputs)
+
+    @property
+    def disturbances(self) -> dict[str, Array]:
+        """Each disturbance by label, as (trial, time). It is absolute with an operating point."""
+        self._require_record("disturbances")
+        # The stand-in for a python-control system declares none, but has those of the model.
+        has_own = self._true_plant.signals.is_disturbance.any()
+        plant = self._true_plant if has_own else self._plant
+        channels = input_channels(plant, plant.signals.is_disturbance)
+        return by_label(channels, self._scheduled(DISTURBANCES))
+
+    @property
+    def meters(self) -> dict[str, Array]:
+        """What each meter showed, as `disturbances`. An honest one shows its disturbance."""
+        self._require_record("meters")
+        disturbances = self._scheduled(DISTURBANCES)
+        forged = self._read_or_zeros(FORGED_METERS, 0, float)
+        return shown_by_meters(self._plant, self._loop.bounded_inputs, disturbances, forged)
+
+    @property
+    def set_points(self) -> dict[str, Array]:
+        """Each set point that was given, as `disturbances`. A reference is a deviation."""
+        self._require_record("set_points")
+        assert self._loop.law is not None
+        channels = set_point_channels(self._plant, self._loop.law)
+        return by_label(channels, self._scheduled(SET_POINTS))
+
+    @property
+    def commands(self) -> dict[str, Array]:
+        """The commands that a worst case gave for `Controller.unknown`, as `disturbances`.
+
+        The command to an input that has no value in the operating point is a deviation. Under any
+        other controller the dict is empty, and `inputs` shows what it did.
+        """
+        self._require_record("commands")
+        if FREE_COMMANDS not in self._record:
+            return {}
+        channels = input_channels(self._plant, ~self._plant.signals.is_disturbance)
+        return by_label(channels, self._read(FREE_COMMANDS))
 
     @property
     def outputs(self) -> Array:
@@ -172,6 +228,12 @@ class SimulationResponse(Immutable):
             return locked(np.zeros((size, self.trials, self.steps), dtype))
         return self._read(name)
 
+    def _scheduled(self, name: str) -> Array:
+        """Return the deviations at a port of the schedule, as (entry, trial, time), if it has it."""
+        if name not in self._schedule.records:
+            return np.zeros((0, self.trials, self.steps))
+        return _time_last(self._schedule.stretch(name, 0, self.steps, slice(0, self.trials)))
+
     # To save memory, the next three signals are not recorded, but worked out when asked for. Each
     # is (time, signal, trial).
 
@@ -190,15 +252,20 @@ class SimulationResponse(Immutable):
         first_states = np.hstack([self._start.first_states(batch) for batch in batches])
         stepper = Stepper(loop, first_states, ranges)
 
-        inputs = np.zeros((self.steps, self._plant.ninputs, self.trials))
+        recorded_ports = [port.name for port in attacker_ports(loop)]
+        all_trials = slice(0, self.trials)
+        inputs = np.zeros((self.steps, self._true_plant.ninputs, self.trials))
         with np.errstate(all="ignore"):
             for index, residual in enumerate(self._record["residuals"]):
                 stepper.values["residual"] = residual
-                stepper.drive({name: self._record[name][index] for name in loop.bounded_ports})
+                recorded = {name: self._record[name][index] for name in recorded_ports}
+                stepper.drive(recorded | self._schedule.at(index, all_trials))
                 inputs[index] = stepper.read(loop.signals["applied"])
                 stepper.advance(["estimate", "controller"])
         # The command plus its excess may be outside the range by rounding.
-        return inputs.clip(ranges[:, :1], ranges[:, 1:])
+        of_model = inputs[:, : len(ranges)]
+        of_model.clip(ranges[:, :1], ranges[:, 1:], out=of_model)
+        return inputs
 
     @property
     @cached
@@ -215,12 +282,15 @@ class SimulationResponse(Immutable):
     ) -> ControlPlot:
         """Draw one trial: its errors, above the statistic with its threshold and alarms.
 
+        Between the two is a panel for each of the disturbances with their forged meters, the set
+        points and an unknown controller's commands, if they leave the operating point.
+
         Parameters
         ----------
         trial : int
             Which trial to draw.
-        ax : pair of matplotlib.axes.Axes, optional
-            Where to draw; a new figure by default.
+        ax : sequence of matplotlib.axes.Axes, optional
+            Where to draw; a new figure by default. A pair gets only the first and the last panel.
         of : {"error", "state"}
             Which signal to draw in the upper panel. Where the error has no meaning, it is the
             state.
@@ -228,11 +298,36 @@ class SimulationResponse(Immutable):
         of = checks.as_signal(of) if self._has_error else "state"
         statistic = statistic_of(self._detection(), trial)
         values, labels = self._signal(of)
-        panel = series.Panel(of, values[:, int(trial)], labels)
+        panels = [series.Panel(of, values[:, int(trial)], labels)]
+        is_pair_of_axes = np.array(ax, dtype=object).size == 2
+        if not is_pair_of_axes:
+            panels += self._service_panels(int(trial))
         # An attack from the very first sample needs no mark.
         start_time = self.time[self._attack_start] if self._attack_start else None
         time_name = time_label(self._plant.dt)
-        return series.history(self.time, time_name, [panel], statistic, ax, start_time)
+        return series.history(self.time, time_name, panels, statistic, ax, start_time)
+
+    def _service_panels(self, trial: int) -> list[series.Panel]:
+        """Return the panels of one trial's disturbances, set points and commands."""
+        disturbances = self.disturbances
+        forged_meters = {}
+        for label, shown in self.meters.items():
+            if not np.array_equal(shown[trial], disturbances[label][trial]):
+                forged_meters[f"meter of {label}"] = shown
+
+        signals_by_panel = {}
+        if forged_meters or self._scheduled(DISTURBANCES)[:, trial].any():
+            signals_by_panel["disturbance"] = disturbances | forged_meters
+        if self._scheduled(SET_POINTS)[:, trial].any():
+            signals_by_panel["set point"] = self.set_points
+        if self.commands:
+            signals_by_panel["command"] = self.commands
+
+        panels = []
+        for name, signals in signals_by_panel.items():
+            values = np.array([signal[trial] for signal in signals.values()])
+            panels.append(series.Panel(name, values, list(signals), is_held=True))
+        return panels
 
     def plot_cloud(
         self,
@@ -278,6 +373,10 @@ class SimulationResponse(Immutable):
     def to_pandas(self) -> Any:
         """Return a `pandas.DataFrame` with a row for each trial and sample.
 
+        Each column has the units of its attribute. So `disturbances`, `meters`, `set_points` and
+        `commands` are in those of their ranges, under headings such as ``disturbance_load``,
+        ``meter_load``, ``set_point_level`` and ``command_pump``.
+
         Without a record, return the summaries with a row for each state.
         """
         states = self._state_labels
@@ -293,15 +392,24 @@ class SimulationResponse(Immutable):
             labels_by_signal["errors"] = derived_labels("e", states)
         labels_by_signal["residuals"] = derived_labels("r", sensors)
         labels_by_signal["attacks"] = derived_labels("delta", sensors)
-        for bounded_input in self._loop.bounded_inputs:
-            labels = derived_labels(bounded_input.wording.symbol, self._plant.axes.inputs.labels)
-            labels_by_signal[bounded_input.name] = labels
+        for port in attacker_ports(self._loop):
+            if port.name not in (FORGED_METERS, FREE_COMMANDS):
+                labels = derived_labels(port.wording.symbol, self._plant.axes.inputs.labels)
+                labels_by_signal[port.name] = labels
         if "limit_alarms" in self._record:
             labels_by_signal["limit_alarms"] = numbered("limit_alarm", len(self.limit_alarms))
 
         columns = columns_of(self._detection())
         for name, labels in labels_by_signal.items():
             columns += zip(labels, self._read(name).reshape(len(labels), -1), strict=True)
+        signals_by_prefix = {
+            "disturbance": self.disturbances,
+            "meter": self.meters,
+            "set_point": self.set_points,
+            "command": self.commands,
+        }
+        for prefix, signals in signals_by_prefix.items():
+            columns += [(f"{prefix}_{label}", values.ravel()) for label, values in signals.items()]
         return data_frame(columns)
 
     def _detection(self) -> DetectorResponse:

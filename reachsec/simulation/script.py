@@ -8,10 +8,16 @@ import numpy as np
 from reachsec.base.types import Array, Signal
 from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.errors import ModelError
-from reachsec.models.bounded_inputs import ACTUATOR_ATTACK, BoundedInput, actuator_limits
+from reachsec.models.bounded_inputs import (
+    ACTUATOR_ATTACK,
+    FORGED_METERS,
+    BoundedInput,
+    actuator_limits,
+)
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.plant import Plant
-from reachsec.simulation.attack import Attack, AttackStep, ForgingAttack, per_trial
+from reachsec.simulation.attack import Attack, AttackStep, ForgingAttack, on_inputs, per_trial
+from reachsec.simulation.schedule import Profiles
 
 
 class Script(NamedTuple):
@@ -83,12 +89,15 @@ class Setting(NamedTuple):
 class RecordedAttack(Attack):
     """An attack whose bounded inputs follow records, and are zero after them.
 
+    Its meters are honest after them. It brings its disturbances and set points, which hold their
+    first values until the records begin.
+
     Parameters
     ----------
     attacked_sensors : sequence of int
         The indices of the sensors that it holds.
     bounded_inputs : sequence of BoundedInput
-        The inputs that it drives.
+        The inputs that it drives or brings.
     records : dict
         The record of each by name, as (inputs, time).
     start : int
@@ -104,26 +113,29 @@ class RecordedAttack(Attack):
     ) -> None:
         super().__init__(
             start=start,
-            attacked_sensors=attacked_sensors,
+            attacked_sensors=[*attacked_sensors, *_attacked_meters(bounded_inputs)],
             attacked_actuators=_attacked_actuators(bounded_inputs),
         )
         self._bounded_inputs = tuple(bounded_inputs)
         self._records = records
 
     def _declare_bounded_inputs(self, plant: Plant) -> tuple[BoundedInput, ...]:
-        for bounded_input in self._bounded_inputs:
+        driven = tuple(port for port in self._bounded_inputs if not port.precedes_attack)
+        for bounded_input in driven:
             if len(bounded_input.ranges) != plant.ninputs:
                 raise ModelError(
                     f"the worst case is for a plant with {len(bounded_input.ranges)} inputs, "
                     f"not {plant.ninputs}"
                 )
-        return self._bounded_inputs
+        return driven
 
     def _choose_bounded_inputs(self, step: AttackStep) -> dict[str, Array]:
         chosen = {}
         for name, record in self._records.items():
             sample = self._sample_of(record, step)
             chosen[name] = np.broadcast_to(sample[:, None], (len(sample), step.trials))
+        if FORGED_METERS in chosen:
+            chosen[FORGED_METERS] = on_inputs(step, self.forge_meters(step))
         return chosen
 
     def actuate(self, step: AttackStep) -> Array:
@@ -138,12 +150,58 @@ class RecordedAttack(Attack):
             return np.zeros_like(step.actuator_limits)
         return self._sample_of(self._records[ACTUATOR_ATTACK], step)
 
+    def forge_meters(self, step: AttackStep) -> Array:
+        """Return what the record has the meters show now, as (meters, trials).
+
+        Parameters
+        ----------
+        step : AttackStep
+            What the attacker knows now.
+        """
+        record = self._records.get(FORGED_METERS)
+        if record is None or step.index - self.start >= record.shape[1]:
+            return step.meters
+        is_measured = step.detector.observer.plant.signals.is_measured
+        return np.tile(self._sample_of(record, step)[is_measured, None], step.trials)
+
     def _sample_of(self, record: Array, step: AttackStep) -> Array:
         """Return the present column of a record, or zeros past its end."""
         index = step.index - self.start
         if index < record.shape[1]:
             return record[:, index]
         return np.zeros(len(record))
+
+
+def brought_ranges(attack: Attack | None, name: str) -> dict[str, Array]:
+    """Return the range of each entry that an attack brings for a port, by label, in deviations."""
+    if not isinstance(attack, RecordedAttack):
+        return {}
+    ranges = {}
+    for port in attack._bounded_inputs:
+        if port.name == name:
+            for _, position in port.entries:
+                ranges[port.labels[position]] = port.ranges[position]
+    return ranges
+
+
+def brought_profiles(attack: Attack | None, name: str) -> Profiles:
+    """Return the disturbances, or the set points, that an attack brings. `name` is their port's."""
+    if not isinstance(attack, RecordedAttack):
+        return {}
+    profiles = {}
+    for port in attack._bounded_inputs:
+        if port.name == name:
+            for _, position in port.entries:
+                record = attack._records[name][position]
+                before = np.full(attack.start, record[0])
+                profiles[port.labels[position]] = np.concatenate([before, record, [0.0]])[None]
+    return profiles
+
+
+def _attacked_meters(bounded_inputs: Sequence[BoundedInput]) -> list[str]:
+    """Return the labels of the meters that some bounded inputs forge."""
+    forged = [port for port in bounded_inputs if port.name == FORGED_METERS]
+    return [port.labels[entry.position] for port in forged for entry in port.entries]
 
 
 def _attacked_actuators(bounded_inputs: Sequence[BoundedInput]) -> dict[Signal, float] | None:
@@ -203,7 +261,8 @@ def forging_attack(
 ) -> PlannedAttack:
     """Return the attack that holds what a scenario holds, and forges some records from `start`.
 
-    A scenario's injection gives its residuals only under its own noise, and on its own plant.
+    A scenario's injection gives its residuals only under its own noise and disturbances, and on
+    its own plant.
     """
     sensors = scenario._attacked_indices
     return PlannedAttack(zeta, sensors, scenario._bounded_inputs, records, start)

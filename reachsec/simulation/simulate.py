@@ -2,9 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import control
 import numpy as np
@@ -14,25 +13,23 @@ from reachsec.base import checks, sizes
 from reachsec.base.labels import listing
 from reachsec.base.workers import Progress, run_jobs
 from reachsec.detectors.detector import Detector, describe_mismatch
-from reachsec.detectors.limit_alarm import LimitAlarm, as_alarms
-from reachsec.detectors.loop_alarms import AlarmsInLoop, alarms_in_loop
+from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.errors import ModelError, warn
 from reachsec.models.attacked_sensors import attacked_mask
-from reachsec.models.bounded_inputs import BoundedInput
-from reachsec.models.closed_loop import closed_loop
-from reachsec.models.control_law import ControlLaw
 from reachsec.models.controller import ControllerLike
-from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
-from reachsec.models.true_plant import matched_to_model, shares_states
+from reachsec.models.true_plant import shares_states
 from reachsec.simulation import start
-from reachsec.simulation.attack import Attack, bounded_inputs_of
+from reachsec.simulation.assembly import Request, Setup, set_up
+from reachsec.simulation.attack import Attack
 from reachsec.simulation.experiment import Experiment, Record, Summary
 from reachsec.simulation.noise import Noise
-from reachsec.simulation.nonlinear import NonlinearPlant, NonlinearProcess
+from reachsec.simulation.nonlinear import NonlinearProcess
 from reachsec.simulation.process import Process
 from reachsec.simulation.response import SimulationResponse
-from reachsec.simulation.script import Scenario, Setting, forging_attack
+from reachsec.simulation.schedule import input_channels, warn_beyond_range
+from reachsec.simulation.script import Scenario, forging_attack
+from reachsec.simulation.steady_state import steady_states
 
 
 def simulate(
@@ -49,26 +46,32 @@ def simulate(
     from_rest: bool = False,
     true_plant: "Plant | control.InputOutputSystem | None" = None,
     alarms: LimitAlarm | Sequence[LimitAlarm] = (),
+    disturbances: Mapping[str, ArrayLike] | None = None,
+    set_points: Mapping[str, ArrayLike] | None = None,
 ) -> SimulationResponse:
     """Simulate the plant, its observer and the detector, under an attack.
 
-    The plant and observer start in their attack-free steady state, and the detector's memory
-    at rest. Modes that have no steady state, as in an unstable plant without a controller, start
-    from ``plant.initial_covariance``. Commands are clipped to the plant's ``input_range``. All
-    signals are deviations from the operating point.
+    The loop starts in its attack-free steady state under the first sample's disturbances and set
+    points, and the detector's memory at rest. Modes that have no steady state, as in an unstable
+    plant without a controller, start from ``plant.initial_covariance``. Commands are clipped to the
+    plant's ``input_range``. If the steady state needs a command beyond it, the loop still starts
+    there, with a warning, and then drifts away. Disturbances, meters and set points are in the
+    units of their ranges. The other signals are deviations from the operating point.
 
     Parameters
     ----------
     detector : Detector
         The detector, which brings its observer and plant.
     attack : Attack, optional
-        The attack. A `WorstCase` brings its own start, noise, controller, true plant and alarms.
+        The attack. A `WorstCase` brings its own start, noise, controller, true plant, alarms,
+        disturbances and set points. An argument that is given takes the place of its own.
     steps, trials : int
         The number of samples in each trial, and of independent trials.
     seed : int, numpy.random.SeedSequence or numpy.random.Generator, optional
         A seed gives the same noise whatever the attack, and whatever the executor.
     controller : Controller or array_like, optional
-        As for `HiddenAttackAnalysis`.
+        As for `HiddenAttackAnalysis`. `Controller.unknown` runs only with a worst case that was
+        found for it, which brings the commands.
     record : bool
         False keeps only summaries, in memory that does not grow with `steps` or `trials`.
     executor : concurrent.futures.Executor, optional
@@ -84,6 +87,12 @@ def simulate(
         have the model's labels, and otherwise needs `noise`. A `WorstCase` forges its residuals.
     alarms : LimitAlarm or sequence of them
         Limit alarms to record beside the detector.
+    disturbances, set_points : dict, optional
+        ``{label: value}``, with the labels of the plant's disturbances and of the set points, as
+        for `HiddenAttackAnalysis`. A value is one number, or an array as (time,) or (trial, time).
+        It is absolute if the plant has an operating point, but a controller's reference is always
+        a deviation. One that is left out stays at the operating point. A disturbance outside its
+        range is simulated as given, with a warning.
     """
     checks.as_instance(detector, "detector", Detector)
     steps = checks.as_count(steps, "steps")
@@ -97,7 +106,9 @@ def simulate(
 
     model = detector.observer.plant
     attacked = attacked_mask(model, None if attack is None else attack.attacked_sensors)
-    process, loop_alarms = _build_loop(detector.observer, attack, controller, true_plant, alarms)
+    request = Request(steps, trials, controller, true_plant, alarms, disturbances, set_points)
+    setup = set_up(detector.observer, attack, request)
+    process = setup.process
 
     scenario = attack if isinstance(attack, Scenario) else None
     noise_length = steps
@@ -116,63 +127,15 @@ def simulate(
             "closer"
         )
 
-    first = _choose_start(detector, process, loop_alarms, scenario, from_rest)
-    if scenario is not None and true_plant is not None:
+    first = _choose_start(detector, setup, scenario, from_rest)
+    if scenario is not None and setup.changes_script:
         attack = forging_attack(scenario, scenario.script.zeta, scenario.script.bounded_inputs, 0)
-    experiment = Experiment(detector, attack, attacked, process, loop_alarms, steps, record, first)
-    summary, whole_record = _run(experiment, noise_source, trials, executor)
-    return SimulationResponse(experiment, trials, summary, whole_record, noise_source)
-
-
-def _build_loop(
-    observer: LuenbergerObserver,
-    attack: Attack | None,
-    controller: ControllerLike,
-    true_plant: Any,
-    alarms: Any,
-) -> tuple[Process, AlarmsInLoop]:
-    """Return the plant in its loop, and the limit alarms, from the arguments of `simulate`.
-
-    A worst case supplies each of the controller, the true plant and the alarms that is not given.
-    """
-    model = observer.plant
-    bounded_inputs = () if attack is None else bounded_inputs_of(attack, model)
-    setting = attack.setting if isinstance(attack, Scenario) else Setting(None, None, ())
-
-    if controller is None and setting.law is not None:
-        law = setting.law.on(model)
-    else:
-        law = ControlLaw(model, controller)
-    limit_alarms = as_alarms(alarms)
-    if not limit_alarms:
-        limit_alarms = setting.alarms
-    loop_alarms = alarms_in_loop(limit_alarms, observer)
-    if true_plant is None:
-        true_plant = setting.true_plant
-    return _process(observer, law, bounded_inputs, loop_alarms, true_plant), loop_alarms
-
-
-def _process(
-    observer: LuenbergerObserver,
-    law: ControlLaw,
-    bounded_inputs: Sequence[BoundedInput],
-    loop_alarms: AlarmsInLoop,
-    true_plant: Any,
-) -> Process:
-    """Return the model, a linear true plant or a python-control system, in its loop."""
-    model = observer.plant
-    if true_plant is None:
-        loop = closed_loop(observer, law, bounded_inputs, None, loop_alarms.observers)
-        return Process(loop, model, model)
-    if isinstance(true_plant, Plant):
-        plant = matched_to_model(model, true_plant)
-        loop = closed_loop(observer, law, bounded_inputs, plant.realisation, loop_alarms.observers)
-        return Process(loop, plant, model)
-    system = NonlinearPlant(true_plant, model)
-    loop = closed_loop(
-        observer, law, bounded_inputs, system.linear.realisation, loop_alarms.observers
+    experiment = Experiment(
+        detector, attack, attacked, process, setup.loop_alarms, setup.schedule, steps, record, first
     )
-    return NonlinearProcess(loop, system, model)
+    summary, whole_record = _run(experiment, noise_source, trials, executor)
+    _warn_of_forged_meters(model, summary)
+    return SimulationResponse(experiment, trials, summary, whole_record, noise_source)
 
 
 def _has_states_of(scenario: Scenario, process: Process, model: Plant) -> bool:
@@ -192,24 +155,30 @@ def _require_noise_model(process: Process) -> None:
 
 
 def _choose_start(
-    detector: Detector,
-    process: Process,
-    loop_alarms: AlarmsInLoop,
-    scenario: Scenario | None,
-    from_rest: bool,
+    detector: Detector, setup: Setup, scenario: Scenario | None, from_rest: bool
 ) -> start.Start:
     """Return how each trial begins."""
+    process = setup.process
     if from_rest:
         return start.at_rest(detector, process.loop)
     if scenario is None:
-        return start.running(detector, process.loop, process.plant)
+        mean = steady_states(process, detector.observer.plant, setup.schedule)
+        return start.running(detector, process.loop, process.plant)._replace(mean=mean)
     return start.scripted(
         detector,
         process.loop,
         scenario.script,
         has_same_states=_has_states_of(scenario, process, detector.observer.plant),
-        has_same_alarms=loop_alarms.alarms == scenario.setting.alarms,
+        has_same_alarms=setup.loop_alarms.alarms == scenario.setting.alarms,
     )
+
+
+def _warn_of_forged_meters(model: Plant, summary: Summary) -> None:
+    """Warn of each meter that the attack made show a value outside its range."""
+    for label, position, level in input_channels(model, model.signals.is_measured):
+        ends = model.signals.disturbance_ranges[position]
+        name = f"the forged meter {label!r}"
+        warn_beyond_range(summary.forged_extremes[position], ends, level, name)
 
 
 def _run(
@@ -223,7 +192,7 @@ def _run(
         sizes.within(value_count, sizes.RECORDED_VALUES, "recorded values", "use record=False")
         whole_record = experiment.new_record(experiment.steps, trials)
 
-    total = Summary.empty(len(experiment.process.state_labels))
+    total = experiment.empty_summary()
     progress = Progress(experiment.steps * trials, "simulating", "sample")
     from_workers = run_jobs(experiment.run, noise.batches(), executor, progress)
     with progress, contextlib.closing(from_workers):

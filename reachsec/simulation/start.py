@@ -11,6 +11,7 @@ from reachsec.models.control_law import ControlLaw
 from reachsec.models.loop import Loop, alarm_estimate
 from reachsec.models.plant import Plant
 from reachsec.numerics.linear_map import unstacked
+from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import psd_factor
 from reachsec.sets.inputs import norms
 from reachsec.simulation.noise import START_STREAM, Batch
@@ -23,7 +24,8 @@ class Start(NamedTuple):
     Attributes
     ----------
     mean, factor : ndarray
-        They are (loop.size,) and (loop.size, any).
+        They are (loop.size,) and (loop.size, any). A mean that differs from trial to trial is
+        (loop.size, trials).
     detector_state : ndarray
         The detector's memory, for one trial.
     """
@@ -36,7 +38,8 @@ class Start(NamedTuple):
         """Return the loop's first states in each trial of a batch, as (loop.size, trials)."""
         rank = self.factor.shape[1]
         draws = batch.rng(START_STREAM).standard_normal((rank, batch.trials))
-        return self.mean[:, None] + self.factor @ draws
+        mean = self.mean[:, None] if self.mean.ndim == 1 else self.mean[:, batch.span]
+        return mean + self.factor @ draws
 
 
 def at_rest(detector: Detector, loop: Loop) -> Start:
@@ -45,7 +48,7 @@ def at_rest(detector: Detector, loop: Loop) -> Start:
 
 
 def running(detector: Detector, loop: Loop, plant: Plant) -> Start:
-    """Return the attack-free steady state, with the detector at rest.
+    """Return the steady state under the noise alone, with the detector at rest.
 
     Modes that have no steady state start from the `plant`'s initial covariance, or else from zero.
     """
@@ -138,8 +141,9 @@ def _controller_state(law: ControlLaw, script: Script) -> Array:
 
 def _most_likely(loop: Loop, wanted: list[str], known: dict[str, Array]) -> dict[str, Array]:
     """Return the mean of some of the loop's signals in the running start, given some others."""
-    start = unstacked(loop.running_start, loop.layout)
-    rank = loop.running_start.shape[1]
+    factor = np.hstack([loop.running_start, _spread_in_service(loop)])
+    start = unstacked(factor, loop.layout)
+    rank = factor.shape[1]
     known_factor = np.vstack([loop.signals[name](start, rank) for name in known])
     known_values = np.concatenate(list(known.values()))
 
@@ -149,3 +153,19 @@ def _most_likely(loop: Loop, wanted: list[str], known: dict[str, Array]) -> dict
     scaled_factor = known_factor / deviations[:, None]
     likeliest, *_ = np.linalg.lstsq(scaled_factor, known_values / deviations, rcond=1e-7)
     return {name: loop.signals[name](start, rank) @ likeliest for name in wanted}
+
+
+def _spread_in_service(loop: Loop) -> Array:
+    """Return a factor of the spread that disturbances and set points give, as (loop.size, any).
+
+    They have no law of chance. Each is taken as a constant plus white noise, both of its own size,
+    so that a state which only they can explain is not put down to an unlikely noise.
+    """
+    in_service = loop.before_attack()
+    ports = in_service.bounded_inputs
+    if not ports:
+        return np.zeros((loop.size, 0))
+    sizes = np.concatenate([abs(port.ranges[port.is_used]).max(axis=1) for port in ports])
+    A, entry = loop.settling_part(in_service.entry_of(ports) * sizes)
+    from_constants = np.linalg.solve(np.eye(loop.size) - A, entry)
+    return np.hstack([from_constants, psd_factor(solve_lyapunov(A, entry @ entry.T))])

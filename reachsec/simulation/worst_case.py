@@ -10,12 +10,25 @@ from matplotlib.axes import Axes
 from reachsec.base.immutable import cached, locked
 from reachsec.base.types import Array
 from reachsec.detectors.detector import Detector
-from reachsec.models.bounded_inputs import ACTUATOR_ATTACK, BoundedInput
+from reachsec.models.bounded_inputs import (
+    ACTUATOR_ATTACK,
+    DISTURBANCES,
+    FORGED_METERS,
+    FREE_COMMANDS,
+    SET_POINTS,
+    BoundedInput,
+)
 from reachsec.models.controller import ControllerLike
 from reachsec.models.plant import sample_times
 from reachsec.models.signals import Row
 from reachsec.simulation.attack import Attack
 from reachsec.simulation.response import SimulationResponse
+from reachsec.simulation.schedule import (
+    by_label,
+    input_channels,
+    set_point_channels,
+    shown_by_meters,
+)
 from reachsec.simulation.script import Scenario, Script, Setting, forging_attack
 from reachsec.simulation.simulate import simulate
 
@@ -23,9 +36,11 @@ from reachsec.simulation.simulate import simulate
 class WorstCase(Scenario):
     """An attack, with the noise that helps it most. `HiddenAttackAnalysis.worst_case` builds it.
 
-    The records have ``steps + 1`` samples, and are deviations from the operating point. Replayed
-    from the initial values below, by `simulate` or by python-control, they arrive at `reach` at
-    the last sample. Past its end, a simulation has no noise and shows the detector a zero residual.
+    The records have ``steps + 1`` samples. Those that are arrays are deviations from the operating
+    point, and those that are dicts are in the units of their ranges, as `simulate` takes them.
+    Replayed from the initial values below, by `simulate` or by python-control, they arrive at
+    `reach` at the last sample. Past its end, a simulation has no noise and shows the detector a
+    zero residual, and the disturbances, set points and commands are at the operating point.
 
     Attributes
     ----------
@@ -44,7 +59,8 @@ class WorstCase(Scenario):
     process_noise, sensor_noise : ndarray
         The noise v and η, as (signal, time).
     initial_state, initial_estimate, initial_controller_state : ndarray
-        x, x̂ and the controller's states at the first sample. They are zero but for a risk.
+        x, x̂ and the controller's states at the first sample. They are zero but for a risk,
+        and then hold what the noise, the disturbances and the set points have left.
     prelude : ndarray
         The residuals, as (signal, time), that the detector saw just before. There are some only
         where a running detector's memory helps the attack, as MEWMA's can.
@@ -75,8 +91,7 @@ class WorstCase(Scenario):
         self.steps = script.sample_count - 1
         self.time = sample_times(plant, script.sample_count)
         self.attack = script.injection
-        no_actuator_attack = np.zeros((plant.ninputs, script.sample_count))
-        self.actuator_attack = script.bounded_inputs.get(ACTUATOR_ATTACK, no_actuator_attack)
+        self.actuator_attack = self._record(ACTUATOR_ATTACK, plant.ninputs)
         self.process_noise = script.process_noise
         self.sensor_noise = script.sensor_noise
         self.initial_state = script.state
@@ -100,6 +115,45 @@ class WorstCase(Scenario):
         return self.setting.law.controller()
 
     @property
+    def disturbances(self) -> dict[str, Array]:
+        """Each disturbance by label, as (time,). It is absolute if there is an operating point."""
+        plant = self.setting.true_plant or self._detector.observer.plant
+        channels = input_channels(plant, plant.signals.is_disturbance)
+        return by_label(channels, self._record(DISTURBANCES, plant.ninputs))
+
+    @property
+    def meters(self) -> dict[str, Array]:
+        """What each meter shows, as `disturbances`. A protected one shows its disturbance."""
+        model = self._detector.observer.plant
+        disturbances = self._record(DISTURBANCES, model.ninputs)
+        forged = self._record(FORGED_METERS, model.ninputs)
+        return shown_by_meters(model, self._bounded_inputs, disturbances, forged)
+
+    @property
+    def set_points(self) -> dict[str, Array]:
+        """Each set point that has a range, as `disturbances`. A reference is a deviation."""
+        if self.setting.law is None:
+            return {}
+        channels = set_point_channels(self._detector.observer.plant, self.setting.law)
+        return by_label(channels, self._record(SET_POINTS, len(channels)))
+
+    @property
+    def commands(self) -> dict[str, Array]:
+        """The commands of `Controller.unknown`, as `disturbances`. For any other it is empty.
+
+        The command to an input that has no value in the operating point is a deviation.
+        """
+        if self.setting.law is None or not self.setting.law.is_unknown:
+            return {}
+        model = self._detector.observer.plant
+        channels = input_channels(model, ~model.signals.is_disturbance)
+        return by_label(channels, self._record(FREE_COMMANDS, model.ninputs))
+
+    def _record(self, name: str, size: int) -> Array:
+        """Return the script's record of a bounded input, or `size` rows of zeros if it has none."""
+        return self.script.bounded_inputs.get(name, np.zeros((size, self.steps + 1)))
+
+    @property
     @cached
     def response(self) -> SimulationResponse:
         """The replay, with its states, errors, residuals and alarms."""
@@ -107,6 +161,11 @@ class WorstCase(Scenario):
 
     def against_random_noise(self, start: int = 0) -> Attack:
         """Return the attack alone, which forges the same residuals whatever the noise is.
+
+        It keeps the forged meters, the disturbances, the set points and an unknown controller's
+        commands, all delayed by `start`. Until then the meters are honest, the disturbances and set
+        points hold their first values, and those commands are at the operating point. It brings no
+        controller, true plant or alarms, so pass them to `simulate`.
 
         Parameters
         ----------
@@ -120,8 +179,8 @@ class WorstCase(Scenario):
 
         Parameters
         ----------
-        ax : pair of matplotlib.axes.Axes, optional
-            Where to draw; a new figure by default.
+        ax : sequence of matplotlib.axes.Axes, optional
+            As for `SimulationResponse.plot`.
         """
         return self.response.plot(ax=ax, of=self.of)
 
