@@ -209,6 +209,17 @@ class Input(NamedTuple):
         return self.oracle is None and len(self.budgets) == 1
 
     @property
+    def interval(self) -> tuple[float, float] | None:
+        """The ends of the set if it is a bounded interval that never changes, and else None."""
+        if self.factor.shape[1] != 1 or not self.is_memoryless:
+            return None
+        if self.polytope is None:
+            return -self.radius, self.radius
+        if not self.polytope.is_steady:
+            return None
+        return self.polytope.corners.min(), self.polytope.corners.max()
+
+    @property
     def is_round(self) -> bool:
         """Whether the support depends only on the length of each row of the gains."""
         return self.oracle is None and self.polytope is None

@@ -9,7 +9,9 @@ Each column of each Aʲ B is a *generator*, and the set of all such sums is a zo
 along a row p, which is the largest p x, is the sum over the generators of the most that each adds.
 See Girard, Reachability of Uncertain Linear Systems Using Zonotopes, HSCC 2005.
 
-The generators are kept until they have died away, and a small ellipsoid holds all the later ones.
+The generators are many, so only those of a first *stretch* of s lags are kept. The next stretch
+adds as much along p as the first does along p Aˢ. All later ones together add the support along
+p Aˢ, which an ellipsoid around the set bounds. So a sum may stop after any stretch.
 """
 
 from typing import NamedTuple
@@ -17,17 +19,21 @@ from typing import NamedTuple
 import numpy as np
 
 from reachsec.base.immutable import Immutable, cached, replaced
-from reachsec.base.types import Array
+from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
 from reachsec.numerics.convexity import bounds_between
-from reachsec.numerics.lyapunov import solve_lyapunov
-from reachsec.numerics.matrices import psd_factor
+from reachsec.numerics.lyapunov import CONVERGED, MAX_DOUBLINGS, NEGLIGIBLE
+from reachsec.numerics.matrices import orbit, psd_factor
 from reachsec.sets.inputs import Polytope, norms
 
-# One call computes supports until it has made this many multiplications.
-SUPPORT_WORK = 2e9
-# The number of products of rows and generators that are held at once, which stay in the cache.
-PRODUCTS_AT_ONCE = 200_000
+# A sum ends once the later stretches can add at most this share of it.
+SUM_TOLERANCE = 1e-7
+# One call sums the series of only so many rows as take about this many multiplications.
+SUPPORT_WORK = 4e9
+# The number of products of rows and generators that are held at once.
+PRODUCTS_AT_ONCE = 500_000
+# The generators of a history hold at most this many numbers, which take 160 MB.
+MOST_ENTRIES = 20_000_000
 
 
 class Past(Immutable):
@@ -42,14 +48,18 @@ class Past(Immutable):
 
     Notes
     -----
-    A *history* is a vector with the value of each input at each lag that is kept: first all the
+    A *history* is a vector with the value of each input at each lag that matters: first all the
     inputs at lag 0, then those at lag 1, and so on. Each is divided by its largest magnitude.
     """
 
     def __init__(self, A: Array, B: Array, ranges: Array) -> None:
         self._radii = abs(ranges).max(axis=1)
-        self._unit_ranges = ranges / self._radii[:, None]
-        self._zonotope = _zonotope(A, B * self._radii)
+        self._series = _series(A, B * self._radii)
+        stretch = self._series.generators
+        lag_count = stretch.shape[1] // len(ranges)
+        self._stretch_ranges = np.tile(ranges / self._radii[:, None], (lag_count, 1))
+        affordable_stretches = max(1, MOST_ENTRIES // stretch.size)
+        self._history_stretches = min(self._series.stretch_count, affordable_stretches)
         # The map from the states of A to those of the system whose start this is, if they differ.
         self._to_system: Array | None = None
 
@@ -63,29 +73,97 @@ class Past(Immutable):
     def _on_own_states(self, rows: Array) -> Array:
         return rows if self._to_system is None else rows @ self._to_system
 
+    # Supports.
+
     @property
     @cached
     def shape(self) -> Array:
         """A factor, as (states, any), of an ellipsoid around zero that holds the whole set."""
-        return self._in_system(self._zonotope.shape)
+        return self._in_system(self._series.shape)
 
-    @property
-    @cached
-    def generators(self) -> Array:
-        """The matrix that takes a history to its state, as (states, entries of a history)."""
-        return self._in_system(self._zonotope.generators)
+    def rough_supports(self, rows: Array) -> Array:
+        """Return a quick upper bound on the support along each row, as (rows,)."""
+        return norms(rows @ self.shape)
+
+    def supports(
+        self, rows: Array, tolerances: Array | float = 0.0, enough: Array | float = 0.0
+    ) -> Array:
+        """Return an upper bound on the support along each row, as (rows,).
+
+        Each is within its tolerance of the support, or at most what is `enough`. That may not hold
+        for very many rows, which should then change smoothly, as those of successive samples do.
+        Some of them are summed, and convexity bounds those between.
+        """
+        rows = self._on_own_states(rows)
+        tolerances = tolerances + np.zeros(len(rows))
+        enough = enough + np.zeros(len(rows))
+        series = self._series
+        affordable = max(4, int(SUPPORT_WORK / series.generators.size / series.stretch_count))
+        if len(rows) <= affordable:
+            return self._summed(rows, tolerances, enough)
+
+        # The rows change fastest at first, when the quick modes have not yet died away.
+        evenly = np.linspace(1, len(rows), affordable // 2)
+        geometrically = np.geomspace(1, len(rows), affordable // 2)
+        probes = np.unique(np.rint([evenly, geometrically]).astype(int)) - 1
+        supports = np.empty(len(rows))
+        supports[probes] = self._summed(rows[probes], tolerances[probes], enough[probes])
+        scaled_rows = rows @ series.shape
+        for index in np.flatnonzero(np.diff(probes) > 1):
+            left, right = probes[index : index + 2]
+            supports[left + 1 : right] = bounds_between(scaled_rows, supports, left, right)
+        return np.minimum(supports, norms(scaled_rows))
+
+    def _summed(self, rows: Array, tolerances: Array, enough: Array) -> Array:
+        """Return `supports` by summing the series of each row, which is on the states of A."""
+        generators, step, shape, stretch_count = self._series
+        lows, highs = self._stretch_ranges.T
+        centre = generators @ (lows + highs) / 2
+        half_widths = (highs - lows) / 2
+
+        later = norms(rows @ shape)
+        tolerances = tolerances + EPS * later
+        sums = np.zeros(len(rows))
+        batch_size = max(1, PRODUCTS_AT_ONCE // generators.shape[1])
+        for first in range(0, len(rows), batch_size):
+            unfinished = np.arange(first, min(first + batch_size, len(rows)))
+            remainders = rows[unfinished]
+            for _ in range(2 * stretch_count):
+                gains = remainders @ generators
+                sums[unfinished] += remainders @ centre + np.abs(gains, out=gains) @ half_widths
+                remainders = remainders @ step
+                later[unfinished] = norms(remainders @ shape)
+
+                is_open = (later > SUM_TOLERANCE * sums + tolerances) & (sums + later > enough)
+                remainders = remainders[is_open[unfinished]]
+                unfinished = unfinished[is_open[unfinished]]
+                if not unfinished.size:
+                    break
+        return sums + later
+
+    # Histories.
 
     @property
     @cached
     def intervals(self) -> Polytope:
         """The interval of each entry of a history, as if each were a lag of one scalar input."""
-        lag_count = self._zonotope.generators.shape[1] // len(self._radii)
-        ends = np.tile(self._unit_ranges, (lag_count, 1))
+        ends = np.tile(self._stretch_ranges, (self._history_stretches, 1))
         return Polytope(ends[::-1, :, None])
+
+    @property
+    @cached
+    def generators(self) -> Array:
+        """The matrix that takes a history to its state, as (states, entries of a history)."""
+        series = self._series
+        by_stretch = orbit(series.step, series.generators, self._history_stretches)
+        return self._in_system(by_stretch.reshape(len(series.step), -1))
 
     def gains(self, row: Array) -> Array:
         """Return what a unit of each entry of a history adds along a row on the state."""
-        return self._on_own_states(row) @ self._zonotope.generators
+        remainders = [self._on_own_states(row)]
+        for _ in range(self._history_stretches - 1):
+            remainders.append(remainders[-1] @ self._series.step)
+        return (np.array(remainders) @ self._series.generators).ravel()
 
     def best(self, gains: Array) -> Array:
         """Return the history that reaches furthest along some `gains`."""
@@ -93,156 +171,109 @@ class Past(Immutable):
 
     def state(self, history: Array) -> Array:
         """Return the state that a history leaves, as (states,)."""
-        return self._in_system(self._zonotope.generators @ history)
+        by_stretch = history.reshape(self._history_stretches, -1) @ self._series.generators.T
+        state = np.zeros(len(self._series.step))
+        for added in by_stretch[::-1]:
+            state = self._series.step @ state + added
+        return self._in_system(state)
 
     def record(self, history: Array) -> Array:
         """Return a history in the inputs' own units and in the order of time, as (inputs, time)."""
         by_lag = history.reshape(-1, len(self._radii))
         return (by_lag[::-1] * self._radii).T
 
-    def rough_supports(self, rows: Array) -> Array:
-        """Return a quick upper bound on the support along each row, as (rows,)."""
-        return norms(rows @ self.shape)
 
-    def supports(self, rows: Array) -> Array:
-        """Return an upper bound on the support along each row, as (rows,).
-
-        It is exact, unless there are too many rows for that. They should then change smoothly, as
-        those of successive samples do: some are computed, and convexity bounds those between.
-        """
-        affordable = int(SUPPORT_WORK / self._zonotope.generators.size)
-        if len(rows) <= affordable:
-            return self._exact_supports(rows)
-
-        # The rows change fastest at first, when the quick modes have not yet died away.
-        evenly = np.linspace(1, len(rows), affordable // 2)
-        geometrically = np.geomspace(1, len(rows), affordable // 2)
-        probes = np.unique(np.rint([evenly, geometrically]).astype(int)) - 1
-        supports = np.empty(len(rows))
-        supports[probes] = self._exact_supports(rows[probes])
-        scaled_rows = rows @ self.shape
-        for index in np.flatnonzero(np.diff(probes) > 1):
-            left, right = probes[index : index + 2]
-            supports[left + 1 : right] = bounds_between(scaled_rows, supports, left, right)
-        return np.minimum(supports, norms(scaled_rows))
-
-    def _exact_supports(self, rows: Array) -> Array:
-        rows = self._on_own_states(rows)
-        generators = self._zonotope.generators
-        lows, highs = self.intervals.corners[::-1, :, 0].T
-        supports = rows @ self._centre + norms(rows @ self._zonotope.rest)
-        half_widths = (highs - lows) / 2
-        batch_size = max(8, PRODUCTS_AT_ONCE // generators.shape[1])
-        for first in range(0, len(rows), batch_size):
-            batch = slice(first, first + batch_size)
-            gains = rows[batch] @ generators
-            supports[batch] += np.abs(gains, out=gains) @ half_widths
-        return supports
-
-    @property
-    @cached
-    def _centre(self) -> Array:
-        """The state of A that the middles of the intervals leave."""
-        middles = self.intervals.corners[::-1, :, 0].mean(axis=1)
-        return self._zonotope.generators @ middles
-
-
-class _Zonotope(NamedTuple):
+class _Series(NamedTuple):
     """The states that inputs between -1 and 1 can leave.
 
     Attributes
     ----------
     generators
-        The columns of B, A B, A² B and so on, as (n, lags × inputs).
-    rest
-        A factor of an ellipsoid that holds all that the later lags add, and the rounding.
+        The columns of B, A B, A² B and so on for one stretch of s lags, as (n, s × inputs).
+    step
+        Aˢ.
     shape
         A factor of an ellipsoid that holds the whole set.
+    stretch_count
+        The number of stretches after which the generators have died away.
     """
 
     generators: Array
-    rest: Array
+    step: Array
     shape: Array
+    stretch_count: int
 
 
-# The generators end once all the later ones can add at most this share of each state's extent.
-NEGLIGIBLE_SHARE = 1e-7
-# They also end when they would hold more numbers than this, which take 160 MB.
-MOST_ENTRIES = 20_000_000
-# A state whose terms cancel is measured against this share of their size.
-CANCELLED_SHARE = 1e-3
+# The ellipsoid grows by the first share of itself, and by the second of its diagonal. That holds
+# the lags that its series leaves out, and the rounding.
+SHAPE_MARGIN = 1e-3
+THICKNESS = 1e-10
+# A stretch has at least this many generators, which hides the cost of a call.
+SHORTEST_STRETCH = 1024
+# It is longer if a sum would otherwise take more than this many stretches, and it fits the cache.
+MOST_STRETCHES = 32
+STRETCH_ENTRIES = 200_000
 
 
-def _zonotope(A: Array, B: Array) -> _Zonotope:
-    """Return the zonotope of a stable system. Each round doubles the number of its lags."""
+def _series(A: Array, B: Array) -> _Series:
+    """Return the series of a stable system."""
+    shape, powers = _outer_shape(A, B)
+    lag_count = 2 ** len(powers)
     generators = B
-    power = A
-    extents = abs(B).sum(axis=1)
-    term_sizes = np.zeros(len(A))
-    while True:
-        # If the power takes a box around the generators' set into a share q of itself, then all the
-        # later lags stay within q / (1 - q) times that box.
-        magnitudes = abs(power)
-        term_sizes = np.maximum(term_sizes, magnitudes @ extents)
-        box = extents + CANCELLED_SHARE * term_sizes
-        if not np.isfinite(box).all():
-            raise SolverError(
-                "what the disturbances and set points do before the attack overflows double "
-                "precision; rescale the states"
-            )
-        if (magnitudes @ box <= NEGLIGIBLE_SHARE * box).all():
-            generators = _without_negligible_lags(generators, B.shape[1], box)
-            # The later lags, those just dropped and the rounding each stay within the share.
-            rest = np.diag(3 * NEGLIGIBLE_SHARE * np.sqrt(len(A)) * box)
+    for step in powers:
+        stretch_count = lag_count * B.shape[1] // generators.shape[1]
+        is_short = generators.shape[1] < SHORTEST_STRETCH
+        is_slow = stretch_count > MOST_STRETCHES and generators.size < STRETCH_ENTRIES
+        if step is powers[-1] or not (is_short or is_slow):
             break
-        if 2 * generators.size > MOST_ENTRIES:
-            rest = _ellipsoid_of_all_lags(A, power @ B)
-            break
-        later_generators = power @ generators
-        extents = extents + abs(later_generators).sum(axis=1)
-        generators = np.hstack([generators, later_generators])
-        power = power @ power
-    return _Zonotope(generators, rest, _ellipsoid_around(generators, rest, box))
+        generators = np.hstack([generators, step @ generators])
+
+    shape = (1 + SHAPE_MARGIN) * shape + THICKNESS * np.diag(shape.diagonal())
+    return _Series(generators, step, psd_factor(shape), stretch_count)
 
 
-def _without_negligible_lags(generators: Array, input_count: int, box: Array) -> Array:
-    """Drop the last lags, as far as they add at most `NEGLIGIBLE_SHARE` of a box together."""
-    lag_count = generators.shape[1] // input_count
-    step = input_count * max(1, lag_count // 16)
-    dropped_extents = np.zeros(len(box))
-    kept = generators.shape[1]
-    while kept > step:
-        dropped_extents += abs(generators[:, kept - step : kept]).sum(axis=1)
-        if (dropped_extents > NEGLIGIBLE_SHARE * box).any():
-            break
-        kept -= step
-    return generators[:, :kept]
+def _outer_shape(A: Array, B: Array) -> tuple[Array, list[Array]]:
+    """Return the shape matrix of an ellipsoid around the set, and the powers A, A², A⁴ and so on.
 
-
-def _ellipsoid_of_all_lags(A: Array, B: Array) -> Array:
-    """Return a factor of an ellipsoid that holds all that inputs between -1 and 1 can leave.
-
-    By Cauchy and Schwarz, (Σ |g|)² ≤ Σ w Σ g² / w for any weights w. Here they fall as the slowest
-    mode does.
+    Each round doubles the number of lags, until the last power has died away. By Cauchy and
+    Schwarz, any g generators with the Gramian W leave the state in the ellipsoid of the shape g W.
     """
-    decay = max(abs(np.linalg.eigvals(A)).max(), 0.5)
-    total_weight = B.shape[1] / (1 - decay)
-    return psd_factor(total_weight * solve_lyapunov(A / np.sqrt(decay), B @ B.T))
+    gramian = B @ B.T
+    generator_count = B.shape[1]
+    shape = generator_count * gramian
+    powers = [A]
+    with np.errstate(all="ignore"):
+        for _ in range(MAX_DOUBLINGS):
+            power = powers[-1]
+            later_gramian = power @ gramian @ power.T
+            shape = _shape_of_sum(shape, generator_count * later_gramian)
+            gramian += later_gramian
+            generator_count *= 2
+
+            # The power is measured against each state's own extent, so units do not matter.
+            extents = abs(shape.diagonal())
+            if not np.isfinite(extents).all():
+                break
+            if (np.square(power) @ extents <= CONVERGED * extents).all():
+                return shape, powers
+            squared = power @ power
+            # Such entries would only breed subnormal numbers, with which arithmetic is slow.
+            squared[abs(squared) < NEGLIGIBLE] = 0.0
+            powers.append(squared)
+    raise SolverError(
+        "what the disturbances and set points do before the attack cannot be bounded in double "
+        "precision, as the loop is too close to instability"
+    )
 
 
-def _ellipsoid_around(generators: Array, rest: Array, box: Array) -> Array:
-    """Return a factor of an ellipsoid that holds the sum of the generators' set and the rest.
+def _shape_of_sum(first: Array, second: Array) -> Array:
+    """Return the shape of an ellipsoid around the sum of two others, which holds for any t > 0.
 
-    It is the same inequality, with each term weighted by its own length in units of a box.
+    It is (1 + t) first + (1 + 1/t) second. Here t is the ratio of their sizes, with each state
+    measured in its own extent.
     """
-    inverse_units = np.divide(1.0, box, out=np.zeros_like(box), where=box > 0)
-    lengths = np.sqrt(np.einsum("ij,ij,i->j", generators, generators, inverse_units**2))
-    rest_length = np.linalg.norm(rest * inverse_units[:, None])
-    # A length that has underflown must still leave its term a weight.
-    least_length = NEGLIGIBLE_SHARE * lengths.max() / len(lengths) + np.finfo(float).tiny
-    weights = lengths + least_length
-    rest_weight = rest_length + least_length
-
-    weighted = generators / np.sqrt(weights)
-    shape = weighted @ weighted.T + rest @ rest.T / rest_weight
-    return psd_factor((weights.sum() + rest_weight) * shape)
+    extents = abs(first.diagonal()) + abs(second.diagonal()) + np.finfo(float).tiny
+    first_size = (abs(first.diagonal()) / extents).sum()
+    second_size = (abs(second.diagonal()) / extents).sum()
+    ratio = np.sqrt((second_size + EPS) / (first_size + EPS))
+    return (1 + ratio) * first + (1 + 1 / ratio) * second

@@ -63,6 +63,27 @@ class Gaussian(NamedTuple):
     radius: float
 
 
+class Intervals(NamedTuple):
+    """Some scalar inputs that each lie in an interval, and so can be bounded side by side.
+
+    Attributes
+    ----------
+    indices, entries
+        The place of each among the system's `factors`, and its entry of u.
+    lows, highs
+        Their finite ends.
+    """
+
+    indices: list[int]
+    entries: list[int]
+    lows: Array
+    highs: Array
+
+    def supports(self, gains: Array) -> Array:
+        """Return the most that they add together along each row of the gains, as (..., inputs)."""
+        return np.maximum(gains, 0.0) @ self.highs + np.minimum(gains, 0.0) @ self.lows
+
+
 class Dynamics(Immutable):
     """A matrix A with its eigendecomposition and powers, which all systems with that A share."""
 
@@ -237,6 +258,26 @@ class DrivenSystem(Immutable):
     def blocks(self) -> list[tuple[Input, slice]]:
         """Each bounded input, with the entries of u that it takes. The noise is not among them."""
         return [(bounded_input, self.columns[name]) for name, bounded_input in self.inputs.items()]
+
+    @property
+    @cached
+    def intervals(self) -> "Intervals":
+        """The inputs that are one number in a fixed interval. There may be many, as of loads."""
+        indices = []
+        entries = []
+        ends = []
+        for index, (bounded_input, span) in enumerate(self.blocks):
+            if bounded_input.interval is not None:
+                indices.append(index)
+                entries.append(span.start)
+                ends.append(bounded_input.interval)
+        return Intervals(indices, entries, *np.reshape(ends, (-1, 2)).T)
+
+    @property
+    def other_blocks(self) -> dict[int, tuple[Input, slice]]:
+        """The `blocks` that are not among the `intervals`, by their place in `factors`."""
+        numbered = enumerate(self.blocks)
+        return {index: block for index, block in numbered if index not in self.intervals.indices}
 
     def index(self, name: str) -> int:
         """Return the place of a named input in `factors`, `budgets` and `radii`."""

@@ -6,7 +6,16 @@ import warnings
 import numpy as np
 import scipy
 
-from tests.benchmarks import bounds, design, logs, real_plants, regressions, simulation, verdicts
+from tests.benchmarks import (
+    bounds,
+    design,
+    logs,
+    real_plants,
+    regressions,
+    service,
+    simulation,
+    verdicts,
+)
 from tests.reference import plants
 
 TABLES = {
@@ -14,6 +23,7 @@ TABLES = {
     "envelope": verdicts.envelopes,
     "tight": verdicts.tight,
     "tight_memory": verdicts.tight_memory,
+    "disturbances": service.disturbances,
     "tuning": logs.tuning,
     "monitor": logs.monitoring,
     "gaps": logs.gaps,

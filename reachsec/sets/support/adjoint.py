@@ -185,13 +185,14 @@ class _BackwardPass:
 
     def __init__(self, system: DrivenSystem, steps: int, marks: Sequence[int] | None) -> None:
         self._system = system
-        self._blocks = system.blocks
+        self._blocks = list(system.other_blocks.values())
         self._marks = () if marks is None else marks
         self._allowance = _RoundingAllowance(system, steps, is_endless=marks is not None)
         self._lag_count = 0
         self._marked_adjoints: list[Array] = []
         # Each of these lists gets an array, with a row for each lag, from each chunk.
         self._gains_by_input: list[list[Array]] = [[] for _ in self._blocks]
+        self._interval_supports: list[Array] = []
         self._noise_variances: list[Array] = []
         self._start_variances: list[Array] = []
         self._memory_supports: list[Array] = []
@@ -206,6 +207,8 @@ class _BackwardPass:
             gains = chunk.gains[:, span]
             # A slice is copied, since a view would keep the whole chunk alive.
             kept.append(norms(gains)[:, None] if bounded_input.is_round else gains.copy())
+        intervals = system.intervals
+        self._interval_supports.append(intervals.supports(chunk.gains[:, intervals.entries]))
 
         if system.gaussian is not None:
             self._noise_variances.append(norms(chunk.gains[:, system.noise_columns]) ** 2)
@@ -228,7 +231,7 @@ class _BackwardPass:
     def result(self, for_peak: bool) -> DualBound:
         """Return the bounds, once every chunk has been added."""
         rounding = np.concatenate(self._rounding)
-        bounded = rounding
+        bounded = rounding + SUM_MARGIN * np.cumsum(np.concatenate(self._interval_supports))
         for kept, (bounded_input, _) in zip(self._gains_by_input, self._blocks, strict=True):
             bounded = bounded + SUM_MARGIN * bounded_input.bounds(np.vstack(kept))
         bounds = bounded + SUM_MARGIN * np.concatenate(self._memory_supports)
@@ -251,7 +254,7 @@ class _PastTerm:
 
     # Adjoints are kept until they hold this many numbers. Later ones have only their rough support.
     KEPT_ENTRIES = 20_000_000
-    # A rough support will do if it is at most this share of its sample's bound.
+    # A support may be too high by this share of its sample's bound.
     NEGLIGIBLE_SHARE = 1e-7
 
     def __init__(self, past: Past) -> None:
@@ -269,15 +272,17 @@ class _PastTerm:
     def supports(self, other_terms: Array, for_peak: bool) -> Array:
         """Return a bound on the term at each sample, given the sum of all the other terms."""
         supports = np.concatenate(self._rough_supports)
-        (supports[-1],) = self._past.supports(self._last_adjoint)
-        tolerated = self.NEGLIGIBLE_SHARE * abs(other_terms)
+        tolerances = self.NEGLIGIBLE_SHARE * abs(other_terms)
+        (supports[-1],) = self._past.supports(self._last_adjoint, tolerances[-1])
+        enough = tolerances
         if for_peak:
-            tolerated += np.maximum(other_terms[-1] + supports[-1] - other_terms, 0.0)
+            enough = np.maximum(other_terms[-1] + supports[-1] - other_terms, 0.0) + tolerances
 
         p = np.vstack(self._adjoints)
-        is_loose = (supports > tolerated) & np.isfinite(supports)
-        loose_samples = np.flatnonzero(is_loose[: len(p)])
-        supports[loose_samples] = self._past.supports(p[loose_samples])
+        is_loose = (supports > enough) & np.isfinite(supports)
+        loose = np.flatnonzero(is_loose[: len(p)])
+        summed = self._past.supports(p[loose], tolerances[loose], enough[loose])
+        supports[loose] = np.minimum(supports[loose], summed)
         return supports
 
 

@@ -21,7 +21,6 @@ The first state acts through the remainder too, and so counts for less as time g
 the bound comes in *stages*: each holds over a stretch of samples, and the last holds for ever.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +34,7 @@ from reachsec.numerics.lyapunov import Doubling
 from reachsec.numerics.matrices import compressed, orbit
 from reachsec.sets.contraction import Contraction
 from reachsec.sets.inputs import Input, norms
-from reachsec.sets.system import DrivenSystem
+from reachsec.sets.system import DrivenSystem, Intervals
 
 
 class Stages(NamedTuple):
@@ -83,8 +82,8 @@ def bounds_for_all_time(
 
     # The inputs of the sample itself act directly, and not through the state.
     direct_gains = functionals[:, n:]
-    bounded_part = bounded + np.zeros(count)
-    for bounded_input, span in system.blocks:
+    bounded_part = bounded + system.intervals.supports(direct_gains[:, system.intervals.entries])
+    for bounded_input, span in system.other_blocks.values():
         if bounded_input.polytope is None:
             bounded_part += bounded_input.radius * norms(direct_gains[:, span])
         else:
@@ -121,9 +120,7 @@ def _bounds_by_stage(
 
     steady = _steady_state(system)
     steady_variance = _variance_along(steady.covariance, Z)
-    series = _Series(
-        contraction, Z, list(system.inputs.values()), radius * np.sqrt(steady_variance)
-    )
+    series = _Series(system, Z, radius * np.sqrt(steady_variance))
     ends, sums, remainders = series.summed()
 
     # The first state still counts through what is left of the direction when a stage begins.
@@ -153,7 +150,7 @@ class _SteadyState(NamedTuple):
         A number e ≥ 0 for which the first state's covariance is at most X + e I. The variance along
         z at sample k is then at most z' X z + e |A'^k z|².
     memory_size
-        A bound on the norm of the part of the first state that is not Gaussian.
+        A bound on the norm of the part of the first state that is the memory.
     """
 
     covariance: Array | None
@@ -164,12 +161,12 @@ class _SteadyState(NamedTuple):
 @cached
 def _steady_state(system: DrivenSystem) -> _SteadyState:
     """Return the steady state of a stable system."""
-    # The contraction's factors are those of the blocks of u, and then of the starts. The last of
-    # each is the Gaussian one, if there is noise.
+    # The contraction's factors are those of the blocks of u, of any past, and of the starts. The
+    # last block and the last start are the Gaussian ones, if there is noise.
     contraction = system.contraction
     block_count = len(system.factors)
-    memory_count = len(system.memory) if system.past is None else len(system.memory) + 1
-    memory_factors = contraction.factors[block_count : block_count + memory_count]
+    first_memory = block_count if system.past is None else block_count + 1
+    memory_factors = contraction.factors[first_memory : first_memory + len(system.memory)]
     memory_size = sum(float(np.linalg.norm(factor, 2)) for factor in memory_factors)
     if system.noise_radius == 0:
         return _SteadyState(None, 0.0, memory_size)
@@ -204,6 +201,7 @@ class _InputSum:
     """
 
     def __init__(self, bounded_input: Input, direction_count: int) -> None:
+        self.is_round = bounded_input.polytope is None
         self._budgets = bounded_input.budgets
         # The corners are divided by the radius, since `total` multiplies every sum by it.
         self._unit_corners = None
@@ -214,18 +212,21 @@ class _InputSum:
         self._complete_sums = {window: np.zeros(direction_count) for window in self._budgets}
         self._last_energies = {window: np.zeros(direction_count) for window in self._budgets}
 
-    def add(self, gains: Array, first_lag: int) -> None:
-        """Take in the gains, as (entry, lag, direction), of the lags from `first_lag` on."""
+    def add(self, gains: Array, first_lag: int) -> Array | float:
+        """Take in the gains, as (entry, lag, direction), of the lags from `first_lag` on.
+
+        It returns what each of those lags has added to the `total` at least, as (lag, direction).
+        """
         if self._unit_corners is not None:
-            by_corner = np.tensordot(self._unit_corners, gains, 1)
-            self._complete_sums[1] += by_corner.max(0).sum(0)
-            return
-        energies = np.einsum("ijk,ijk->jk", gains, gains)
-        for window in self._budgets:
-            if window == 1:
-                self._complete_sums[1] += np.sqrt(energies).sum(0)
-            else:
+            unit_terms = np.tensordot(self._unit_corners, gains, 1).max(0)
+        else:
+            energies = np.einsum("ijk,ijk->jk", gains, gains)
+            unit_terms = np.sqrt(energies)
+            for window in self._budgets.keys() - {1}:
                 self._add_in_blocks(energies, first_lag, window)
+        self._complete_sums[1] += unit_terms.sum(0)
+        # A set with memory may have spent its budget on the earlier lags.
+        return np.sqrt(self._budgets[1]) * unit_terms if len(self._budgets) == 1 else 0.0
 
     def _add_in_blocks(self, energies: Array, first_lag: int, window: int) -> None:
         """Fill up the last block of one window with the energies, and then begin new blocks."""
@@ -248,6 +249,26 @@ class _InputSum:
         return np.min(totals, axis=0)
 
 
+class _IntervalSum:
+    """The same for all the inputs that are one number in an interval, side by side."""
+
+    is_round = False
+
+    def __init__(self, intervals: Intervals, direction_count: int) -> None:
+        self._intervals = intervals
+        self._total = np.zeros(direction_count)
+
+    def add(self, gains: Array, first_lag: int) -> Array:
+        """Take in the gains, as (input, lag, direction), and return what each lag adds."""
+        terms = self._intervals.supports(gains.reshape(len(gains), -1).T).reshape(gains.shape[1:])
+        self._total += terms.sum(0)
+        return terms
+
+    def total(self) -> Array:
+        """Return the sum of the terms so far, as (direction,)."""
+        return self._total
+
+
 # One product advances a chunk of at most about this many entries, which stays in the cache.
 CHUNK_ENTRIES = 400_000
 # The first chunk has this many lags if they fit, and else the smaller number.
@@ -264,21 +285,26 @@ class _Series:
 
     Parameters
     ----------
-    contraction, inputs
-        The system, and the bounded inputs that go with its first factors.
+    system
+        The system. If it has a past, the sums hold what is left of that too.
     Z
         The directions in the contraction's coordinates, as (state, direction).
     gaussian_part
         What the noise adds along each direction. The tolerance is relative to that too.
     """
 
-    def __init__(
-        self, contraction: Contraction, Z: Array, inputs: Sequence[Input], gaussian_part: Array
-    ) -> None:
+    def __init__(self, system: DrivenSystem, Z: Array, gaussian_part: Array) -> None:
+        contraction = system.contraction
         self._contraction = contraction
-        self._inputs = inputs
         self._direction_count = Z.shape[1]
-        self._sums = [_InputSum(bounded_input, self._direction_count) for bounded_input in inputs]
+        self._sums: list[_InputSum | _IntervalSum] = []
+        factors = []
+        for index, (bounded_input, _) in system.other_blocks.items():
+            self._sums.append(_InputSum(bounded_input, self._direction_count))
+            factors.append(contraction.factors[index])
+        if system.intervals.indices:
+            self._sums.append(_IntervalSum(system.intervals, self._direction_count))
+            factors.append(np.hstack([contraction.factors[i] for i in system.intervals.indices]))
         self._lags_done = 0
         self._first_norms = np.linalg.norm(Z, axis=0)
         self._negligible = EPS * self._first_norms + SUM_TOLERANCE * gaussian_part
@@ -287,7 +313,10 @@ class _Series:
         # These are written in the states that have not been dropped.
         self._step = contraction.A.T
         self._remainder = Z
-        self._gain_maps = [factor.T for factor in contraction.factors[: len(inputs)]]
+        self._gain_maps = [factor.T for factor in factors]
+        self._past_map = None
+        if system.past is not None:
+            self._past_map = contraction.factors[len(system.factors)].T
         self._start_chunks()
 
     # Each stage ends at least this many times later than the one before.
@@ -307,8 +336,10 @@ class _Series:
         remainders = [self._first_norms]
         last_end = 0
         next_reduction = self.SCHUR_COST * len(self._step) // self._direction_count
+        highest = np.zeros(self._direction_count)
         while True:
-            total = self._add_chunk()
+            total, with_past = self._add_chunk()
+            highest = np.maximum(highest, with_past + self._dropped_norms)
             remainder_norms = np.linalg.norm(self._remainder, axis=0)
             tolerances = SUM_TOLERANCE * total + self._negligible
             is_finished = (remainder_norms <= tolerances).all()
@@ -316,11 +347,13 @@ class _Series:
             if is_finished or self._lags_done >= self.STAGE_GROWTH * last_end:
                 last_end = self._lags_done
                 ends.append(last_end)
-                sums.append(total + self._dropped_norms)
+                sums.append(highest)
                 remainders.append(remainder_norms + self._dropped_norms)
+                highest = np.zeros(self._direction_count)
             if is_finished:
                 ends_for_ever = np.array([*ends, np.inf])
-                sums.append(sums[-1] + remainder_norms)
+                # The unit ball holds the past too.
+                sums.append(total + self._dropped_norms + remainder_norms)
                 return ends_for_ever, np.array(sums), np.array(remainders)
 
             self._refuse_if_too_long(remainder_norms, tolerances)
@@ -343,17 +376,30 @@ class _Series:
         self._chunk = orbit(self._step, self._remainder, length).reshape(len(self._step), -1)
         self._chunk_step = np.linalg.matrix_power(self._step, length)
 
-    def _add_chunk(self) -> Array:
-        """Add the chunk's terms, move the remainder past it, and return the sums so far."""
+    def _add_chunk(self) -> tuple[Array, Array]:
+        """Add the chunk's terms, and move the remainder past it.
+
+        It returns the sums so far, and the most that a sum and the past give at any sample of the
+        chunk, both as (direction,).
+        """
         length = self._chunk_length
         total = np.zeros(self._direction_count)
+        terms = np.zeros((length, self._direction_count))
         for gain_map, input_sum in zip(self._gain_maps, self._sums, strict=True):
             shape = (len(gain_map), length, self._direction_count)
-            input_sum.add((gain_map @ self._chunk).reshape(shape), self._lags_done)
+            terms += input_sum.add((gain_map @ self._chunk).reshape(shape), self._lags_done)
             total += input_sum.total()
         self._lags_done += length
         self._remainder = self._step @ self._chunk[:, -self._direction_count :]
-        return total
+        if self._past_map is None:
+            return total, total
+
+        # At each sample the past acts through that lag's remainder, and the terms from that lag on
+        # are still to come. The sample after the chunk has the new remainder.
+        remainders = np.hstack([self._chunk, self._remainder])
+        from_past = norms((self._past_map @ remainders).T).reshape(length + 1, -1)
+        from_past[:-1] -= np.cumsum(terms[::-1], axis=0)[::-1]
+        return total, total + from_past.max(axis=0)
 
     def _advance_chunk(self) -> None:
         """Move the chunk on, and double it if it is small and the series has proved long."""
@@ -376,9 +422,11 @@ class _Series:
         self._dropped_norms += lost_norms
         self._step = basis.T @ self._step @ basis
         self._remainder = slow_remainder
-        for index, bounded_input in enumerate(self._inputs):
+        if self._past_map is not None:
+            self._past_map = self._past_map @ basis
+        for index, input_sum in enumerate(self._sums):
             gain_map = self._gain_maps[index]
-            if bounded_input.polytope is None:
+            if input_sum.is_round:
                 # Only the gain's length matters, so the map needs no more rows than columns.
                 self._gain_maps[index] = compressed(basis.T @ gain_map.T).T
             else:
