@@ -69,7 +69,7 @@ def test_several_true_plants_may_have_different_ones():
         several = analysis(oven("heat"), ordered)
         assert reach(several) == pytest.approx([lows.min(), highs.max()])
         for limits in ({"T": (None, 1.0)}, ([[1.0]], [1.0])):
-            assert several.safety(limits, risk=1e-6).verdict == "unsafe"
+            assert several.safety(limits, risk=1e-6).verdict == "shown unsafe"
 
 
 @pytest.mark.parametrize("inputs", [("heat", "wind"), ("wind", "heat")])
