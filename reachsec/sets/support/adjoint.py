@@ -25,7 +25,7 @@ lag changes the functional by at most that error times the size of the state the
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -147,6 +147,10 @@ class DualBound(NamedTuple):
     adjoints: Array
 
 
+# Where a curve must be tight: everywhere, at its highest, or where it first passes a level.
+Tightness = Literal["everywhere", "peak"] | float
+
+
 def dual_bound(
     system: DrivenSystem,
     functional: Array,
@@ -154,7 +158,7 @@ def dual_bound(
     multipliers: Array | None = None,
     marks: Sequence[int] | None = None,
     *,
-    for_peak: bool = False,
+    tight_at: Tightness = "everywhere",
 ) -> DualBound:
     """Return verified upper bounds on a functional at the samples 0 to `steps`.
 
@@ -166,14 +170,14 @@ def dual_bound(
         Lags, in rising order, at which to keep the adjoint, so that the caller can bound the rest
         of an endless sum from there. The system must then be stable, and the allowance for
         rounding holds for all time.
-    for_peak
-        True if only the highest of the bounds need be tight. That saves time if there is a past.
+    tight_at
+        Where the bounds must be tight. If there is a past, "peak" or a level saves time.
     """
     with np.errstate(all="ignore"):
         backward_pass = _BackwardPass(system, steps, marks)
         for chunk in adjoints(system, functional, steps, multipliers):
             backward_pass.add(chunk)
-        return backward_pass.result(for_peak)
+        return backward_pass.result(tight_at)
 
 
 # Sums over all lags are raised by this factor, which covers their rounding.
@@ -228,7 +232,7 @@ class _BackwardPass:
             if first_lag <= lag < self._lag_count:
                 self._marked_adjoints.append(p[lag - first_lag])
 
-    def result(self, for_peak: bool) -> DualBound:
+    def result(self, tight_at: Tightness) -> DualBound:
         """Return the bounds, once every chunk has been added."""
         rounding = np.concatenate(self._rounding)
         bounded = rounding + SUM_MARGIN * np.cumsum(np.concatenate(self._interval_supports))
@@ -242,7 +246,7 @@ class _BackwardPass:
             deviation = np.sqrt(variance + np.concatenate(self._start_variances))
             bounds += SUM_MARGIN * self._system.gaussian.radius * deviation
         if self._past_term is not None:
-            bounds += SUM_MARGIN * self._past_term.supports(bounds, for_peak)
+            bounds += SUM_MARGIN * self._past_term.supports(bounds, tight_at)
 
         # An overflow can leave NaN, which would pass for a safe bound in a comparison.
         bounds[np.isnan(bounds)] = np.inf
@@ -269,14 +273,19 @@ class _PastTerm:
         if sum(kept.size for kept in self._adjoints) < self.KEPT_ENTRIES:
             self._adjoints.append(p)
 
-    def supports(self, other_terms: Array, for_peak: bool) -> Array:
+    def supports(self, other_terms: Array, tight_at: Tightness) -> Array:
         """Return a bound on the term at each sample, given the sum of all the other terms."""
         supports = np.concatenate(self._rough_supports)
         tolerances = self.NEGLIGIBLE_SHARE * abs(other_terms)
         (supports[-1],) = self._past.supports(self._last_adjoint, tolerances[-1])
-        enough = tolerances
-        if for_peak:
+        if tight_at == "everywhere":
+            enough = tolerances
+        elif tight_at == "peak":
             enough = np.maximum(other_terms[-1] + supports[-1] - other_terms, 0.0) + tolerances
+        else:
+            enough = tight_at - other_terms
+            # No support is negative, so the level is passed once the other terms pass it.
+            enough[np.logical_or.accumulate(enough < 0)] = np.inf
 
         p = np.vstack(self._adjoints)
         is_loose = (supports > enough) & np.isfinite(supports)

@@ -170,7 +170,7 @@ class Reach(Immutable):
 
     def _curve_for_peak(self, steps: int) -> Array:
         """Return bounds like those of `rough_curve`, of which only the highest need be as low."""
-        return dual_bound(self.system, self.functional, steps, for_peak=True).bounds
+        return dual_bound(self.system, self.functional, steps, tight_at="peak").bounds
 
     # Tight bounds, and the inputs that come close to them.
 
@@ -280,7 +280,7 @@ class Reach(Immutable):
 
     def _curve_tight_at_level(self, level: float, steps: int) -> Array:
         """Return bounds at the samples 0 to `steps`, tight where they first pass a level."""
-        return self.rough_curve(steps)
+        return dual_bound(self.system, self.functional, steps, tight_at=level).bounds
 
     # Without a horizon, an adjoint recursion stops at this many multiplications.
     RECURSION_WORK = 3e10
