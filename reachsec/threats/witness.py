@@ -6,6 +6,7 @@ and detector, and scales them back until no alarm is raised. This file chooses h
 is, which inputs are tried, and which replay is kept.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -22,7 +23,7 @@ from reachsec.simulation.script import Setting
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats.attacked_loop import ATTACK, clip_name
 from reachsec.threats.replay import Replay, silent_replay
-from reachsec.threats.saturation.hull import narrowed_around
+from reachsec.threats.saturation.hull import narrowed_around, without_clips
 from reachsec.threats.study import Study
 
 
@@ -193,4 +194,12 @@ def _refined_for_clips(study: Study, aim: Row, reach: Reach, sign: float, best: 
             continue
         if replay.reach > best.reach:
             best = replay
+
+    # Those searches only improve on where they start, which can be a poor use of the hulls' slack.
+    if best.reach < bound * NEAR_ENOUGH:
+        with contextlib.suppress(SolverError, np.linalg.LinAlgError):
+            solution = maximiser(without_clips(system, inputs), reach.functional, steps)
+            replay = silent_replay(study, aim, system, solution, sign)
+            if replay.reach > best.reach:
+                best = replay
     return best

@@ -41,7 +41,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reachsec.base import checks
-from reachsec.base.immutable import cached
+from reachsec.base.immutable import cached, replaced
 from reachsec.base.types import Array
 from reachsec.errors import SolverError
 from reachsec.sets.inputs import Input, Polytope
@@ -452,3 +452,11 @@ def narrowed_around(
         name = clip_name(index)
         hulls[name] = Input.within(system.inputs[name].factor, Polytope(corners[:, clip]))
     return system.with_inputs(hulls)
+
+
+def without_clips(system: DrivenSystem, inputs: list[int]) -> DrivenSystem:
+    """Return the system in which the clips of some inputs add nothing. It bounds nothing either."""
+    names = [clip_name(index) for index in inputs]
+    idle_clips = {name: Input(system.inputs[name].factor, {1: 0.0}) for name in names}
+    constraints = {name: rows for name, rows in system.constraints.items() if name not in names}
+    return replaced(system.with_inputs(idle_clips), constraints=constraints)
