@@ -210,14 +210,16 @@ class Input(NamedTuple):
 
     @property
     def interval(self) -> tuple[float, float] | None:
-        """The ends of the set if it is a bounded interval that never changes, and else None."""
-        if self.factor.shape[1] != 1 or not self.is_memoryless:
+        """The ends of the set if it is a fixed, bounded interval that holds zero, and else None."""
+        if self.factor.shape[1] != 1 or not self.is_memoryless or self.radius == 0:
             return None
         if self.polytope is None:
             return -self.radius, self.radius
-        if not self.polytope.is_steady:
+        low = self.polytope.corners.min()
+        high = self.polytope.corners.max()
+        if not (self.polytope.is_steady and low <= 0 <= high):
             return None
-        return self.polytope.corners.min(), self.polytope.corners.max()
+        return low, high
 
     @property
     def is_round(self) -> bool:

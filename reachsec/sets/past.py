@@ -24,7 +24,7 @@ from reachsec.errors import SolverError
 from reachsec.numerics.convexity import bounds_between
 from reachsec.numerics.lyapunov import CONVERGED, MAX_DOUBLINGS, NEGLIGIBLE
 from reachsec.numerics.matrices import orbit, psd_factor
-from reachsec.sets.inputs import Polytope, norms
+from reachsec.sets.inputs import norms
 
 # A sum ends once the later stretches can add at most this share of it.
 SUM_TOLERANCE = 1e-7
@@ -145,10 +145,9 @@ class Past(Immutable):
 
     @property
     @cached
-    def intervals(self) -> Polytope:
-        """The interval of each entry of a history, as if each were a lag of one scalar input."""
-        ends = np.tile(self._stretch_ranges, (self._history_stretches, 1))
-        return Polytope(ends[::-1, :, None])
+    def ends(self) -> Array:
+        """The interval of each entry of a history, as (entries, 2)."""
+        return np.tile(self._stretch_ranges, (self._history_stretches, 1))
 
     @property
     @cached
@@ -167,7 +166,8 @@ class Past(Immutable):
 
     def best(self, gains: Array) -> Array:
         """Return the history that reaches furthest along some `gains`."""
-        return self.intervals.best(gains[:, None])[:, 0]
+        lows, highs = self.ends.T
+        return np.select([gains > 0, gains < 0], [highs, lows], 0.0)
 
     def state(self, history: Array) -> Array:
         """Return the state that a history leaves, as (states,)."""

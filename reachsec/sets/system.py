@@ -71,7 +71,7 @@ class Intervals(NamedTuple):
     indices, entries
         The place of each among the system's `factors`, and its entry of u.
     lows, highs
-        Their finite ends.
+        Their finite ends, which differ, and between which zero lies.
     """
 
     indices: list[int]
@@ -262,14 +262,14 @@ class DrivenSystem(Immutable):
     @property
     @cached
     def intervals(self) -> "Intervals":
-        """The inputs that are one number in a fixed interval. There may be many, as of loads."""
+        """The inputs that move in a fixed interval, as loads do, and stand for no signal."""
         indices = []
         entries = []
         ends = []
-        for index, (bounded_input, span) in enumerate(self.blocks):
-            if bounded_input.interval is not None:
+        for index, (name, bounded_input) in enumerate(self.inputs.items()):
+            if bounded_input.interval is not None and name not in self.constraints:
                 indices.append(index)
-                entries.append(span.start)
+                entries.append(self.columns[name].start)
                 ends.append(bounded_input.interval)
         return Intervals(indices, entries, *np.reshape(ends, (-1, 2)).T)
 

@@ -12,9 +12,10 @@ reaches furthest along g. There are two kinds:
     It serves a set in which only lengths matter: a ball, or the attacks that a detector with memory
     lets through. The mean is zero, and the variance is (best length of u) / |g|.
 `InteriorPointInput`
-    It serves a narrow ball (`BallInput`) or a polytope (`PolytopeInput`). The formula for u is then
-    a primal-dual Newton step on the conditions for the best u, which a barrier keeps smooth. Each
-    sample limits its own step. See Wright, Primal-Dual Interior-Point Methods, 1997.
+    It serves a narrow ball (`BallInput`), a polytope (`PolytopeInput`), or many intervals at once
+    (`IntervalInputs`). The formula for u is then a primal-dual Newton step on the conditions for
+    the best u, which a barrier keeps smooth. Each sample limits its own step. See Wright,
+    Primal-Dual Interior-Point Methods, 1997.
 
 The `gains` and `inputs` that the methods take are those of the whole u, as (lag, entry). A model
 reads its own `span` of the entries. In the subscripts of `einsum`, k is the lag, i and j are
@@ -31,6 +32,9 @@ from reachsec.base.types import Array
 from reachsec.sets.inputs import Input, Polytope, norms, unit_rows
 from reachsec.sets.past import Past
 from reachsec.sets.windows import WindowMultipliers
+
+# Some entries of u.
+Entries = slice | list[int]
 
 
 class ReweightedInput:
@@ -99,18 +103,20 @@ class ReweightedInput:
 
 
 class InteriorPointInput(ABC):
-    """An input that takes interior-point steps. Each round calls `gaussian`, and then `step`.
+    """An input that takes interior-point steps. Each round calls `gaussian`, and then `step`."""
 
-    Attributes
-    ----------
-    pairs : list of (slice, slice)
-        Each pair of the input's entries once, in the order of the covariance's upper triangle.
-    """
+    # The number of terms that it adds to the bound at each lag.
+    term_count = 1
 
     def __init__(self, span: slice) -> None:
-        self.span = span
-        self.pairs = list(itertools.combinations_with_replacement(_single_entries(span), 2))
+        self.span: Entries = span
+        self._single_entries = _single_entries(span)
         self._upper_triangle = np.triu_indices(span.stop - span.start)
+
+    @property
+    def pairs(self) -> list[tuple[slice, slice]]:
+        """Each pair of the input's entries once, in the order of a covariance's upper triangle."""
+        return list(itertools.combinations_with_replacement(self._single_entries, 2))
 
     @abstractmethod
     def support(self, gains: Array) -> float:
@@ -296,34 +302,89 @@ class PolytopeInput(InteriorPointInput):
         return normals, (normals * corners).sum(2)
 
 
+class IntervalInputs(InteriorPointInput):
+    """Scalar inputs that each lie in a fixed interval which holds zero, side by side.
+
+    Each is a ball of one dimension around the middle of its interval, and takes the step of a
+    `BallInput`. The `entries` are their places in u, and `ends` has the shape (input, 2).
+    """
+
+    def __init__(self, entries: Entries, ends: Array, gains: Array, inputs: Array | None) -> None:
+        """Start from some gains, and from zero unless there are `inputs` to start from."""
+        self.span = entries
+        self.term_count = len(ends)
+        self._lows, self._highs = ends.T
+        self._middles = (self._lows + self._highs) / 2
+        self._radii = (self._highs - self._lows) / 2
+        self._gains = self._radii * gains[:, entries]
+        first_values = np.zeros_like(self._gains) if inputs is None else inputs[:, entries]
+        self._positions = BallInput.STEP_SHARE * (first_values - self._middles) / self._radii
+
+    @property
+    def pairs(self) -> list[tuple[slice, slice]]:
+        """Each input with itself, as the inputs are independent."""
+        assert isinstance(self.span, list)
+        return [(slice(entry, entry + 1),) * 2 for entry in self.span]
+
+    def support(self, gains: Array) -> float:
+        """Return the sum, over the lags and the inputs, of the most that either end adds."""
+        own_gains = gains[:, self.span]
+        return float((own_gains @ self._middles + abs(own_gains) @ self._radii).sum())
+
+    def gaussian(self, barrier: float) -> tuple[Array, Array]:
+        """Return the means and the variances, both as (lag, input)."""
+        smoothed_lengths = np.sqrt(np.square(self._gains) + barrier**2)
+        headings = self._gains / smoothed_lengths
+        couplings = self._positions * headings
+        self._means = couplings * headings
+        self._variances = (1 - couplings) / smoothed_lengths
+        return self._middles + self._radii * self._means, self._radii**2 * self._variances
+
+    def step(self, gains: Array) -> Array:
+        """Move towards the point of each interval that is nearest its target, and return those."""
+        self._gains = self._radii * gains[:, self.span]
+        targets = self._means + self._variances * self._gains
+        self._positions += BallInput.STEP_SHARE * (targets.clip(-1, 1) - self._positions)
+        return self._middles + self._radii * targets
+
+    def relative_size(self, inputs: Array) -> float:
+        """Return the size of the inputs relative to their intervals, as seen from zero."""
+        values = inputs[:, self.span]
+        least_rooms = 2 * PolytopeInput.LEAST_ROOM * self._radii
+        upwards = values.max(axis=0) / np.maximum(self._highs, least_rooms)
+        downwards = values.min(axis=0) / np.minimum(self._lows, -least_rooms)
+        return float(max(upwards.max(), downwards.max()))
+
+
 class PastInput:
-    """A system's past, whose history is modelled as one scalar input in an interval at each lag.
+    """A system's past, whose history is modelled as a single sample of many intervals.
 
     The gains and the histories that the methods take and return are vectors, as in `Past`.
     """
 
-    def __init__(self, past: Past) -> None:
+    def __init__(self, past: Past, gains: Array, history: Array | None) -> None:
+        """Start from some gains, and from rest unless there is a `history` to start from."""
         self._generators = past.generators
-        count = self._generators.shape[1]
-        self._intervals = PolytopeInput(past.intervals, slice(0, 1), count, signal_size=0.0)
+        first_inputs = None if history is None else history[None]
+        self._intervals = IntervalInputs(slice(None), past.ends, gains[None], first_inputs)
 
     def support(self, gains: Array) -> float:
         """Return the most that a history can add along the gains."""
-        return self._intervals.support(gains[:, None])
+        return self._intervals.support(gains[None])
 
     def gaussian(self, barrier: float) -> tuple[Array, Array]:
         """Return the mean and the covariance that the next step gives to the first state."""
-        means, variances = self._intervals.gaussian(barrier)
-        factor = self._generators * np.sqrt(variances.T)
-        return self._generators @ means[:, 0], factor @ factor.T
+        (means,), variances = self._intervals.gaussian(barrier)
+        factor = self._generators * np.sqrt(variances)
+        return self._generators @ means, factor @ factor.T
 
     def step(self, gains: Array) -> Array:
         """Take that step, and return its history."""
-        return self._intervals.step(gains[:, None])[:, 0]
+        return self._intervals.step(gains[None])[0]
 
     def relative_size(self, history: Array) -> float:
         """Return the size of a history relative to its intervals, which is 1 on their boundary."""
-        return self._intervals.relative_size(history[:, None])
+        return self._intervals.relative_size(history[None])
 
 
 def _single_entries(span: slice) -> list[slice]:

@@ -84,6 +84,7 @@ from reachsec.sets.support.adjoint import adjoints, dual_bound
 from reachsec.sets.support.gaussian_models import (
     BallInput,
     InteriorPointInput,
+    IntervalInputs,
     PastInput,
     PolytopeInput,
     ReweightedInput,
@@ -412,7 +413,10 @@ class _Search:
         if system.gaussian is not None:
             self._isotropic_spans.append(system.noise_columns)
         self._smoother = self._built_smoother(functional)
-        self._past = None if system.past is None else PastInput(system.past)
+        self._past = None
+        if system.past is not None:
+            first_history = guess.history if self._is_warm else None
+            self._past = PastInput(system.past, guess.past_gains, first_history)
 
     # A ball with at most this many entries takes interior-point steps, which cost their square.
     # Reweighting such a ball takes up to ten times the rounds where an alarm or a clip is active.
@@ -425,15 +429,23 @@ class _Search:
         system = self._system
         reweighted = []
         interior: list[InteriorPointInput] = []
-        for name, bounded_input in system.inputs.items():
+        first_inputs = self._guess.inputs if self._is_warm else None
+        intervals = system.intervals
+        if intervals.indices:
+            ends = np.column_stack([intervals.lows, intervals.highs])
+            interior.append(
+                IntervalInputs(intervals.entries, ends, self._guess.gains, first_inputs)
+            )
+
+        names = list(system.inputs)
+        for index, (bounded_input, span) in system.other_blocks.items():
+            name = names[index]
             polytope = bounded_input.polytope
             if polytope is not None:
-                span = system.columns[name]
                 signal_size = self._size_of_signal(name) if polytope.has_open_side else 0.0
                 interior.append(PolytopeInput(polytope, span, self._lag_count, signal_size))
 
-        first_inputs = self._guess.inputs if self._is_warm else None
-        for bounded_input, span in system.blocks:
+        for bounded_input, span in system.other_blocks.values():
             width = bounded_input.factor.shape[1]
             if bounded_input.polytope is not None or bounded_input.radius == 0 or width == 0:
                 continue
@@ -586,7 +598,7 @@ class _Search:
     @property
     def _term_count(self) -> int:
         """The number of terms in the bound, each of which has a floor."""
-        terms_per_lag = len(self._groups) + len(self._interior)
+        terms_per_lag = len(self._groups) + sum(model.term_count for model in self._interior)
         return self._lag_count * terms_per_lag + len(self._start_shapes) + len(self._guess.history)
 
     def _weigh(self, dual: _DualPoint, floor: float) -> _Weights:

@@ -131,9 +131,8 @@ class SearchedReach(Reach):
         super().__init__(functionals, index, horizon)
         plain_reach = Reach(functionals, index, horizon)
         self._rough_bounds = LeastBound((plain_reach, *outer_reaches))
-        self._has_polytopes = any(
-            bounded_input.polytope is not None for bounded_input in self.system.inputs.values()
-        )
+        other_inputs = [bounded_input for bounded_input, _ in self.system.other_blocks.values()]
+        self._has_polytopes = any(other.polytope is not None for other in other_inputs)
 
     def with_outer_bounds(self, reaches: Sequence[Reach], constant: float = math.inf) -> Reach:
         """Return the same reach, with more reaches and a number among its rough bounds."""
