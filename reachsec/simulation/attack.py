@@ -23,6 +23,7 @@ from reachsec.models.bounded_inputs import (
     ACTUATOR_ATTACK,
     DISTURBANCES,
     FORGED_METERS,
+    SET_POINTS,
     BoundedInput,
     actuator_attack,
     actuator_limits,
@@ -34,6 +35,7 @@ from reachsec.models.plant import Plant
 from reachsec.models.stepping import Stepper
 from reachsec.models.true_plant import NO_ERROR
 from reachsec.numerics.linear_map import Block, left_out
+from reachsec.simulation.schedule import SCHEDULED, Schedule
 
 
 class AttackStep:
@@ -73,6 +75,8 @@ class AttackStep:
         attacked: Array,
         has_error: bool,
         rng: np.random.Generator,
+        schedule: Schedule,
+        span: slice,
     ) -> None:
         loop = stepper.loop
         self.index = 0
@@ -84,8 +88,8 @@ class AttackStep:
         self.memory: dict[str, Any] = {}
         self._stepper = stepper
         self._has_error = has_error
-        # The disturbances and set points at this sample, by the name of their port.
-        self._scheduled: dict[str, Array] = {}
+        self._schedule = schedule
+        self._span = span
 
         # The residual is `protected` times the honest one, plus `forged` times the attacker's ζ.
         root = detector.whitening.root
@@ -119,10 +123,29 @@ class AttackStep:
     @property
     def meters(self) -> Array:
         """The true value of each measured disturbance, in the order of the plant's inputs."""
-        if DISTURBANCES not in self._scheduled:
+        measured = np.flatnonzero(self.detector.observer.plant.signals.is_measured)
+        if not measured.size:
             return np.zeros((0, self.trials))
-        is_measured = self.detector.observer.plant.signals.is_measured
-        return self._scheduled[DISTURBANCES][np.flatnonzero(is_measured)]
+        return self._scheduled()[DISTURBANCES][measured]
+
+    @property
+    def disturbances(self) -> dict[str, Array]:
+        """The true value of each disturbance by label, as (trials,)."""
+        return self._by_label(DISTURBANCES)
+
+    @property
+    def set_points(self) -> dict[str, Array]:
+        """The value of each set point that was given by label, as (trials,)."""
+        return self._by_label(SET_POINTS)
+
+    def _scheduled(self) -> dict[str, Array]:
+        """Return the value of each of the schedule's ports now, as (entry, trial)."""
+        return self._schedule.at(self.index, self._span)
+
+    def _by_label(self, name: str) -> dict[str, Array]:
+        values = self._scheduled()
+        channels = self._schedule.channels[name]
+        return {label: values[name][position] for label, position, _ in channels}
 
     def _without_injection(self, name: str) -> Array:
         """Return one of the loop's signals, as it is if nothing is injected at this sample."""
@@ -286,8 +309,8 @@ class Attack(Immutable, ABC):
         holds_more = bool(on_actuators) or attacked_mask(plant, self.attacked_sensors).any()
         if held_meters.any() and not holds_more:
             warn(
-                f"attacked_sensors names only meters, which {type(self).__name__} leaves honest, so "
-                "nothing is attacked; use BiasAttack, ReplayAttack, a worst case, or an Attack "
+                f"attacked_sensors names only meters, which {type(self).__name__} leaves honest, "
+                "so nothing is attacked; use BiasAttack, ReplayAttack, a worst case, or an Attack "
                 "with its own forge_meters"
             )
         return on_actuators
@@ -342,7 +365,7 @@ def bounded_inputs_of(attack: Attack, plant: Plant) -> tuple[BoundedInput, ...]:
 
 def attacker_ports(loop: Loop) -> list[BoundedInput]:
     """Return those of a loop's bounded inputs that an attack drives."""
-    return [port for port in loop.bounded_inputs if not port.precedes_attack]
+    return [port for port in loop.bounded_inputs if port.name not in SCHEDULED]
 
 
 @cached
@@ -367,7 +390,7 @@ def on_inputs(step: AttackStep, meters: Array) -> Array:
 
 def idle_inputs(step: AttackStep) -> dict[str, Array | None]:
     """Return the value of each bounded input now if the attacker does nothing. None is zero."""
-    values: dict[str, Array | None] = {**step._scheduled}
+    values: dict[str, Array | None] = {**step._scheduled()}
     for port in attacker_ports(step._stepper.loop):
         values[port.name] = None
         if port.name == FORGED_METERS:
@@ -390,7 +413,7 @@ def chosen_inputs(attack: Attack, step: AttackStep) -> dict[str, Array]:
 
 
 def _as_allowed(port: BoundedInput, value: Array) -> Array:
-    """Return an attacker's value cut to its ranges. A meter can follow its disturbance past them."""
+    """Return an attacker's value cut to its ranges. A meter may follow its disturbance further."""
     if port.name == FORGED_METERS:
         return value * port.is_used[:, None]
     return value.clip(port.ranges[:, :1], port.ranges[:, 1:])

@@ -89,7 +89,7 @@ class Experiment(Immutable):
     loop_alarms : AlarmsInLoop
         The limit alarms.
     schedule : Schedule
-        The disturbances and set points. They are known, and so are not recorded.
+        The ports whose values are known beforehand, and so are not recorded.
     is_recorded : bool
         Whether every sample is kept, or only a summary.
     """
@@ -161,9 +161,14 @@ class Experiment(Immutable):
 
         ranges = self.detector.observer.plant.signals.ranges
         stepper = Stepper(self.process.loop, self.start.first_states(batch), ranges)
-        attacker_rng = batch.rng(ATTACKER_STREAM)
         step = AttackStep(
-            self.detector, stepper, self.attacked, self.process.has_error, attacker_rng
+            self.detector,
+            stepper,
+            self.attacked,
+            self.process.has_error,
+            batch.rng(ATTACKER_STREAM),
+            self.schedule,
+            batch.span,
         )
         step.detector_state = np.repeat(self.start.detector_state, batch.trials, axis=-1)
 
@@ -176,7 +181,7 @@ class Experiment(Immutable):
                 # Without a record, every block is written over the last.
                 offset = first_index if self.is_recorded else 0
                 block = {name: values[offset : offset + count] for name, values in record.items()}
-                self._run_block(stepper, step, noise, first_index, batch, block, report_progress)
+                self._run_block(stepper, step, noise, first_index, block, report_progress)
                 summary = summary.joined(self._summary(block, first_index, batch))
                 first_index += count
         return summary, record if self.is_recorded else {}
@@ -187,7 +192,6 @@ class Experiment(Immutable):
         step: AttackStep,
         noise: NoiseRecord,
         first_index: int,
-        batch: Batch,
         block: Record,
         report_progress: Callable[[int], None] | None,
     ) -> None:
@@ -204,7 +208,6 @@ class Experiment(Immutable):
             # The sensors are read, and the attacker acts on what it knows.
             step.index = first_index + row
             if is_in_service:
-                step._scheduled = self.schedule.at(step.index, batch.span)
                 idle = idle_inputs(step)
             requested = idle
             step.residual = process.honest_residual(stepper, requested, sensor_noise, step.index)

@@ -31,12 +31,7 @@ from reachsec.sets.reachable_set import ReachableSet
 from reachsec.simulation.attack import attacker_ports
 from reachsec.simulation.experiment import Experiment, Record, Summary
 from reachsec.simulation.noise import Noise, NoiseRecord
-from reachsec.simulation.schedule import (
-    by_label,
-    input_channels,
-    set_point_channels,
-    shown_by_meters,
-)
+from reachsec.simulation.schedule import by_label, shown_by_meters
 
 
 class SimulationResponse(Immutable):
@@ -123,12 +118,7 @@ class SimulationResponse(Immutable):
     @property
     def disturbances(self) -> dict[str, Array]:
         """Each disturbance by label, as (trial, time). It is absolute with an operating point."""
-        self._require_record("disturbances")
-        # The stand-in for a python-control system declares none, but has those of the model.
-        has_own = self._true_plant.signals.is_disturbance.any()
-        plant = self._true_plant if has_own else self._plant
-        channels = input_channels(plant, plant.signals.is_disturbance)
-        return by_label(channels, self._scheduled(DISTURBANCES))
+        return self._by_label(DISTURBANCES)
 
     @property
     def meters(self) -> dict[str, Array]:
@@ -141,10 +131,7 @@ class SimulationResponse(Immutable):
     @property
     def set_points(self) -> dict[str, Array]:
         """Each set point that was given, as `disturbances`. A reference is a deviation."""
-        self._require_record("set_points")
-        assert self._loop.law is not None
-        channels = set_point_channels(self._plant, self._loop.law)
-        return by_label(channels, self._scheduled(SET_POINTS))
+        return self._by_label(SET_POINTS)
 
     @property
     def commands(self) -> dict[str, Array]:
@@ -153,11 +140,7 @@ class SimulationResponse(Immutable):
         The command to an input that has no value in the operating point is a deviation. Under any
         other controller the dict is empty, and `inputs` shows what it did.
         """
-        self._require_record("commands")
-        if FREE_COMMANDS not in self._record:
-            return {}
-        channels = input_channels(self._plant, ~self._plant.signals.is_disturbance)
-        return by_label(channels, self._read(FREE_COMMANDS))
+        return self._by_label(FREE_COMMANDS)
 
     @property
     def outputs(self) -> Array:
@@ -228,8 +211,13 @@ class SimulationResponse(Immutable):
             return locked(np.zeros((size, self.trials, self.steps), dtype))
         return self._read(name)
 
+    def _by_label(self, name: str) -> dict[str, Array]:
+        """Return a port of the schedule in the form that a user gets."""
+        self._require_record(name)
+        return by_label(self._schedule.channels[name], self._scheduled(name))
+
     def _scheduled(self, name: str) -> Array:
-        """Return the deviations at a port of the schedule, as (entry, trial, time), if it has it."""
+        """Return the deviations at a port of the schedule, as (entry, trial, time)."""
         if name not in self._schedule.records:
             return np.zeros((0, self.trials, self.steps))
         return _time_last(self._schedule.stretch(name, 0, self.steps, slice(0, self.trials)))
@@ -393,7 +381,7 @@ class SimulationResponse(Immutable):
         labels_by_signal["residuals"] = derived_labels("r", sensors)
         labels_by_signal["attacks"] = derived_labels("delta", sensors)
         for port in attacker_ports(self._loop):
-            if port.name not in (FORGED_METERS, FREE_COMMANDS):
+            if port.name != FORGED_METERS:
                 labels = derived_labels(port.wording.symbol, self._plant.axes.inputs.labels)
                 labels_by_signal[port.name] = labels
         if "limit_alarms" in self._record:

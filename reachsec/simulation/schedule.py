@@ -1,4 +1,4 @@
-"""The disturbances and set points of a simulation, over time.
+"""The disturbances and set points of a simulation, and an unknown controller's commands, over time.
 
 They come from the user's arguments, or else from a worst case. The loop holds them as deviations,
 by position. A user gives and gets them by label, and in the units of their ranges, which are
@@ -18,16 +18,21 @@ from reachsec.base.types import Array
 from reachsec.errors import ModelError, warn
 from reachsec.models.bounded_inputs import (
     DISTURBANCES,
+    FREE_COMMANDS,
     SET_POINTS,
     BoundedInput,
     Junction,
     disturbance_input,
+    free_commands,
     is_moved,
     set_point_input,
 )
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.plant import Plant
 from reachsec.models.signals import INPUT, LEVEL_ROUNDING, OUTPUT, is_keyed
+
+# The bounded inputs that follow a schedule, whether or not an attack has begun.
+SCHEDULED = (DISTURBANCES, SET_POINTS, FREE_COMMANDS)
 
 # The deviations of some disturbances or set points by label, each as (trial, time). An axis has the
 # length 1 if the signal is the same all along it, and the last sample holds for all later ones.
@@ -43,7 +48,7 @@ class Channel(NamedTuple):
 
 
 def input_channels(plant: Plant, selected: Array) -> list[Channel]:
-    """Return the channels of the inputs in a mask. One without an operating value has the level 0."""
+    """Return the channels of the inputs in a mask. Without an operating value, a level is 0."""
     labels = plant.axes.inputs.labels
     levels = np.nan_to_num(plant.signals.given_levels.inputs)
     return [Channel(labels[i], i, float(levels[i])) for i in np.flatnonzero(selected).tolist()]
@@ -58,6 +63,16 @@ def set_point_channels(model: Plant, law: ControlLaw) -> list[Channel]:
             (level,) = model.signals.levels(OUTPUT, f"{SET_POINTS}[{label!r}]", [follower])
         channels.append(Channel(label, position, float(level)))
     return channels
+
+
+def scheduled_channels(plant: Plant, model: Plant, law: ControlLaw) -> dict[str, list[Channel]]:
+    """Return the channels of each port that is `SCHEDULED`. `plant` is the plant that runs."""
+    is_freely_commanded = law.is_unknown & ~model.signals.is_disturbance
+    return {
+        DISTURBANCES: input_channels(plant, plant.signals.is_disturbance),
+        SET_POINTS: set_point_channels(model, law),
+        FREE_COMMANDS: input_channels(model, is_freely_commanded),
+    }
 
 
 def by_label(channels: Sequence[Channel], deviations: Array) -> dict[str, Array]:
@@ -75,7 +90,7 @@ def shown_by_meters(
 
 
 class Schedule(Immutable):
-    """The values that the disturbances and set points take, which are known before the run.
+    """The values of the ports that are `SCHEDULED`, which are known before the run.
 
     Attributes
     ----------
@@ -83,15 +98,30 @@ class Schedule(Immutable):
         The ports that they need in the loop. Each range is widened to hold the values.
     records : dict
         The deviations at each port, as (time, entry, trial). The axes are as for `Profiles`.
+    channels : dict
+        The channels of each port, which are none if the loop does not have it.
     """
 
-    def __init__(self, bounded_inputs: Sequence[BoundedInput], records: dict[str, Array]) -> None:
+    def __init__(
+        self,
+        bounded_inputs: Sequence[BoundedInput],
+        records: dict[str, Array],
+        channels: dict[str, list[Channel]],
+    ) -> None:
         self.bounded_inputs = tuple(bounded_inputs)
         self.records = records
+        self.channels = channels
 
     def at(self, index: int, span: slice) -> dict[str, Array]:
         """Return each port's value at one sample of some trials, as (entry, trial)."""
-        return {name: self.stretch(name, index, 1, span)[0] for name in self.records}
+        values = {}
+        for name, record in self.records.items():
+            sample = record[min(index, len(record) - 1)]
+            if sample.shape[1] > 1:
+                values[name] = sample[:, span]
+            else:
+                values[name] = sample.repeat(span.stop - span.start, axis=1)
+        return values
 
     def stretch(self, name: str, first_index: int, count: int, span: slice) -> Array:
         """Return one port's values over some samples of some trials, as (time, entry, trial)."""
@@ -116,15 +146,18 @@ def schedule_of(
     `plant` is the plant that runs. `profiles` holds those of each port under its name.
     """
     at_rest = {label: (level, level) for label, _, level in set_point_channels(model, law)}
+    ports = [*disturbance_input(plant), *set_point_input(model, law, at_rest)]
+    if law.is_unknown:
+        ports.append(free_commands(model, model.signals.ranges))
     bounded_inputs = []
     records = {}
-    for port in (*disturbance_input(plant), *set_point_input(model, law, at_rest)):
+    for port in ports:
         record = _as_record(port, profiles[port.name])
         lowest = np.minimum(port.ranges[:, 0], record.min(axis=(0, 2)))
         highest = np.maximum(port.ranges[:, 1], record.max(axis=(0, 2)))
         bounded_inputs.append(replaced(port, ranges=np.column_stack([lowest, highest])))
         records[port.name] = record
-    return Schedule(bounded_inputs, records)
+    return Schedule(bounded_inputs, records, scheduled_channels(plant, model, law))
 
 
 def _as_record(port: BoundedInput, profiles: Profiles) -> Array:
@@ -145,11 +178,10 @@ def are_same(first: Profiles, second: Profiles, channels: Sequence[Channel], ste
     at_rest = np.zeros((1, 1))
     levels = {channel.label: channel.level for channel in channels}
     for label in first.keys() | second.keys():
-        pair = [first.get(label, at_rest), second.get(label, at_rest)]
-        length = min(steps, max(profile.shape[1] for profile in pair))
-        one, other = (_with_length(profile, length) for profile in pair)
-        size = abs(levels.get(label, 0.0)) + abs(other).max()
-        if abs(one - other).max() > LEVEL_ROUNDING * size:
+        first_values = _with_length(first.get(label, at_rest), steps)
+        second_values = _with_length(second.get(label, at_rest), steps)
+        size = abs(levels.get(label, 0.0)) + abs(second_values).max()
+        if abs(first_values - second_values).max() > LEVEL_ROUNDING * size:
             return False
     return True
 
@@ -203,7 +235,7 @@ def _disturbance_position(plant: Plant, key: Any) -> int:
 def given_set_points(
     model: Plant, law: ControlLaw, set_points: Any, steps: int, trials: int
 ) -> Profiles:
-    """Check a user's `set_points`, whose labels the law was built for, and return their profiles."""
+    """Check the user's `set_points` that a law was built for, and return their profiles."""
     profiles = {}
     items = given_items(set_points, SET_POINTS)
     for (key, value), channel in zip(items, set_point_channels(model, law), strict=True):

@@ -17,7 +17,7 @@ from reachsec.models.bounded_inputs import (
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.plant import Plant
 from reachsec.simulation.attack import Attack, AttackStep, ForgingAttack, on_inputs, per_trial
-from reachsec.simulation.schedule import Profiles
+from reachsec.simulation.schedule import SCHEDULED, Profiles
 
 
 class Script(NamedTuple):
@@ -39,6 +39,9 @@ class Script(NamedTuple):
         The first estimate of each alarm's observer, as (observers, states).
     prelude : ndarray
         The ζ that the detector has seen between rest and the first sample, as (sensors, time).
+    past : dict
+        The records of the bounded inputs that moved before the first sample, as (inputs, time).
+        They were zero before that. The start already holds what they have left.
     """
 
     injection: Array
@@ -51,6 +54,7 @@ class Script(NamedTuple):
     controller_state: Array
     alarm_estimates: Array
     prelude: Array
+    past: dict[str, Array]
 
     @property
     def sample_count(self) -> int:
@@ -61,7 +65,7 @@ class Script(NamedTuple):
     def arrays(self) -> list[Array]:
         """Every array that the script holds."""
         plain_fields = [field for field in self if isinstance(field, np.ndarray)]
-        return [*plain_fields, *self.bounded_inputs.values()]
+        return [*plain_fields, *self.bounded_inputs.values(), *self.past.values()]
 
     @property
     def is_finite(self) -> bool:
@@ -72,8 +76,10 @@ class Script(NamedTuple):
         """Return the run with every record, and the start, scaled by a factor."""
         fields = self._asdict()
         records = fields.pop("bounded_inputs")
+        past = fields.pop("past")
         return Script(
             bounded_inputs={name: factor * record for name, record in records.items()},
+            past={name: factor * record for name, record in past.items()},
             **{name: factor * array for name, array in fields.items()},
         )
 
@@ -89,8 +95,8 @@ class Setting(NamedTuple):
 class RecordedAttack(Attack):
     """An attack whose bounded inputs follow records, and are zero after them.
 
-    Its meters are honest after them. It brings its disturbances and set points, which hold their
-    first values until the records begin.
+    Its meters are honest after them. It brings its disturbances, its set points and an unknown
+    controller's commands, which follow their `past` until the records begin.
 
     Parameters
     ----------
@@ -102,6 +108,8 @@ class RecordedAttack(Attack):
         The record of each by name, as (inputs, time).
     start : int
         The sample at which the records begin.
+    past : dict, optional
+        As for `Script`.
     """
 
     def __init__(
@@ -110,6 +118,7 @@ class RecordedAttack(Attack):
         bounded_inputs: Sequence[BoundedInput],
         records: Mapping[str, Array],
         start: int,
+        past: Mapping[str, Array] | None = None,
     ) -> None:
         super().__init__(
             start=start,
@@ -118,9 +127,10 @@ class RecordedAttack(Attack):
         )
         self._bounded_inputs = tuple(bounded_inputs)
         self._records = records
+        self._past = past or {}
 
     def _declare_bounded_inputs(self, plant: Plant) -> tuple[BoundedInput, ...]:
-        driven = tuple(port for port in self._bounded_inputs if not port.precedes_attack)
+        driven = tuple(port for port in self._bounded_inputs if port.name not in SCHEDULED)
         for bounded_input in driven:
             if len(bounded_input.ranges) != plant.ninputs:
                 raise ModelError(
@@ -172,30 +182,42 @@ class RecordedAttack(Attack):
         return np.zeros(len(record))
 
 
-def brought_ranges(attack: Attack | None, name: str) -> dict[str, Array]:
-    """Return the range of each entry that an attack brings for a port, by label, in deviations."""
-    if not isinstance(attack, RecordedAttack):
-        return {}
-    ranges = {}
-    for port in attack._bounded_inputs:
-        if port.name == name:
-            for _, position in port.entries:
-                ranges[port.labels[position]] = port.ranges[position]
-    return ranges
+class Brought(NamedTuple):
+    """What an attack brings for one of the ports that are `SCHEDULED`, by label and in deviations.
+
+    Attributes
+    ----------
+    ranges : dict
+        The low and the high of each entry.
+    profiles : Profiles
+        The values from the first sample of the simulation on.
+    past : dict
+        The values before that sample, each as (time,).
+    """
+
+    ranges: dict[str, Array]
+    profiles: Profiles
+    past: dict[str, Array]
 
 
-def brought_profiles(attack: Attack | None, name: str) -> Profiles:
-    """Return the disturbances, or the set points, that an attack brings. `name` is their port's."""
+def brought_by(attack: Attack | None, name: str) -> Brought:
+    """Return what an attack brings for the port of a name. Only a recorded one brings anything."""
+    brought = Brought({}, {}, {})
     if not isinstance(attack, RecordedAttack):
-        return {}
-    profiles = {}
+        return brought
     for port in attack._bounded_inputs:
-        if port.name == name:
-            for _, position in port.entries:
-                record = attack._records[name][position]
-                before = np.full(attack.start, record[0])
-                profiles[port.labels[position]] = np.concatenate([before, record, [0.0]])[None]
-    return profiles
+        if port.name != name:
+            continue
+        past = attack._past.get(name, np.zeros((len(port.ranges), 0)))
+        # Zeros stand for the time before the past, and the one at the end holds from then on.
+        timeline = np.pad(np.hstack([past, attack._records[name]]), [(0, 0), (attack.start, 1)])
+        before_run, in_run = np.hsplit(timeline, [past.shape[1]])
+        for _, position in port.entries:
+            label = port.labels[position]
+            brought.ranges[label] = port.ranges[position]
+            brought.profiles[label] = in_run[[position]]
+            brought.past[label] = before_run[position]
+    return brought
 
 
 def _attacked_meters(bounded_inputs: Sequence[BoundedInput]) -> list[str]:
@@ -227,8 +249,9 @@ class PlannedAttack(RecordedAttack, ForgingAttack):
         bounded_inputs: Sequence[BoundedInput],
         records: Mapping[str, Array],
         start: int,
+        past: Mapping[str, Array],
     ) -> None:
-        super().__init__(attacked_sensors, bounded_inputs, records, start)
+        super().__init__(attacked_sensors, bounded_inputs, records, start, past)
         self._planned_zeta = zeta
 
     def _zeta(self, step: AttackStep) -> Array:
@@ -245,7 +268,7 @@ class Scenario(RecordedAttack):
         attacked_sensors: Sequence[int],
         bounded_inputs: Sequence[BoundedInput],
     ) -> None:
-        super().__init__(attacked_sensors, bounded_inputs, script.bounded_inputs, start=0)
+        super().__init__(attacked_sensors, bounded_inputs, script.bounded_inputs, 0, script.past)
         self.script = script
         self.setting = setting
         self._attacked_indices = tuple(attacked_sensors)
@@ -256,13 +279,12 @@ class Scenario(RecordedAttack):
         return step.injection_for(0.0)
 
 
-def forging_attack(
-    scenario: Scenario, zeta: Array, records: Mapping[str, Array], start: int
-) -> PlannedAttack:
-    """Return the attack that holds what a scenario holds, and forges some records from `start`.
+def forging_attack(scenario: Scenario, script: Script, start: int) -> PlannedAttack:
+    """Return the attack that holds what a scenario holds, and forges a script's ζ from `start`.
 
     A scenario's injection gives its residuals only under its own noise and disturbances, and on
     its own plant.
     """
     sensors = scenario._attacked_indices
-    return PlannedAttack(zeta, sensors, scenario._bounded_inputs, records, start)
+    ports = scenario._bounded_inputs
+    return PlannedAttack(script.zeta, sensors, ports, script.bounded_inputs, start, script.past)

@@ -129,7 +129,7 @@ def simulate(
 
     first = _choose_start(detector, setup, scenario, from_rest)
     if scenario is not None and setup.changes_script:
-        attack = forging_attack(scenario, scenario.script.zeta, scenario.script.bounded_inputs, 0)
+        attack = forging_attack(scenario, scenario.script, 0)
     experiment = Experiment(
         detector, attack, attacked, process, setup.loop_alarms, setup.schedule, steps, record, first
     )
@@ -161,14 +161,18 @@ def _choose_start(
     process = setup.process
     if from_rest:
         return start.at_rest(detector, process.loop)
+    model = detector.observer.plant
     if scenario is None:
-        mean = steady_states(process, detector.observer.plant, setup.schedule)
+        if setup.past is None:
+            mean = steady_states(process, model, setup.schedule)
+        else:
+            mean = start.states_after(process.loop, setup.past, model.signals.ranges)
         return start.running(detector, process.loop, process.plant)._replace(mean=mean)
     return start.scripted(
         detector,
         process.loop,
         scenario.script,
-        has_same_states=_has_states_of(scenario, process, detector.observer.plant),
+        has_same_states=_has_states_of(scenario, process, model),
         has_same_alarms=setup.loop_alarms.alarms == scenario.setting.alarms,
     )
 

@@ -1,5 +1,6 @@
 """Where a simulation begins: at rest, on the running plant, or where a worst case says."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,11 @@ from reachsec.errors import ModelError
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.loop import Loop, alarm_estimate
 from reachsec.models.plant import Plant
+from reachsec.models.stepping import run_record
 from reachsec.numerics.linear_map import unstacked
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import psd_factor
+from reachsec.numerics.scan import linear_scan
 from reachsec.sets.inputs import norms
 from reachsec.simulation.noise import START_STREAM, Batch
 from reachsec.simulation.script import Script
@@ -83,6 +86,46 @@ def _running_factor(detector: Detector, loop: Loop, plant: Plant) -> Array:
         estimate = state_factor
     left, right = loop.drifting_modes
     return np.hstack([loop.running_start, right @ left @ loop.stack(state_factor, estimate)])
+
+
+# A past is played through the clips for at most this many samples, one after another.
+LONGEST_CLIPPED_PAST = 5000
+
+
+def states_after(loop: Loop, past: Mapping[str, Array], ranges: Array) -> Array:
+    """Return the stacked states, as (loop.size,), that some ports leave without noise or an attack.
+
+    `past` holds the record of each of those ports, as (entry, time), and the loop is at rest before
+    it. Commands are clipped to the `ranges`, as (inputs, 2). A mode that never settles stays at the
+    operating point.
+    """
+    if not any(record.any() for record in past.values()):
+        return np.zeros(loop.size)
+    ports = [port for port in loop.bounded_inputs if port.name in past]
+    loop = loop.changed(bounded_inputs=ports)
+    has_controller = loop.law is not None and loop.law.is_closed
+    if has_controller and np.isfinite(ranges).any():
+        return _states_after_clips(loop, past, ranges)
+
+    sizes = {name: len(record) for name, record in past.items()}
+    steps = [step.substituted({"residual": loop.residual}) for step in loop.next_states.values()]
+    A, entry = loop.settling_part(np.vstack([step.derivative(sizes) for step in steps]))
+    pushes = entry @ np.vstack(list(past.values()))
+    return linear_scan(A, pushes.T, np.zeros(loop.size))[-1]
+
+
+def _states_after_clips(loop: Loop, past: Mapping[str, Array], ranges: Array) -> Array:
+    records = {}
+    for name, record in past.items():
+        # One more sample makes the last state of the run the one that follows the past.
+        records[name] = np.pad(record[:, -LONGEST_CLIPPED_PAST:], [(0, 0), (0, 1)])
+    count = max(record.shape[1] for record in records.values())
+    records["process_noise"] = np.zeros((len(loop.plant.F), count))
+    records["sensor_noise"] = np.zeros((len(loop.plant.C), count))
+    residual = loop.residual.without("injection")
+    run = run_record(loop, np.zeros(loop.size), records, residual, ranges)
+    _, states = loop.settling_part(np.concatenate([run[name][:, -1] for name in loop.layout]))
+    return states
 
 
 def scripted(

@@ -31,8 +31,8 @@ def steady_states(process: Process, model: Plant, schedule: Schedule) -> Array:
     trials = max(record.shape[2] for record in schedule.records.values())
     first_values = schedule.at(0, slice(0, trials))
 
-    loop = process.loop.before_attack()
-    ports = loop.bounded_inputs
+    ports = schedule.bounded_inputs
+    loop = process.loop.changed(bounded_inputs=ports)
     used_values = np.vstack([first_values[port.name][port.is_used] for port in ports])
     A, entry = loop.settling_part(loop.entry_of(ports))
     states = np.linalg.solve(np.eye(loop.size) - A, entry) @ used_values
@@ -77,11 +77,11 @@ def _on_own_equations(process: Process, linear_states: Array, values: dict[str, 
     for group, trial in enumerate(first_trials):
         own_values = {name: value[:, [trial]] for name, value in values.items()}
         try:
-            found = _searched(process, linear_states[:, trial], own_values)
+            steady = _searched(process, linear_states[:, trial], own_values)
         except (scipy.optimize.NoConvergence, ReachsecError, ValueError, ArithmeticError):
             is_found = False
         else:
-            states[:, groups.ravel() == group] = found[:, None]
+            states[:, groups.ravel() == group] = steady[:, None]
     if not is_found:
         warn(
             "no steady state of true_plant was found under the first disturbances and set points, "

@@ -23,12 +23,7 @@ from reachsec.models.plant import sample_times
 from reachsec.models.signals import Row
 from reachsec.simulation.attack import Attack
 from reachsec.simulation.response import SimulationResponse
-from reachsec.simulation.schedule import (
-    by_label,
-    input_channels,
-    set_point_channels,
-    shown_by_meters,
-)
+from reachsec.simulation.schedule import by_label, scheduled_channels, shown_by_meters
 from reachsec.simulation.script import Scenario, Script, Setting, forging_attack
 from reachsec.simulation.simulate import simulate
 
@@ -104,8 +99,7 @@ class WorstCase(Scenario):
         self._detector = detector
         self._label = aim.label
         # Against random noise the attacker cannot count on a prelude, so it follows this plan.
-        self._zeta_from_rest = script_from_rest.zeta
-        self._records_from_rest = script_from_rest.bounded_inputs
+        self._script_from_rest = script_from_rest
 
     @property
     def controller(self) -> ControllerLike:
@@ -117,9 +111,7 @@ class WorstCase(Scenario):
     @property
     def disturbances(self) -> dict[str, Array]:
         """Each disturbance by label, as (time,). It is absolute if there is an operating point."""
-        plant = self.setting.true_plant or self._detector.observer.plant
-        channels = input_channels(plant, plant.signals.is_disturbance)
-        return by_label(channels, self._record(DISTURBANCES, plant.ninputs))
+        return self._by_label(DISTURBANCES, self.script.bounded_inputs, self.steps + 1)
 
     @property
     def meters(self) -> dict[str, Array]:
@@ -132,10 +124,7 @@ class WorstCase(Scenario):
     @property
     def set_points(self) -> dict[str, Array]:
         """Each set point that has a range, as `disturbances`. A reference is a deviation."""
-        if self.setting.law is None:
-            return {}
-        channels = set_point_channels(self._detector.observer.plant, self.setting.law)
-        return by_label(channels, self._record(SET_POINTS, len(channels)))
+        return self._by_label(SET_POINTS, self.script.bounded_inputs, self.steps + 1)
 
     @property
     def commands(self) -> dict[str, Array]:
@@ -143,11 +132,28 @@ class WorstCase(Scenario):
 
         The command to an input that has no value in the operating point is a deviation.
         """
-        if self.setting.law is None or not self.setting.law.is_unknown:
-            return {}
+        return self._by_label(FREE_COMMANDS, self.script.bounded_inputs, self.steps + 1)
+
+    @property
+    def past(self) -> dict[str, dict[str, Array]]:
+        """What the ``"disturbances"``, ``"set_points"`` and ``"commands"`` did before the attack.
+
+        Each is as the attribute of that name, and ends just before the first sample. Played from
+        rest, they give the initial values, but for the noise's share. There is a past only at a
+        risk, and the result has a key only for what moved in it.
+        """
+        past = self.script.past
+        return {name: self._by_label(name, past, record.shape[1]) for name, record in past.items()}
+
+    def _by_label(self, name: str, records: dict[str, Array], length: int) -> dict[str, Array]:
+        """Return a port in the form that a user gets. Without a record it rests for a `length`."""
+        assert self.setting.law is not None
         model = self._detector.observer.plant
-        channels = input_channels(model, ~model.signals.is_disturbance)
-        return by_label(channels, self._record(FREE_COMMANDS, model.ninputs))
+        plant = model if self.setting.true_plant is None else self.setting.true_plant
+        channels = scheduled_channels(plant, model, self.setting.law)[name]
+        if name in records:
+            return by_label(channels, records[name])
+        return {label: locked(np.full(length, level)) for label, _, level in channels}
 
     def _record(self, name: str, size: int) -> Array:
         """Return the script's record of a bounded input, or `size` rows of zeros if it has none."""
@@ -163,16 +169,16 @@ class WorstCase(Scenario):
         """Return the attack alone, which forges the same residuals whatever the noise is.
 
         It keeps the forged meters, the disturbances, the set points and an unknown controller's
-        commands, all delayed by `start`. Until then the meters are honest, the disturbances and set
-        points hold their first values, and those commands are at the operating point. It brings no
-        controller, true plant or alarms, so pass them to `simulate`.
+        commands, all delayed by `start`. Until then the meters are honest and the others play the
+        end of their `past`, whose earlier part sets the start. It brings no controller, true plant
+        or alarms, so pass them to `simulate`.
 
         Parameters
         ----------
         start : int
             The first sample that is attacked.
         """
-        return forging_attack(self, self._zeta_from_rest, self._records_from_rest, start)
+        return forging_attack(self, self._script_from_rest, start)
 
     def plot(self, ax: Sequence[Axes] | None = None) -> ControlPlot:
         """Draw the replay above the detector's statistic.

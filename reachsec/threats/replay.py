@@ -29,7 +29,7 @@ from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
 from reachsec.simulation import start
 from reachsec.simulation.script import Script
 from reachsec.threats.attacked_loop import ATTACK
-from reachsec.threats.start import state_after
+from reachsec.threats.start import records_of, state_after
 from reachsec.threats.study import Study
 
 # Inputs stay this far inside their sets, so that no replay alarms through rounding.
@@ -98,7 +98,9 @@ def _as_script(study: Study, system: DrivenSystem, solution: Solution, sign: flo
             # A bound may keep some of the risk back, and so have a larger radius than the question.
             inputs[GAUSSIAN] *= radius / system.gaussian.radius
     history = sign * solution.history
+    past = {}
     if history.size:
+        past = records_of(threat, history)
         first_states = first_states + state_after(threat, history)[:, None]
     stacked_inputs = np.hstack([inputs[name] for name in error_system.columns])
     values = dynamics.named(trajectory(error_system, stacked_inputs, starts, history))
@@ -126,6 +128,7 @@ def _as_script(study: Study, system: DrivenSystem, solution: Solution, sign: flo
         controller_state=threat.law.states.right @ at_start("controller"),
         alarm_estimates=np.array([to_user(at_start(name)) for name in alarm_estimates]),
         prelude=quiet_set.prelude(memory_starts).T,
+        past=past,
     )
     if not script.is_finite:
         raise np.linalg.LinAlgError("the attack overflows")

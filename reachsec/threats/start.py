@@ -18,8 +18,8 @@ from reachsec.base.immutable import cached, replaced
 from reachsec.base.types import Array
 from reachsec.models.bounded_inputs import FREE_COMMANDS, BoundedInput
 from reachsec.models.service import past_in_service, past_of, swings, swings_under
-from reachsec.models.stepping import run_record
 from reachsec.sets.past import Past
+from reachsec.simulation.start import states_after
 from reachsec.threats.attacked_loop import GaussianNoise
 from reachsec.threats.saturation.clipping import is_clipped_in_service
 from reachsec.threats.threat import Threat
@@ -35,9 +35,16 @@ def running_noise(threat: Threat, risk: float) -> GaussianNoise:
 def _past(threat: Threat, /) -> Past | None:
     if not threat.law.is_unknown:
         return past_in_service(threat.loop)
-    in_service = threat.loop.before_attack().bounded_inputs
-    ports = [*in_service, _silent_commands(threat)]
+    ports = _ports_of_past(threat)
     return past_of(threat.loop.changed(bounded_inputs=ports), ports)
+
+
+@cached
+def _ports_of_past(threat: Threat, /) -> tuple[BoundedInput, ...]:
+    in_service = threat.loop.before_attack().bounded_inputs
+    if threat.law.is_unknown:
+        return (*in_service, _silent_commands(threat))
+    return in_service
 
 
 def _silent_commands(threat: Threat) -> BoundedInput:
@@ -60,28 +67,22 @@ def _silent_commands(threat: Threat) -> BoundedInput:
     return replaced(commands, ranges=share * finite_ranges)
 
 
-# A history is played through the clips for at most this many samples, one after another.
-LONGEST_CLIPPED_HISTORY = 5000
+def records_of(threat: Threat, history: Array) -> dict[str, Array]:
+    """Return the record of each port in a history of the start's past, as (inputs, time)."""
+    past = _past(threat)
+    assert past is not None
+    values = past.record(history)
+    records = {}
+    for port in _ports_of_past(threat):
+        of_port, values = np.vsplit(values, [len(port.entries)])
+        records[port.name] = np.eye(len(port.ranges))[:, port.is_used] @ of_port
+    return records
 
 
 def state_after(threat: Threat, history: Array) -> Array:
     """Return the whole loop's states that a history of the start's past really leaves."""
+    if is_clipped_in_service(threat):
+        return states_after(threat.loop, records_of(threat, history), threat.ranges)
     past = _past(threat)
     assert past is not None
-    if not is_clipped_in_service(threat):
-        return past.state(history)
-
-    # One more sample makes the last state of the run the one that follows the history.
-    values = np.pad(past.record(history)[:, -LONGEST_CLIPPED_HISTORY:], [(0, 0), (0, 1)])
-    count = values.shape[1]
-    loop = threat.loop.before_attack()
-    records = {
-        "process_noise": np.zeros((len(loop.plant.F), count)),
-        "sensor_noise": np.zeros((len(loop.plant.C), count)),
-    }
-    for port in loop.bounded_inputs:
-        of_port, values = np.vsplit(values, [len(port.entries)])
-        records[port.name] = np.eye(len(port.ranges))[:, port.is_used] @ of_port
-    residual = loop.residual.without("injection")
-    run = run_record(loop, np.zeros(loop.size), records, residual, threat.ranges)
-    return np.concatenate([run[name][:, -1] for name in loop.layout])
+    return past.state(history)
