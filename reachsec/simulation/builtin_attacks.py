@@ -1,10 +1,11 @@
 """The attacks that come with the package.
 
 `ZeroAlarmAttack` and `HiddenAttack` know the detector, and forge its normalised residual ζ to stay
-unnoticed. `BiasAttack` and `ReplayAttack` take no account of it.
+unnoticed. They leave the meters honest. `BiasAttack` and `ReplayAttack` take no account of the
+detector, and forge meters as they do sensors.
 """
 
-from collections import deque
+import itertools
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -14,13 +15,21 @@ from numpy.typing import ArrayLike
 from reachsec.base import alignment, checks, sizes
 from reachsec.base.alignment import Labelled
 from reachsec.base.immutable import cached
+from reachsec.base.labels import indices_of
 from reachsec.base.types import Array, Signal, SignalKeys
 from reachsec.detectors import alarm_free
 from reachsec.detectors.detector import Detector
 from reachsec.detectors.evaluation import run_detector
 from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.errors import ModelError
-from reachsec.simulation.attack import Attack, AttackStep, ForgingAttack, injection_to_add
+from reachsec.models.plant import Plant
+from reachsec.simulation.attack import (
+    Attack,
+    AttackStep,
+    ForgingAttack,
+    injection_to_add,
+    meter_axis,
+)
 
 # Where an attack pushes the residual: weights on the sensors, one sensor's label, or at random.
 Direction: TypeAlias = Labelled | Array | str | None
@@ -240,7 +249,9 @@ class BiasAttack(Attack):
     Parameters
     ----------
     bias : array_like
-        One number for all attacked sensors, or one for each of the plant's sensors.
+        One number for all attacked sensors, or one for each of the plant's sensors. The one number
+        reaches a meter only if `attacked_sensors` names it. A dict may have keys for meters, beside
+        those of all the sensors or without any.
     start, attacked_sensors, attacked_actuators
         As for `Attack`.
     """
@@ -259,15 +270,49 @@ class BiasAttack(Attack):
         self.bias = alignment.snapshot(bias, "bias")
 
     def inject(self, step: AttackStep) -> Array:
-        sensors = step.detector.observer.plant.axes.outputs
-        bias = alignment.aligned(self.bias, "bias", sensors)
-        if bias.size == 1:
-            return np.full(len(step.attacked), bias.item())
-        return checks.as_vector(bias, "bias", len(step.attacked))
+        on_sensors, _ = self._biases(step)
+        return on_sensors
+
+    def forge_meters(self, step: AttackStep) -> Array:
+        _, on_meters = self._biases(step)
+        return step.meters + on_meters[:, None]
+
+    def _biases(self, step: AttackStep) -> tuple[Array, Array]:
+        """Return the bias on each sensor, and that on each meter, as two vectors."""
+        if "biases" not in step.memory:
+            plant = step.detector.observer.plant
+            step.memory["biases"] = _split_bias(self.bias, plant, self.attacked_sensors)
+        return step.memory["biases"]
+
+
+def _split_bias(
+    bias: Labelled | Array, plant: Plant, attacked_sensors: SignalKeys | None
+) -> tuple[Array, Array]:
+    """Return a user's bias as a vector for the sensors and a vector for the meters."""
+    sensors = plant.axes.outputs
+    meters = meter_axis(plant)
+    on_meters = np.zeros(len(meters.labels))
+    if isinstance(bias, Labelled) and bias.values.ndim == 1:
+        (keys,) = bias.labels
+        is_meter = np.array([meters.knows(key) and not sensors.knows(key) for key in keys], bool)
+        labels = [meters.resolve_alias(key) for key in itertools.compress(keys, is_meter)]
+        on_meters[indices_of(labels, meters.labels, "bias")] = bias.values[is_meter]
+        if labels and is_meter.all():
+            return np.zeros(plant.noutputs), on_meters
+        sensor_keys = tuple(itertools.compress(keys, ~is_meter))
+        bias = bias._replace(values=bias.values[~is_meter], labels=(sensor_keys,))
+    elif isinstance(bias, np.ndarray) and bias.size == 1 and attacked_sensors is not None:
+        # The attack holds all meters by default, but one number seldom suits their units too.
+        on_meters += bias.item()
+
+    on_sensors = alignment.aligned(bias, "bias", sensors)
+    if on_sensors.size == 1:
+        return np.full(plant.noutputs, on_sensors.item()), on_meters
+    return checks.as_vector(on_sensors, "bias", plant.noutputs), on_meters
 
 
 class ReplayAttack(Attack):
-    """Records the readings, and then plays them back in a loop in place of the true ones.
+    """Records the readings and meters, and then plays them in a loop in place of the true ones.
 
     Parameters
     ----------
@@ -297,12 +342,17 @@ class ReplayAttack(Attack):
             raise ModelError(f"length must be at most start={self.start}, got {self.length}")
 
     def observe(self, step: AttackStep) -> None:
-        if "tape" not in step.memory:
-            step.memory["tape"] = deque(maxlen=self.length)
-        step.memory["tape"].append(step.measurement)
+        if step.index >= self.start - self.length:
+            step.memory.setdefault("tape", []).append((step.measurement, step.meters))
 
     def inject(self, step: AttackStep) -> Array:
-        # The oldest reading on the tape is played, and goes to its end.
-        tape = step.memory["tape"]
-        tape.rotate(-1)
-        return injection_to_add(step, tape[-1] - step.measurement, "reading")
+        readings, _ = self._on_tape(step)
+        return injection_to_add(step, readings - step.measurement, "reading")
+
+    def forge_meters(self, step: AttackStep) -> Array:
+        _, meters = self._on_tape(step)
+        return meters
+
+    def _on_tape(self, step: AttackStep) -> tuple[Array, Array]:
+        """Return the recorded readings and meters that are played now."""
+        return step.memory["tape"][(step.index - self.start) % self.length]
