@@ -33,6 +33,11 @@ from reachsec.simulation.experiment import Experiment, Record, Summary
 from reachsec.simulation.noise import Noise, NoiseRecord
 from reachsec.simulation.schedule import by_label, shown_by_meters
 
+# What a plot calls one entry of each port of the schedule.
+KINDS = {DISTURBANCES: "disturbance", SET_POINTS: "set point", FREE_COMMANDS: "command"}
+# So many of those entries get a panel each, since they seldom share their units.
+MOST_OWN_PANELS = 4
+
 
 class SimulationResponse(Immutable):
     """The result of `simulate`. The summaries below are there even with ``record=False``.
@@ -270,8 +275,9 @@ class SimulationResponse(Immutable):
     ) -> ControlPlot:
         """Draw one trial: its errors, above the statistic with its threshold and alarms.
 
-        Between the two is a panel for each of the disturbances with their forged meters, the set
-        points and an unknown controller's commands, if they leave the operating point.
+        Between the two is a panel for each disturbance with its forged meter, each set point and
+        each command of an unknown controller that leaves the operating point. They are in the units
+        of their ranges. If there are more than four, each kind shares a panel, in deviations.
 
         Parameters
         ----------
@@ -296,26 +302,24 @@ class SimulationResponse(Immutable):
         return series.history(self.time, time_name, panels, statistic, ax, start_time)
 
     def _service_panels(self, trial: int) -> list[series.Panel]:
-        """Return the panels of one trial's disturbances, set points and commands."""
-        disturbances = self.disturbances
-        forged_meters = {}
-        for label, shown in self.meters.items():
-            if not np.array_equal(shown[trial], disturbances[label][trial]):
-                forged_meters[f"meter of {label}"] = shown
-
-        signals_by_panel = {}
-        if forged_meters or self._scheduled(DISTURBANCES)[:, trial].any():
-            signals_by_panel["disturbance"] = disturbances | forged_meters
-        if self._scheduled(SET_POINTS)[:, trial].any():
-            signals_by_panel["set point"] = self.set_points
-        if self.commands:
-            signals_by_panel["command"] = self.commands
-
-        panels = []
-        for name, signals in signals_by_panel.items():
-            values = np.array([signal[trial] for signal in signals.values()])
-            panels.append(series.Panel(name, values, list(signals), is_held=True))
-        return panels
+        """Return the panels of one trial's disturbances, set points and commands that move."""
+        meters = self.meters
+        own_panels = []
+        shared_panels = []
+        for name, kind in KINDS.items():
+            signals = self._by_label(name)
+            deviations: dict[str, Array] = {}
+            for label, _, level in self._schedule.channels[name]:
+                lines = {label: signals[label][trial]}
+                is_metered = name == DISTURBANCES and label in meters
+                if is_metered and not np.array_equal(meters[label][trial], lines[label]):
+                    lines[f"meter of {label}"] = meters[label][trial]
+                if any((line != level).any() for line in lines.values()):
+                    own_panels.append(_held_panel(kind, lines))
+                    deviations |= {title: line - level for title, line in lines.items()}
+            if deviations:
+                shared_panels.append(_held_panel(f"{kind}, as deviation", deviations))
+        return own_panels if len(own_panels) <= MOST_OWN_PANELS else shared_panels
 
     def plot_cloud(
         self,
@@ -414,6 +418,11 @@ class SimulationResponse(Immutable):
             f"<SimulationResponse: trials={self.trials}, steps={self.steps}, "
             f"alarm_rate={self.alarm_rate:.4g}>"
         )
+
+
+def _held_panel(name: str, lines: dict[str, Array]) -> series.Panel:
+    """Return a panel of signals, each as (time,), whose values hold from one sample to the next."""
+    return series.Panel(name, np.array(list(lines.values())), list(lines), is_held=True)
 
 
 def _time_last(signal: Array) -> Array:
