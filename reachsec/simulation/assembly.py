@@ -104,7 +104,8 @@ def set_up(observer: LuenbergerObserver, attack: Attack | None, request: Request
         process = NonlinearProcess(loop, system, model)
 
     past = None
-    if isinstance(attack, RecordedAttack) and not replaces_records:
+    # A scenario keeps its own start under other values, and so the past that led to it.
+    if isinstance(attack, Scenario if replaces_records else RecordedAttack):
         past = _past_records(schedule, brought)
     # A real controller gives the commands that a worst case gave for an unknown one.
     replaces_commands = bool(brought[FREE_COMMANDS].profiles) and not law.is_unknown

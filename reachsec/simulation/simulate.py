@@ -174,6 +174,7 @@ def _choose_start(
         scenario.script,
         has_same_states=_has_states_of(scenario, process, model),
         has_same_alarms=setup.loop_alarms.alarms == scenario.setting.alarms,
+        past=setup.past,
     )
 
 

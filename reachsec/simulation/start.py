@@ -13,7 +13,6 @@ from reachsec.models.loop import Loop, alarm_estimate
 from reachsec.models.plant import Plant
 from reachsec.models.stepping import run_record
 from reachsec.numerics.linear_map import unstacked
-from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import psd_factor
 from reachsec.numerics.scan import linear_scan
 from reachsec.sets.inputs import norms
@@ -134,11 +133,13 @@ def scripted(
     script: Script,
     has_same_states: bool = True,
     has_same_alarms: bool = True,
+    past: Mapping[str, Array] | None = None,
 ) -> Start:
     """Return the start that a script gives.
 
     The loop's plant may have other states than the script's, or the loop may have other alarms.
-    What the script then cannot give is set to its most likely value, given the rest.
+    What the script then cannot give is set to its most likely value, given the rest and the
+    `past` of this loop's ports, which is as for `states_after`.
     """
     if len(script.estimate) != len(loop.L):
         raise ModelError(
@@ -156,7 +157,8 @@ def scripted(
         values.update(zip(alarm_estimates, map(to_model, script.alarm_estimates), strict=False))
     missing = [name for name in ["state", *alarm_estimates] if name not in values]
     if missing:
-        values |= _most_likely(loop, missing, values)
+        ranges = detector.observer.plant.signals.ranges
+        values |= _most_likely(loop, missing, values, states_after(loop, past or {}, ranges))
     mean = loop.stack(
         values["state"],
         values["estimate"],
@@ -182,33 +184,23 @@ def _controller_state(law: ControlLaw, script: Script) -> Array:
     return law.states.left @ script.controller_state
 
 
-def _most_likely(loop: Loop, wanted: list[str], known: dict[str, Array]) -> dict[str, Array]:
-    """Return the mean of some of the loop's signals in the running start, given some others."""
-    factor = np.hstack([loop.running_start, _spread_in_service(loop)])
-    start = unstacked(factor, loop.layout)
-    rank = factor.shape[1]
+def _most_likely(
+    loop: Loop, wanted: list[str], known: dict[str, Array], centre: Array
+) -> dict[str, Array]:
+    """Return the mean of some of the loop's signals in the running start, given some others.
+
+    The noise spreads that start around the stacked states `centre`.
+    """
+    start = unstacked(loop.running_start, loop.layout)
+    rank = loop.running_start.shape[1]
     known_factor = np.vstack([loop.signals[name](start, rank) for name in known])
-    known_values = np.concatenate(list(known.values()))
+    known_centre = np.vstack([loop.signals[name].over(loop.layout) for name in known]) @ centre
+    known_values = np.concatenate(list(known.values())) - known_centre
 
     # The shortest g that gives the known values is the likeliest. Each value is measured in its
     # own standard deviations, so that the units do not decide what counts as negligible.
     deviations = np.maximum(norms(known_factor), np.finfo(float).tiny)
     scaled_factor = known_factor / deviations[:, None]
     likeliest, *_ = np.linalg.lstsq(scaled_factor, known_values / deviations, rcond=1e-7)
-    return {name: loop.signals[name](start, rank) @ likeliest for name in wanted}
-
-
-def _spread_in_service(loop: Loop) -> Array:
-    """Return a factor of the spread that disturbances and set points give, as (loop.size, any).
-
-    They have no law of chance. Each is taken as a constant plus white noise, both of its own size,
-    so that a state which only they can explain is not put down to an unlikely noise.
-    """
-    in_service = loop.before_attack()
-    ports = in_service.bounded_inputs
-    if not ports:
-        return np.zeros((loop.size, 0))
-    sizes = np.concatenate([abs(port.ranges[port.is_used]).max(axis=1) for port in ports])
-    A, entry = loop.settling_part(in_service.entry_of(ports) * sizes)
-    from_constants = np.linalg.solve(np.eye(loop.size) - A, entry)
-    return np.hstack([from_constants, psd_factor(solve_lyapunov(A, entry @ entry.T))])
+    states = centre + loop.running_start @ likeliest
+    return {name: loop.signals[name].over(loop.layout) @ states for name in wanted}
