@@ -22,14 +22,13 @@ from reachsec.errors import ModelError
 from reachsec.models.controller import (
     Controller,
     ControllerLike,
-    Wiring,
     as_controller,
     is_unknown,
-    source_sizes,
     wire,
 )
 from reachsec.models.plant import Plant
 from reachsec.models.systems import SYSTEMS, System, as_system
+from reachsec.models.wiring import Wiring, source_sizes
 from reachsec.numerics.coordinates import Coordinates
 from reachsec.numerics.linear_map import CANCELLED, LinearMap, unstacked
 from reachsec.numerics.matrices import describe_eigenvalue, dominant_eigenvalue

@@ -161,8 +161,8 @@ class Signals(Immutable):
         if is_keyed(operating_point):
             self._set_levels_by_label(operating_point)
         elif isinstance(operating_point, Levels):
-            for levels, given in zip(self._levels.values(), operating_point, strict=True):
-                levels[:] = given
+            for levels, values in zip(self._levels.values(), operating_point, strict=True):
+                levels[:] = values
             self._share_levels_between_namesakes()
         elif operating_point is not None:
             self._set_levels_from_equilibrium(operating_point)
@@ -378,6 +378,11 @@ class Signals(Immutable):
     def is_disturbance(self) -> Array:
         """Whether each input is a disturbance, measured or not. No controller drives those."""
         return np.asarray(self.is_measured | self.is_unmeasured)
+
+    @property
+    def is_known(self) -> Array:
+        """Whether each input is a command or has a meter, so that an observer reads it."""
+        return np.asarray(~self.is_unmeasured)
 
     @property
     def commanded_inputs(self) -> Axis:
