@@ -282,9 +282,9 @@ def set_point_input(plant: Plant, law: ControlLaw, set_points: Any) -> tuple[Bou
     if not law.set_points:
         return ()
     ranges = []
-    for (key, interval), follower in zip(set_points.items(), law.followers, strict=True):
+    for key, follower in zip(law.keys_among(set_points), law.followers, strict=True):
         name = f"set_points[{key!r}]"
-        ends = finite_range(interval, name)
+        ends = finite_range(set_points[key], name)
         if follower is not None:
             ends = plant.signals.as_deviations(ends, OUTPUT, follower, name)
         elif not ends[0] <= 0 <= ends[1]:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.optimize
 
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
@@ -14,7 +13,7 @@ from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
 from reachsec.numerics.linear_map import LinearMap
 from reachsec.numerics.matrices import describe_eigenvalue, dominant_eigenvalue, instability
-from reachsec.numerics.modes import never_settles, reduced_eigenvalues
+from reachsec.numerics.modes import never_settles, reduced_eigenvalues, without_nearest
 from reachsec.numerics.realisation import Realisation
 
 
@@ -137,15 +136,8 @@ def _unstable_mode(A: Array, plant: Realisation, commanded: Array) -> str | None
     if not instability(modes):
         return None
     controllable = reduced_eigenvalues(plant.F, plant.G[:, commanded])
-    uncontrollable = _without_nearest(np.linalg.eigvals(plant.F), controllable)
-    unexplained = _without_nearest(modes[never_settles(modes)], uncontrollable)
+    uncontrollable = without_nearest(np.linalg.eigvals(plant.F), controllable)
+    unexplained = without_nearest(modes[never_settles(modes)], uncontrollable)
     if not unexplained.size:
         return None
     return describe_eigenvalue(dominant_eigenvalue(unexplained))
-
-
-def _without_nearest(values: Array, removed: Array) -> Array:
-    """Return the values that are left when each of the `removed` takes away its nearest."""
-    distances = abs(values[:, None] - removed)
-    matched, _ = scipy.optimize.linear_sum_assignment(distances)
-    return np.delete(values, matched)

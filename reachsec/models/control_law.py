@@ -6,11 +6,11 @@ However the user described the controller, it becomes
 
 The *sources* are the signals of the loop that a controller may read: the estimate x̂, the residual
 r, the readings ȳ, the clipped command with the meters, and the set points that move.
-`reachsec.models.controller` makes those connections. This module then drops the modes that play no
-part in the loop, and moves the rest into coordinates that are safe to compute in.
+A `Wiring` holds those connections. This module then drops the modes that play no part in the loop,
+and moves the rest into coordinates that are safe to compute in.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,19 +28,20 @@ from reachsec.models.controller import (
 )
 from reachsec.models.plant import Plant
 from reachsec.models.systems import SYSTEMS, System, as_system
-from reachsec.models.wiring import Wiring, source_sizes
+from reachsec.models.wiring import Wiring, labels_named_by, source_sizes
 from reachsec.numerics.coordinates import Coordinates
 from reachsec.numerics.linear_map import CANCELLED, LinearMap, unstacked
 from reachsec.numerics.matrices import describe_eigenvalue, dominant_eigenvalue
-from reachsec.numerics.modes import Subspace, minimal_part, reduced_eigenvalues
+from reachsec.numerics.modes import Subspace, minimal_part, reduced_eigenvalues, without_nearest
 
 
 class ControlLaw(Immutable):
     """``x_c⁺ = A x_c + B`` and ``command = C x_c + D``. No controller means a command of 0.
 
     Modes that nothing in the loop drives, or that never reach the command, are left out, so that
-    every way to write a controller gives one law. `set_points` holds the user's labels of the set
-    points that move. The others stay at the operating point.
+    every way to write a controller gives one law. `set_points` holds the user's keys for the set
+    points that move, of which a stem such as ``"xd"`` names several. The others stay at the
+    operating point.
 
     Attributes
     ----------
@@ -71,11 +72,13 @@ class ControlLaw(Immutable):
         if controller is not None:
             wiring = wire(as_controller(controller), plant)
         else:
-            nsources = sum(source_sizes(plant).values())
-            wiring = Wiring.static(np.zeros((plant.ninputs, nsources)))
+            wiring = Wiring.idle(plant, "no controller was given, so pass controller=")
         self._given = _snapshot(controller, wiring, plant)
 
-        self.set_points = _set_point_labels(set_points, wiring, plant)
+        named = _named_set_points(
+            set_points, list(wiring.set_points), plant, wiring.set_point_advice
+        )
+        self.set_points = tuple(named)
         self.followers = tuple(wiring.set_points[label].reading for label in self.set_points)
         wiring = _with_set_points(wiring, self.set_points)
 
@@ -84,6 +87,8 @@ class ControlLaw(Immutable):
         if not wiring.is_realised:
             # The user chose these states, so one that grows is a fault even if it is never seen.
             _refuse_hidden_growth(wiring, minimal_A)
+        if self.set_points or plant.signals.is_measured.any():
+            _refuse_unsettled_filter(minimal_A, left @ wiring.B, plant, self.set_points)
 
         coordinates = Coordinates(minimal_A)
         self.A = coordinates.A
@@ -98,6 +103,11 @@ class ControlLaw(Immutable):
         direct_terms = [self.D.block(source) for source in self.D.blocks]
         gains = np.hstack([self.C, *direct_terms])
         return np.asarray(gains.any(axis=1))
+
+    def keys_among(self, keys: Iterable[Any]) -> list[Any]:
+        """Return the key that names each of `set_points`, among some that name just those."""
+        named = _named_set_points(keys, self.set_points, self._plant, advice="leave it out")
+        return [named[label] for label in self.set_points]
 
     def on(self, plant: Plant) -> "ControlLaw":
         """Return the law of the same controller on a plant, which may be another one."""
@@ -124,20 +134,30 @@ def _snapshot(
     return -_columns_by_source(wiring.D, plant)["estimate"][~plant.signals.is_disturbance]
 
 
-def _set_point_labels(keys: Sequence[Any], wiring: Wiring, plant: Plant) -> tuple[str, ...]:
-    """Return the controller's label for each set point that a user names, or refuse one."""
-    labels = []
+def _named_set_points(
+    keys: Iterable[Any], available: Sequence[str], plant: Plant, advice: str
+) -> dict[str, Any]:
+    """Return the user's key for each set point that the keys name, under the controller's label."""
+    named: dict[str, Any] = {}
     for key in keys:
-        label = key if key in wiring.set_points else plant.axes.outputs.resolve_alias(key)
-        if label not in wiring.set_points:
+        labels = labels_named_by(key, available)
+        if not labels:
+            labels = labels_named_by(plant.axes.outputs.resolve_alias(key), available)
+        if key in labels:
+            labels = [key]
+        if not labels:
+            others = f", but only {listing(available)}" if available else ""
             raise ModelError(
-                f"set_points: the controller has no set point {key!r}; it has "
-                f"{listing(list(wiring.set_points))}"
+                f"set_points: the controller has no set point {key!r}{others}; {advice}"
             )
-        if label in labels:
-            raise ModelError(f"set_points names {label!r} twice")
-        labels.append(label)
-    return tuple(labels)
+        for label in labels:
+            if label in named:
+                raise ModelError(
+                    f"set_points: {label!r} is named twice, as {named[label]!r} and as {key!r}; "
+                    "keep one of them"
+                )
+            named[label] = key
+    return named
 
 
 def _with_set_points(wiring: Wiring, labels: Sequence[str]) -> Wiring:
@@ -162,6 +182,35 @@ def _function_of_sources(matrix: Array, plant: Plant) -> LinearMap:
     # The user's matrix acts on x̂ in the user's coordinates, and the loop holds it in others.
     blocks["estimate"] = plant.realisation.coordinates.rows(blocks["estimate"])
     return LinearMap(len(matrix), blocks, CANCELLED)
+
+
+def _refuse_unsettled_filter(A: Array, B: Array, plant: Plant, set_points: Sequence[str]) -> None:
+    """Refuse a mode that never settles, and that only a set point or a meter drives.
+
+    No feedback can move it. A and B are those of a minimal realisation, so the command sees it.
+    """
+    columns = _columns_by_source(B, plant)
+    on_inputs = columns.pop("clipped")
+    on_set_points = columns.pop("set_point")
+    feedback = np.hstack([*columns.values(), on_inputs[:, ~plant.signals.is_measured]])
+    fed_back = reduced_eigenvalues(A, feedback)
+    if len(fed_back) == len(A):
+        return
+
+    sources = {}
+    for label, column in zip(set_points, on_set_points.T, strict=True):
+        sources[f"the set point {label!r}"] = column
+    for index in np.flatnonzero(plant.signals.is_measured):
+        sources[f"the meter of {plant.axes.inputs.shown_labels[index]!r}"] = on_inputs[:, index]
+    for source, column in sources.items():
+        driven = reduced_eigenvalues(A, np.column_stack([feedback, column]))
+        modes = without_nearest(driven, fed_back)
+        if modes.size:
+            raise ModelError(
+                f"controller passes {source} through a filter with "
+                f"{describe_eigenvalue(dominant_eigenvalue(modes))}, which no feedback reaches, so "
+                "a value within its range takes the command without bound; make that filter stable"
+            )
 
 
 # A controller's pole this close to the unit circle counts as on it, as an integrator's is.

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 from reachsec.base.types import EPS, Array
 from reachsec.errors import SolverError
@@ -159,6 +160,13 @@ def reduced_eigenvalues(A: Array, B: Array, C: Array | None = None) -> Array:
     if kept is not None:
         A = kept.left @ A @ kept.right
     return np.linalg.eigvals(A)
+
+
+def without_nearest(values: Array, removed: Array) -> Array:
+    """Return the values that are left when each of the `removed` takes away its nearest."""
+    distances = abs(values[:, None] - removed)
+    matched, _ = scipy.optimize.linear_sum_assignment(distances)
+    return np.delete(values, matched)
 
 
 # Removing hidden modes may change each entry of the frequency response by this share.

@@ -237,9 +237,9 @@ def given_set_points(
 ) -> Profiles:
     """Check the user's `set_points` that a law was built for, and return their profiles."""
     profiles = {}
-    items = given_items(set_points, SET_POINTS)
-    for (key, value), channel in zip(items, set_point_channels(model, law), strict=True):
-        values = _as_profile(value, f"{SET_POINTS}[{key!r}]", steps, trials)
+    given = dict(given_items(set_points, SET_POINTS))
+    for key, channel in zip(law.keys_among(given), set_point_channels(model, law), strict=True):
+        values = _as_profile(given[key], f"{SET_POINTS}[{key!r}]", steps, trials)
         profiles[channel.label] = values - channel.level
     return profiles
 

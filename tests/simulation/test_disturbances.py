@@ -287,7 +287,7 @@ def test_values_outside_a_range_are_simulated_with_a_warning():
         ({"disturbances": {"load": "high"}}, r"\['load'\]"),
         ({"set_points": {"T": np.inf}}, r"set_points\['T'\].*inf"),
         ({"set_points": {"T": [180] * 4}}, "each of the steps=5 samples"),
-        ({"set_points": {"load": 10}}, "no set point 'load'; it has 'T'"),
+        ({"set_points": {"load": 10}}, "no set point 'load', but only 'T'"),
         ({"set_points": {"T": 180}, "controller": None}, "needs the real controller"),
         ({"set_points": {"T": 180}, "controller": 0.5}, "no set point 'T'"),
         ({"controller": rs.Controller.unknown()}, "needs the real controller"),
