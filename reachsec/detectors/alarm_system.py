@@ -4,7 +4,8 @@ Such a system has two parts. A linear one turns the inputs into the signals that
 holds the observer if there is one. A *test* then judges those signals, and may have a memory.
 
 An input is *lost* if it is NaN, infinite, or too large to compute with. That sample alarms, and the
-observer predicts through it, so that the value does no lasting harm.
+observer predicts through it, so that the value does no lasting harm. A meter outside its range
+alarms too, as no verdict covers it, and the observer gets the nearer end of the range.
 """
 
 import math
@@ -18,6 +19,7 @@ from reachsec.base import checks
 from reachsec.base.labels import numbered, unique
 from reachsec.base.types import Array
 from reachsec.models.plant import Plant
+from reachsec.models.signals import with_rounding
 
 
 class Judgement(NamedTuple):
@@ -38,27 +40,34 @@ def alarm_system(
     """Return a linear system in series with a test, with the outputs "statistic" and "alarm".
 
     If the linear system is an observer, `plant` is its plant. Its state is then the estimate, and
-    its inputs are (u, ȳ) as deviations. `judge` takes the test's memory and the linear system's
-    outputs. The states of the result are the linear system's, and then that memory.
+    its inputs are (u, ȳ) as deviations, where u holds the commands and the meters. `judge` takes
+    the test's memory and the linear system's outputs. The states of the result are the linear
+    system's, and then that memory.
     """
     n = linear.nstates
     # The commands are clipped to their ranges, as the plant's are, and the readings have none.
-    lows = np.full(linear.ninputs, -np.inf)
-    highs = np.full(linear.ninputs, np.inf)
+    ranges = np.tile([-np.inf, np.inf], (linear.ninputs, 1))
+    meters = np.zeros(0, dtype=int)
     if plant is not None:
-        lows[: plant.ninputs], highs[: plant.ninputs] = plant.signals.ranges.T
+        signals = plant.signals
+        known_ranges = signals.ranges[signals.is_known]
+        ranges[: len(known_ranges)] = known_ranges
+        meters = np.flatnonzero(signals.is_measured[signals.is_known])
+        ranges[meters] = with_rounding(signals.disturbance_ranges[signals.is_measured])
+    lows, highs = ranges.T.copy()
 
     def usable(estimate: Array, given: Array) -> tuple[Array, bool]:
-        """Return the inputs that the linear system gets, and whether any of them was lost."""
+        """Return the inputs that the linear system gets, and whether any of them is at fault."""
         clipped = np.minimum(np.maximum(given, lows), highs)
+        is_meter_outside = bool(meters.size and (clipped[meters] != given[meters]).any())
         # This runs at every sample, and for a few entries NumPy's own test is far slower.
         if sum(map(abs, given.tolist())) <= checks.LARGEST:
-            return clipped, False
+            return clipped, is_meter_outside
         is_lost = ~(abs(given) <= checks.LARGEST)
         inputs = np.where(is_lost, 0.0, clipped)
         if plant is not None:
             inputs = _with_predicted_readings(plant, estimate, inputs, is_lost)
-        return inputs, bool(is_lost.any())
+        return inputs, is_meter_outside or bool(is_lost.any())
 
     def next_state(t: float, x: Array, u: Array, params: object) -> Array:
         estimate = x[:n]
@@ -73,9 +82,9 @@ def alarm_system(
 
     def output(t: float, x: Array, u: Array, params: object) -> Array:
         estimate = x[:n]
-        inputs, is_any_lost = usable(estimate, u)
+        inputs, has_faulty_input = usable(estimate, u)
         _, statistic, is_alarm = judge(x[n:], linear.C @ estimate + linear.D @ inputs)
-        if is_any_lost or not statistic <= checks.LARGEST:
+        if has_faulty_input or not statistic <= checks.LARGEST:
             # An infinite statistic would turn every signal of an interconnection into NaN.
             return np.array([checks.LARGEST, 1.0])
         return np.array([statistic, float(is_alarm)])
@@ -95,11 +104,12 @@ def alarm_system(
 def _with_predicted_readings(plant: Plant, estimate: Array, inputs: Array, is_lost: Array) -> Array:
     """Return the (u, ȳ) that an observer reads, given those values with zero for the lost ones.
 
-    A lost command stays at the operating point. A lost reading is replaced by its prediction, so
-    that it corrects nothing. So is one that a lost command enters directly.
+    A lost command or meter stays at the operating point. A lost reading is replaced by its
+    prediction, so that it corrects nothing. So is one that a lost input enters directly.
     """
-    commands, readings = np.split(inputs, [plant.ninputs])
-    is_command_lost, is_reading_lost = np.split(is_lost, [plant.ninputs])
-    is_unusable = is_reading_lost | plant.D[:, is_command_lost].any(axis=1)
-    predicted = plant.C @ estimate + plant.D @ commands
-    return np.concatenate([commands, np.where(is_unusable, predicted, readings)])
+    D = plant.D[:, plant.signals.is_known]
+    known_inputs, readings = np.split(inputs, [D.shape[1]])
+    is_input_lost, is_reading_lost = np.split(is_lost, [D.shape[1]])
+    is_unusable = is_reading_lost | D[:, is_input_lost].any(axis=1)
+    predicted = plant.C @ estimate + D @ known_inputs
+    return np.concatenate([known_inputs, np.where(is_unusable, predicted, readings)])

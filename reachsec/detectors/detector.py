@@ -436,7 +436,7 @@ class Detector(Immutable, ABC):
         Its inputs are deviations from the operating point, so subtract that from absolute ones.
         It clips u to the plant's ``input_range``. Its states are x̂ and the detector's memory less
         `initial_state`, so zero is rest. A sample with a NaN or an inf alarms, with a statistic of
-        1e100, and the observer predicts through it.
+        1e100, and the observer predicts through it. So does one with a meter outside its range.
         """
         at_rest = self.start(1)
 

@@ -29,6 +29,7 @@ from reachsec.logs.sparse_columns import warn_if_sparse
 from reachsec.logs.tables import empty_rows
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant, plant_log
+from reachsec.models.plant_logs import known_model
 from reachsec.models.systems import state_space
 from reachsec.numerics.bisection import bisect
 from reachsec.plotting.series import Panel
@@ -43,13 +44,14 @@ class LimitAlarm(Immutable):
     ----------
     limits : dict
         ``{label: (low, high)}``, with None for an open side. The labels are those of inputs, for
-        the clipped command, and of outputs, for the reading. The levels are absolute if the plant
-        has an operating point. Without an observer the alarm knows no ranges, so when it runs by
-        itself, give it the commands as they were clipped.
+        the clipped command or the meter, and of outputs, for the reading. The levels are absolute
+        if the plant has an operating point. Without an observer the alarm knows no ranges, so when
+        it runs by itself, give it the commands as they were clipped.
     observer : LuenbergerObserver, optional
         With one, the labels are those of states and outputs, and mean its estimate of them. A gain
-        of zero makes it a copy of the model that runs on the commands. To be analysed or simulated,
-        it must be of the detector's plant, with the same operating point and ranges.
+        of zero makes it a copy of the model that runs on the commands and the meters. To be
+        analysed or simulated, it must be of the detector's plant, with the same operating point and
+        ranges. To leave out a meter, name it in that plant's ``disturbances`` instead.
 
     Attributes
     ----------
@@ -92,6 +94,11 @@ class LimitAlarm(Immutable):
                 raise ModelError(f"limits must name inputs or readings by label, got {key!r}")
             return key
         row = self.observer.plant.signals.row(key, "limits")
+        if row.label in (self.observer.plant.disturbances or ()):
+            raise ModelError(
+                f"limits: the disturbance {key!r} has no meter, and an observer does not estimate "
+                "it; watch a state or an output that it moves"
+            )
         if self.observer.plant.signals.is_input(row):
             raise ModelError(
                 f"limits: {key!r} is an input, which an observer does not estimate; put it in a "
@@ -226,11 +233,15 @@ class LimitAlarm(Immutable):
 
     @property
     def _output_matrices(self) -> tuple[Array, Array]:
-        """H and J, for which an observer's watched signals are ``H x̂ + J u``, as deviations."""
+        """H and J, for which an observer's watched signals are ``H x̂ + J u``, as deviations.
+
+        The inputs u are those that the observer reads.
+        """
         assert self.observer is not None
-        rows = [self.observer.plant.signals.row(label, "limits") for label in self._labels]
+        signals = self.observer.plant.signals
+        rows = [signals.row(label, "limits") for label in self._labels]
         H = np.array([row.state for row in rows])
-        J = np.array([row.input for row in rows])
+        J = np.array([row.input[signals.is_known] for row in rows])
         return H, J
 
     def _watched_signals(self, log: LogLike, for_a_fit: bool) -> tuple[Log, Array, Array]:
@@ -248,14 +259,15 @@ class LimitAlarm(Immutable):
             return table, table.inputs, np.zeros(len(table.rows), dtype=bool)
 
         # The log need not hold a sensor whose column of the gain is zero.
+        plant = self.observer.plant
         used_sensors = np.flatnonzero(self.observer.gain.any(axis=0))
-        if not (used_sensors.size or self.observer.plant.ninputs):
-            # A copy of a plant without inputs reads nothing, but something must give the rows.
-            used_sensors = np.arange(self.observer.plant.noutputs)
-        table = plant_log(self.observer.plant, log, used_sensors)
+        if not (used_sensors.size or plant.signals.is_known.any()):
+            # A copy without commands or meters reads nothing, but something must give the rows.
+            used_sensors = np.arange(plant.noutputs)
+        table = plant_log(plant, log, used_sensors)
         warn_if_sparse(table)
         record = record_of(without_glitches(table) if for_a_fit else table, hindsight=for_a_fit)
-        model = self.observer.plant.realisation
+        model = known_model(plant.signals, plant.realisation)
         C = model.C[used_sensors]
         D = model.D[used_sensors]
         L = self.observer.realised_gain[:, used_sensors]
@@ -269,10 +281,11 @@ class LimitAlarm(Immutable):
     def alarm_sys(self) -> control.NonlinearIOSystem:
         """The alarm as a system with the outputs ``statistic`` and ``alarm`` (0 or 1).
 
-        With an observer, its inputs are (u, ȳ) as deviations, and its state is the estimate. It
-        clips u to the plant's ``input_range``. Without one, its inputs are the labelled signals, in
-        the units of `limits`. A sample with a NaN or an inf alarms, with a statistic of 1e100, and
-        the observer predicts through it.
+        With an observer, its inputs are those of ``observer.sys``, and its state is the estimate.
+        It clips the commands to the plant's ``input_range``. Without one, its inputs are the
+        labelled signals, in the units of `limits`. A sample with a NaN or an inf alarms, with a
+        statistic of 1e100, and the observer predicts through it. So does one in which a meter that
+        the observer reads is outside its range.
         """
         margins = self._margins
 

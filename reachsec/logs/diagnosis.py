@@ -3,16 +3,18 @@
 Each sensor is judged by itself. If the past inputs explain its residual, the dynamics are wrong,
 and nothing else is worth saying. Otherwise the residual's mean, variance, autocorrelation and
 kurtosis are compared with the model's. A difference is reported only if it is both statistically
-significant and large enough to matter, since a long log makes any difference significant.
+significant and large enough to matter, since a long log makes any difference significant. One
+that the plant's unmeasured disturbances can cause within their ranges is put down to those.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from control import ControlPlot
 from matplotlib.axes import Axes
 
+from reachsec.base.labels import listing
 from reachsec.base.tables import Table
 from reachsec.base.types import Array
 from reachsec.logs.filtering import Filter
@@ -20,6 +22,7 @@ from reachsec.logs.model_fit import explained_by_inputs, simulate_record
 from reachsec.logs.reading import Log
 from reachsec.logs.screening import require_readings
 from reachsec.logs.time_stamps import drawable_stamps
+from reachsec.logs.unlogged import UnloggedInputs
 from reachsec.plotting import series
 
 # The residual's autocorrelation is compared with the model's up to this lag.
@@ -87,6 +90,14 @@ TOLERATED_CORRELATION = 0.1
 TOLERATED_KURTOSIS = 1.0
 
 
+class _Finding(NamedTuple):
+    """A difference from the model, what mends it, and whether the disturbances can cause it."""
+
+    difference: str
+    remedy: str
+    is_within_ranges: bool = False
+
+
 class ResidualDiagnosis(Table):
     """The result of `LuenbergerObserver.diagnose`, with one entry for each sensor.
 
@@ -109,7 +120,9 @@ class ResidualDiagnosis(Table):
         What is off, and what to do about it.
     """
 
-    def __init__(self, model: Filter, log: Log, levels: Array, expected: Array) -> None:
+    def __init__(
+        self, model: Filter, log: Log, levels: Array, expected: Array, unlogged: UnloggedInputs
+    ) -> None:
         """Compare a log, which holds deviations, with the filter of an observer.
 
         `levels` is the readings' operating point, as (m,). `expected` is each residual's
@@ -134,6 +147,11 @@ class ResidualDiagnosis(Table):
         self._expected_correlations = expected / expected_variances[:, None]
         self.autocorrelation = self._measured_correlations[:, 1]
 
+        self._unlogged_labels = unlogged.labels
+        self._unexplained_bias = unlogged.unexplained(self.bias, model.F, model.C, model.L)
+        unlogged_variances = unlogged.largest_variances(model.F, model.C, model.L)
+        self._unlogged_shares = unlogged_variances / expected_variances
+
         counts = np.count_nonzero(~np.isnan(residuals), axis=0)
         self.advice = tuple(
             self._advice(sensor, variances[sensor], counts[sensor])
@@ -154,10 +172,12 @@ class ResidualDiagnosis(Table):
     def _advice(self, sensor: int, variance: float, count: int) -> str:
         """Return the advice for a sensor, from its residual's variance and number of values."""
         fit = self.simulation_fit[sensor]
+        disturbances = listing(self._unlogged_labels)
         if _is_model_at_fault(self._explained_shares[sensor], fit):
+            proviso = f", unless the inputs move with {disturbances}" if disturbances else ""
             return (
                 "the model is at fault, as the inputs explain the residual, and its simulation "
-                f"fit is {fit:.0%}: use Plant.identify"
+                f"fit is {fit:.0%}: use Plant.identify{proviso}"
             )
 
         # This is what chance allows the mean, in standard deviations. Correlated samples count as
@@ -165,33 +185,57 @@ class ResidualDiagnosis(Table):
         correlation_time = 2 * np.nansum(abs(self._measured_correlations[sensor])) - 1
         chance_error = STANDARD_ERRORS * np.sqrt(max(correlation_time, 1) / count)
 
-        faults = []
-        remedies = []
-        bias = self.bias[sensor] / np.sqrt(variance)
-        if abs(bias) > max(TOLERATED_BIAS, chance_error):
-            faults.append(f"an offset of {bias:.2g} standard deviations")
-            remedies.append("check the operating_point")
-        noise_faults = self._noise_faults(sensor, chance_error)
-        if noise_faults:
-            faults.extend(noise_faults)
-            remedies.append("use fit_noise")
+        findings = [
+            *self._offset_findings(sensor, np.sqrt(variance), chance_error),
+            *self._noise_findings(sensor, chance_error),
+        ]
         if self.kurtosis[sensor] > max(TOLERATED_KURTOSIS, np.sqrt(24) * chance_error):
-            faults.append("heavy tails")
-            remedies.append("look for glitches")
-        if not faults:
+            findings.append(_Finding("heavy tails", "look for glitches"))
+        if not findings:
             return "agrees with the model"
-        return f"{', '.join(faults)}: {', '.join(remedies)}, then calibrate the detector"
 
-    def _noise_faults(self, sensor: int, chance_error: float) -> list[str]:
-        """Return the faults of a sensor's residual that fitting the noise would mend."""
-        faults = []
+        faults = [finding for finding in findings if not finding.is_within_ranges]
+        if not faults:
+            differences = ", ".join(finding.difference for finding in findings)
+            return f"{differences}: the range of {disturbances} allows for that"
+        differences = ", ".join(fault.difference for fault in faults)
+        remedies = list(dict.fromkeys(fault.remedy for fault in faults))
+        if disturbances:
+            remedies.append(f"check the range of {disturbances}")
+        return f"{differences}: {', '.join(remedies)}, then calibrate the detector"
+
+    def _offset_findings(
+        self, sensor: int, standard_deviation: float, chance_error: float
+    ) -> list[_Finding]:
+        """Return the offset of a sensor's residual, if it has one that matters."""
+        tolerated = max(TOLERATED_BIAS, chance_error)
+        bias = self.bias[sensor] / standard_deviation
+        if abs(bias) <= tolerated:
+            return []
+        is_within_ranges = abs(self._unexplained_bias[sensor]) <= tolerated * standard_deviation
+        difference = f"an offset of {bias:.2g} standard deviations"
+        return [_Finding(difference, "check the operating_point", is_within_ranges)]
+
+    def _noise_findings(self, sensor: int, chance_error: float) -> list[_Finding]:
+        """Return the differences in a sensor's residual that fitting the noise would mend."""
+        findings = []
+        remedy = "use fit_noise"
+        share = self._unlogged_shares[sensor]
         ratio = self.variance_ratio[sensor]
-        if abs(np.log(ratio)) > max(TOLERATED_LOG_VARIANCE_RATIO, np.sqrt(2) * chance_error):
-            faults.append("more noise than the model" if ratio > 1 else "less noise than the model")
+        tolerated = max(TOLERATED_LOG_VARIANCE_RATIO, np.sqrt(2) * chance_error)
+        if np.log(ratio) > tolerated:
+            is_within_ranges = np.log(ratio / (1 + share)) <= tolerated
+            findings.append(_Finding("more noise than the model", remedy, is_within_ranges))
+        elif np.log(ratio) < -tolerated:
+            findings.append(_Finding("less noise than the model", remedy))
+
         differences = self._measured_correlations[sensor] - self._expected_correlations[sensor]
-        if np.nanmax(abs(differences)) > max(TOLERATED_CORRELATION, chance_error):
-            faults.append("correlation that the model lacks")
-        return faults
+        excess = np.nanmax(abs(differences)) - max(TOLERATED_CORRELATION, chance_error)
+        if excess > 0:
+            # A signal that makes up a part of the variance moves a correlation by at most twice it.
+            is_within_ranges = excess <= 2 * share / (1 + share)
+            findings.append(_Finding("correlation that the model lacks", remedy, is_within_ranges))
+        return findings
 
     def plot(self, ax: Sequence[Axes] | None = None) -> ControlPlot:
         """Draw the model's response over the log, above each residual's tail and autocorrelation.

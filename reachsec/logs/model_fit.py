@@ -21,8 +21,8 @@ from reachsec.errors import warn
 from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.reading import Log
+from reachsec.logs.unlogged import UnloggedInputs
 from reachsec.numerics.matrices import is_stable, orbit
-from reachsec.numerics.realisation import Realisation
 from reachsec.numerics.scan import linear_scan
 
 
@@ -177,11 +177,13 @@ RESIDUAL_OFFSET = 2.0
 READING_OFFSET = 6.0
 
 
-def warn_if_far(model: Realisation, log: Log, residuals: Array, placed: bool) -> None:
+def warn_if_far(
+    model: Filter, log: Log, residuals: Array, placed: bool, unlogged: UnloggedInputs
+) -> None:
     """Warn of sensors whose readings sit far from the model, or that have no reading at all.
 
     The `log` holds deviations, and its `residuals` are as (rows, m). `placed` says whether the user
-    gave the plant an operating point.
+    gave the plant an operating point. An offset that the `unlogged` inputs can cause is not far.
     """
     if len(residuals) < FEWEST_ROWS:
         return
@@ -196,25 +198,31 @@ def warn_if_far(model: Realisation, log: Log, residuals: Array, placed: bool) ->
 
     # For a Gaussian these quantiles are one standard deviation apart.
     low, median, high = np.nanquantile(residuals[rows], [0.16, 0.5, 0.84], axis=0)
-    is_far = abs(median) > RESIDUAL_OFFSET * (high - low) / 2
+    bias = unlogged.unexplained(median, model.F, model.C, model.L)
+    is_far = abs(bias) > RESIDUAL_OFFSET * (high - low) / 2
     if placed:
         advice = "check its operating_point"
     else:
         advice = "if they are absolute, pass the plant an operating_point"
         # An observer with a high gain follows even a large offset, which its residuals then hide.
-        offsets = _steady_offsets(model, log.inputs, log.readings[rows])
+        offsets = _steady_offsets(model, log.inputs, log.readings[rows], unlogged)
         is_far |= abs(offsets) > READING_OFFSET * np.nanstd(log.readings[rows], axis=0)
+    if unlogged.labels:
+        advice += f", and check the range of {listing(unlogged.labels)}"
     if is_far.any():
         warn(f"the readings of {_sensor_listing(log, is_far)} are far from the model; {advice}")
 
 
-def _steady_offsets(model: Realisation, inputs: Array, readings: Array) -> Array:
-    """Return the mean readings, less the steady response to the mean inputs if there is one."""
+def _steady_offsets(
+    model: Filter, inputs: Array, readings: Array, unlogged: UnloggedInputs
+) -> Array:
+    """Return the mean readings, less what the steady response to the inputs explains, if any."""
     offsets = np.nanmean(readings, axis=0)
     if is_stable(model.F):
         steady_states = np.linalg.solve(np.eye(len(model.F)) - model.F, model.G)
         dc_gain = model.C @ steady_states + model.D
         offsets -= dc_gain @ np.nanmean(inputs, axis=0)
+        offsets = unlogged.unexplained(offsets, model.F, model.C, np.zeros_like(model.L))
     return offsets
 
 

@@ -62,7 +62,9 @@ def kalman_filter(
 SAMPLES_PER_SENSOR = 50
 
 
-def fitted_noise(model: Realisation, log: Log, correlated: bool) -> tuple[NoiseFactors, Array]:
+def fitted_noise(
+    model: Realisation, log: Log, correlated: bool
+) -> tuple[NoiseFactors, Filter, Array]:
     """Return the noise that makes a log most likely, starting from the model's own.
 
     Parameters
@@ -79,8 +81,10 @@ def fitted_noise(model: Realisation, log: Log, correlated: bool) -> tuple[NoiseF
     -------
     noise : NoiseFactors
         The factors of v and η in the user's coordinates, as (n, sources) and (m, sources).
+    kalman : Filter
+        That noise's Kalman filter.
     residuals : ndarray
-        The residuals of that noise's Kalman filter, as (rows, m).
+        The residuals of that filter, as (rows, m).
     """
     m, n = model.C.shape
     factor = np.vstack(model.given_noise)
@@ -111,8 +115,9 @@ def fitted_noise(model: Realisation, log: Log, correlated: bool) -> tuple[NoiseF
     for _ in range(2):
         factor = _fit_shape(deviance, factor, correlated)
 
-    residuals = filter_for(factor).residuals(record).values[record.rows]
-    return NoiseFactors(factor[:n], factor[n:]), residuals
+    kalman = filter_for(factor)
+    residuals = kalman.residuals(record).values[record.rows]
+    return NoiseFactors(factor[:n], factor[n:]), kalman, residuals
 
 
 # This deviance per sample stands for a noise that has no Kalman filter or no finite likelihood.

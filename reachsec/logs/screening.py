@@ -91,18 +91,18 @@ def warn_if_frozen(log: Log) -> None:
 
 
 def _warn_of_frozen(log: Log, is_frozen: Array, remedy: str) -> None:
-    _warn_of_rows(log, log.sensors, is_frozen, "is stuck, held or interpolated", remedy)
+    warn_of_rows(log, log.sensors, is_frozen, "is stuck, held or interpolated", remedy)
 
 
 def _warn_of_glitches(log: Log, is_glitch: Array) -> None:
-    _warn_of_rows(log, log.labels, is_glitch, "has glitches", "The fit leaves those out")
+    warn_of_rows(log, log.labels, is_glitch, "has glitches", "The fit leaves those out")
 
 
 # A warning lists this many stretches of rows at most.
 STRETCHES_IN_A_MESSAGE = 8
 
 
-def _warn_of_rows(log: Log, labels: Labels, flags: Array, fault: str, remedy: str) -> None:
+def warn_of_rows(log: Log, labels: Labels, flags: Array, fault: str, remedy: str) -> None:
     """Warn of each signal with `flags`, as (rows, labels), naming the rows of the user's table."""
     for label, is_faulty in zip(labels, flags.T, strict=True):
         if not is_faulty.any():

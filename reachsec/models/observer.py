@@ -34,6 +34,7 @@ from reachsec.logs.reading import Log, LogLike
 from reachsec.logs.screening import screen_log, warn_if_frozen
 from reachsec.logs.sparse_columns import warn_if_sparse
 from reachsec.models.plant import Plant, plant_log
+from reachsec.models.plant_logs import known_model, unlogged_inputs
 from reachsec.models.signals import OUTPUT
 from reachsec.models.systems import state_space
 from reachsec.models.whitening import Whitening
@@ -55,6 +56,9 @@ UNOBSERVABLE = 1e-7
 
 class LuenbergerObserver(Immutable):
     """The observer ``x̂⁺ = F x̂ + G u + L r``, with the residual ``r = ȳ - C x̂ - D u``.
+
+    Its u holds the commands and the meters. It takes a disturbance without a meter to be at the
+    operating point. The covariances and `hinf_norm` are those of the noise alone.
 
     Parameters
     ----------
@@ -231,14 +235,17 @@ class LuenbergerObserver(Immutable):
         Parameters
         ----------
         log : DataFrame, dict or control.TimeResponseData
-            A column for each of the plant's inputs and outputs, by label, in absolute units if
-            the plant has an operating point. A pandas or polars table may hold the time as its
-            index or in a column. The result has its rows in order of time, without repeats.
+            A column for each command, meter and reading, by label, in absolute units if the plant
+            has an operating point. An unmeasured disturbance is never read. A pandas or polars
+            table may hold the time as its index or in a column. The result has its rows in order
+            of time, without repeats.
         """
         return filter_log(self, log).residuals.T
 
     def diagnose(self, log: LogLike) -> ResidualDiagnosis:
         """Return how an attack-free log differs from the model, or from its noise, and what to do.
+
+        The advice allows for what the unmeasured disturbances can do within their ranges.
 
         Parameters
         ----------
@@ -248,7 +255,8 @@ class LuenbergerObserver(Immutable):
         table = filter_log(self, log, for_a_fit=True).table
         levels = self.plant.signals.levels(OUTPUT, "log")
         expected = self.autocovariance(LAGS + 1).diagonal().T  # (sensors, lags)
-        return ResidualDiagnosis(observer_filter(self), table, levels, expected)
+        unlogged = unlogged_inputs(self.plant.signals, self.plant.realisation)
+        return ResidualDiagnosis(observer_filter(self), table, levels, expected, unlogged)
 
     def autocovariance(self, lags: int) -> Array:
         """Return the attack-free ``E[r(k + j) r(k)']``, as (sensors, sensors, j).
@@ -290,25 +298,34 @@ class LuenbergerObserver(Immutable):
 
     @property
     def sys(self) -> control.StateSpace:
-        """The observer from (u, ȳ) to (x̂, r), all as deviations, with the plant's labels."""
+        """The observer from (u, ȳ) to (x̂, r), all as deviations, with the plant's labels.
+
+        Its u holds the commands and the meters, and no disturbance that has no meter.
+        """
         plant = self.plant
+        known_G = plant.G[:, plant.signals.is_known]
+        known_D = plant.D[:, plant.signals.is_known]
         L = self.gain
         n, m = L.shape
         A = plant.F - L @ plant.C
-        B = np.hstack([plant.G - L @ plant.D, L])
+        B = np.hstack([known_G - L @ known_D, L])
         C = np.vstack([np.eye(n), -plant.C])
-        D_of_estimate = np.zeros((n, plant.ninputs + m))
-        D_of_residual = np.hstack([-plant.D, np.eye(m)])
+        D_of_estimate = np.zeros(B.shape)
+        D_of_residual = np.hstack([-known_D, np.eye(m)])
         D = np.vstack([D_of_estimate, D_of_residual])
 
         estimates = derived_labels("xhat", plant.axes.states.labels)
-        inputs = plant.input_labels + plant.output_labels
+        inputs = plant.signals.known_inputs.labels + plant.axes.outputs.labels
         outputs = estimates + derived_labels("r", plant.axes.outputs.labels)
         return state_space([A, B, C, D], plant.dt, "observer", inputs, outputs, estimates)
 
     @property
     def error_sys(self) -> control.StateSpace:
-        """The error dynamics from (η, v, δ) to (e, r), all of which are deviations."""
+        """The error dynamics from (η, v, δ) to (e, r), all of which are deviations.
+
+        A disturbance d without a meter enters as v = E d and η = H d, where E and H are its columns
+        of G and D. So does what a meter shows too little.
+        """
         plant = self.plant
         L = self.gain
         n, m = L.shape
@@ -342,7 +359,7 @@ class LuenbergerObserver(Immutable):
 @cached
 def observer_filter(observer: LuenbergerObserver) -> Filter:
     """Return the filter for logs that equals this observer wherever a log has no gaps."""
-    model = observer.plant.realisation
+    model = known_model(observer.plant.signals, observer.plant.realisation)
     covariance = observer.whitening.covariance
     return Filter(model.F, model.G, model.C, model.D, observer.realised_gain, covariance)
 
@@ -380,7 +397,8 @@ def filter_log(observer: LuenbergerObserver, log: LogLike, for_a_fit: bool = Fal
     record = log_filter.record(table, hindsight=for_a_fit)
     filtered = log_filter.residuals(record)
     residuals = filtered.values[record.rows]
-    warn_if_far(plant.realisation, table, residuals, plant.signals.has_operating_point)
+    unlogged = unlogged_inputs(plant.signals, plant.realisation)
+    warn_if_far(log_filter, table, residuals, plant.signals.has_operating_point, unlogged)
     return FilteredLog(table, residuals, filtered.is_unsure[record.rows])
 
 

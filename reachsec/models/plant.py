@@ -27,7 +27,12 @@ from reachsec.logs.model_fit import warn_if_far
 from reachsec.logs.noise_fit import fitted_noise
 from reachsec.logs.reading import Log, LogLike
 from reachsec.models.equilibrium import LocalModel, as_equilibrium, require_at_rest
-from reachsec.models.plant_logs import deviation_log, identified_model
+from reachsec.models.plant_logs import (
+    deviation_log,
+    identified_model,
+    known_model,
+    unlogged_inputs,
+)
 from reachsec.models.signals import (
     INPUT,
     OUTPUT,
@@ -358,6 +363,9 @@ class Plant(Immutable):
         the sensors and how much is real motion may be left open, and is then kept near the first
         guess. The noise's part of a bound on the true state rests on that guess.
 
+        What an unmeasured disturbance did in the log is fitted as noise. The result keeps its range
+        too, so a verdict counts it twice. Prefer a log in which it stayed near the operating point.
+
         Parameters
         ----------
         log : DataFrame, dict or control.TimeResponseData
@@ -365,8 +373,10 @@ class Plant(Immutable):
         """
         table = plant_log(self, log)
         is_correlated = bool(self.cross_covariance.any())
-        factors, residuals = fitted_noise(self.realisation, table, is_correlated)
-        warn_if_far(self.realisation, table, residuals, self.signals.has_operating_point)
+        model = known_model(self.signals, self.realisation)
+        factors, kalman, residuals = fitted_noise(model, table, is_correlated)
+        unlogged = unlogged_inputs(self.signals, self.realisation)
+        warn_if_far(kalman, table, residuals, self.signals.has_operating_point, unlogged)
         return replaced(
             self,
             process_noise=factors.process @ factors.process.T,
@@ -377,6 +387,8 @@ class Plant(Immutable):
     @property
     def sys(self) -> control.StateSpace:
         """The noise-free plant from u to y, as deviations and without any clipping.
+
+        Its inputs are all of the plant's, with the disturbances among them.
 
         In this and every other system, the label ``TIC101.PV`` is written ``TIC101__PV``, as
         python-control allows no dot in an input or output.
@@ -461,7 +473,7 @@ def without_meters(plant: AnyPlant, meters: Array) -> AnyPlant:
 
 
 def plant_log(plant: Plant, log: LogLike, sensors: Array | slice = slice(None)) -> Log:
-    """Return a log's inputs and readings as deviations from the plant's operating point.
+    """Return a log's known inputs and readings as deviations from the plant's operating point.
 
     `sensors` picks the readings that are needed, as an index or a mask does.
     """

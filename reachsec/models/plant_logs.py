@@ -4,8 +4,12 @@ The package `reachsec.logs` reads, filters and fits plain columns, and knows not
 This module goes between the two, in both directions. `deviation_log` picks a known plant's columns
 from a log, and takes its operating point off them. `identified_model` checks the arguments of
 `Plant.identify`, has the log fitted, and puts the user's labels on the model that results.
+
+The inputs of a log are the commands and the meters. A disturbance without a meter is never read,
+even if the log has a column for it.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,26 +17,30 @@ import numpy as np
 
 from reachsec.base import checks, sizes
 from reachsec.base.alignment import Axis
+from reachsec.base.immutable import replaced
 from reachsec.base.labels import index_of, numbered, require_distinct_in_control, unique
 from reachsec.base.types import Array, Interval, Labels
 from reachsec.errors import ModelError
 from reachsec.logs.identification import identify_model
 from reachsec.logs.reading import Log, LogLike, read_log
+from reachsec.logs.screening import warn_of_rows
+from reachsec.logs.unlogged import UnloggedInputs
 from reachsec.models.given_ranges import GivenRanges, given_ranges
-from reachsec.models.signals import INPUT, OUTPUT, Signals
+from reachsec.models.signals import INPUT, OUTPUT, Signals, with_rounding
 from reachsec.models.systems import System, as_sample_time
+from reachsec.numerics.realisation import Realisation
 
 
 def deviation_log(
     signals: Signals, dt: float | bool, log: LogLike, sensors: Array | slice = slice(None)
 ) -> Log:
-    """Return a log's inputs and readings as deviations from a plant's operating point.
+    """Return a log's known inputs and readings as deviations from a plant's operating point.
 
     `signals` and `dt` are the plant's. `sensors` picks the readings that are needed, as an index or
     a mask does. A column may go by the plant's label or by its alias. The result carries the ranges
-    of the inputs, as deviations too, if there are any.
+    of the commands, as deviations too, if there are any.
     """
-    inputs = signals.axes.inputs
+    inputs = signals.known_inputs
     outputs = signals.axes.outputs
     aliases: dict[str, str] = {}
     for axis in (inputs, outputs):
@@ -44,12 +52,46 @@ def deviation_log(
         plant_labels += axis.labels + axis.aliases
     table = read_log(log, inputs.labels, sensor_labels, dt, aliases, plant_labels)
 
-    input_levels = signals.levels(INPUT, "log")
+    input_levels = signals.levels(INPUT, "log", signals.is_known)
     sensor_levels = signals.levels(OUTPUT, "log", sensors)
+    _warn_of_meters(table, signals.given_disturbances(signals.is_measured) or {})
     table = table.about(np.concatenate([input_levels, sensor_levels]))
     if signals.ranged.any():
-        table = table._replace(ranges=signals.ranges)
+        table = table._replace(ranges=signals.ranges[signals.is_known])
     return table
+
+
+def _warn_of_meters(log: Log, ranges: Mapping[str, Any]) -> None:
+    """Warn of each meter that leaves its (low, high), which is by label and in the log's units."""
+    for label, (low, high) in ranges.items():
+        lowest, highest = with_rounding(np.array([low, high]))
+        shown = log.inputs[:, [log.labels.index(label)]]
+        warn_of_rows(
+            log,
+            (label,),
+            (shown < lowest) | (shown > highest),
+            f"is outside its range of {low:.10g} to {high:.10g}",
+            "Those values are used as they are, but no verdict covers them; check the meter and "
+            "its units, or widen its range in measured_disturbances",
+        )
+
+
+def known_model(signals: Signals, model: Realisation) -> Realisation:
+    """Return a plant's realisation with only the inputs that a log holds."""
+    if signals.is_known.all():
+        return model
+    return replaced(model, G=model.G[:, signals.is_known], D=model.D[:, signals.is_known])
+
+
+def unlogged_inputs(signals: Signals, model: Realisation) -> UnloggedInputs:
+    """Return the rest of a plant's inputs, which are the disturbances that have no meter."""
+    is_unlogged = signals.is_unmeasured
+    return UnloggedInputs(
+        tuple(itertools.compress(signals.axes.inputs.shown_labels, is_unlogged)),
+        model.G[:, is_unlogged],
+        model.D[:, is_unlogged],
+        signals.disturbance_ranges[is_unlogged],
+    )
 
 
 class InnovationModel(NamedTuple):
@@ -107,6 +149,8 @@ def identified_model(
     ranges = given_ranges(Axis(input_labels), input_range, None, measured_disturbances)
     model, levels = identify_model(table._replace(ranges=ranges.clips), order, given_levels)
     _require_means_in_ranges(ranges, input_labels, levels, np.isnan(given_levels))
+    meters = np.flatnonzero(ranges.is_measured)
+    _warn_of_meters(table, {input_labels[index]: ranges.disturbances[index] for index in meters})
 
     # The states are z[0], z[1] and so on, with a suffix where a column has that label already.
     all_labels = unique(columns + numbered("z", len(model.F)))

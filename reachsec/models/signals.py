@@ -387,13 +387,21 @@ class Signals(Immutable):
     @property
     def commanded_inputs(self) -> Axis:
         """The axis of the inputs that a controller may drive: all but the disturbances."""
+        return self._some_inputs(~self.is_disturbance)
+
+    @property
+    def known_inputs(self) -> Axis:
+        """The axis of the inputs that an observer reads: the commands and the meters."""
+        return self._some_inputs(self.is_known)
+
+    def _some_inputs(self, selected: Array) -> Axis:
         inputs = self.axes.inputs
 
-        def commanded(labels: Labels) -> Labels:
-            return tuple(itertools.compress(labels, ~self.is_disturbance))
+        def kept(labels: Labels) -> Labels:
+            return tuple(itertools.compress(labels, selected))
 
-        spellings = tuple(commanded(spelling) for spelling in inputs.spellings)
-        return Axis(commanded(inputs.labels), spellings, inputs.foreign, commanded(inputs.aliases))
+        spellings = tuple(kept(spelling) for spelling in inputs.spellings)
+        return Axis(kept(inputs.labels), spellings, inputs.foreign, kept(inputs.aliases))
 
     def given_disturbances(self, selected: Array) -> dict[str, tuple[float, float]] | None:
         """Return the ranges of the disturbances in a mask as they were given, or None for none."""
@@ -425,3 +433,9 @@ LEVEL_ROUNDING = 1e-9
 def are_same_level(first: float, second: float) -> bool:
     """Return whether two operating values are equal but for rounding."""
     return math.isclose(first, second, rel_tol=LEVEL_ROUNDING)
+
+
+def with_rounding(ranges: Array) -> Array:
+    """Return ranges, as (..., 2), widened so that a value right at an end is not beyond it."""
+    allowances = LEVEL_ROUNDING * np.ptp(ranges, axis=-1, keepdims=True)
+    return ranges + allowances * np.array([-1, 1])
