@@ -202,12 +202,14 @@ def actuator_attack(plant: Plant, attacked_actuators: Any) -> tuple[BoundedInput
     inputs = plant.axes.inputs
     labels = [inputs.resolve_alias(key) for key in given_limits]
     limits = np.zeros(plant.ninputs)
-    limits[indices_of(labels, inputs.labels, "attacked_actuators")] = list(given_limits.values())
-    for index in np.flatnonzero((limits > 0) & plant.signals.is_disturbance):
-        raise ModelError(
-            f"attacked_actuators: {inputs.labels[index]!r} is a disturbance, and has no actuator; "
-            "widen its range, or for its meter name it in attacked_sensors"
-        )
+    named = indices_of(labels, inputs.labels, "attacked_actuators")
+    limits[named] = list(given_limits.values())
+    for index in named:
+        if plant.signals.is_disturbance[index]:
+            raise ModelError(
+                f"attacked_actuators: {inputs.shown_labels[index]!r} is a disturbance, and has no "
+                "actuator; widen its range, or for its meter name it in attacked_sensors"
+            )
     if not limits.any():
         return ()
     ranges = np.column_stack([-limits, limits])

@@ -44,6 +44,7 @@ def given_ranges(
 ) -> GivenRanges:
     """Check a user's three arguments, of which at most one may give a range to each input."""
     clips = _by_input(input_range, inputs, "input_range", _clip_range)
+    is_clipped = ~np.isnan(clips[:, 0])
     clips = np.where(np.isnan(clips), [-np.inf, np.inf], clips)
     unmeasured = _by_input(disturbances, inputs, "disturbances", finite_range)
     measured = _by_input(measured_disturbances, inputs, "measured_disturbances", finite_range)
@@ -51,7 +52,7 @@ def given_ranges(
     is_measured = ~np.isnan(measured[:, 0])
 
     roles = {
-        "input_range": np.isfinite(clips).any(axis=1),
+        "input_range": is_clipped,
         "disturbances": is_unmeasured,
         "measured_disturbances": is_measured,
     }
