@@ -58,7 +58,8 @@ from reachsec.threats.reachable_sets import (
 )
 from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study
-from reachsec.threats.threat import Question, Threat, check_threat
+from reachsec.threats.threat import Question, Threat
+from reachsec.threats.threat_checks import check_threat, warn_of_undriven_inputs
 
 if TYPE_CHECKING:
     from reachsec.design.gain.sdp import RedesignProblem
@@ -151,6 +152,7 @@ class HiddenAttackAnalysis(Immutable):
         # In an analysis that a design returns, this is the study that the design ended with.
         self._inherited_study: Study | None = None
         check_threat(self._threat)
+        warn_of_undriven_inputs(self._threat)
 
     @property
     def detector(self) -> Detector:

@@ -61,5 +61,21 @@ def swings_under(loop: Loop, signal: LinearMap, ports: Sequence[BoundedInput], p
     return np.column_stack([lowest, highest])
 
 
+def steady_residuals(loop: Loop) -> tuple[Array, Array]:
+    """Return where a steady unit of each disturbance and set point leaves the residual.
+
+    The results are those gains, as (sensors, entries), and the ranges, as (entries, 2).
+    """
+    in_service = loop.before_attack()
+    ports = in_service.bounded_inputs
+    direct_gains = in_service.direct_gains(in_service.residual, ports)
+    if not ports:
+        return direct_gains, _used_ranges(ports)
+    A, entry = in_service.settling_part(in_service.entry_of(ports))
+    steady_states = np.linalg.solve(np.eye(len(A)) - A, entry)
+    gains = in_service.residual.derivative(in_service.layout) @ steady_states + direct_gains
+    return gains, _used_ranges(ports)
+
+
 def _used_ranges(ports: Sequence[BoundedInput]) -> Array:
     return np.vstack([np.zeros((0, 2)), *(port.ranges[port.is_used] for port in ports)])

@@ -1,4 +1,4 @@
-"""Who attacks what, the questions that can be asked about it, and the checks of a new threat."""
+"""Who attacks what, and the questions that can be asked about it."""
 
 import itertools
 from collections.abc import Iterable
@@ -11,10 +11,8 @@ from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Array
 from reachsec.detectors import alarm_free
 from reachsec.detectors.detector import Detector
-from reachsec.detectors.evaluation import run_detector
 from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.detectors.loop_alarms import AlarmsInLoop, alarms_in_loop
-from reachsec.errors import ModelError, warn
 from reachsec.models.bounded_inputs import (
     BoundedInput,
     Entry,
@@ -30,9 +28,7 @@ from reachsec.models.closed_loop import closed_loop
 from reachsec.models.control_law import ControlLaw
 from reachsec.models.loop import Band, Loop
 from reachsec.models.plant import Plant
-from reachsec.models.stepping import run_record
 from reachsec.numerics.linear_map import LinearMap
-from reachsec.numerics.quadratic_form import exceedance
 from reachsec.threats.attacked_loop import AttackedLoop, GaussianNoise, InputSets
 
 
@@ -274,77 +270,3 @@ class Question(NamedTuple):
     of: str
     tail: float
     is_risk: bool = False
-
-
-def check_threat(threat: Threat) -> None:
-    """Refuse a threat whose loop cannot run, and warn of a detector that nobody would run on it.
-
-    Each loop that can fail is built now, so that the error comes where the analysis is made.
-    """
-    threat.loop_alarms  # noqa: B018 - an alarm that does not fit the plant is refused now
-    if not (threat.law.is_closed or threat.true_plants):
-        return
-    for index, variant in enumerate(threat.variants):
-        name = f"true_plant[{index}]" if len(threat.variants) > 1 else "true_plant"
-        try:
-            loop = variant.loop
-        except ModelError as refusal:
-            raise ModelError(str(refusal).replace("true_plant", name, 1)) from None
-        if threat.true_plants:
-            _warn_of_false_alarms(loop, threat.detector, name)
-
-
-# A true plant may raise this many times the false alarms that the detector is meant to.
-TOLERATED_FALSE_ALARMS = 5.0
-
-
-def _warn_of_false_alarms(loop: Loop, detector: Detector, name: str) -> None:
-    """Warn if the detector alarms far more often on the true plant `name` than on the model."""
-    rate = _false_alarm_rate_in(loop, detector)
-    if rate > 0 and rate > TOLERATED_FALSE_ALARMS * detector.false_alarm_rate:
-        warn(
-            f"without any attack, the detector would alarm on {name} at a rate of about "
-            f"{rate:.2g}, and not {detector.false_alarm_rate:.2g}. It could not be run so, and a "
-            "higher threshold lets an attack reach further; calibrate it on the real plant"
-        )
-
-
-def _false_alarm_rate_in(loop: Loop, detector: Detector) -> float:
-    """Return an estimate of the share of attack-free samples that alarm in a loop."""
-    if loop.sees_drift(loop.residual):
-        return 1.0
-    # A sample whose |ζ|² is above the budget for one sample is sure to alarm.
-    zeta_factor = detector.whitening.inverse @ loop.covariance_factor(loop.residual)
-    rate = 0.0
-    if zeta_factor.any():
-        variances = np.linalg.eigvalsh(zeta_factor @ zeta_factor.T)
-        rate = exceedance(variances, alarm_free.declared_budget(detector, 1))
-    has_memory = detector.start(1).size > 0
-    if has_memory or detector.quiet_symmetry != "norm":
-        rate = max(rate, _simulated_false_alarm_rate(loop, detector))
-    return rate
-
-
-# A detector with memory is tried on this many samples.
-SIMULATED_SAMPLES = 10_000
-# Fewer alarms than this say too little about their rate.
-FEWEST_ALARMS = 20
-
-
-def _simulated_false_alarm_rate(loop: Loop, detector: Detector) -> float:
-    """Return the share of samples that alarm in a seeded run of the linear loop, or 0 if few do."""
-    process_factor, sensor_factor = loop.plant.noise
-    rng = np.random.default_rng(0)
-    sources = rng.standard_normal((process_factor.shape[1], SIMULATED_SAMPLES))
-    records = {"process_noise": process_factor @ sources, "sensor_noise": sensor_factor @ sources}
-    unattacked = loop.without_bounded_inputs()
-    residual = unattacked.residual.without("injection")
-    with np.errstate(all="ignore"):
-        history = run_record(unattacked, np.zeros(loop.size), records, residual)
-        zeta = detector.whitening.inverse @ history["residual"]
-        if not np.isfinite(zeta).all():
-            return 0.0
-        _, alarms = run_detector(detector, zeta[:, None])
-    if alarms.sum() < FEWEST_ALARMS:
-        return 0.0
-    return alarms.sum() / SIMULATED_SAMPLES

@@ -119,6 +119,7 @@ def test_bound_and_witness_meet_the_cone_program(junction, seed, input_unit, att
 
 @pytest.mark.parametrize("junction", REFERENCE_INPUTS)
 @pytest.mark.parametrize(("sign", "most_applied"), [(1, 1.0), (-1, 0.25)])
+@pytest.mark.filterwarnings("ignore:input_range gives")  # The new input is added afterwards.
 def test_a_new_input_keeps_to_its_own_range_and_to_the_plants(junction, sign, most_applied):
     # With no controller and next to no noise, x settles at the input that the plant gets.
     detector = plants.detector_from_matrices(0.5, 0.5, 1, 1e-12, 1e-12, input_range={0: (-1, 1)})

@@ -39,7 +39,8 @@ from reachsec.threats.limits import Limit
 from reachsec.threats.reachable_sets import outer_bound
 from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study
-from reachsec.threats.threat import Threat, check_threat
+from reachsec.threats.threat import Threat
+from reachsec.threats.threat_checks import check_threat
 
 if TYPE_CHECKING:
     from reachsec.design.gain.sdp import RedesignProblem
