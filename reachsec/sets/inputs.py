@@ -203,6 +203,13 @@ class Input(NamedTuple):
         """The largest length that u can have at one sample."""
         return np.sqrt(self.budgets[1])
 
+    def in_own_units(self) -> "Input":
+        """Return the same input for u over its radius, which must be positive. It has no oracle."""
+        radius = self.radius
+        budgets = {window: budget / self.budgets[1] for window, budget in self.budgets.items()}
+        polytope = None if self.polytope is None else Polytope(self.polytope.corners / radius)
+        return Input(self.factor * radius, budgets, polytope=polytope)
+
     @property
     def is_memoryless(self) -> bool:
         """Whether each sample has a set of its own, so that the support is a plain sum."""

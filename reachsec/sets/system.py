@@ -454,6 +454,32 @@ class DrivenSystem(Immutable):
         """Return the system with some named inputs replaced. It shares the eigendecomposition."""
         return replaced(self, inputs=self.inputs | dict(changes))
 
+    def in_own_units(self, names: Container[str]) -> "DrivenSystem":
+        """Return the same system with each named input divided by its radius.
+
+        One of them that acts on nothing is left out. The system must have no feedthrough.
+        """
+        assert self.feedthrough is None
+        n = len(self.A)
+        effects = self.B if self.constraint is None else np.vstack([self.B, self.constraint[:, n:]])
+        units = np.ones(effects.shape[1])
+        is_kept = np.ones(effects.shape[1], dtype=bool)
+        inputs = {}
+        for name, bounded_input in self.inputs.items():
+            span = self.columns[name]
+            if name in names and not effects[:, span].any():
+                is_kept[span] = False
+            elif name in names and bounded_input.radius > 0:
+                units[span] = bounded_input.radius
+                inputs[name] = bounded_input.in_own_units()
+            else:
+                inputs[name] = bounded_input
+        constraints = {
+            name: np.hstack([rows[:, :n], (rows[:, n:] * units)[:, is_kept]])
+            for name, rows in self.constraints.items()
+        }
+        return replaced(self, inputs=inputs, constraints=constraints)
+
     def merged(self) -> "DrivenSystem":
         """Return the larger system in which all inputs share one ball, as in the paper's Theorem 1.
 

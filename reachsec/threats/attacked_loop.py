@@ -34,7 +34,7 @@ from reachsec.base.immutable import Immutable, cached
 from reachsec.base.types import Array
 from reachsec.detectors.alarm_free import QuietSet
 from reachsec.models.attacked_sensors import protected_part
-from reachsec.models.bounded_inputs import BoundedInput
+from reachsec.models.bounded_inputs import BoundedInput, Entry
 from reachsec.models.loop import Band, Loop
 from reachsec.models.signals import Row
 from reachsec.numerics.linear_map import LinearMap, left_out, unstacked
@@ -51,6 +51,11 @@ PROTECTED = "protected sensors"
 def clip_name(index: int) -> str:
     """Return the name of the input, and of the constraint, that stand for one input's clip."""
     return f"clip {index}"
+
+
+def entry_name(entry: Entry) -> str:
+    """Return the name of the input that stands for one entry of a bounded input."""
+    return f"{entry.name} {entry.position}"
 
 
 class BoundedNoise(NamedTuple):
@@ -200,7 +205,7 @@ class AttackedLoop(Immutable):
         identity = np.eye(len(bounded_input.ranges))
         port = LinearMap.zero(len(identity))
         for index in np.flatnonzero(bounded_input.is_used):
-            name = f"{bounded_input.name} {index}"
+            name = entry_name(Entry(bounded_input.name, int(index)))
             low, high = bounded_input.ranges[index]
             if low == -high and high < np.inf:
                 # An even interval is a ball, which is quicker to bound than a polytope.
