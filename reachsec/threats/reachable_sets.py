@@ -7,14 +7,17 @@ from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.detectors import alarm_free
 from reachsec.errors import ModelError, UnboundedSetError
+from reachsec.models.bounded_inputs import ACTUATOR_ATTACK, all_entries
 from reachsec.models.signals import Row
 from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
 from reachsec.sets.ellipsoids.outer import Bounds
 from reachsec.sets.reachable_set import ReachableSet
+from reachsec.sets.system import DrivenSystem
 from reachsec.threats import guarantees
-from reachsec.threats.attacked_loop import AttackedLoop, GaussianNoise, InputSets
+from reachsec.threats.attacked_loop import AttackedLoop, GaussianNoise, InputSets, entry_name
 from reachsec.threats.study import Study
+from reachsec.threats.threat import Threat
 
 NO_SET = (
     "no set can be proved for this loop with its clipping; close both sides of every input_range, "
@@ -72,7 +75,22 @@ def _bounds(study: Study, choices: list[InputSets], guarantee: str) -> Bounds:
         # The estimate, which the attack moves, then has no path to the plant's state.
         systems = [system.restricted(system.visible) for system in systems]
     study.require_bounded(systems[-1])
+    systems = [for_ellipsoid(system, threat) for system in systems]
     return Bounds(systems, _directions_on_state(study), guarantee, threat.horizon)
+
+
+def for_ellipsoid(system: DrivenSystem, threat: Threat) -> DrivenSystem:
+    """Return one of a threat's systems in the form from which its ellipsoids are made.
+
+    The paper's method puts all inputs in one ball. So each disturbance, meter, set point and free
+    command is measured in its own range, or its unit would set the size of that ball. One that
+    cannot move the system, as a set point cannot move the error, takes no share of it. An attack
+    on the actuators counts in the inputs' own units, as the paper's noise does in the states'.
+    """
+    scaled = [member for member in threat.bounded_inputs if member.name != ACTUATOR_ATTACK]
+    if not scaled:
+        return system
+    return system.in_own_units({entry_name(entry) for entry in all_entries(scaled)})
 
 
 def _require_one_plant(study: Study) -> None:
@@ -160,9 +178,11 @@ def _directions_on_state(study: Study) -> Directions:
 
     rows, meanings = _labelled_rows(study)
     for label, row in rows.items():
-        if row.input[is_moving].any():
+        is_direct = is_moving & (row.input != 0)
+        if is_direct.any():
+            cause = "a disturbance" if study.plant.signals.is_disturbance[is_direct].all() else "u"
             meanings[label] = (
-                f"d: {label!r} depends on u, which an ellipsoid leaves out; use reachable_set"
+                f"d: {label!r} depends on {cause}, which an ellipsoid leaves out; use reachable_set"
             )
         else:
             meanings[label] = row.state
