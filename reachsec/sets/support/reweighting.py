@@ -172,7 +172,8 @@ def maximiser(
         if near is None:
             guess = _unconstrained_solution(system, without_multipliers)
         else:
-            guess = near._replace(value=np.inf)
+            guess = _with_history_length(near, len(without_multipliers.past_gains))
+            guess = guess._replace(value=np.inf)
         if guess.value == 0:
             return guess
 
@@ -184,6 +185,15 @@ def maximiser(
     if oracle is None or oracle.is_symmetric:
         return solutions[0]
     return _best_of_all_bases(system, functional, solutions, oracle, oracle_span, gap)
+
+
+def _with_history_length(solution: Solution, length: int) -> Solution:
+    """Return a solution for a past that dies away sooner or later. Its oldest lags are zero."""
+    padding = (0, max(length - len(solution.history), 0))
+    return solution._replace(
+        past_gains=np.pad(solution.past_gains[:length], padding),
+        history=np.pad(solution.history[:length], padding),
+    )
 
 
 def _without_multipliers(system: DrivenSystem, functional: Array, steps: int) -> "_DualPoint":
