@@ -499,7 +499,9 @@ class HiddenAttackAnalysis(Immutable):
         enough for L = 0.
 
         The search and the ellipsoids are for the linear model, without ranges, alarms or true
-        plants. The reports of a design for limits are for the real loop.
+        plants. The reports of a design for limits are for the real loop. All of them allow for the
+        disturbances, meters and set points. The detector is tuned again to its false alarm rate,
+        but on a plant with ``disturbances`` a threshold that was given stays.
 
         Parameters
         ----------
@@ -541,6 +543,7 @@ class HiddenAttackAnalysis(Immutable):
         else:
             raise ModelError("refine=False stops at the SDP for the volume, which takes no limits")
         redesign.warn_of_zero_gain([design])
+        redesign.warn_of_false_alarms(self.detector, [design])
         return design
 
     def redesign_problem(
@@ -583,6 +586,7 @@ class HiddenAttackAnalysis(Immutable):
             self._threat, error_study, checked_gammas, SearchOptions(), self._analysis_of, executor
         )
         redesign.warn_of_zero_gain(designs)
+        redesign.warn_of_false_alarms(self.detector, designs)
         return Tradeoff(designs)
 
     @cached

@@ -548,6 +548,11 @@ def at_rate(detector: AnyDetector, rate: float) -> AnyDetector:
     return replaced(detector, _given_rate=rate, _given_threshold=None, _calibration=None)
 
 
+def has_given_threshold(detector: Detector) -> bool:
+    """Return whether the detector was given its threshold, and not a false alarm rate or a log."""
+    return detector._given_rate is None
+
+
 def at_threshold(detector: AnyDetector, threshold: float) -> AnyDetector:
     """Return the detector with another threshold. Its rate is worked out if it is asked for."""
     return replaced(detector, _given_rate=None, _given_threshold=threshold)

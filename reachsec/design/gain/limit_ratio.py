@@ -8,10 +8,14 @@ attack can take its signal. The optimiser needs a smooth function of the gain L,
 which tends to the logarithm of the largest ratio as the *smoothing* τ is lowered.
 
 A reach is a maximum over attacks. So its derivative is that of the Lagrangian at the best attack,
-with that attack held fixed (Danskin's theorem). The gain enters in three ways: through the
-correction L r of the estimate, through the residual covariance Σ that scales the attack, and at a
-risk through the covariance of the loop's first state. The first gives the sum, over the samples,
-of the adjoint state times the residual that the attack forges.
+with that attack held fixed (Danskin's theorem). The gain enters in these ways:
+
+- through the correction L r of the estimate. That gives the sum, over the samples, of the adjoint
+  state times the residual that the attack forges;
+- through the residual covariance Σ that scales the attack;
+- with an unmeasured disturbance, through the threshold (see `retuning`);
+- at a risk, through the loop's first state: its covariance, and what the disturbances and set
+  points have left in it.
 
 Arrays over time are by *lag*: row j is for the sample j steps before the signal is measured.
 """
@@ -23,17 +27,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from reachsec.base.immutable import replaced
 from reachsec.base.types import Array
-from reachsec.design.gain.objective import Objective, Point, SteadyState
-from reachsec.detectors.alarm_free import declared_oracle
-from reachsec.detectors.detector import at_threshold
+from reachsec.design.gain.objective import Objective, Point
+from reachsec.design.gain.retuning import RetunedAttack, Retuning
+from reachsec.design.gain.steady_state import SteadyState
 from reachsec.errors import UnboundedSetError
 from reachsec.models.loop import Loop
 from reachsec.models.service import past_in_service
 from reachsec.models.signals import Row
-from reachsec.models.whitening import Whitening
 from reachsec.numerics.matrices import symmetric
+from reachsec.numerics.scan import linear_scan
 from reachsec.sets.inputs import norms
 from reachsec.sets.output_injection import stabilising_gain
 from reachsec.sets.support.adjoint import adjoints, dual_bound
@@ -41,7 +44,7 @@ from reachsec.sets.support.reach import SHORTFALL, Reach
 from reachsec.sets.support.reweighting import Solution, maximiser
 from reachsec.sets.support.searched import longest_search
 from reachsec.sets.system import GAUSSIAN, DrivenSystem, trajectory
-from reachsec.threats.attacked_loop import AttackedLoop, GaussianNoise, InputSets
+from reachsec.threats.attacked_loop import ATTACK, AttackedLoop, GaussianNoise
 from reachsec.threats.limits import Limit
 from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study
@@ -86,6 +89,8 @@ class _LoopAtGain(NamedTuple):
     system, K
         Its driven system. With protected sensors, this is stabilised by the output injection K,
         of (states, protected sensors). Otherwise K is None.
+    retuned
+        The attack's set at this gain's threshold.
     """
 
     steady: SteadyState
@@ -93,6 +98,7 @@ class _LoopAtGain(NamedTuple):
     attacked: AttackedLoop
     system: DrivenSystem
     K: Array | None
+    retuned: RetunedAttack
 
 
 class _LogRatio(NamedTuple):
@@ -122,12 +128,12 @@ DAMPING = 1e-4
 class RoomObjective(Objective):
     """The function f(L) of the module's docstring, for a study of the linear model's state.
 
-    The detector's threshold is held at the study's. Each evaluation starts its searches from the
-    solutions of the last, so the value depends a little on the order of the calls.
+    Each evaluation starts its searches from the solutions of the last, so the value depends a
+    little on the order of the calls.
     """
 
     def __init__(self, study: Study, limits: Sequence[Limit]) -> None:
-        super().__init__(study.plant.realisation)
+        super().__init__(Retuning(study, study.sets.attack))
         self._threat = study.threat
         self._sets = study.sets
         self._limits = _tighter_sides(limits) if self._threat.is_symmetric else limits
@@ -186,27 +192,18 @@ class RoomObjective(Objective):
     def _loop_at(self, steady: SteadyState) -> _LoopAtGain:
         threat = self._threat
         whole = Loop(self.model, steady.L, threat.law, threat.bounded_inputs)
-        sets = self._input_sets_at(whole, steady)
+        retuned = self.retuning.attack_at(steady, self._symmetry == "norm")
+        noise = self._sets.noise
+        if isinstance(noise, GaussianNoise):
+            noise = noise._replace(start=whole.running_start, past=past_in_service(whole))
+        sets = self._sets._replace(attack=retuned.attack, noise=noise)
         # As in `Threat.state_loop`: with no controller, no attack should be seen to reach x.
         state_loop = whole if threat.law.is_closed else whole.changed(holds_plant_state=True)
         attacked = AttackedLoop(state_loop, whole, steady.root, threat.attacked, sets, "state")
         if attacked.system.constraint is None:
-            return _LoopAtGain(steady, whole, attacked, attacked.system, None)
+            return _LoopAtGain(steady, whole, attacked, attacked.system, None, retuned)
         system = self._stabilised(attacked.system)
-        return _LoopAtGain(steady, whole, attacked, system, self._last_injection)
-
-    def _input_sets_at(self, loop: Loop, steady: SteadyState) -> InputSets:
-        """Return the study's input sets, with the parts that depend on the gain made anew."""
-        noise = self._sets.noise
-        if isinstance(noise, GaussianNoise):
-            noise = noise._replace(start=loop.running_start, past=past_in_service(loop))
-        attack = self._sets.attack
-        if attack and attack.oracle and self._symmetry != "norm":
-            # Unless the detector looks only at |ζ|, the set of alarm-free ζ may depend on Σ.
-            detector = at_threshold(self._threat.detector, self._threat.detector.threshold)
-            detector = replaced(detector, whitening=Whitening(steady.covariance))
-            attack = attack._replace(oracle=declared_oracle(detector))
-        return self._sets._replace(attack=attack, noise=noise)
+        return _LoopAtGain(steady, whole, attacked, system, self._last_injection, retuned)
 
     def _stabilised(self, system: DrivenSystem) -> DrivenSystem:
         """Return a constrained system under a stabilising output injection, and keep its gain."""
@@ -300,11 +297,29 @@ def _reach_derivatives(
         in_covariance = steady.through_root(by_residual.T @ zeta, symmetry == "norm")
     through_covariance, _ = steady.through_covariance(in_covariance)
     gradient = by_correction.T @ residuals[1:] + through_covariance
+    if loop.retuned.raised is not None:
+        attack_part = np.vdot(by_residual, residuals)
+        gradient = gradient + attack_part * _growth_per_raise(loop, attack) * loop.retuned.raises
 
     in_start = _start_gradient(loop, p[-1], attack)
     if in_start.any():
         gradient = gradient + loop.whole.start_gradient(in_start)
+    if attack.history.any():
+        gradient = gradient + _past_gradient(loop, p[-1], attack.history)
     return gradient, _curvature(by_residual @ steady.root, by_correction, zeta)
+
+
+def _growth_per_raise(loop: _LoopAtGain, attack: Solution) -> float:
+    """Return how much a raise of the threshold adds to the logarithm of the attack's support."""
+    raised = loop.retuned.raised
+    assert raised is not None
+    gains = attack.gains[:, loop.system.columns[ATTACK]]
+    attack_input = loop.system.inputs[ATTACK]
+    raised_input = attack_input._replace(budgets=raised.budgets, oracle=raised.oracle)
+    support = attack_input.bounds(gains)[-1]
+    if support == 0:
+        return 0.0
+    return math.log(raised_input.bounds(gains)[-1] / support)
 
 
 def _whitened_residuals(loop: _LoopAtGain, attack: Solution) -> Array:
@@ -338,9 +353,38 @@ def _start_gradient(loop: _LoopAtGain, first_adjoint: Array, attack: Solution) -
     noise_gains = attack.gains[:, loop.system.columns[GAUSSIAN]]
     start_variance = np.sum((first_adjoint @ gaussian.start) ** 2)
     sigma = np.sqrt(np.vdot(noise_gains, noise_gains) + start_variance)
-    p = first_adjoint[: state_loop.size] @ state_loop.states_from(loop.whole)
+    p = _on_whole_loop(loop, first_adjoint)
     scale = gaussian.radius / (2 * sigma) if sigma else 0.0
     return np.outer(p, p) * scale
+
+
+def _past_gradient(loop: _LoopAtGain, first_adjoint: Array, history: Array) -> Array:
+    """Return the gradient in L, of (n, m), of what a history of the past adds to a reach.
+
+    The sensors are honest then, so the gain acts on the residual that the history itself causes.
+    The adjoint state runs on backwards from the first sample, through the attack-free loop.
+    """
+    assert loop.system.past is not None
+    record = loop.system.past.record(history).T
+    in_service = loop.whole.before_attack()
+    ports = in_service.bounded_inputs
+    A, settling = in_service.settling_part(np.eye(in_service.size))
+
+    pushes = record[:-1] @ (settling @ in_service.entry_of(ports)).T
+    states = linear_scan(A, pushes, np.zeros(len(A)))
+    residual = in_service.residual
+    residuals = states @ residual.derivative(in_service.layout).T
+    residuals += record @ in_service.direct_gains(residual, ports).T
+
+    p = linear_scan(A.T, np.zeros_like(pushes), _on_whole_loop(loop, first_adjoint))
+    by_correction = in_service.gradient_in_correction((p @ settling).T)
+    return by_correction @ residuals[::-1]
+
+
+def _on_whole_loop(loop: _LoopAtGain, adjoint: Array) -> Array:
+    """Return an adjoint state of the driven system as a row on the whole loop's states."""
+    state_loop = loop.attacked.loop
+    return adjoint[: state_loop.size] @ state_loop.states_from(loop.whole)
 
 
 # A sensitivity below this share of their mean counts as that much, so that no lag dominates.

@@ -4,11 +4,6 @@ A `Goal` measures that size in two ways. Its *score* is verified, and decides be
 gains. Its `Objective` is a quick, smooth function of the gain L, with derivatives, which steers the
 optimiser and proves nothing.
 
-The attacker's residual is r = Σ^(1/2) ζ, and Σ itself depends on the gain:
-
-    P = (F - LC) P (F - LC)' + cov(v - L η),    Σ = C P C' + R₂.
-
-`SteadyState` solves these equations, and carries a gradient back through them by the chain rule.
 There are n states and m sensors, and gains are in the coordinates of the plant's realisation.
 """
 
@@ -18,11 +13,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from reachsec.base.types import Array
+from reachsec.design.gain.retuning import Retuning
+from reachsec.design.gain.steady_state import SteadyState
 from reachsec.errors import ReachsecError
-from reachsec.numerics.lyapunov import Doubling
-from reachsec.numerics.matrices import square_root, symmetric
-from reachsec.numerics.realisation import Realisation
-from reachsec.numerics.riccati import residual_covariance
 from reachsec.threats.study import Study
 
 
@@ -48,63 +41,13 @@ class Point(NamedTuple):
     hessian_factor: Array | None = None
 
 
-class SteadyState:
-    """The attack-free covariances at one gain. It raises LinAlgError if the observer is unstable.
-
-    Attributes
-    ----------
-    L, P
-        The gain, of (n, m), and the error's covariance, of (n, n).
-    covariance, root
-        The residual's covariance Σ and its symmetric square root, both (m, m).
-    """
-
-    def __init__(self, model: Realisation, L: Array) -> None:
-        self.L = L
-        self._model = model
-        self._error_dynamics = model.F - L @ model.C
-        self._noise_factor = model.noise.process - L @ model.noise.sensor
-        self._lyapunov = Doubling(self._error_dynamics)
-        self.P = self._lyapunov.solve(self._noise_factor @ self._noise_factor.T)
-        if not (np.isfinite(self.P).all() and self._lyapunov.is_stable):
-            raise np.linalg.LinAlgError("the observer is unstable")
-        self.covariance = residual_covariance(model.C, self.P, model.noise)
-        self.root, self._inverse_root = square_root(self.covariance)
-
-    def through_root(self, in_root: Array, is_isotropic: bool) -> Array:
-        """Return the gradient in Σ, of (m, m), given the gradient in Σ^(1/2).
-
-        The derivative X of the root solves ``root X + X root = dΣ``, which is diagonal in the
-        root's eigenvectors. If the set of ζ is isotropic, any root gives the same attacks, and a
-        simpler formula holds. That one does not rest on the root's symmetry, which rounding spoils
-        where the sensors' units differ widely.
-        """
-        if is_isotropic:
-            return symmetric(in_root @ self._inverse_root) / 2
-        U, eigenvalues, _ = np.linalg.svd(self.root)
-        in_eigenbasis = U.T @ in_root @ U / (eigenvalues + eigenvalues[:, None])
-        return symmetric(U @ in_eigenbasis @ U.T)
-
-    def through_covariance(self, in_covariance: Array) -> tuple[Array, Array]:
-        """Return the gradient in L, of (n, m), given the gradient W in Σ, and an (n, n) adjoint.
-
-        The adjoint solves X = (F - LC)' X (F - LC) + C' W C. Twice X is the curvature, as in a
-        `Point`, that comes from the dependence of Σ on L.
-        """
-        C = self._model.C
-        adjoint = self._lyapunov.observed(C, in_covariance)
-        # This is the covariance of the next error with the residual. It is zero at Kalman's gain.
-        cross_covariance = (
-            self._error_dynamics @ (self.P @ C.T) + self._noise_factor @ self._model.noise.sensor.T
-        )
-        return -2 * adjoint @ cross_covariance, adjoint
-
-
 class Objective(ABC):
     """The logarithm of a size, as a smooth function of the gain.
 
     Attributes
     ----------
+    retuning : Retuning
+        The threshold that the size assumes at each gain.
     model : Realisation
         The plant, in whose coordinates the gains are.
     precision : float
@@ -116,8 +59,9 @@ class Objective(ABC):
     precision = 2e-7
     knows_curvature = False
 
-    def __init__(self, model: Realisation) -> None:
-        self.model = model
+    def __init__(self, retuning: Retuning) -> None:
+        self.retuning = retuning
+        self.model = retuning.model
 
     def __call__(self, L: Array) -> Point | None:
         """Return the point at a gain, or None if the observer or the bound breaks down there."""
@@ -153,7 +97,7 @@ class Goal(Protocol):
         """Return the verified size at the study's gain, as a key that sorts the best first."""
 
     def objective(self, study: Study) -> Objective:
-        """Return the size as a smooth function of the gain, at the study's threshold."""
+        """Return the size as a smooth function of the gain."""
 
     def window(self, study: Study) -> int:
         """Return the length, in samples, of the detector's window that the objective uses."""

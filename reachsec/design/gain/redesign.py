@@ -28,9 +28,10 @@ from reachsec.base.tables import Table, data_frame
 from reachsec.base.types import Array, SignalKeys
 from reachsec.base.workers import job_results
 from reachsec.design.gain.limit_ratio import LeastLimitRatio
+from reachsec.design.gain.retuning import asked_of, detector_on, keeps_threshold, under_detector
 from reachsec.design.gain.search import SearchOptions, require_feasible, study_at_best_gain
 from reachsec.design.gain.volume import LeastVolume
-from reachsec.detectors.detector import Detector, describe_mismatch, follows_model, on_the_model
+from reachsec.detectors.detector import Detector, describe_mismatch, follows_model
 from reachsec.errors import ModelError, SolverError, UnboundedSetError, warn
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.plotting import charts, regions
@@ -53,6 +54,10 @@ class Observed(Protocol):
     def observer(self) -> LuenbergerObserver:
         """The detector's observer."""
 
+    @property
+    def detector(self) -> Detector:
+        """The detector."""
+
 
 Analysis = TypeVar("Analysis", bound=Observed)
 
@@ -64,7 +69,8 @@ class GainDesign(Immutable, Generic[Analysis]):
     Attributes
     ----------
     analysis : HiddenAttackAnalysis
-        The analysis at the new gain, with its detector retuned to the same false alarm rate.
+        The analysis at the new gain, with its detector retuned to the same false alarm rate. On a
+        plant with ``disturbances``, a detector that was given a threshold keeps that instead.
     gamma : float
         The limit that was asked for.
     ellipsoid, previous : EllipsoidalBound
@@ -285,8 +291,14 @@ def design_for_limits(
     `study` is of the real loop's state, and the limits are on its plant.
     """
     threat = study.threat
+    if threat.law.is_unknown:
+        raise ModelError(
+            "redesign_gain with limits= needs the real controller, through which the gain moves "
+            "the plant; pass it as controller=, or leave out limits= for the design for volume, "
+            "which holds for every controller"
+        )
     error_study = _with_model_statistics(error_study)
-    model_study = Study(error_study.threat, study.question)
+    model_study = asked_of(error_study.threat, study)
     model_limits = limits
     if threat.linear is not threat:
         model_limits = tuple(limit.on(model_study) for limit in limits)
@@ -306,7 +318,7 @@ def design_for_limits(
             best = current
             report = previous_report
 
-    best_error_study = Study(best.threat.linear, error_study.question)
+    best_error_study = asked_of(best.threat.linear, error_study)
     return GainDesign(
         analysis=analysis_of(best),
         gamma=gamma,
@@ -337,7 +349,7 @@ def _least_ratio_study(
     known_designs = []
     with contextlib.suppress(UnboundedSetError, SolverError):
         (least_volume,) = _least_volume_studies(error_study, [gamma], options)
-        known_designs.append(model_study.under(detector=least_volume.threat.detector))
+        known_designs.append(under_detector(model_study, least_volume.threat.detector))
     return study_at_best_gain(model_study, gamma, goal, options, known_designs)
 
 
@@ -349,7 +361,7 @@ def _with_model_statistics(study: Study) -> Study:
     detector = study.threat.detector
     if follows_model(detector):
         return study
-    return study.under(detector=on_the_model(detector, detector.observer))
+    return under_detector(study, detector_on(detector, detector.observer))
 
 
 def _in_real_loop(model_study: Study, threat: Threat) -> Study:
@@ -390,6 +402,24 @@ def warn_of_ignored_calibration(detector: Detector) -> None:
             f"{difference}. That holds for the current gain only, so the redesign judges "
             "every gain, the current one too, by the model's Σ and threshold; measure or "
             "calibrate the new detector again"
+        )
+
+
+# A false alarm rate may grow by this factor unremarked, as simulated rates differ by nearly that.
+TOLERATED_RISE = 1.25
+
+
+def warn_of_false_alarms(detector: Detector, designs: Sequence[GainDesign]) -> None:
+    """Warn if the detector's threshold stayed, and any of the designs has more false alarms."""
+    if not keeps_threshold(detector):
+        return
+    rate = max(design.analysis.detector.false_alarm_rate for design in designs)
+    if rate > TOLERATED_RISE * detector.false_alarm_rate:
+        warn(
+            "the detector keeps the threshold that it was given, so at the worst steady "
+            "disturbance the new gain raises its false alarm rate from "
+            f"{detector.false_alarm_rate:.2g} to {rate:.2g}; give it a false_alarm_rate instead, "
+            "and the redesign tunes the threshold for each gain"
         )
 
 

@@ -4,9 +4,11 @@ With every sensor attacked, the attacker chooses the residual r, and the estimat
 
     e⁺ = F e - L r + Σᵢ Bᵢ uᵢ,
 
-where the uᵢ are the other bounded inputs, such as the noise. The SDP seeks the gain L with the
-smallest ellipsoid e' P e ≤ 1 around the errors that can be reached. It maximises det P over P and
-M = P L, subject to two linear matrix inequalities (LMIs):
+where the uᵢ are the other bounded inputs: the noise, attacks on actuators, disturbances that the
+observer does not know, and forged meters. Their direct terms drop out with the readings that the
+attacker overwrites. The SDP seeks the gain L with the smallest ellipsoid e' P e ≤ 1 around the
+errors that can be reached. It maximises det P over P and M = P L, subject to two linear matrix
+inequalities (LMIs):
 
 1. *Containment.* Each step shrinks e' P e by a rate b, but for what the inputs supply. They may
    supply only so much that e' P e never passes 1.
@@ -14,9 +16,9 @@ M = P L, subject to two linear matrix inequalities (LMIs):
    most γ. This is the bounded real lemma, with P / τ as its certificate. The printed corollary has
    τ = 1, which is infeasible even for its own example, so here τ is a variable.
 
-The result is conservative, since one P serves both. It also holds the residual's covariance Σ at
-the detector's, though Σ depends on L. The LMIs are linear only at a fixed b, so `RedesignProblem`
-is the SDP at one b, and `sdp_gain` searches over b.
+The result is conservative, since one P serves both. It also holds the residual's covariance Σ and
+the threshold at the detector's, though both may depend on L. The LMIs are linear only at a fixed b,
+so `RedesignProblem` is the SDP at one b, and `sdp_gain` searches over b.
 
 A solver needs numbers near 1. So the SDP is posed in *scaled* coordinates, in which the ellipsoid
 at the current gain is the unit ball. There are n states and m sensors.
@@ -38,7 +40,7 @@ from reachsec.numerics.sdp import VANISHING, GuardedProblem, constant
 from reachsec.sets.ellipsoids.outer import check_rate
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats.attacked_loop import ATTACK
-from reachsec.threats.reachable_sets import outer_bound
+from reachsec.threats.reachable_sets import for_ellipsoid, outer_bound
 from reachsec.threats.study import Study
 
 # The SDP asks for a gamma that is lower by this share, which covers the solver's tolerance.
@@ -50,8 +52,9 @@ LARGEST_P = 1e6
 class RedesignProblem(GuardedProblem):
     """The SDP of Corollary 2 at one b, as a `picos.Problem`.
 
-    It maximises the determinant of P over P and M = P L, with Σ held at the detector's and
-    every sensor attacked. The H-infinity certificate is P / τ; the printed corollary has τ = 1.
+    It maximises the determinant of P over P and M = P L, with Σ and the threshold held at the
+    detector's and every sensor attacked. Its ellipsoid allows for the disturbances and the forged
+    meters. The H-infinity certificate is P / τ; the printed corollary has τ = 1.
     Its variables are scaled so that the solver sees numbers near 1. Add constraints on `P`,
     `M` and `tau`, call ``solve()``, and read the answer with `gain`.
     """
@@ -61,7 +64,8 @@ class RedesignProblem(GuardedProblem):
         study = _study_for_sdp(study)
         plant = study.plant
         horizon = study.threat.horizon
-        system = study.attacked_loop(study.step_sets).system
+        error_system = study.attacked_loop(study.step_sets, study.loop_without_bands).system
+        system = for_ellipsoid(error_system, study.threat)
         b = check_rate(b, system.least_b, 1.0 if horizon is None else math.inf)
         self._plant = plant
         self._gamma = gamma

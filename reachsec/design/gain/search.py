@@ -5,8 +5,8 @@ the best such gain is not a convex problem, so the search has three steps:
 
 1. Gather starts: the gain of least norm, the current gain, and Kalman's. A start that does not keep
    gamma is moved towards the gain of least norm until it does.
-2. Refine the best starts with the interior-point method, at a fixed threshold of the detector.
-   Then retune the detector to its false alarm rate, and refine again if that moved the threshold.
+2. Refine the best starts with the interior-point method, at the threshold that `retuning` expects.
+   Then retune the detector to its false alarm rate, and refine again if that gave another one.
 3. Return the best *candidate*. That is a gain whose stability, norm and score have been verified,
    so that nothing rests on the optimiser. The current gain is a candidate if it keeps gamma.
 
@@ -22,7 +22,8 @@ from reachsec.base import sizes
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.design.gain.interior_point import GAMMA_MARGIN, refine
-from reachsec.design.gain.objective import Goal
+from reachsec.design.gain.objective import Goal, Objective
+from reachsec.design.gain.retuning import detector_on, under_detector
 from reachsec.design.gain.volume import LeastVolume
 from reachsec.errors import ReachsecError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver, noise_response
@@ -129,8 +130,8 @@ class _Candidates:
             observer = LuenbergerObserver(plant, model.coordinates.restored(L))
             if observer.hinf_norm > self._gamma:
                 return None
-            detector = self._study.threat.detector.with_observer(observer)
-            return self.add_study(self._study.under(detector=detector))
+            detector = detector_on(self._study.threat.detector, observer)
+            return self.add_study(under_detector(self._study, detector))
         except ReachsecError as failure:
             self._last_failure = failure
             return None
@@ -155,7 +156,8 @@ def _is_zero_gain_best(at_zero_gain: Study, goal: Goal, candidates: _Candidates)
     """Return whether L = 0, which is a candidate, is known to be best without a search."""
     # With every sensor attacked, any other gain only adds the attack to the error's inputs.
     if at_zero_gain.threat.attacked.all() and isinstance(goal, LeastVolume):
-        return True
+        # But in the paper's one ball, a threshold that an offset raises enlarges all the inputs.
+        return goal.method != "paper" or not at_zero_gain.plant.signals.is_unmeasured.any()
     # Nothing improves on a size of zero.
     return not any(candidates.scores[at_zero_gain])
 
@@ -250,9 +252,10 @@ def _add_refined_gains(
     refined_for = study
     for _ in range(MAX_RETUNINGS):
         retuned = candidates.add_gain(L)
-        if retuned is None or _is_same_problem(goal, refined_for, retuned):
+        if retuned is None or _is_same_problem(goal, objective, refined_for, retuned):
             return
-        L = refine(goal.objective(retuned), reference, gamma, [L])
+        objective = goal.objective(retuned)
+        L = refine(objective, reference, gamma, [L])
         refined_for = retuned
     candidates.add_gain(L)
 
@@ -261,7 +264,9 @@ def _add_refined_gains(
 THRESHOLD_TOLERANCE = 0.005
 
 
-def _is_same_problem(goal: Goal, before: Study, after: Study) -> bool:
-    """Return whether retuning left the detector's threshold, and the best window, as they were."""
-    change = abs(before.threat.detector.threshold / after.threat.detector.threshold - 1)
+def _is_same_problem(goal: Goal, objective: Objective, before: Study, after: Study) -> bool:
+    """Return whether retuning gave the threshold that was expected, and left the best window."""
+    detector = after.threat.detector
+    expected = objective.retuning.threshold(detector.observer.realised_gain)
+    change = abs(expected / detector.threshold - 1)
     return change <= THRESHOLD_TOLERANCE and goal.window(before) == goal.window(after)

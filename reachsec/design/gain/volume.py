@@ -5,13 +5,20 @@ states is log det Q / (2 n). At each gain, Q is itself the least over some inner
 decay rate b, a weight for each input, and with protected sensors an output injection K. At their
 best values their own derivatives vanish, so the gradient in the gain is taken with them held fixed.
 Each evaluation starts its searches for them from the values of the last.
+
+The disturbances and forged meters are further inputs of the error. Under attack the gain does not
+change how they enter, but an unmeasured one makes the threshold depend on it (see `retuning`).
 """
 
 import contextlib
 from typing import NamedTuple
 
+import numpy as np
+
 from reachsec.base.types import Array
-from reachsec.design.gain.objective import Objective, Point, SteadyState
+from reachsec.design.gain.objective import Objective, Point
+from reachsec.design.gain.retuning import RetunedAttack, Retuning
+from reachsec.design.gain.steady_state import SteadyState
 from reachsec.errors import ReachsecError
 from reachsec.models.loop import Loop
 from reachsec.numerics.matrices import symmetric
@@ -23,7 +30,7 @@ from reachsec.sets.ellipsoids.weights import Weights, log_det, search_weights
 from reachsec.sets.output_injection import stabilising_gain
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats.attacked_loop import ATTACK, AttackedLoop
-from reachsec.threats.reachable_sets import outer_bound
+from reachsec.threats.reachable_sets import for_ellipsoid, outer_bound
 from reachsec.threats.study import Study
 
 
@@ -67,17 +74,17 @@ class VolumeObjective(Objective):
     """
 
     def __init__(self, study: Study, window: int, merged: bool) -> None:
-        super().__init__(study.plant.realisation)
+        self._sets = study.step_sets if merged else study.sets
+        super().__init__(Retuning(study, self._sets.attack))
+        self._threat = study.threat
         self._attacked = study.threat.attacked
-        self._bounded_inputs = study.threat.bounded_inputs
         self._horizon = study.threat.horizon
         self._window = window
         self._merged = merged
-        self._sets = study.step_sets if merged else study.sets
         # An ellipsoid uses only the attack's budgets, and not the finer shape that an oracle gives.
         attack = self._sets.attack
         self._is_isotropic = attack is not None and attack._replace(oracle=None).is_isotropic
-        self.knows_curvature = bool(self._attacked.all())
+        self.knows_curvature = bool(self._attacked.all()) and not self.retuning.moves_threshold
         if not self._attacked.all():
             self.precision = PRECISION_WITH_PROTECTED_SENSORS
 
@@ -95,11 +102,14 @@ class VolumeObjective(Objective):
         return had_held_weights
 
     def _evaluate(self, steady: SteadyState) -> Point | None:
-        error_loop = Loop(self.model, steady.L, None, self._bounded_inputs)
-        loop = AttackedLoop(
-            error_loop, error_loop, steady.root, self._attacked, self._sets, "error"
-        )
-        system = loop.system.merged() if self._merged else loop.system
+        error_loop = Loop(self.model, steady.L, None, self._threat.bounded_inputs)
+        # The ellipsoid uses only the budgets, which are taken not to depend on Σ.
+        retuned = self.retuning.attack_at(steady, is_isotropic=True)
+        sets = self._sets._replace(attack=retuned.attack)
+        loop = AttackedLoop(error_loop, error_loop, steady.root, self._attacked, sets, "error")
+        system = for_ellipsoid(loop.system, self._threat)
+        if self._merged:
+            system = system.merged()
         if system.constraint is not None:
             self._injection = self._best_injection(system)
             system = system.with_output_injection(self._injection)
@@ -114,14 +124,31 @@ class VolumeObjective(Objective):
             # A larger Σ then never shrinks the ellipsoid, so the adjoint is semidefinite.
             curvature = curvature + 2 * adjoint
 
+        gradient = in_gain + through_covariance
+        if retuned.raised is not None:
+            gradient += self._growth_per_raise(system, in_system, retuned) * retuned.raises
+
         n = len(steady.L)
         return Point(
             L=steady.L,
             value=log_determinant / (2 * n),
-            gradient=(in_gain + through_covariance) / (2 * n),
+            gradient=gradient / (2 * n),
             curvature=symmetric(curvature) / (2 * n),
             covariance=steady.covariance,
         )
+
+    def _growth_per_raise(
+        self, system: DrivenSystem, in_system: Gradient, retuned: RetunedAttack
+    ) -> float:
+        """Return how much a raise of the threshold adds to log det Q."""
+        assert retuned.raised is not None
+        # If the system is merged, this ball holds the other inputs too.
+        ball = system.inputs[ATTACK]
+        window = self._window
+        added_budget = retuned.raised.budgets[window] - retuned.attack.budgets[window]
+        # A budget acts as the square of a scale on the input's factor.
+        log_scale = np.log1p(added_budget / ball.budgets[window]) / 2
+        return float(log_scale * np.vdot(in_system.factor, ball.factor))
 
     def _best_injection(self, system: DrivenSystem) -> Array:
         """Return the output injection of the least ellipsoid, or failing that a stabilising one."""
@@ -162,4 +189,6 @@ class VolumeObjective(Objective):
         has_fixed_dynamics = system.constraint is None and len(system.A) == n
         if n < STATES_TO_HOLD_WEIGHTS or not has_fixed_dynamics:
             return False
+        if self.retuning.moves_threshold:
+            return False  # `HeldVolume` holds the budgets too.
         return self._window == 1 and not self._merged and bool(system.live.all())
