@@ -38,7 +38,11 @@ def test_results_stay_and_bounds_only_shrink(version):
     promised = pinned(version)
     for group, tolerance in ("same", 5e-6), ("close", SEARCH_GAP):
         for name, before in promised.get(group, {}).items():
-            assert_allclose(now[group][name], before, rtol=tolerance, atol=1e-12, err_msg=name)
+            result = now[group][name]
+            if name.endswith(" attained"):
+                # A later search may find an attack that goes further.
+                result = np.where(np.abs(result) > np.abs(before), before, result)
+            assert_allclose(result, before, rtol=tolerance, atol=1e-12, err_msg=name)
 
     # Later releases tightened these bounds. One that falls below its value in 0.3.0 is taken to
     # be unsound, until someone shows otherwise and pins it again.
@@ -48,9 +52,10 @@ def test_results_stay_and_bounds_only_shrink(version):
         assert (bounds <= (1 + 1e-6) * np.array(before)).all(), name
         assert (bounds >= (1 - SEARCH_GAP) * tightest).all(), name
 
-    # However a search moves, its bound must hold the attack that the release found.
+    # However a search moves, its bound must hold the attack that the release found, and its own.
     for name, attained in promised.get("close", {}).items():
         if name.endswith(" attained"):
             results = now["same"] | now["close"]
             reaches = results[name.replace(" attained", " reaches")]
-            assert (np.abs(reaches) >= (1 - 1e-8) * np.abs(attained)).all(), name
+            furthest = np.maximum(np.abs(attained), np.abs(results[name]))
+            assert (np.abs(reaches) >= (1 - 1e-8) * furthest).all(), name
