@@ -400,9 +400,11 @@ class Study(Immutable):
     def warn_if_uncontrolled(self, rows: Sequence[Row]) -> None:
         """Warn if the signals depend on the plant's state, which no attack has a way to reach."""
         if self.is_uncontrolled and any(row.state.any() for row in rows):
+            has_commands = not self.plant.signals.is_disturbance.all()
+            remedy = 'controller=, or of="error"' if has_commands else 'of="error"'
             warn(
                 "the analysis has no controller, so no attack on the sensors can reach the plant, "
-                'and this is the reach without one; pass controller=, or of="error"'
+                f"and this is the reach without one; pass {remedy}"
             )
 
 
