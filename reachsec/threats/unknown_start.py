@@ -34,6 +34,7 @@ from reachsec.threats.saturation.bounds import (
     COMMAND_SHARE,
     Saturation,
     at_share_of_risk,
+    plant_alone,
     reaches_within_ranges,
 )
 from reachsec.threats.threat import Threat
@@ -164,6 +165,10 @@ class UnknownController(Immutable):
         row_reaches: list[Reach] = []
         for row in rows:
             endless = reaches_within_ranges(self._without_detector, row, None)
+            if self._of == "state" and self._sets.bands:
+                # A search under the bands may end above what the ranges alone give.
+                alone = plant_alone(self._threat, self._sets.noise, self._threat.ranges)
+                endless += reaches_within_ranges(alone, row, None)
             attacks_past = functools.partial(self._attacks_past, row, steps)
             row_reaches.append(IndirectReach(steps, [], endless, attacks_past, obstacle))
         return row_reaches
@@ -290,7 +295,7 @@ class ClippedInService(Immutable):
         unattacked = self._threat.before_attack
         loop = unattacked.loop
         # The hulls hold by induction from any start within them, so that start needs no past.
-        honest_sets = InputSets(attack=None, noise=noise._replace(past=None))
+        honest_sets = InputSets(attack=None, noise=GaussianNoise(noise.radius, loop.running_start))
         excesses = Saturation(unattacked, loop, honest_sets, "state").excess_ranges(None)
         if excesses is None:
             return None
