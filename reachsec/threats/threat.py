@@ -107,6 +107,20 @@ class Threat(Immutable):
         return replaced(self, held=self.held.union(entries))
 
     @property
+    def attacked_readings(self) -> Array:
+        """Whether each sensor, and then each meter, is the attacker's, as (readings,)."""
+        return np.concatenate([self.attacked, self.attacked_meters[self.model.signals.is_measured]])
+
+    def protecting(self, readings: Iterable[int]) -> "Threat":
+        """Return the threat in which the `attacked_readings` at some positions are protected."""
+        attacked = self.attacked_readings
+        attacked[list(readings)] = False
+        sensors, meters = np.split(attacked, [len(self.attacked)])
+        attacked_meters = np.zeros_like(self.attacked_meters)
+        attacked_meters[self.model.signals.is_measured] = meters
+        return replaced(self, attacked=sensors, attacked_meters=attacked_meters)
+
+    @property
     @cached
     def before_attack(self) -> "Threat":
         """The threat without limit alarms, in which only disturbances and set points move."""
