@@ -22,22 +22,22 @@ def clipping_chances(threat: Threat, ranges: Array) -> Array:
     """
     loop = threat.loop
     deviations = norms(loop.covariance_factor(loop.signals["command"]))
-    rooms = abs(ranges) - abs(_command_swings(threat))
+    rooms = abs(ranges) - abs(command_swings(threat))
     with np.errstate(all="ignore"):
         chance_by_side = scipy.special.ndtr(-rooms / deviations[:, None])
     return np.minimum(np.nan_to_num(chance_by_side).sum(axis=1), 1.0)
 
 
 @cached
-def _command_swings(threat: Threat, /) -> Array:
+def command_swings(threat: Threat, /) -> Array:
     """Return how low and high the disturbances and set points take each command, as (inputs, 2)."""
     loop = threat.loop.before_attack()
     return swings(loop, loop.signals["command"])
 
 
-def _are_clipped_in_service(threat: Threat, ranges: Array) -> Array:
+def are_clipped_in_service(threat: Threat, ranges: Array) -> Array:
     """Return whether each command is moved by a disturbance or set point, and often clipped."""
-    is_moved = _command_swings(threat).any(axis=1)
+    is_moved = command_swings(threat).any(axis=1)
     return np.asarray(is_moved & (clipping_chances(threat, ranges) > TOLERATED_CLIPPING))
 
 
@@ -46,17 +46,17 @@ def is_clipped_in_service(threat: Threat, /) -> bool:
     """Return whether the disturbances or set points can make a command clip without an attack."""
     if not (threat.is_in_service and threat.clipped.any()):
         return False
-    return bool(_are_clipped_in_service(threat, threat.ranges).any())
+    return bool(are_clipped_in_service(threat, threat.ranges).any())
 
 
 def warn_if_often_clipped(threat: Threat, ranges: Array) -> None:
     """Warn of each of some ranges, as (inputs, 2), that the attack-free command often leaves."""
     chances = clipping_chances(threat, ranges)
-    in_service = _are_clipped_in_service(threat, ranges)
+    in_service = are_clipped_in_service(threat, ranges)
     for index in np.flatnonzero(chances > TOLERATED_CLIPPING):
         label = threat.model.input_labels[index]
         if in_service[index]:
-            low, high = _command_swings(threat)[index]
+            low, high = command_swings(threat)[index]
             warn(
                 f"without any attack, the command to {label!r} would be clipped, as the "
                 f"disturbances and set points can move it by {low:+.3g} to {high:+.3g}. A bound "
