@@ -359,7 +359,7 @@ class HiddenAttackAnalysis(Immutable):
     def rank_sensors(
         self, p: float | None = None, *, executor: Executor | None = None, of: str = "error"
     ) -> ranking.SensorRanking:
-        """Return how much protecting each attacked sensor would shrink the default ellipsoid.
+        """Return how much protecting each attacked sensor or meter shrinks the default ellipsoid.
 
         Parameters
         ----------
@@ -381,13 +381,15 @@ class HiddenAttackAnalysis(Immutable):
     ) -> SensorChoice[Self]:
         """Return the cheapest of the attacked sensors to protect, so that every limit is safe.
 
+        The meter of a disturbance counts as a sensor. The detector stays as it is.
+
         Parameters
         ----------
         limits, p, risk
             As for `safety`.
         costs : dict or array_like, optional
-            The cost of protecting each attacked sensor by label, or of each sensor in order.
-            By default each costs 1, and one that cannot be protected costs inf.
+            The cost of protecting each attacked sensor by label, or of each sensor and then each
+            meter in order. By default each costs 1, and one that cannot be protected costs inf.
         executor : concurrent.futures.Executor, optional
             Where to analyse the sets of sensors.
 
@@ -398,7 +400,7 @@ class HiddenAttackAnalysis(Immutable):
         """
         study = self._study(p, "state", risk)
         checked_limits = as_limits(limits, study)
-        sensor_costs = protection_costs(self.plant, self._threat.attacked, costs)
+        sensor_costs = protection_costs(self.plant, self._threat.attacked_readings, costs)
         return choose_sensors(study, checked_limits, sensor_costs, executor, self._analysis_of)
 
     def design_alarm(
@@ -406,10 +408,11 @@ class HiddenAttackAnalysis(Immutable):
     ) -> AlarmDesign[Self]:
         """Return a limit alarm on an estimate that the attacker cannot touch, and its verdict.
 
-        Its observer runs the model on the commands, and is corrected by protected sensors alone. If
-        the plant drifts where none of those looks, the observer also gets a small gain on the
-        attacked sensors, which keeps it stable. That needs a horizon, for which the gain is chosen.
-        A warning says so if safe levels would ring in more than 5% of the attack-free samples.
+        Its observer runs the model on the commands and the protected meters, and is corrected by
+        protected sensors alone. If the plant drifts where none of those looks, the observer also
+        gets a small gain on the attacked sensors, which keeps it stable. That needs a horizon, for
+        which the gain is chosen. The levels lie beyond what the disturbances and set points do to
+        the estimate. A warning says so if they would ring in over 5% of the attack-free samples.
 
         Parameters
         ----------
@@ -419,12 +422,14 @@ class HiddenAttackAnalysis(Immutable):
             Ask for the narrowest two-sided levels that keep to this rate on every true plant,
             whatever the verdict. The observer then reads those of the protected sensors that leave
             the least ratio of reach to room. By default the levels are the widest that make the
-            limits safe, on the sides that need one.
+            limits safe, on the sides that need one. No rate can be asked for under
+            `Controller.unknown`.
 
         Raises
         ------
         InfeasibleError
-            If the noise or an attacked actuator leaves no room. The message says which.
+            If the noise, a disturbance, a set point or an attacked actuator leaves no room. The
+            message says how much each takes.
         UnboundedSetError
             If the observer needs the attacked sensors, and there is no horizon.
         """
@@ -440,8 +445,10 @@ class HiddenAttackAnalysis(Immutable):
         """Return the widest ranges within which no input at all crosses a limit.
 
         The product of their widths is as large as it can be. Each is symmetric about the operating
-        point, except where a range that the plant already has cuts it short. Pass them to the
-        plant as ``input_range``. A warning says so if they would clip the attack-free loop.
+        point, except where a range that the plant already has cuts it short, or where uneven
+        disturbances and set points need more on one side. A disturbance keeps its range, and has no
+        entry. Pass them to the plant as ``input_range``. A warning says so if they would clip the
+        attack-free loop.
 
         Parameters
         ----------
@@ -451,7 +458,7 @@ class HiddenAttackAnalysis(Immutable):
         Raises
         ------
         InfeasibleError
-            If the noise alone crosses a limit.
+            If the noise, the disturbances or the set points leave no room. The message says which.
         """
         study = self._state_study(risk)
         return widest_ranges(study, as_limits(limits, study, by_sensors=False))

@@ -10,6 +10,9 @@ method, repeats two steps:
    a new requirement.
 
 Each set that is analysed costs a safety verdict, so none is whose answer follows from earlier ones.
+
+The meter of a disturbance counts as a sensor. A forged meter may show the truth, so protecting one
+never hurts either.
 """
 
 import contextlib
@@ -30,8 +33,9 @@ from matplotlib.axes import Axes
 from reachsec.base.tables import Table
 from reachsec.base.types import Array, Labels
 from reachsec.base.workers import Progress, run_jobs
+from reachsec.design.causes import blame_for_reach
 from reachsec.errors import InfeasibleError, SolverError
-from reachsec.models.bounded_inputs import all_entries, blame
+from reachsec.models.attacked_sensors import reading_labels
 from reachsec.threats.limits import Limit
 from reachsec.threats.safety import NOT_PROVEN, SAFE, UNSAFE, SafetyReport, first_failure
 from reachsec.threats.study import Study
@@ -39,7 +43,7 @@ from reachsec.threats.study import Study
 # This stands for `HiddenAttackAnalysis`, which is in a layer above and cannot be imported here.
 Analysis = TypeVar("Analysis")
 
-# A set of sensors, by their indices among the plant's outputs.
+# A set of sensors, by their positions among the plant's `reading_labels`.
 Sensors = frozenset[int]
 
 
@@ -50,7 +54,7 @@ class SensorChoice(Table, Generic[Analysis]):
     Attributes
     ----------
     sensors : tuple of str
-        The sensors to protect, which are none if the limits are safe already.
+        The sensors and meters to protect, which are none if the limits are safe already.
     costs : tuple of float
         The cost of each.
     proved_cheapest : bool
@@ -105,11 +109,11 @@ def choose_sensors(
 ) -> SensorChoice[Analysis]:
     """Return the cheapest of the attacked sensors whose protection makes every limit safe.
 
-    `costs` has an entry for each sensor, which is inf for one that cannot be protected. Sets are
+    `costs` has an entry for each sensor and meter, which is inf if it cannot be protected. Sets are
     analysed on the executor, if there is one. `analysis_of` makes the user's analysis from the
     study in which the chosen sensors are protected.
     """
-    can_protect = study.threat.attacked & (costs < np.inf)
+    can_protect = study.threat.attacked_readings & (costs < np.inf)
     candidates = frozenset(np.flatnonzero(can_protect).tolist())
     with Progress(None, "choosing sensors", "set") as progress:
         tester = _SetTester(study, limits, executor, progress)
@@ -118,9 +122,10 @@ def choose_sensors(
         chosen = _cheapest_that_is_enough(tester, candidates, costs)
 
     indices = sorted(chosen)
+    labels = reading_labels(study.threat.model)
     protected = _protecting(study, chosen)
     return SensorChoice(
-        sensors=tuple(study.threat.model.output_labels[index] for index in indices),
+        sensors=tuple(labels[index] for index in indices),
         costs=tuple(costs[indices].tolist()),
         proved_cheapest=_is_proved_cheapest(chosen, tester.verdicts, candidates, costs),
         analysed=len(tester.verdicts),
@@ -131,9 +136,7 @@ def choose_sensors(
 
 def _protecting(study: Study, sensors: Sensors) -> Study:
     """Return the study with these sensors protected too."""
-    attacked = study.threat.attacked.copy()
-    attacked[list(sensors)] = False
-    return study.under(attacked=attacked)
+    return Study(study.threat.protecting(sensors), study.question)
 
 
 def _no_choice_is_safe(protected: Study, limits: Sequence[Limit]) -> InfeasibleError:
@@ -141,18 +144,23 @@ def _no_choice_is_safe(protected: Study, limits: Sequence[Limit]) -> InfeasibleE
     report = SafetyReport(protected, limits)
     worst = int(np.argmin(report.margins))
     shortfall = f"{report.labels[worst]} still has the reach {report.reaches[worst]:.6g}"
-    if protected.threat.attacked.any():
+    threat = protected.threat
+    is_still_attacked = threat.attacked_readings.any()
+    which = "all that have a finite cost" if is_still_attacked else "all of them"
+    message = f"no choice of sensors is safe: with {which} protected, {shortfall}"
+    if threat.law.is_unknown:
         return InfeasibleError(
-            f"no choice of sensors is safe: with all that have a finite cost protected, {shortfall}"
+            f"{message}, as an unknown controller may give any commands whatever the sensors show; "
+            "hold them back with design_alarm or design_ranges"
         )
-    cause = "the noise alone is the cause; widen the limit or accept more risk"
-    if protected.threat.bounded_inputs:
-        noise_only = protected.under(held=frozenset(all_entries(protected.threat.bounded_inputs)))
-        if SafetyReport(noise_only, limits).safe:
-            cause = blame(protected.threat.bounded_inputs, "is the cause")
-    return InfeasibleError(
-        f"no choice of sensors is safe: with all of them protected, {shortfall}, so {cause}"
-    )
+
+    rest = "the attack with the noise" if threat.attacked.any() else "the noise"
+    cause = blame_for_reach(protected, limits, report, rest)
+    if cause is not None:
+        message += f": {cause}"
+    elif not is_still_attacked:
+        message += ", so the noise alone is the cause; widen the limit or accept more risk"
+    return InfeasibleError(message)
 
 
 # Whether a set of sensors is enough.

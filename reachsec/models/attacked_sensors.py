@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from reachsec.base import alignment, checks
+from reachsec.base.alignment import Axis
 from reachsec.base.labels import index_of, indices_of, listing
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
@@ -50,39 +51,50 @@ def _attacked_readings(plant: Plant, attacked_sensors: Any) -> Array:
 
 
 def protection_costs(plant: Plant, attacked: Array, costs: Any) -> Array:
-    """Return the cost of protecting each sensor, as (sensors,), from the user's `costs`.
+    """Return the cost of protecting each of the `reading_labels`, from the user's `costs`.
 
     By default each costs 1, and one that cannot be protected costs inf. A mapping need only name
-    the sensors that the mask `attacked` marks.
+    the readings that the mask `attacked` marks.
     """
     if costs is None:
-        return np.ones(plant.noutputs)
+        return np.ones(len(attacked))
     if isinstance(costs, Mapping):
-        costs = _cost_of_every_sensor(plant, attacked, costs)
+        costs = _costs_in_order(plant, attacked, costs)
     # The check of a vector refuses inf, so the largest number that it accepts stands in for that.
-    values = alignment.vector(_capped(costs), "costs", plant.axes.outputs)
+    values = alignment.vector(_capped(costs), "costs", _reading_axis(plant))
     if values.min() < 0:
         raise ModelError(f"costs must not be negative, got {values.min():g}")
     return np.where(values == checks.LARGEST, np.inf, values)
 
 
-def _cost_of_every_sensor(plant: Plant, attacked: Array, costs: Mapping) -> dict[str, Any]:
-    """Return the costs by label, with zero for each protected sensor that they leave out."""
-    labels = plant.output_labels
+def _reading_axis(plant: Plant) -> Axis:
+    """Return the axis of the `reading_labels`, with the other spellings of the sensors."""
+    sensors = plant.axes.outputs
+    meters = reading_labels(plant)[plant.noutputs :]
+    if not meters:
+        return sensors
+    inputs = plant.axes.inputs
+    meter_aliases = tuple(itertools.compress(inputs.aliases, plant.signals.is_measured))
+    spellings = itertools.product((sensors.labels, *sensors.spellings), (meters, meter_aliases))
+    full_spellings = tuple(first + second for first, second in spellings if second)
+    return Axis(reading_labels(plant), full_spellings, sensors.foreign)
+
+
+def _costs_in_order(plant: Plant, attacked: Array, costs: Mapping) -> list[Any]:
+    """Return a cost for each reading, with zero for a protected one that a mapping leaves out."""
+    labels = reading_labels(plant)
     named = _sensor_indices(plant, costs, "costs")
     missing = [labels[index] for index in np.flatnonzero(attacked) if index not in named]
     if missing:
         raise ModelError(f"costs has no entry for the attacked sensors {listing(missing)}")
-    by_label = dict.fromkeys(labels, 0.0)
+    in_order = [0.0] * len(labels)
     for index, cost in zip(named, costs.values(), strict=True):
-        by_label[labels[index]] = cost
-    return by_label
+        in_order[index] = cost
+    return in_order
 
 
 def _capped(costs: Any) -> Any:
     """Return the costs with none above `checks.LARGEST`. What is no number is left as it is."""
-    if isinstance(costs, Mapping):
-        return {key: _capped(cost) for key, cost in costs.items()}
     try:
         return np.minimum(costs, checks.LARGEST)
     except (TypeError, ValueError):

@@ -54,7 +54,7 @@ class Wording(NamedTuple):
     symbol : str
         The prefix of its columns in a table, such as "a" for ``a[0]``.
     subject : str
-        What a message calls it, such as "an attacked actuator".
+        What a message calls one of its entries, before the label, such as "the disturbance".
     remedy : str
         What the user can do if it leaves no room for a design.
     """
@@ -172,17 +172,6 @@ def is_moved(bounded_inputs: Sequence[BoundedInput], junction: Junction, size: i
     return np.count_nonzero(ranges, axis=1) > 0
 
 
-def blame(bounded_inputs: Sequence[BoundedInput], verb: str) -> str:
-    """Return a clause that blames some bounded inputs, and then gives the remedy for each.
-
-    With the verb "leaves no room", it reads "an attacked actuator leaves no room; protect it".
-    """
-    wordings = [bounded_input.wording for bounded_input in bounded_inputs]
-    subjects = " or ".join(wording.subject for wording in wordings)
-    remedies = "; or ".join(wording.remedy for wording in wordings)
-    return f"{subjects} {verb}; {remedies}"
-
-
 # The names of the bounded inputs.
 ACTUATOR_ATTACK = "actuator_attacks"
 DISTURBANCES = "disturbances"
@@ -214,7 +203,7 @@ def actuator_attack(plant: Plant, attacked_actuators: Any) -> tuple[BoundedInput
         return ()
     ranges = np.column_stack([-limits, limits])
     remedy = "protect it, or add or protect a sensor that exposes it"
-    wording = Wording("a", "an attacked actuator", remedy)
+    wording = Wording("a", "the attacked actuator", remedy)
     return (BoundedInput(ACTUATOR_ATTACK, Junction.ACTUATOR, ranges, wording, inputs.labels),)
 
 
@@ -249,7 +238,7 @@ def disturbance_input(plant: Plant) -> tuple[BoundedInput, ...]:
     signals = plant.signals
     if not signals.is_disturbance.any():
         return ()
-    wording = Wording("d", "a disturbance", "narrow its range, or give it a protected meter")
+    wording = Wording("d", "the disturbance", "narrow its range, or give it a protected meter")
     disturbances = BoundedInput(
         DISTURBANCES,
         Junction.DISTURBANCE,
@@ -266,7 +255,7 @@ def meter_attack(plant: Plant, attacked_meters: Array) -> tuple[BoundedInput, ..
     ranges = plant.signals.disturbance_ranges * attacked_meters[:, None]
     if not ranges.any():
         return ()
-    wording = Wording("meter", "an attacked meter", "protect it")
+    wording = Wording("meter", "the attacked meter", "protect it")
     return (BoundedInput(FORGED_METERS, Junction.METER, ranges, wording, plant.axes.inputs.labels),)
 
 
@@ -295,7 +284,7 @@ def set_point_input(plant: Plant, law: ControlLaw, set_points: Any) -> tuple[Bou
                 "deviation, so it must hold 0"
             )
         ranges.append(ends)
-    wording = Wording("w", "a set point", "narrow its range")
+    wording = Wording("w", "the set point", "narrow its range")
     return (
         BoundedInput(SET_POINTS, Junction.SET_POINT, np.array(ranges), wording, law.set_points),
     )

@@ -2,7 +2,7 @@
 
 The reachable set is bounded by an ellipsoid: once as things are, and once for each attacked sensor
 with that sensor taken from the attacker. Ellipsoids are compared by their *mean radius*, which is
-the geometric mean of their semi-axes.
+the geometric mean of their semi-axes. The meter of a disturbance counts as a sensor.
 """
 
 from concurrent.futures import Executor
@@ -17,6 +17,7 @@ from reachsec.base.tables import Table
 from reachsec.base.types import Array, Labels
 from reachsec.base.workers import job_results
 from reachsec.errors import ModelError, UnboundedSetError
+from reachsec.models.attacked_sensors import reading_labels
 from reachsec.plotting import charts
 from reachsec.sets.ellipsoids.ellipsoid import size_of
 from reachsec.threats.reachable_sets import outer_bound
@@ -32,7 +33,7 @@ class SensorRanking(Table):
     Attributes
     ----------
     sensors : tuple of str
-        The labels of the attacked sensors.
+        The labels of the attacked sensors and meters.
     mean_radii : ndarray
         The mean radius with that one sensor protected; inf if the set is unbounded.
     baseline : float
@@ -74,27 +75,22 @@ def rank_sensors(study: Study, executor: Executor | None) -> SensorRanking:
 
     The bounds are independent of each other, so they are computed on the executor if there is one.
     """
-    attacked_sensors = np.flatnonzero(study.threat.attacked)
+    attacked_sensors = np.flatnonzero(study.threat.attacked_readings)
     if not attacked_sensors.size:
         raise ModelError("attacked_sensors is empty, so there is no sensor left to protect")
 
     baseline = _mean_radius(study)
-    studies = [_with_protected(study, sensor) for sensor in attacked_sensors.tolist()]
+    threats = [study.threat.protecting([sensor]) for sensor in attacked_sensors.tolist()]
+    studies = [Study(threat, study.question) for threat in threats]
     radii = np.array(job_results(_mean_radius, studies, executor, "ranking sensors"))
     with np.errstate(all="ignore"):
         # Equal radii are no reduction, even if both are 0 or both are infinite.
         reductions = np.where(radii == baseline, 0.0, 1 - radii / baseline)
 
     order = np.argsort(radii, kind="stable")
-    labels = tuple(study.plant.output_labels[sensor] for sensor in attacked_sensors[order])
+    all_labels = reading_labels(study.threat.model)
+    labels = tuple(all_labels[sensor] for sensor in attacked_sensors[order])
     return SensorRanking(labels, radii[order], baseline, reductions[order])
-
-
-def _with_protected(study: Study, sensor: int) -> Study:
-    """Return the same study with one more sensor protected."""
-    attacked = study.threat.attacked.copy()
-    attacked[sensor] = False
-    return study.under(attacked=attacked)
 
 
 def _mean_radius(study: Study) -> float:

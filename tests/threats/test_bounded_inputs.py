@@ -215,7 +215,7 @@ def test_a_design_that_has_no_room_names_the_input(detector):
     without = rs.HiddenAttackAnalysis(detector, controller=plants.lqr_gain(detector.observer.plant))
     analysis = with_input(without, Junction.ACTUATOR, [[-500, 500]])
     limits = {"x[1]": (-9, 9)}
-    with pytest.raises(rs.InfeasibleError, match="the bias is the cause; narrow it"):
+    with pytest.raises(rs.InfeasibleError, match=r"the bias .* in \(-500, 500\).*narrow it"):
         analysis.choose_sensors(limits, risk=RISK)
-    with pytest.raises(rs.InfeasibleError, match="the bias leaves no room; narrow it"):
+    with pytest.raises(rs.InfeasibleError, match=r"the bias .* in \(-500, 500\).*narrow it"):
         analysis.design_alarm(limits, risk=RISK)

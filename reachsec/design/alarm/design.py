@@ -17,11 +17,12 @@ from reachsec.design.alarm import false_alarms
 from reachsec.design.alarm.levels import (
     Trial,
     alarm_at,
+    blame_for_ringing,
     narrowest_alarm,
     try_alarm,
     widest_safe_alarm,
 )
-from reachsec.design.alarm.observers import trusted_observers
+from reachsec.design.alarm.observers import Scores, trusted_observers
 from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.errors import InfeasibleError, ModelError, SolverError, warn
 from reachsec.models.observer import LuenbergerObserver
@@ -42,17 +43,19 @@ NEGLIGIBLE_RATE = 1e-15
 class AlarmDesign(Table, Generic[Analysis]):
     """The result of `HiddenAttackAnalysis.design_alarm`.
 
-    Loads and set points move the estimate too, so check the levels with ``alarm.monitor(log)``.
+    The levels lie beyond all that the plant's disturbances and the analysis's set points do to the
+    estimate without an attack. For what the model leaves out, check ``alarm.monitor(log)``.
 
     Attributes
     ----------
     alarm : LimitAlarm or None
-        The alarm, with its observer, which is stable and needs no reset. It is None if every limit
-        is safe without one.
+        The alarm, with its observer, which is stable and needs no reset. It reads no attacked
+        meter. It is None if every limit is safe without one.
     false_alarm_rate : float or None
-        The share of attack-free samples at which it is on in the linear loop, summed over its
-        signals. With true plants it is the highest of theirs. It is None if a watched signal drifts
-        even without an attack.
+        The chance that it is on at an attack-free sample, summed over its levels, with the
+        disturbances and set points at their worst for each. With true plants it is the highest of
+        theirs. It is None if the model does not tell: under an unknown controller, if a watched
+        signal drifts, or if the disturbances and set points can make a command clip.
     analysis : HiddenAttackAnalysis
         The analysis with this alarm.
     report, previous_report : SafetyReport
@@ -65,6 +68,7 @@ class AlarmDesign(Table, Generic[Analysis]):
     report: SafetyReport
     previous_report: SafetyReport
     _limits: Sequence[Limit]
+    _why_no_rate: str = ""
 
     @property
     def _levels(self) -> Array:
@@ -99,16 +103,17 @@ class AlarmDesign(Table, Generic[Analysis]):
     def _title(self) -> str:
         if self.alarm is None:
             return f"Safe as it is: no alarm is needed{self.report.caveat}"
+        verdict = self.report.verdict + self.report.caveat
+        return f"With an alarm on the trusted estimate: {verdict}. {self._rate_sentence()}"
+
+    def _rate_sentence(self) -> str:
+        source = "model" if self.report.true_plants is None else "worst true plant"
         rate = self.false_alarm_rate
         if rate is None:
-            rate_text = "no false alarm rate, as a signal drifts"
-        elif rate < NEGLIGIBLE_RATE:
-            rate_text = f"a false alarm rate below {NEGLIGIBLE_RATE:g}"
-        else:
-            rate_text = f"a false alarm rate of {rate:.3g}"
-        source = "model" if self.report.true_plants is None else "worst true plant"
-        verdict = self.report.verdict + self.report.caveat
-        return f"With an alarm on the trusted estimate: {verdict}. The {source} gives {rate_text}"
+            return f"The {source} gives no false alarm rate, as {self._why_no_rate}"
+        if rate < NEGLIGIBLE_RATE:
+            return f"The {source} gives a false alarm rate below {NEGLIGIBLE_RATE:g}"
+        return f"The {source} gives a false alarm rate of {rate:.3g}"
 
     def _columns(self) -> dict[str, Any]:
         return {
@@ -132,17 +137,26 @@ def design_alarm(
     narrowest that keep to it. Otherwise they are the widest that make the limits safe.
     `analysis_of` makes the user's analysis from the study that has the alarm.
     """
+    if false_alarm_rate is not None and study.threat.law.is_unknown:
+        raise ModelError(
+            "false_alarm_rate= needs the real controller, as Controller.unknown() may take the "
+            "estimate anywhere; leave it out for the widest safe levels, and then set them from a "
+            "log with alarm.calibrate(log, rate)"
+        )
     previous_report = SafetyReport(study, limits)
     if false_alarm_rate is not None:
         trial = _narrowest_with_least_reach(study, limits, false_alarm_rate)
-        rate = false_alarms.false_alarm_rate(study.threat, trial.alarm)
+        rate = false_alarms.rate_of(study.threat, trial.alarm)
     elif not previous_report.safe:
         trial, rate = _widest_that_is_quiet(study, limits, previous_report)
-        _warn_if_useless(rate)
     else:
         return AlarmDesign(None, 0.0, analysis_of(study), previous_report, previous_report, limits)
+    for warning in rate.warnings:
+        warn(warning)
     analysis = analysis_of(trial.study)
-    return AlarmDesign(trial.alarm, rate, analysis, trial.report, previous_report, limits)
+    return AlarmDesign(
+        trial.alarm, rate.promised, analysis, trial.report, previous_report, limits, rate.doubt
+    )
 
 
 # An observer on fewer sensors is preferred only if it lowers the reach by this share, which is more
@@ -156,12 +170,12 @@ def _narrowest_with_least_reach(study: Study, limits: Sequence[Limit], rate: flo
     if not watched_indices:
         raise ModelError("limits must name a state or output of the model, for an alarm to watch")
     watched = [limits[index] for index in watched_indices]
-    score = functools.partial(_score, watched, rate)
+    scores = _scores(watched, rate)
 
     best_trial = None
     least_ratio = math.inf
     refusals = []
-    for observer, *_ in trusted_observers(study, score, good_enough=0.0):
+    for observer, *_ in trusted_observers(study, scores, good_enough=0.0):
         try:
             trial = try_alarm(study, limits, narrowest_alarm(study, watched, observer, rate))
         except (InfeasibleError, SolverError) as refusal:
@@ -182,7 +196,7 @@ USELESS_RATE = 0.05
 
 def _widest_that_is_quiet(
     study: Study, limits: Sequence[Limit], previous_report: SafetyReport
-) -> tuple[Trial, float | None]:
+) -> tuple[Trial, false_alarms.Rate]:
     """Return the widest safe alarm, and its false alarm rate.
 
     The first trusted observer has the least error, and so the widest levels. Others are tried only
@@ -200,13 +214,21 @@ def _widest_that_is_quiet(
         except (InfeasibleError, SolverError) as refusal:
             refusals.append(refusal)
             continue
-        rate = false_alarms.false_alarm_rate(study.threat, trial.alarm)
-        if rate is None or rate <= USELESS_RATE:
+        rate = false_alarms.rate_of(study.threat, trial.alarm)
+        if rate.estimate is None or rate.estimate <= USELESS_RATE:
             return trial, rate
         designs.append((trial, rate))
     if not designs:
         raise refusals[0]
-    return min(designs, key=lambda design: design[1])
+    trial, rate = min(designs, key=lambda design: design[1].estimate or 0.0)
+    cause = blame_for_ringing(study, trial.alarm, unsafe_limits)
+    remedy = "; widen the limit or protect a sensor" if cause is None else f": {cause}"
+    warning = (
+        f"the alarm that makes the limits safe would ring in {rate.estimate:.0%} of the samples "
+        f"without any attack, so it is of little use{remedy}, or pass false_alarm_rate= to see "
+        "what reach a quiet alarm leaves"
+    )
+    return trial, rate._replace(warnings=(*rate.warnings, warning))
 
 
 def _observers_for_widest_levels(
@@ -219,31 +241,27 @@ def _observers_for_widest_levels(
     """
     seen_gains = set()
     for rate, good_enough in ((study.question.tail, 1.0), (USELESS_RATE, 0.0)):
-        score = functools.partial(_score, limits, rate)
-        for observers in trusted_observers(study, score, good_enough):
+        for observers in trusted_observers(study, _scores(limits, rate), good_enough):
             for observer in observers:
                 if observer.gain.tobytes() not in seen_gains:
                     seen_gains.add(observer.gain.tobytes())
                     yield observer
 
 
-def _warn_if_useless(rate: float | None) -> None:
-    if rate is None:
-        warn(
-            "a signal that the alarm watches drifts without any attack, as the loop does not hold "
-            "it, so sooner or later the alarm rings for good; limit a signal that the controller "
-            "holds"
-        )
-    elif rate > USELESS_RATE:
-        warn(
-            f"the alarm that makes the limits safe would ring in {rate:.0%} of the samples without "
-            "any attack, so it is of little use; widen the limit or protect a sensor, or pass "
-            "false_alarm_rate= to see what reach a quiet alarm leaves"
-        )
+def _scores(limits: Sequence[Limit], rate: float) -> Scores:
+    """Return the scores of an observer under its narrowest alarm for a rate."""
+    return Scores(
+        by_verdict=functools.partial(_score, _reach_ratios, limits, rate),
+        by_alarm_alone=functools.partial(_score, _level_and_error_ratios, limits, rate),
+    )
 
 
 def _score(
-    limits: Sequence[Limit], rate: float, study: Study, observer: LuenbergerObserver
+    ratios_under: Callable[[Study, Sequence[Limit], LimitAlarm], Array],
+    limits: Sequence[Limit],
+    rate: float,
+    study: Study,
+    observer: LuenbergerObserver,
 ) -> float:
     """Return the worst ratio of reach to room under an observer's narrowest alarm, or inf."""
     try:
@@ -255,8 +273,22 @@ def _score(
         deviations = [(limit.row.label, limit.sign * limit.room / 2) for limit in limits]
         alarm = alarm_at(observer, deviations)
     with contextlib.suppress(SolverError):
-        return _worst_ratio(try_alarm(study, limits, alarm).report.ratios, limits)
+        return _worst_ratio(ratios_under(study, limits, alarm), limits)
     return math.inf
+
+
+def _reach_ratios(study: Study, limits: Sequence[Limit], alarm: LimitAlarm) -> Array:
+    return try_alarm(study, limits, alarm).report.ratios
+
+
+def _level_and_error_ratios(study: Study, limits: Sequence[Limit], alarm: LimitAlarm) -> Array:
+    """Return each level plus the reach of its estimate's error on the model, over the room."""
+    guarded = study.linear.under(alarms=(alarm,))
+    horizon = study.threat.horizon
+    rows = [limit.on(guarded).outward_row for limit in limits]
+    bounds = [guarded.estimate_errors.bound_from_alarms(row, horizon) for row in rows]
+    with np.errstate(all="ignore"):
+        return np.divide(bounds, [limit.room for limit in limits])
 
 
 def _worst_ratio(ratios: Array, limits: Sequence[Limit]) -> float:

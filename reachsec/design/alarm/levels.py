@@ -3,29 +3,30 @@
 A limit's *room* is its distance from the operating point, and its *margin* is the room less the
 signal's reach. The levels are chosen in one of two ways:
 
-- The narrowest levels that keep to a false alarm rate. These are quantiles of the estimate.
+- The narrowest levels that keep to a false alarm rate. These are quantiles of the estimate, beyond
+  the *swing* that the disturbances and set points give it.
 - The widest levels that make the limits safe. Each starts as the room less the observer's error,
-  and the secant method then brings the margin of the real loop to just above zero.
+  and the secant method then brings the margin of the real loop to just above zero. They too must
+  lie beyond the swing.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
 from reachsec.base.types import EPS, Array
-from reachsec.design.alarm.false_alarms import standard_deviations
-from reachsec.detectors.limit_alarm import LimitAlarm
+from reachsec.design.alarm.false_alarms import OUTWARDS, motion_of, placeholder
+from reachsec.design.causes import blame, blame_for_reach
+from reachsec.detectors.limit_alarm import LimitAlarm, levels_as_deviations
 from reachsec.errors import InfeasibleError
-from reachsec.models.bounded_inputs import all_entries, blame
 from reachsec.models.loop import alarm_estimate
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.threats.alarm_bounds import EstimateErrors
 from reachsec.threats.limits import Limit
 from reachsec.threats.safety import SafetyReport
 from reachsec.threats.study import Study
-from reachsec.threats.threat import Threat
 
 
 class Trial(NamedTuple):
@@ -67,39 +68,35 @@ def narrowest_alarm(
 
     The rate holds on each of the study's true plants.
     """
+    if study.threat.law.is_unknown:
+        raise InfeasibleError("no false alarm rate follows from an unknown controller")
     labels = list(dict.fromkeys(limit.row.label for limit in limits))
-    # The signals' spreads do not depend on the levels, so any will do to build the loop.
-    placeholder = _placeholder(observer, labels)
-    spreads = standard_deviations(study.threat, placeholder).max(axis=0)
-    quantile = -scipy.special.ndtri(rate / 2 / len(labels))
+    motion = motion_of(study.threat, placeholder(observer, labels))
+
+    if np.isinf(motion.swings).any():
+        raise InfeasibleError(
+            "the plant runs away without any attack, once the disturbances and set points make its "
+            "commands clip, so no level stays silent; narrow them, or widen the input_range"
+        )
 
     deviations = []
-    for label, spread in zip(labels, spreads, strict=True):
-        if spread == np.inf:
+    for label, distances in zip(labels, motion.distances_for(rate), strict=True):
+        widest = distances.max()
+        if widest == np.inf:
             raise InfeasibleError(
                 f"{label!r} drifts without any attack, as the loop does not hold it, so no level "
                 "on it has a false alarm rate; limit a signal that the controller holds"
             )
-        half_width = quantile * spread
-        # The second term covers the rounding when the level is added to the operating point.
+        # This covers the rounding when the level is added to the operating point.
         rounding = EPS * abs(observer.plant.signals.level(label, "limits"))
-        if not half_width > rounding:
+        if not widest > rounding:
             cause = "" if study.threat.law.is_closed else ", as the analysis has no controller"
             raise InfeasibleError(
                 f"the estimate of {label!r} never moves without an attack{cause}, so it has no "
                 "narrowest level"
             )
-        half_width = half_width * (1 + ROUNDING_MARGIN) + rounding
-        deviations += [(label, -half_width), (label, half_width)]
-    return alarm_at(observer, deviations)
-
-
-def _placeholder(observer: LuenbergerObserver, labels: Sequence[str]) -> LimitAlarm:
-    """Return an alarm on some signals, for a question to which its levels do not matter."""
-    deviations = []
-    for label in labels:
-        operating_value = observer.plant.signals.level(label, "limits")
-        deviations.append((label, 1 + abs(operating_value)))
+        levels = OUTWARDS * (distances + ROUNDING_MARGIN * widest + rounding)
+        deviations += [(label, level) for level in levels]
     return alarm_at(observer, deviations)
 
 
@@ -148,7 +145,9 @@ def widest_safe_alarm(
         previous = current
 
     if safe_trial is None:
-        raise _no_level_found(study, observer, trial.report)
+        raise _no_level_found(trial, limits)
+    for limit in unsafe_limits:
+        _require_beyond_swing(study, safe_trial, limit)
     return safe_trial
 
 
@@ -158,31 +157,116 @@ def _room_less_error(study: Study, observer: LuenbergerObserver, limit: Limit) -
     The sensors are taken as honest. If the observer reads any that are not, the secant method then
     takes off what the attacker gains through them.
     """
-    guarded = study.linear.under(alarms=(_placeholder(observer, [limit.row.label]),))
-    towards_limit = limit.on(guarded).outward_row
-    # An observer that has the detector's gain shares the detector's estimate.
-    estimate = alarm_estimate(0) if guarded.threat.loop_alarms.observers else "estimate"
-    honest_sensors = guarded.sets._replace(attack=None)
-
-    def error_under(threat: Threat) -> float:
-        return EstimateErrors(threat, honest_sensors).bound(towards_limit, estimate, threat.horizon)
-
+    guarded = study.linear.under(alarms=(placeholder(observer, [limit.row.label]),))
     # The second term covers the rounding when the level is added to the operating point.
     room = limit.room * (1 - ROUNDING_MARGIN) - 8 * EPS * abs(limit.level)
-    error = error_under(guarded.threat)
+    error = _honest_error(limit, guarded)
     if error < room:
         return room - error
 
-    if error_under(guarded.threat.holding(all_entries(guarded.threat.bounded_inputs))) < room:
-        cause = blame(guarded.threat.bounded_inputs, "leaves no room")
-    else:
+    cause = blame(guarded, functools.partial(_swing_and_error, limit), limit.room)
+    if cause is None:
         cause = (
             "the noise alone leaves no room; widen the limit, accept more risk, or protect a sensor"
         )
     raise InfeasibleError(
         f"no alarm makes {limit.label} safe: the error of the trusted estimate reaches "
-        f"{error:.6g}, and there is {limit.room:.6g} to the limit, so {cause}"
+        f"{error:.6g}, and there is {limit.room:.6g} to the limit: {cause}"
     )
+
+
+def _honest_error(limit: Limit, guarded: Study) -> float:
+    """Return how far the estimate of a study's one alarm can fall short of a limit's signal.
+
+    The study is of the model, and the sensors are taken as honest.
+    """
+    threat = guarded.threat
+    # An observer that has the detector's gain shares the detector's estimate.
+    estimate = alarm_estimate(0) if threat.loop_alarms.observers else "estimate"
+    errors = EstimateErrors(threat, guarded.sets._replace(attack=None))
+    return errors.bound(limit.on(guarded).outward_row, estimate, threat.horizon)
+
+
+def _swing_and_error(limit: Limit, guarded: Study) -> float:
+    """Return the room that a silent alarm needs: that error, plus the estimate's swing."""
+    (alarm,) = guarded.threat.alarms
+    return _honest_error(limit, guarded) + float(_swings_towards(limit, guarded, alarm).max())
+
+
+def _swings_towards(limit: Limit, study: Study, alarm: LimitAlarm) -> Array:
+    """Return how far an alarm's estimate swings towards a limit on each plant, as (plants,).
+
+    It is 0 where the model does not tell, as under an unknown controller.
+    """
+    threat = study.threat
+    if threat.law.is_unknown or not threat.is_in_service:
+        return np.zeros(len(threat.variants))
+    signal = list(alarm.limits).index(limit.row.label)
+    side = 1 if limit.sign > 0 else 0
+    return motion_of(threat, alarm).swings[:, signal, side]
+
+
+def _require_beyond_swing(study: Study, trial: Trial, limit: Limit) -> None:
+    """Refuse a level that the estimate passes with no attack and no noise."""
+    level = _level_towards(limit, trial.alarm)
+    swings = _swings_towards(limit, study, trial.alarm)
+    worst_plant = int(np.argmax(swings))
+    swing = swings[worst_plant]
+    if level > swing:
+        return
+
+    cause = _blame_for_levels(study.variants[worst_plant], trial.alarm, limit)
+    operating_value = study.threat.model.signals.level(limit.row.label, "limits")
+    raise InfeasibleError(
+        f"no alarm makes {limit.label} safe and stays silent: the widest safe level is "
+        f"{operating_value + limit.sign * level:.6g}, but without any attack the trusted estimate "
+        f"swings to {operating_value + limit.sign * swing:.6g}: {cause or 'widen the limit'}"
+    )
+
+
+def _level_towards(limit: Limit, alarm: LimitAlarm) -> float:
+    """Return the distance from the operating point to an alarm's level on the side of a limit."""
+    assert alarm.observer is not None
+    label = limit.row.label
+    low, high = levels_as_deviations(alarm.observer.plant, label, alarm.limits[label])
+    return high if limit.sign > 0 else -low
+
+
+def blame_for_ringing(study: Study, alarm: LimitAlarm, limits: Sequence[Limit]) -> str | None:
+    """Return `blame` for the limit whose level lies least far beyond the swing, for its room.
+
+    Each of the limits must have a level in the alarm. The result is None if nothing swings.
+    """
+    if not study.threat.is_in_service:
+        return None
+    clearances = [
+        (_level_towards(limit, alarm) - _swings_towards(limit, study, alarm)) / limit.room
+        for limit in limits
+    ]
+    worst_limit, worst_plant = np.argwhere(clearances == np.min(clearances))[0]
+    return _blame_for_levels(study.variants[worst_plant], alarm, limits[worst_limit])
+
+
+def _blame_for_levels(study: Study, alarm: LimitAlarm, limit: Limit) -> str | None:
+    """Return `blame` for a safe level that is within the swing or near it, in a study of one plant.
+
+    Each range takes room twice: it swings the estimate, and it may add to the estimate's error.
+    """
+    observer = alarm.observer
+    assert observer is not None
+    guarded = study.under(alarms=(placeholder(observer, [limit.row.label]),))
+    if not (study.threat.true_plants or observer.gain[:, study.threat.attacked].any()):
+        return blame(guarded, functools.partial(_swing_and_error, limit), limit.room)
+
+    # The mismatch or the attacker adds to the error here, so it is taken from the real verdict.
+    def swing_and_overshoot(held_study: Study) -> float:
+        on_plant = limit.on(held_study)
+        (reach,) = held_study.reaches([on_plant.outward_row])
+        overshoot = max(reach.peak.bound - _level_towards(limit, alarm), 0.0)
+        return overshoot + float(_swings_towards(limit, held_study, alarm)[0])
+
+    guarded = study.under(alarms=(*study.threat.alarms, alarm))
+    return blame(guarded, swing_and_overshoot, limit.on(study).room, "the attack with the noise")
 
 
 class _SecantPoint(NamedTuple):
@@ -223,19 +307,29 @@ def _next_levels(
     return np.maximum(levels + steps, floors)
 
 
-def _no_level_found(
-    study: Study, observer: LuenbergerObserver, last_report: SafetyReport
-) -> InfeasibleError:
+def _no_level_found(last_trial: Trial, limits: Sequence[Limit]) -> InfeasibleError:
+    alarm, study, last_report = last_trial
+    assert alarm.observer is not None
     worst = int(np.argmin(last_report.margins))
     message = (
         f"no level was found that makes {last_report.labels[worst]} safe: under the narrowest that "
         f"was tried it still has the reach {last_report.reaches[worst]:.6g}"
     )
-    if observer.gain[:, study.threat.attacked].any():
-        message += (
-            ", as the plant drifts, and its estimate must rest on the attacked sensors; widen the "
-            "limit, shorten the horizon, or protect a sensor that sees the drift"
+    threat = study.threat
+    remedy = None
+    if threat.true_plants and threat.has_open_commands and last_report.margins[worst] == -np.inf:
+        return InfeasibleError(
+            f"{message}, as an unknown controller's commands have no bound, and the true plant "
+            "does not follow them as the model does; close both sides of every input_range"
         )
-    elif study.threat.true_plants:
+    if alarm.observer.gain[:, threat.attacked].any():
+        message += ", as the plant drifts, and its estimate must rest on the attacked sensors"
+        remedy = "widen the limit, shorten the horizon, or protect a sensor that sees the drift"
+    elif threat.true_plants:
         message += ", as the true plant differs too much from the model"
+    cause = blame_for_reach(study, limits, last_report, "the attack with the noise")
+    if cause is not None:
+        message += f". Under that level, {cause}"
+    if remedy is not None:
+        message += f"; {remedy}" if cause is None else ", or shorten the horizon"
     return InfeasibleError(message)

@@ -5,12 +5,18 @@ if it can. If it cannot, because the plant drifts where the trusted ones do not 
 them: it takes each to have a further noise, which is a multiple of its residual's. The larger that
 multiple, the smaller the gain on them. A small gain lets the noise take the estimate far from the
 plant, and a large one lets the attacker do so. The best discount is found by a search.
+
+Each reads all the protected meters, since a meter takes from the error at least what it adds to the
+swing. It takes every other disturbance for white noise, whose standard deviation is a *weight*
+times the disturbance's largest size. One that lasts does more harm than such noise, by a factor
+that depends on the gain, so the weight is searched for too.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -20,6 +26,7 @@ from reachsec.base.types import Array
 from reachsec.base.workers import Progress
 from reachsec.errors import ModelError, SolverError, UnboundedSetError
 from reachsec.models.observer import LuenbergerObserver
+from reachsec.models.plant import Plant, without_meters
 from reachsec.numerics.matrices import instability
 from reachsec.numerics.riccati import NoiseFactors, kalman_gain
 from reachsec.threats.study import Study
@@ -29,8 +36,18 @@ from reachsec.threats.study import Study
 Score = Callable[[Study, LuenbergerObserver], float]
 
 
+class Scores(NamedTuple):
+    """Two scores: from the whole verdict, and from just the level plus the estimate's error.
+
+    The second is quicker. It also tells observers apart where the detector is the tighter bound.
+    """
+
+    by_verdict: Score
+    by_alarm_alone: Score
+
+
 def trusted_observers(
-    study: Study, score: Score, good_enough: float
+    study: Study, scores: Scores, good_enough: float
 ) -> Iterator[list[LuenbergerObserver]]:
     """Yield the observers for each set of trusted sensors, beginning with all the protected ones.
 
@@ -49,7 +66,7 @@ def trusted_observers(
         for trusted in trusted_sets:
             # Ranges and other alarms would make the search slow, and move its optimum little.
             plain_study = study.under(attacked=~trusted, has_ranges=False, alarms=())
-            observers = _best_observers(plain_study, score, good_enough)
+            observers = _best_observers(plain_study, scores, good_enough)
             if observers:
                 has_yielded = True
                 yield observers
@@ -85,13 +102,13 @@ LEAST_DECAY = 0.25
 WORTHWHILE_GAIN = 0.2
 
 
-def _best_observers(study: Study, score: Score, good_enough: float) -> list[LuenbergerObserver]:
+def _best_observers(study: Study, scores: Scores, good_enough: float) -> list[LuenbergerObserver]:
     """Return the observers that trust all of a study's protected sensors, with the better first.
 
     One ignores the attacked sensors, and one discounts them. Either may be missing.
     """
     horizon = study.threat.horizon
-    untouched = _kalman_observer(study, math.inf)
+    untouched = _best_weighted(study, math.inf, scores.by_alarm_alone)
     only_untouched = [] if untouched is None else [untouched]
     if horizon is None or not study.threat.attacked.any():
         return only_untouched
@@ -100,8 +117,8 @@ def _best_observers(study: Study, score: Score, good_enough: float) -> list[Luen
 
     @functools.cache
     def score_at(discount: float) -> float:
-        observer = _kalman_observer(study, discount)
-        return math.inf if observer is None else score(study, observer)
+        observer = untouched if discount == math.inf else _kalman_observer(study, discount, 1.0)
+        return math.inf if observer is None else scores.by_verdict(study, observer)
 
     if score_at(math.inf) <= good_enough:
         return only_untouched
@@ -111,12 +128,54 @@ def _best_observers(study: Study, score: Score, good_enough: float) -> list[Luen
     discount = _best_on_grid(discounts, score_at, good_enough)
     if score_at(discount) < math.inf:
         discount = _refined(discount, score_at)
-    discounted = _kalman_observer(study, discount)
+    discounted = _kalman_observer(study, discount, 1.0)
     assert discounted is not None
+    # The discount has set the gain on the attacked sensors, but not that on the trusted ones.
+    reweighted = _best_weighted(study, discount, scores.by_alarm_alone)
+    assert reweighted is not None
+    if reweighted is not discounted and scores.by_verdict(study, reweighted) < score_at(discount):
+        discounted = reweighted
 
     if score_at(math.inf) <= score_at(discount) / (1 - WORTHWHILE_GAIN):
         return [*only_untouched, discounted]
     return [discounted, *only_untouched]
+
+
+# A disturbance that lasts for n samples calls for a weight of about √n, and this spans n up to 1e5.
+WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0)
+
+
+def _best_weighted(study: Study, discount: float, score: Score) -> LuenbergerObserver | None:
+    """Return the observer for a discount whose weight has the best score, if any is stable.
+
+    The weight is 1 unless there is a disturbance to track, and a trusted sensor to track it with.
+    """
+    plant = _plant_as_trusted(study)
+    if study.threat.attacked.all() or not _unmetered_sizes(plant).any():
+        return _kalman_observer(study, discount, 1.0)
+
+    @functools.cache
+    def score_at(weight: float) -> float:
+        observer = _kalman_observer(study, discount, weight)
+        return math.inf if observer is None else score(study, observer)
+
+    weight = min(WEIGHTS, key=score_at)
+    if score_at(weight) == math.inf:
+        return _kalman_observer(study, discount, 1.0)
+    weight = _optimum_near(weight, score_at)
+    return _kalman_observer(study, discount, min(0.0, weight, key=score_at))
+
+
+@cached
+def _plant_as_trusted(study: Study, /) -> Plant:
+    """Return the model as a trusted observer knows it, which is without the attacked meters."""
+    return without_meters(study.threat.model, study.threat.attacked_meters)
+
+
+def _unmetered_sizes(plant: Plant) -> Array:
+    """Return the largest size of each disturbance without a meter, or else 0, as (inputs,)."""
+    signals = plant.signals
+    return np.where(signals.is_unmeasured, abs(signals.disturbance_ranges).max(axis=1), 0.0)
 
 
 def _pole_radii(observer: LuenbergerObserver) -> Array:
@@ -137,7 +196,7 @@ def _discount_grid(study: Study, horizon: int) -> list[float]:
     previous_radii = np.array(np.inf)
     for power in itertools.count():
         discount = DISCOUNT_STEP**power
-        observer = _kalman_observer(study, discount)
+        observer = _kalman_observer(study, discount, 1.0)
         if observer is None:
             break
         discounts.append(discount)
@@ -174,20 +233,24 @@ AFFORDABLE_LOSS = 2e-3
 
 def _refined(start: float, score_at: Callable[[float], float]) -> float:
     """Return the best discount near a point of the grid, or a lower one that is about as good."""
-    # An infinite score spoils a parabolic step, and the method then takes a golden section.
-    with np.errstate(invalid="ignore"):
-        optimum = scipy.optimize.minimize_scalar(
-            lambda log_discount: score_at(math.exp(log_discount)),
-            bounds=np.log([start / DISCOUNT_STEP, start * DISCOUNT_STEP]),
-            options={"xatol": DISCOUNT_TOLERANCE},
-        )
-    best = min(start, math.exp(optimum.x), key=score_at)
-
+    best = _optimum_near(start, score_at)
     affordable_score = (1 + AFFORDABLE_LOSS) * score_at(best)
     for share in (1 - DISCOUNT_TOLERANCE, 1 - DISCOUNT_TOLERANCE / 2):
         if score_at(share * best) <= affordable_score:
             return share * best
     return best
+
+
+def _optimum_near(start: float, score_at: Callable[[float], float]) -> float:
+    """Return the discount or weight with the best score, within a step of a point of its grid."""
+    # An infinite score spoils a parabolic step, and the method then takes a golden section.
+    with np.errstate(invalid="ignore"):
+        optimum = scipy.optimize.minimize_scalar(
+            lambda logarithm: score_at(math.exp(logarithm)),
+            bounds=np.log([start / DISCOUNT_STEP, start * DISCOUNT_STEP]),
+            options={"xatol": DISCOUNT_TOLERANCE},
+        )
+    return min(start, math.exp(optimum.x), key=score_at)
 
 
 # Noise that is made up for a drifting mode shrinks as the discount grows. Where the attacked
@@ -196,11 +259,11 @@ MADE_UP_NOISE = 1e-3
 
 
 @cached
-def _kalman_observer(study: Study, discount: float) -> LuenbergerObserver | None:
+def _kalman_observer(study: Study, discount: float, weight: float) -> LuenbergerObserver | None:
     """Return the Kalman predictor that discounts the attacked sensors, or None if there is none.
 
     Each attacked sensor gets a further noise of `discount` standard deviations of its residual. An
-    infinite discount leaves those sensors out.
+    infinite discount leaves those sensors out. The disturbances count as noise by their `weight`.
     """
     threat = study.threat
     model = threat.model.realisation
@@ -208,6 +271,10 @@ def _kalman_observer(study: Study, discount: float) -> LuenbergerObserver | None
     residual_spreads = np.sqrt(detectors_observer.residual_covariance.diagonal())
     is_read = ~threat.attacked | (discount < math.inf)
     further_noise = np.diag(np.where(threat.attacked & is_read, discount * residual_spreads, 0.0))
+    sizes = _unmetered_sizes(_plant_as_trusted(study))
+    disturbances = weight * np.diag(sizes)[:, sizes > 0]
+    process_noise = np.hstack([model.noise.process, model.G @ disturbances])
+    sensor_noise = np.hstack([model.noise.sensor, model.D @ disturbances])
 
     # Kalman's gain leaves a drifting mode alone if no noise drives it. The detector's gain corrects
     # every such mode, so a little noise that enters as those corrections do makes up for it.
@@ -215,8 +282,8 @@ def _kalman_observer(study: Study, discount: float) -> LuenbergerObserver | None
     made_up_share = 1 / discount if discount < math.inf else MADE_UP_NOISE
     unused = np.zeros_like(further_noise)
     for share in (0.0, made_up_share):
-        process = np.hstack([model.noise.process, np.zeros_like(corrections), share * corrections])
-        sensor = np.hstack([model.noise.sensor, further_noise, unused])
+        process = np.hstack([process_noise, np.zeros_like(corrections), share * corrections])
+        sensor = np.hstack([sensor_noise, further_noise, unused])
         observer = _observer_for(study, is_read, NoiseFactors(process, sensor[is_read]))
         if observer is not None:
             return observer
@@ -228,7 +295,7 @@ def _observer_for(study: Study, is_read: Array, noise: NoiseFactors) -> Luenberg
 
     With no sensor it is a copy of the model.
     """
-    plant = study.threat.model
+    plant = _plant_as_trusted(study)
     model = plant.realisation
     L = np.zeros(model.C.T.shape)
     if is_read.any():
