@@ -15,7 +15,6 @@ import numpy as np
 
 from reachsec.base.immutable import Immutable
 from reachsec.errors import SolverError
-from reachsec.models.bounded_inputs import FREE_COMMANDS
 from reachsec.models.loop import error_of
 from reachsec.models.signals import Row
 from reachsec.numerics.linear_map import CANCELLED, LinearMap
@@ -29,10 +28,8 @@ class EstimateErrors(Immutable):
 
     def __init__(self, threat: Threat, sets: InputSets) -> None:
         self._bands = threat.alarm_bands
-        # An unknown controller's commands move no error, as every observer knows them.
-        ports = [port for port in threat.bounded_inputs if port.name != FREE_COMMANDS]
         self._loop = threat.loop.changed(
-            law=None, bounded_inputs=ports, true_plant=None, holds_plant_state=False
+            law=None, true_plant=None, holds_plant_state=False, bounded_inputs=threat.error_inputs
         )
         self._dynamics = threat.attacked_loop(sets, self._loop, "error")
         # What protected sensors show takes a search, which is worth it if no other bound uses them.

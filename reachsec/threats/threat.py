@@ -247,7 +247,19 @@ class Threat(Immutable):
         if self.true_plants:
             return self.loop
         gain = self.detector.observer.realised_gain
-        return Loop(self.model.realisation, gain, None, self.bounded_inputs)
+        return Loop(self.model.realisation, gain, None, self.error_inputs)
+
+    @property
+    def error_inputs(self) -> tuple[BoundedInput, ...]:
+        """The bounded inputs of a loop that holds only the observers' errors on the model.
+
+        Those errors do not depend on an unknown controller's commands. So an open side of their
+        ranges, which a search could not take, is closed at an arbitrary level.
+        """
+        return tuple(
+            replaced(port, ranges=np.nan_to_num(port.ranges, posinf=1.0, neginf=-1.0))
+            for port in self.bounded_inputs
+        )
 
     @property
     @cached
