@@ -20,9 +20,13 @@ def clipping_chances(threat: Threat, ranges: Array) -> Array:
 
     The disturbances and set points are taken at their worst for each side.
     """
+    return _chances_beyond(threat, abs(ranges) - abs(command_swings(threat)))
+
+
+def _chances_beyond(threat: Threat, rooms: Array) -> Array:
+    """Return how often the noise takes each command beyond its rooms, which are (inputs, 2)."""
     loop = threat.loop
     deviations = norms(loop.covariance_factor(loop.signals["command"]))
-    rooms = abs(ranges) - abs(command_swings(threat))
     with np.errstate(all="ignore"):
         chance_by_side = scipy.special.ndtr(-rooms / deviations[:, None])
     return np.minimum(np.nan_to_num(chance_by_side).sum(axis=1), 1.0)
@@ -35,10 +39,16 @@ def command_swings(threat: Threat, /) -> Array:
     return swings(loop, loop.signals["command"])
 
 
+# A load can hold a command at its clip for long enough to wind a controller up, which noise seldom
+# does. So the linear start is given up once loads add this much to the share of clipped commands.
+ADDED_CLIPPING = 0.1
+
+
 def are_clipped_in_service(threat: Threat, ranges: Array) -> Array:
-    """Return whether each command is moved by a disturbance or set point, and often clipped."""
-    is_moved = command_swings(threat).any(axis=1)
-    return np.asarray(is_moved & (clipping_chances(threat, ranges) > TOLERATED_CLIPPING))
+    """Return whether the disturbances and set points make each command clip, as (inputs,)."""
+    added_chances = clipping_chances(threat, ranges) - _chances_beyond(threat, abs(ranges))
+    is_driven_out = (abs(command_swings(threat)) > abs(ranges)).any(axis=1)
+    return np.asarray(is_driven_out | (added_chances > ADDED_CLIPPING))
 
 
 @cached
