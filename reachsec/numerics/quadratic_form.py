@@ -17,6 +17,7 @@ cancels, so that even a very small tail keeps its relative accuracy.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 import scipy.special
 import scipy.stats
@@ -55,7 +56,7 @@ def exceedance(weights: Array, x: float, means: Array | None = None) -> float:
     return float(-np.expm1(lower_tail.log_probability))
 
 
-# SciPy's series is quicker than the contour up to this noncentrality, and fails far beyond it.
+# SciPy's series grows slow beyond this noncentrality, and fails far beyond it.
 LARGEST_FOR_SERIES = 1e4
 
 
@@ -75,9 +76,23 @@ def chi_squared_tail(degrees: int, noncentrality: float, levels: ArrayLike) -> A
     if noncentrality <= LARGEST_FOR_SERIES:
         tails[is_open] = scipy.stats.ncx2.sf(levels[is_open], degrees, noncentrality)
     else:
-        means = np.full(degrees, np.sqrt(noncentrality / degrees))
-        tails[is_open] = [exceedance(np.ones(degrees), level, means) for level in levels[is_open]]
+        tails[is_open] = _tails_of_long_mean(degrees, noncentrality, levels[is_open])
     return tails
+
+
+def _tails_of_long_mean(degrees: int, noncentrality: float, levels: Array) -> Array:
+    """Return `chi_squared_tail` for a mean that is far longer than the noise.
+
+    Q is the square of the normal entry along the mean, plus a chi-squared variable from the other
+    entries. The normal tail hardly bends over the range of that variable, so Gauss-Laguerre
+    quadrature averages over it. The nodes are eigenvalues, by the method of Golub and Welsch.
+    """
+    shape = (degrees - 1) / 2
+    orders = np.arange(40)
+    beside_diagonal = np.sqrt(orders[1:] * (orders[:-1] + shape))
+    nodes, vectors = scipy.linalg.eigh_tridiagonal(2 * orders + shape, beside_diagonal)
+    lengths = np.sqrt(np.maximum(levels[:, None] - 2 * nodes, 0))
+    return scipy.special.ndtr(np.sqrt(noncentrality) - lengths) @ vectors[0] ** 2
 
 
 # The upper tail's contour loses digits towards the median, so it is used only below this share.

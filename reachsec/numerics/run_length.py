@@ -29,7 +29,9 @@ def mean_run_length(moves: Array, exits: Array) -> float:
     with np.errstate(all="ignore"):
         for last in range(len(exits) - 1, 0, -1):
             # Skip the leading zeros, which are many for a CUSUM, as it falls by at most its bias.
-            first = np.argmax(moves[last, :last] > 0)
+            first = int((moves[last, :last] > 0).argmax())
+            if moves[last, first] == 0:  # They are all zeros, as the chain can only climb.
+                first = last
             moves_down = moves[last, first:last]
             # This is one minus the chance of staying in the last state, but found as a sum.
             chance_of_leaving = moves_down.sum() + steps_and_exits[last, 1]

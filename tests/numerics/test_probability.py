@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from reachsec.detectors.cusum import cusum_run_length
 from reachsec.detectors.mewma import mewma_run_length
-from reachsec.numerics.quadratic_form import exceedance, level_exceeded
+from reachsec.numerics.quadratic_form import chi_squared_tail, exceedance, level_exceeded
 
 
 @pytest.mark.parametrize(("x", "below"), [(1, 0.0542138), (7, 0.4935618), (20, 0.8760409)])
@@ -41,7 +41,7 @@ def test_knoths_cusum_run_length():
 
 def test_a_cusum_without_drift_follows_the_diffusion_limit():
     # With variance 2 a step, the run length is (threshold + a constant overshoot)² / 2.
-    short, long = (np.sqrt(2 * cusum_run_length(1, 1.0, threshold)) for threshold in (50, 300))
+    short, long = (np.sqrt(2 * cusum_run_length(1, 1.0, level)) for level in (50, 300))
     assert long - 300 == pytest.approx(short - 50, abs=0.1)
 
 
@@ -49,3 +49,13 @@ def test_a_cusum_without_drift_follows_the_diffusion_limit():
 def test_mewma_without_smoothing_is_chi_squared(threshold):
     expected = 1 / scipy.stats.chi2.sf(threshold, 3)
     assert mewma_run_length(3, 1.0, threshold) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("degrees", [1, 2, 300])
+@pytest.mark.parametrize("noncentrality", [50, 1.1e4, 1e8])
+def test_the_noncentral_tail_agrees_with_the_contour(degrees, noncentrality):
+    levels = degrees + (np.sqrt(noncentrality) + np.array([-3, 0, 2, 5, 12])) ** 2
+    means = np.full(degrees, np.sqrt(noncentrality / degrees))
+    expected = [exceedance(np.ones(degrees), level, means) for level in levels]
+    tails = chi_squared_tail(degrees, noncentrality, levels)
+    assert tails == pytest.approx(expected, rel=1e-8, abs=0)
