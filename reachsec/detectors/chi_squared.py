@@ -26,6 +26,7 @@ class ChiSquaredDetector(Detector):
     """
 
     quiet_symmetry = "norm"
+    _formula_counts_offset = True
 
     def update(self, state: Array, zeta: Array) -> tuple[Array, Array]:
         energy = (zeta**2).sum(axis=0)

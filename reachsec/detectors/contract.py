@@ -17,9 +17,8 @@ import numpy as np
 from reachsec.base import checks, sizes
 from reachsec.base.types import Array
 from reachsec.detectors import alarm_free, tuning
-from reachsec.detectors.detector import Detector
+from reachsec.detectors.detector import Detector, simulation_on, worst_residual
 from reachsec.detectors.evaluation import run_detector
-from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.errors import ModelError
 from reachsec.sets.inputs import unit_rows
 
@@ -120,17 +119,20 @@ RATE_TOLERANCE = 0.03
 
 
 def _check_rate(detector: Detector, rng: np.random.Generator) -> Iterator[str]:
-    """Check the declared false alarm rate by simulation."""
+    """Check the declared false alarm rate by simulation, at the worst steady disturbance."""
     declared = detector.false_alarm_rate
-    residual = AttackFreeResidual(detector.observer)
-    if declared < tuning.LEAST_SIMULATED_RATE:
+    residual = worst_residual(detector)
+    simulation = simulation_on(detector, residual)
+    if declared < tuning.LEAST_SIMULATED_RATE or not simulation.is_countable(declared):
         # So low a rate cannot be measured. Only one that is far too high would show.
         samples = residual.samples(tuning.TRIALS, rng)
         zeta = np.stack([next(samples) for _ in range(STEPS)], axis=-1)
         rate = run_detector(detector, zeta).alarms.mean()
         is_wrong = rate > 20 * tuning.LEAST_SIMULATED_RATE
     else:
-        (measurement,) = tuning.measure_rates([detector], residual, declared, 2)
+        measurement = simulation.regular_rate(detector.threshold)
+        if measurement is None:
+            (measurement,) = tuning.measure_rates([detector], residual, declared, 2)
         rate, relative_error = measurement
         is_wrong = abs(rate - declared) > RATE_TOLERANCE * declared + 5 * relative_error * rate
     if is_wrong:

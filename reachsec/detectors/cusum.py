@@ -4,29 +4,27 @@ A CUSUM takes an *increment* z ≥ 0 at each sample, keeps ``S = max(0, S + z - 
 when S is above the threshold. The increments that raise no alarm are exactly those whose sum over
 any ℓ samples in a row is at most ``ℓ bias + threshold``.
 
-After the two classes come the computations that they need:
-
-- `cusum_run_length` gives the mean time to a false alarm, whose reciprocal is the rate.
-- `_support_of_roots` and `_support_of_increments` give the *support* of the alarm-free set: the
-  most that a weighted sum can be without an alarm. Their bounds come from multipliers on the
-  increments, so they hold whatever rounding does to the search for the best increments.
+After the two classes come `_support_of_roots` and `_support_of_increments`. They give the *support*
+of the alarm-free set: the most that a weighted sum can be without an alarm. Their bounds come from
+multipliers on the increments, so they hold whatever rounding does to the search for the best
+increments. The false alarm rate on a white residual is in `cusum_run_length`.
 """
 
 import itertools
+import math
 from collections import deque
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.ndimage
-import scipy.special
 from numpy.typing import ArrayLike
 
 from reachsec.base import checks
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
+from reachsec.detectors.cusum_run_length import Energy, Magnitude, cusum_run_length
 from reachsec.detectors.detector import Detector
 from reachsec.models.observer import LuenbergerObserver
-from reachsec.numerics.run_length import mean_run_length
 from reachsec.sets.inputs import norms, unit_rows
 
 
@@ -39,11 +37,13 @@ class CusumDetector(Detector):
         As for `Detector`.
     bias : float
         What each sample may add for free. Choose it above the number of sensors, which is the
-        attack-free mean of ``|ζ|²``.
+        attack-free mean of ``|ζ|²``. A steady disturbance raises that mean by the squared length
+        of its offset. Below the mean, S climbs without end, and the threshold must be very high.
     """
 
     restarts = True
     quiet_symmetry = "norm"
+    _formula_counts_offset = True
 
     def __init__(
         self,
@@ -74,7 +74,8 @@ class CusumDetector(Detector):
     def exact_alarm_rate(self, threshold: float) -> float | None:
         if not self.residual_is_white:
             return None
-        return 1 / cusum_run_length(self.observer.plant.noutputs, self.bias, threshold)
+        increment = Energy(self.observer.plant.noutputs, self._noncentrality)
+        return 1 / cusum_run_length(increment, self.bias, threshold)
 
     def quiet_support(self, gains: Array) -> tuple[Array, Array]:
         # The test sees only |ζ|², so the best ζ points along the gains at each sample.
@@ -95,11 +96,12 @@ class SensorCusumDetector(Detector):
         As for `Detector`.
     bias : float
         What each sample may add for free. Choose it above 0.8, which is the attack-free mean of
-        ``|rᵢ| / σᵢ``.
+        ``|rᵢ| / σᵢ``, and above the largest offset that a steady disturbance gives that ratio.
     """
 
     restarts = True
     quiet_symmetry = "sensors"
+    _formula_counts_offset = True
 
     def __init__(
         self,
@@ -130,6 +132,13 @@ class SensorCusumDetector(Detector):
         sum_of_scores = checks.as_count(window, "window") * self.bias + self.threshold
         return self._energy_per_squared_score * largest_score * sum_of_scores
 
+    def exact_alarm_rate(self, threshold: float) -> float | None:
+        # An offset can leave so little of the bias that a simulation would be slow to settle.
+        if self._offsets is None or self.observer.plant.noutputs > 1 or not self.residual_is_white:
+            return None
+        increment = Magnitude(math.sqrt(self._noncentrality))
+        return 1 / cusum_run_length(increment, self.bias, threshold)
+
     @property
     @cached
     def _energy_per_squared_score(self) -> float:
@@ -151,50 +160,6 @@ class SensorCusumDetector(Detector):
         bounds = np.sum([support.bounds for support in supports], axis=0)
         scores = np.copysign([support.increments for support in supports], score_gains)
         return bounds, np.linalg.solve(to_scores, scores)
-
-
-# This is the widest cell of the grid, in units of |ζ|², at which extrapolation holds four digits.
-CELL_WIDTH = 0.25
-
-
-def cusum_run_length(sensors: int, bias: float, threshold: float) -> float:
-    """Return the mean number of samples from S = 0 to an alarm, for independent chi-squared z.
-
-    It is computed on two grids of S, and Richardson's extrapolation combines them.
-    """
-    cells = int(np.clip(threshold / CELL_WIDTH, 40, 1000))  # the upper limit bounds the time
-    coarse = _run_length_on_grid(sensors, bias, threshold, cells)
-    fine = _run_length_on_grid(sensors, bias, threshold, 2 * cells)
-    return fine * (fine / coarse) ** (1 / 3)  # the error falls with the square of the width
-
-
-def _run_length_on_grid(sensors: int, bias: float, threshold: float, cells: int) -> float:
-    """Return the run length, if it is taken as linear in S within each of so many equal cells.
-
-    The edges of the cells are the states of a Markov chain. The chance of landing in a cell is
-    shared between its two edges by nearness, and that share is integrated exactly.
-    """
-    width = threshold / cells
-    # These increments move S by a whole number of cells, from -cells to cells.
-    increments = bias + width * np.arange(-cells, cells + 1)
-    possible_increments = np.maximum(increments, 0)
-    chance_above = scipy.special.chdtrc(sensors, possible_increments)
-    chance_in_cell = -np.diff(chance_above)
-    # z times its density is `sensors` times the density with two more degrees of freedom.
-    moment_in_cell = -sensors * np.diff(scipy.special.chdtrc(sensors + 2, possible_increments))
-    to_upper_edge = (moment_in_cell - increments[:-1] * chance_in_cell) / width
-    to_upper_edge = np.clip(to_upper_edge, 0, chance_in_cell)
-    to_lower_edge = chance_in_cell - to_upper_edge
-
-    # From each state, these index the increment that leads to S = 0, and those into each cell.
-    to_zero = np.arange(cells, -1, -1)
-    into_cell = to_zero[:, None] + np.arange(cells)
-    moves = np.zeros((cells + 1, cells + 1))
-    moves[:, :-1] = to_lower_edge[into_cell]
-    moves[:, 1:] += to_upper_edge[into_cell]
-    moves[:, 0] += 1 - chance_above[to_zero]  # S stops at 0
-    exits = chance_above[to_zero + cells]
-    return mean_run_length(moves, exits)
 
 
 class _Support(NamedTuple):

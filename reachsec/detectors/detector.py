@@ -2,16 +2,18 @@
 
 A detector watches an observer's residual r, which it first normalises to ``ζ = Σ^(-1/2) r``. At
 each sample it updates its state and computes a *statistic*, and it alarms if that is above its
-*threshold*. The *false alarm rate* is the long-run share of attack-free samples that alarm.
+*threshold*. The *false alarm rate* is the long-run share of attack-free samples that alarm. If
+steady disturbances give ζ an offset (`offsets`), it is that share at the worst of them.
 
 The user gives either the threshold or the rate, and the other is worked out on first use: by the
-subclass's formula if it has one, and else by simulation (`tuning`, or `splitting` for rare rates).
+subclass's formula if it has one, and else by simulation (`simulated_rates`).
 `Detector.calibrate` instead takes both Σ and the threshold from a log of the real plant.
 """
 
 import contextlib
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self, TypeVar
 
 import control
@@ -22,14 +24,14 @@ from reachsec.base import alignment, checks
 from reachsec.base.immutable import Immutable, cached, is_cached, locked, replaced
 from reachsec.base.labels import derived_labels
 from reachsec.base.types import Array
-from reachsec.detectors import calibration, splitting, tuning
+from reachsec.detectors import calibration, simulated_rates, tuning, worst_offset
 from reachsec.detectors.alarm_system import Judgement, alarm_system
 from reachsec.detectors.evaluation import run_detector
 from reachsec.detectors.missing_readings import completed_zeta, second_moments
 from reachsec.detectors.nominal_residual import AttackFreeResidual
-from reachsec.detectors.offsets import SteadyOffsets, steady_offsets
+from reachsec.detectors.offsets import SteadyOffsets, describe_offsets, steady_offsets
 from reachsec.detectors.response import DetectorResponse, gaps_of
-from reachsec.errors import ModelError, warn
+from reachsec.errors import ModelError, SolverError, warn
 from reachsec.logs.reading import LogLike
 from reachsec.logs.tables import empty_rows
 from reachsec.models.observer import LuenbergerObserver, filter_log
@@ -51,7 +53,8 @@ class Detector(Immutable, ABC):
     observer : LuenbergerObserver
         The observer whose residual is watched.
     false_alarm_rate : float, optional
-        The long-run share of attack-free samples that alarm. Give this or `threshold`.
+        The long-run share of attack-free samples that alarm, with the plant's ``disturbances``
+        steady at their worst. Give this or `threshold`.
     threshold : float, optional
         A sample alarms when its statistic is above this.
     residual_covariance : array_like, optional
@@ -74,6 +77,8 @@ class Detector(Immutable, ABC):
 
     restarts: ClassVar[bool] = False
     quiet_symmetry: ClassVar[str | None] = None
+    # Whether `exact_alarm_rate` counts the offset that steady disturbances give ζ.
+    _formula_counts_offset: ClassVar[bool] = False
     # For a calibrated detector, these words say on what, as in "on a log of 500 samples".
     _calibration: str | None = None
 
@@ -112,6 +117,7 @@ class Detector(Immutable, ABC):
         test = ["update", "step", "initial_state"]
         rests_on = {
             "exact_alarm_rate": [*test, "restarts"],
+            "_formula_counts_offset": ["exact_alarm_rate"],
             "quiet_filter": [*test, "energy_budget"],
             "quiet_support": [*test, "energy_budget"],
             "quiet_symmetry": test,
@@ -156,6 +162,10 @@ class Detector(Immutable, ABC):
     def exact_alarm_rate(self, threshold: float) -> float | None:
         """Return the false alarm rate by a formula, or None (the default) to have it simulated.
 
+        The built-in detectors give the rate at the worst steady disturbance. A subclass's own
+        formula is taken to be for a ζ of mean zero. So it is not used if the plant's
+        ``disturbances`` give ζ an offset, and the rate is then simulated.
+
         Parameters
         ----------
         threshold : float
@@ -198,14 +208,17 @@ class Detector(Immutable, ABC):
     @property
     @cached
     def false_alarm_rate(self) -> float:
-        """The long-run share of attack-free samples that alarm."""
+        """The long-run share of attack-free samples that alarm, at the worst steady disturbance."""
         if self._given_rate is not None:
             return self._given_rate
         return self._measured.rate
 
     @property
     def rate_error(self) -> float:
-        """The relative standard error of `false_alarm_rate`: 0 for a formula, NaN from a log."""
+        """The relative standard error of `false_alarm_rate`: 0 for a formula, NaN from a log.
+
+        With disturbances it is the error at the worst steady values that the search found.
+        """
         if self._calibration:
             return np.nan
         if self._given_rate is None:
@@ -218,12 +231,10 @@ class Detector(Immutable, ABC):
         """The threshold that the model gives for the false alarm rate that was asked for."""
         rate = self.false_alarm_rate
         if self._has_rate_formula():
-            threshold = tuning.solve_threshold(self._rate_by_formula, rate, tolerance=1e-14)
+            with self._naming_disturbances():
+                threshold = tuning.solve_threshold(self._rate_by_formula, rate, tolerance=1e-14)
             return tuning.Tuning(threshold, error=0.0)
-        detector_at = functools.partial(at_threshold, self)
-        if rate >= tuning.LEAST_SIMULATED_RATE:
-            return tuning.simulate_threshold(detector_at, self._attack_free, rate)
-        return splitting.split_threshold(detector_at, self._attack_free, rate)
+        return self._simulated_tuning[0]
 
     @property
     @cached
@@ -233,13 +244,60 @@ class Detector(Immutable, ABC):
             # A smaller rate could not be told from zero in the formulas that use it.
             rate = max(self._rate_by_formula(self.threshold), 1e-300)
             return tuning.Measurement(rate, error=0.0)
-        return splitting.measure_any_rate(self, self._attack_free)
+        return self._simulated_measurement[0]
+
+    @property
+    @cached
+    def _simulated_tuning(self) -> tuple[tuning.Tuning, AttackFreeResidual]:
+        with self._naming_disturbances():
+            return simulated_rates.tune_for_worst(self._simulations(), self.false_alarm_rate)
+
+    @property
+    @cached
+    def _simulated_measurement(self) -> tuple[tuning.Measurement, AttackFreeResidual]:
+        with self._naming_disturbances():
+            return simulated_rates.measure_worst(self._simulations(), self.threshold)
+
+    def _simulations(self) -> list[simulated_rates.Simulation]:
+        """Return a simulation for each offset of ζ that may be the worst."""
+        if self._offsets is None:
+            return [simulation_on(self, self._attack_free)]
+        sources = [AttackFreeResidual(self.observer, offset) for offset in self._suspects()]
+        return [simulation_on(self, source) for source in sources]
+
+    def _suspects(self) -> list[Array]:
+        """Return the steady offsets that may be the worst, for a detector that has some."""
+        offsets = self._offsets
+        assert offsets is not None
+        has_memory = self._state_at_rest.size > 0
+        if self.quiet_symmetry == "norm" and (self.residual_is_white or not has_memory):
+            # The direction of the offset cannot matter, so one of the full length stands for all.
+            offsets = SteadyOffsets(offsets.farthest[:, None], np.ones((1, 2)))
+        free = at_threshold(self, simulated_rates.out_of_reach(self._noncentrality))
+        return worst_offset.suspects(free, self._attack_free, offsets, self.whitening.scores)
+
+    @contextlib.contextmanager
+    def _naming_disturbances(self) -> Iterator[None]:
+        """Add to an error of tuning which disturbances give ζ an offset, if any do."""
+        try:
+            yield
+        except (ModelError, SolverError) as failure:
+            if self._offsets is None:
+                raise
+            cause = describe_offsets(self._offsets, self.observer.plant)
+            raise type(failure)(f"{failure}. {cause}") from None
 
     def _has_rate_formula(self) -> bool:
+        if self._offsets is not None and not self._formula_counts_offset:
+            return False
         return self.exact_alarm_rate(1.0) is not None
 
     def _rate_by_formula(self, threshold: float) -> float:
         return checks.as_number(self.exact_alarm_rate(threshold), "exact_alarm_rate()")
+
+    def _offset_in_formula(self) -> Array | None:
+        """Return the offset at which the formula gives the false alarm rate."""
+        return None if self._offsets is None else self._offsets.farthest
 
     @property
     def residual_covariance(self) -> Array:
@@ -253,6 +311,8 @@ class Detector(Immutable, ABC):
 
     def autocovariance(self, lags: int) -> Array:
         """Return the attack-free ``E[ζ(k + j) ζ(k)']``, as (sensors, sensors, j).
+
+        It is the noise's alone, without the offset that a disturbance gives ζ.
 
         Parameters
         ----------
@@ -501,6 +561,27 @@ def _residuals_to_calibrate_on(observer: LuenbergerObserver, log: LogLike) -> Ar
     """Return a screened log's residuals, as (row, sensor), for the rows that have a reading."""
     residuals = filter_log(observer, log, for_a_fit=True).residuals
     return residuals[~empty_rows(residuals)]
+
+
+def simulation_on(detector: Detector, source: AttackFreeResidual) -> simulated_rates.Simulation:
+    """Return the simulation of this kind of detector on an attack-free residual."""
+    detector_at = functools.partial(at_threshold, detector)
+    return simulated_rates.Simulation(detector_at, detector.restarts, source)
+
+
+def worst_residual(detector: Detector) -> AttackFreeResidual:
+    """Return the attack-free ζ on which the detector alarms at its `false_alarm_rate`.
+
+    It has the worst steady offset, unless the detector was calibrated: the Σ of a log already
+    holds what the disturbances did.
+    """
+    if detector._offsets is None or detector._calibration:
+        return detector._attack_free
+    if detector._has_rate_formula():
+        return AttackFreeResidual(detector.observer, detector._offset_in_formula())
+    if detector._given_rate is None:
+        return detector._simulated_measurement[1]
+    return detector._simulated_tuning[1]
 
 
 def follows_model(detector: Detector) -> bool:

@@ -4,7 +4,8 @@ It keeps the average ``g = λ ζ + (1 - λ) g⁻``, where g⁻ is the last one, 
 ball. Averaging shrinks the noise but not a steady offset, so it finds small offsets that last.
 
 For a white residual, the false alarm rate is one over the *run length*, the mean number of samples
-from rest to an alarm, which `mewma_run_length` computes.
+from rest to an alarm, which `mewma_run_length` computes. With a steady offset the direction of
+g matters as well as its length, so the rate is simulated.
 """
 
 import control
@@ -75,7 +76,7 @@ class MewmaDetector(Detector):
         return checks.as_count(window, "window") * self.threshold / self._steady_variance
 
     def exact_alarm_rate(self, threshold: float) -> float | None:
-        if not self.residual_is_white:
+        if self._offsets is not None or not self.residual_is_white:
             return None
         return 1 / mewma_run_length(self.observer.plant.noutputs, self.smoothing, threshold)
 

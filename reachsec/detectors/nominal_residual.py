@@ -8,6 +8,8 @@ Without an attack, the observer's error e and the normalised residual ζ = Σ^(-
 In the steady state each sample of ζ is Gaussian, with mean 0 and covariance I. The samples are
 independent (ζ is *white*) for the Kalman gain, but are correlated for most other gains. A detector
 with memory then alarms at another rate, so tuning needs the whole process and not just one sample.
+
+A steady disturbance without a meter adds a constant *offset* to ζ, and leaves the rest as it is.
 """
 
 from collections.abc import Iterator
@@ -44,10 +46,11 @@ class AttackFreeResidual(Immutable):
     """The steady process ζ of an observer, normalised by the observer's own Σ.
 
     It is held as ``e⁺ = A e + B w`` and ``ζ = C e + D w``. Here e is the error in the coordinates
-    of the plant's realisation, and w is the standard normal vector behind both noises.
+    of the plant's realisation, and w is the standard normal vector behind both noises. The
+    `offset`, as (sensors,), is added to its samples. Every other member describes ζ less that.
     """
 
-    def __init__(self, observer: LuenbergerObserver) -> None:
+    def __init__(self, observer: LuenbergerObserver, offset: Array | None = None) -> None:
         model = observer.plant.realisation
         L = observer.realised_gain
         process_factor, sensor_factor = model.noise
@@ -57,6 +60,12 @@ class AttackFreeResidual(Immutable):
         self._B = process_factor - L @ sensor_factor
         self._C = self._whitener @ model.C
         self._D = self._whitener @ sensor_factor
+        self.offset = np.zeros(len(self._C)) if offset is None else offset
+
+    @property
+    def noncentrality(self) -> float:
+        """The squared length of the offset."""
+        return float(self.offset @ self.offset)
 
     @property
     @cached
@@ -107,6 +116,16 @@ class AttackFreeResidual(Immutable):
 
         The trials are independent, and each starts in the steady state.
         """
+        return self.with_offset(self.centred_samples(trials, rng))
+
+    def with_offset(self, centred: Iterator[Array]) -> Iterator[Array]:
+        """Return samples, each as (sensor, trial), with the offset added."""
+        if not self.offset.any():
+            return centred
+        return (zeta + self.offset[:, None] for zeta in centred)
+
+    def centred_samples(self, trials: int, rng: np.random.Generator) -> Iterator[Array]:
+        """Yield the `samples` without their offset."""
         m, n = self._C.shape
         if self.is_white:
             while True:

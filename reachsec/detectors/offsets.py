@@ -14,6 +14,7 @@ disturbance is at one of its ends. A corner is held as a mask of those that are 
 import numpy as np
 
 from reachsec.base.immutable import Immutable, cached
+from reachsec.base.labels import listing
 from reachsec.base.types import Array
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.models.plant import Plant
@@ -60,17 +61,24 @@ class SteadyOffsets(Immutable):
 
     @property
     @cached
-    def farthest_corner(self) -> Array:
-        """The corner with the longest offset, as (disturbances,).
+    def long_corners(self) -> Array:
+        """Corners in falling order of their offsets' lengths, as (count, disturbances).
 
-        To prove which it is can take exponential time. So with many disturbances it is the best
-        that a climb finds, which moves one disturbance at a time to its other end.
+        To prove which is the longest can take exponential time. So with many disturbances these
+        are the ends of climbs, which move one disturbance at a time to its other end.
         """
         corners = self.spread_corners(STARTS)
         if len(corners) < 2 ** len(self.ranges):
             corners = self._climbed(corners)
+            _, distinct = np.unique(np.packbits(corners, axis=1), axis=0, return_index=True)
+            corners = corners[distinct]
         squared_lengths = (self.at(corners) ** 2).sum(axis=1)
-        return corners[np.argmax(squared_lengths)]
+        return corners[np.argsort(-squared_lengths, kind="stable")]
+
+    @property
+    def farthest_corner(self) -> Array:
+        """The corner with the longest offset, as (disturbances,)."""
+        return self.long_corners[0]
 
     @property
     def farthest(self) -> Array:
@@ -123,3 +131,17 @@ def steady_offsets(observer: LuenbergerObserver, whitener: Array) -> SteadyOffse
     if length_bound < NEGLIGIBLE_OFFSET:
         return None
     return SteadyOffsets(gains, ranges)
+
+
+def describe_offsets(offsets: SteadyOffsets, plant: Plant) -> str:
+    """Return a sentence for an error, which names the disturbances behind most of the offset."""
+    labels = np.array(plant.axes.inputs.labels)[plant.signals.is_unmeasured]
+    lengths = np.linalg.norm(offsets.gains, axis=0) * abs(offsets.ranges).max(axis=1)
+    longest_first = np.argsort(-lengths, kind="stable")
+    causes = labels[longest_first[lengths[longest_first] >= lengths.max() / 2]]
+    return (
+        "Steady disturbances give the residual an offset of up to "
+        f"{np.linalg.norm(offsets.farthest):.3g} standard deviations, most of all "
+        f"{listing(causes.tolist())}; narrow that range, give the disturbance a meter, or use a "
+        "ChiSquaredDetector, which takes any offset"
+    )

@@ -2,7 +2,8 @@
 
 An *ensemble* is a crowd of *copies* of the detector that run side by side, each on an attack-free
 ζ of its own. Each copy has a weight, which is the probability that it stands for, and the weights
-sum to 1. The range of the statistic from 0 to the threshold is cut into equal *levels*.
+sum to 1. The range of the statistic from 0 to the threshold is cut into equal *levels*. Under an
+offset the statistic may never come near 0, so the levels then start among its usual values.
 
 After each sample the copies are resampled, so that every level that has been reached holds the
 same number of them, however unlikely it is. A copy in a sparse level is split into lighter ones,
@@ -39,6 +40,9 @@ NOISE_WIDTHS = np.array([1.0, 1.7, 3.2])
 # These shares of the draws have each of those widths. Most are ordinary, so weights stay even.
 NOISE_WIDTH_SHARES = np.array([0.8, 0.15, 0.05])
 
+# Under an offset, the statistic gets this many samples to reach its usual values.
+SETTLING_STEPS = 2000
+
 
 class _Ensembles:
     """Independent weighted ensembles of one detector.
@@ -59,6 +63,7 @@ class _Ensembles:
         self._copies_per_level = copies_per_level
         self._rng = np.random.default_rng([SEED, 3, stream])
         self._process = source.innovation_form
+        self._offset = source.offset[:, None] if source.noncentrality else None
 
         copy_count = ENSEMBLES * LEVELS * copies_per_level
         self._ensembles = np.arange(copy_count) % ENSEMBLES
@@ -66,6 +71,26 @@ class _Ensembles:
         self._detector_states = detector.start(copy_count)
         factor = self._process.state_factor
         self._process_states = factor @ self._rng.standard_normal((factor.shape[1], copy_count))
+        self._floor = 0.0
+        if self._offset is not None:
+            self._settle()
+
+    def _settle(self) -> None:
+        """Start the copies, and the levels, where the offset takes the statistic in a plain run.
+
+        That may take far longer than the warm-up, so only a few copies run, and the rest take
+        their states. The levels start at the lower quartile of the statistic, unless that alarms.
+        """
+        copy_count = len(self._weights)
+        runner_count = 16 * ENSEMBLES
+        self._take_states(np.arange(runner_count))
+        noise_size = self._process.D.shape[1]
+        for _ in range(SETTLING_STEPS):
+            statistic, _ = self._advance(self._rng.standard_normal((noise_size, runner_count)))
+        self._take_states(np.arange(copy_count) % runner_count)
+        quartile = float(np.quantile(statistic, 0.25))
+        if quartile < self._detector.threshold:
+            self._floor = quartile
 
     def rates(self, steps: int) -> Array:
         """Run for some more samples, and return each ensemble's estimate of the rate in them."""
@@ -76,21 +101,29 @@ class _Ensembles:
                 self._ensembles[alarms], self._weights[alarms], minlength=ENSEMBLES
             )
             # The copies that alarm make one more level, above the others.
-            levels = np.where(alarms, LEVELS, statistic / self._detector.threshold * LEVELS)
+            heights = (statistic - self._floor) / (self._detector.threshold - self._floor)
+            levels = np.where(alarms, LEVELS, heights * LEVELS)
             self._resample(levels.clip(0, LEVELS).astype(int))
         return alarming_weight / steps
 
     def _step(self) -> tuple[Array, Array]:
         """Move every copy on by one sample, and return its statistic and whether it alarms."""
-        A, B, C, D, _ = self._process
-        noise, likelihood_ratios = self._draw_noise(D.shape[1])
-        zeta = C @ self._process_states + D @ noise
-        self._detector_states, statistic, alarms = self._detector.step(self._detector_states, zeta)
-        self._process_states = A @ self._process_states + B @ noise
+        noise, likelihood_ratios = self._draw_noise(self._process.D.shape[1])
+        statistic, alarms = self._advance(noise)
         self._weights = self._weights * likelihood_ratios
         # The weights of an ensemble sum to 1 on average, so this only removes their drift.
         ensemble_weights = np.bincount(self._ensembles, self._weights)
         self._weights /= ensemble_weights[self._ensembles]
+        return statistic, alarms
+
+    def _advance(self, noise: Array) -> tuple[Array, Array]:
+        """Move the states on under some noise, and return the statistic and the alarms."""
+        A, B, C, D, _ = self._process
+        zeta = C @ self._process_states + D @ noise
+        if self._offset is not None:
+            zeta += self._offset
+        self._detector_states, statistic, alarms = self._detector.step(self._detector_states, zeta)
+        self._process_states = A @ self._process_states + B @ noise
         return statistic, alarms
 
     def _draw_noise(self, size: int) -> tuple[Array, Array]:
@@ -136,12 +169,17 @@ class _Ensembles:
         parents = order[sorted_parents]
         self._weights = new_weights[sorted_parents]
         self._ensembles = self._ensembles[parents]
+        self._take_states(parents)
+
+    def _take_states(self, parents: Array) -> None:
+        """Replace the states of the copies by those of the copies with these indices."""
         self._process_states = self._process_states.take(parents, axis=-1)
         self._detector_states = self._detector_states.take(parents, axis=-1)
 
 
 # The ensembles run in *epochs* of this many samples. The first epoch is a warm-up.
 EPOCH_STEPS = 100
+
 
 # A close measurement stops after this many samples, which limits the time that it takes.
 MOST_STEPS = 12_800
@@ -167,7 +205,7 @@ def measure_rate(detector: RunnableDetector, source: AttackFreeResidual) -> Meas
     return measured
 
 
-def _measure_roughly(
+def measure_roughly(
     detector: RunnableDetector, source: AttackFreeResidual, stream: int
 ) -> Measurement:
     """Return a quick estimate of the rate, which is never refused. `stream` chooses the draws."""
@@ -251,18 +289,22 @@ def split_threshold(detector_at: DetectorAt, source: AttackFreeResidual, rate: f
     spacing = max(latest.threshold - first.threshold, 1e-9 * first.threshold)
     slope = (latest.excess - first.excess) / spacing
 
+    # An offset bends the line, so less of the way can be left to its slope.
+    last_step = 0.12 if source.noncentrality else 0.5
     is_near = False
     for number in range(1, MOST_MEASUREMENTS + 1):
         secant_root = latest.threshold - latest.excess / slope
         threshold = float(np.clip(secant_root, latest.threshold / 2, 4 * latest.threshold))
+        if source.noncentrality:
+            threshold = _well_inside(threshold, points, is_near)
         if is_near:
             measured = measure_rate(detector_at(threshold), source)
         else:
-            measured = _measure_roughly(detector_at(threshold), source, stream=number)
+            measured = measure_roughly(detector_at(threshold), source, stream=number)
         excess = math.log(max(measured.rate, rate * 1e-6) / rate)  # a rate of 0 has no logarithm
         latest = _Point(threshold, excess)
         slope = _secant_slope(latest, points, slope)
-        if is_near and abs(excess) < 0.5:
+        if is_near and abs(excess) < last_step:
             # The last short step is not measured, so a tenth of it is added to the error.
             error = math.hypot(measured.error, 0.1 * excess)
             return Tuning(threshold - excess / slope, error)
@@ -274,6 +316,20 @@ def split_threshold(detector_at: DetectorAt, source: AttackFreeResidual, rate: f
         f"false_alarm_rate={rate:g} cannot be reached: the nearest rate found is "
         f"{rate * math.exp(least_excess):.4g}"
     )
+
+
+def _well_inside(threshold: float, points: list[_Point], is_near: bool) -> float:
+    """Return the threshold, kept away from the ends of the bracket that the points may give.
+
+    Under an offset the rate hardly falls until the threshold is above the statistic's usual values,
+    and then it plunges. The secant method alone would creep along one end.
+    """
+    low = max((point.threshold for point in points if point.excess > 0), default=math.inf)
+    high = min((point.threshold for point in points if point.excess < 0), default=0.0)
+    if is_near or low >= high:
+        return threshold
+    margin = (high - low) / 5
+    return float(np.clip(threshold, low + margin, high - margin))
 
 
 def _secant_slope(latest: _Point, earlier: list[_Point], previous_slope: float) -> float:

@@ -225,23 +225,34 @@ class _Pilot:
         # The warm-up and the counted part each have this many samples.
         self._steps = _warm_up_length(rate)
         self._trials = max(TRIALS // 8, round(PILOT_ALARMS / rate / self._steps))
-        samples = source.samples(self._trials, np.random.default_rng([SEED, 0]))
-        # Single precision halves the memory, and is ample for a rough rate.
+        self._source = source
+        samples = source.centred_samples(self._trials, np.random.default_rng([SEED, 0]))
+        # Single precision halves the memory, and is ample for a rough rate once the offset is off.
         self._record = [
             zeta.astype(np.float32) for zeta in itertools.islice(samples, 2 * self._steps)
         ]
+        # An offset raises the threshold but not the noise, so the rate turns on finer changes.
+        self.fineness = 1 / (1 + source.noncentrality)
 
     @cached
     def rate_at(self, threshold: float) -> float:
         """Return the share of the record's counted samples that alarm at this threshold."""
         detector = self._detector_at(threshold)
-        samples = (zeta.astype(float) for zeta in self._record)
+        samples = self._source.with_offset(zeta.astype(float) for zeta in self._record)
         counts = _count_alarms([detector], samples, self._trials, self._steps, self._steps)
         return counts.sum() / self._trials / self._steps
 
     def highest_rate(self) -> float:
         """Return the rate at the least threshold. For a CUSUM it can be far below 1."""
         return self.rate_at(math.exp(-LOG_THRESHOLD_RANGE))
+
+
+def rough_rate(detector: RunnableDetector, source: AttackFreeResidual, guess: float) -> float:
+    """Return the detector's rate in a run as long as a pilot. `guess` is its expected size."""
+    steps = _warm_up_length(guess)
+    trials = max(TRIALS // 2, round(PILOT_ALARMS / guess / steps))
+    samples = source.samples(trials, np.random.default_rng([SEED, 0]))
+    return float(_count_alarms([detector], samples, trials, steps, steps).sum() / trials / steps)
 
 
 # The two thresholds that are measured closely have rates this factor to either side of the aim.
@@ -288,12 +299,12 @@ def simulate_threshold(detector_at: DetectorAt, source: AttackFreeResidual, rate
 def _pilot_bracket(pilot: _Pilot, rate: float) -> tuple[float, float]:
     """Return a low and a high threshold whose rates on the pilot lie to either side of `rate`."""
     lower_rate = rate / BRACKET_FACTOR
-    high = solve_threshold(pilot.rate_at, lower_rate, 1e-4)
+    high = solve_threshold(pilot.rate_at, lower_rate, 1e-4 * pilot.fineness)
     # The detector may be unable to alarm much more often than is asked.
     reachable_rate = max(0.999 * pilot.highest_rate(), lower_rate)
     higher_rate = min(rate * BRACKET_FACTOR, reachable_rate)
-    low = solve_threshold(pilot.rate_at, higher_rate, 1e-4)
-    return min(low, high * 0.999), high
+    low = solve_threshold(pilot.rate_at, higher_rate, 1e-4 * pilot.fineness)
+    return min(low, high * (1 - 1e-3 * pilot.fineness)), high
 
 
 # Alarms at this rate are frequent enough for a very short pilot.
@@ -313,4 +324,4 @@ def rough_thresholds(
     if middle_rate == 0:  # it never alarms, which `solve_threshold` will report
         middle_rate = ROUGH_RATE
     rates = [3 * middle_rate, middle_rate / 3]
-    return [(solve_threshold(pilot.rate_at, rate, 1e-2), rate) for rate in rates]
+    return [(solve_threshold(pilot.rate_at, rate, 1e-2 * pilot.fineness), rate) for rate in rates]

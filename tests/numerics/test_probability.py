@@ -4,7 +4,7 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reachsec.detectors.cusum import cusum_run_length
+from reachsec.detectors.cusum_run_length import Energy, cusum_run_length
 from reachsec.detectors.mewma import mewma_run_length
 from reachsec.numerics.quadratic_form import chi_squared_tail, exceedance, level_exceeded
 
@@ -36,12 +36,12 @@ def test_no_weights_give_level_zero():
 
 
 def test_knoths_cusum_run_length():
-    assert cusum_run_length(1, 1.46, 10) == pytest.approx(260.7369, rel=1e-4)
+    assert cusum_run_length(Energy(1, 0), 1.46, 10) == pytest.approx(260.7369, rel=1e-4)
 
 
 def test_a_cusum_without_drift_follows_the_diffusion_limit():
     # With variance 2 a step, the run length is (threshold + a constant overshoot)² / 2.
-    short, long = (np.sqrt(2 * cusum_run_length(1, 1.0, level)) for level in (50, 300))
+    short, long = (np.sqrt(2 * cusum_run_length(Energy(1, 0), 1.0, level)) for level in (50, 300))
     assert long - 300 == pytest.approx(short - 50, abs=0.1)
 
 
