@@ -18,9 +18,8 @@ from reachsec.base.immutable import cached
 from reachsec.base.labels import indices_of
 from reachsec.base.types import Array, Signal, SignalKeys
 from reachsec.detectors import alarm_free
-from reachsec.detectors.detector import Detector
+from reachsec.detectors.detector import Detector, worst_residual
 from reachsec.detectors.evaluation import run_detector
-from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.errors import ModelError
 from reachsec.models.plant import Plant
 from reachsec.simulation.attack import (
@@ -77,7 +76,8 @@ class HiddenAttack(ForgingAttack):
     size : float, optional
         ``|ζ|²`` at the alarming steps, above the detector's ``energy_budget(1)``. Between them
         the attack is a `ZeroAlarmAttack`. By default the residual is instead replaced by an
-        independent one with the attack-free law, and so with the attack-free moments.
+        independent one with the attack-free law, and so with the attack-free moments. That law
+        is the one at the worst steady disturbance, where the false alarm rate holds.
     direction : array_like, optional
         As for `ZeroAlarmAttack`. It needs a `size`.
     start, attacked_sensors, attacked_actuators
@@ -131,7 +131,7 @@ class HiddenAttack(ForgingAttack):
 def _independent_zeta(step: AttackStep) -> Array:
     """Return the next sample of a process that has the attack-free law, as (sensors, trials)."""
     if "forgery" not in step.memory:
-        attack_free = AttackFreeResidual(step.detector.observer)
+        attack_free = worst_residual(step.detector)
         step.memory["forgery"] = attack_free.samples(step.trials, step.rng)
     return next(step.memory["forgery"])
 

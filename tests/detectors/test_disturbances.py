@@ -230,3 +230,9 @@ def test_a_measured_disturbance_changes_nothing(kind):
 @pytest.mark.parametrize("kind", ["chi_squared", slow("cusum"), slow("mewma")])
 def test_the_checker_measures_the_rate_at_the_worst_disturbance(kind):
     rs.check_detector(KINDS[kind](LOOPS["oven"](), 0.02))
+
+
+def test_a_hidden_attack_alarms_at_the_false_alarm_rate():
+    detector = rs.ChiSquaredDetector(LOOPS["oven"](), 0.02)
+    run = rs.simulate(detector, rs.HiddenAttack(), steps=300, trials=200, seed=0)
+    assert run.alarm_rate == pytest.approx(0.02, rel=0.1)
