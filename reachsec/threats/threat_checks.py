@@ -65,12 +65,12 @@ NEGLIGIBLE_RATE = 1e-12
 
 def _warn_of_false_alarms(loop: Loop, detector: Detector, name: str) -> None:
     """Warn if the detector alarms far more often on the true plant `name` than on the model."""
-    offset = _worst_offset(loop, detector)
-    rate = _false_alarm_rate_in(loop, detector, offset)
+    offsets = _likely_worst_offsets(loop, detector)
+    rate = _false_alarm_rate_in(loop, detector, offsets)
     if rate > NEGLIGIBLE_RATE and rate > TOLERATED_FALSE_ALARMS * detector.false_alarm_rate:
         where = name
         remedy = "calibrate it on the real plant"
-        if offset.any():
+        if offsets.any():
             where += ", with its disturbances and set points at the worst ends of their ranges,"
             remedy += ", or give the model the same disturbances"
         warn(
@@ -80,17 +80,29 @@ def _warn_of_false_alarms(loop: Loop, detector: Detector, name: str) -> None:
         )
 
 
-def _worst_offset(loop: Loop, detector: Detector) -> Array:
-    """Return the longest offset that steady disturbances and set points give ζ, as (sensors,)."""
-    whitener = detector.whitening.inverse
+# No more offsets than this are tried, which limits the memory that their runs take.
+MOST_OFFSETS = 16
+
+
+def _likely_worst_offsets(loop: Loop, detector: Detector) -> Array:
+    """Return offsets that steady disturbances and set points give ζ, as (count, sensors).
+
+    They are the longest, and the furthest on each side of a sensor, as a test may watch only that.
+    """
+    whitening = detector.whitening
     gains, ranges = steady_residuals(loop)
     if not len(ranges):
-        return np.zeros(len(whitener))
-    return SteadyOffsets(whitener @ gains, ranges).farthest
+        return np.zeros((1, len(gains)))
+    offsets = SteadyOffsets(whitening.inverse @ gains, ranges)
+    along_sensors = offsets.corners_along(np.vstack([whitening.scores, -whitening.scores]))
+    corners = np.unique(np.vstack([offsets.farthest_corner, along_sensors]), axis=0)
+    candidates = offsets.at(corners)
+    longest_first = np.argsort(-np.linalg.norm(candidates, axis=1), kind="stable")
+    return candidates[longest_first[:MOST_OFFSETS]]
 
 
-def _false_alarm_rate_in(loop: Loop, detector: Detector, offset: Array) -> float:
-    """Return an estimate of the share of attack-free samples that alarm, given ζ's offset."""
+def _false_alarm_rate_in(loop: Loop, detector: Detector, offsets: Array) -> float:
+    """Return an estimate of the share of attack-free samples that alarm, at the worst offset."""
     if loop.sees_drift(loop.residual):
         return 1.0
     # A sample whose |ζ|² is above the budget for one sample is sure to alarm.
@@ -98,12 +110,12 @@ def _false_alarm_rate_in(loop: Loop, detector: Detector, offset: Array) -> float
     budget = alarm_free.declared_budget(detector, 1)
     if zeta_factor.any():
         variances, directions = np.linalg.eigh(zeta_factor @ zeta_factor.T)
-        rate = exceedance(variances, budget, offset @ directions)
+        rate = max(exceedance(variances, budget, means) for means in offsets @ directions)
     else:
-        rate = float(offset @ offset > budget)
+        rate = float((offsets**2).sum(axis=1).max() > budget)
     has_memory = detector.start(1).size > 0
     if has_memory or detector.quiet_symmetry != "norm":
-        rate = max(rate, _simulated_false_alarm_rate(loop, detector, offset))
+        rate = max(rate, _simulated_false_alarm_rate(loop, detector, offsets))
     return rate
 
 
@@ -113,8 +125,8 @@ SIMULATED_SAMPLES = 10_000
 FEWEST_ALARMS = 20
 
 
-def _simulated_false_alarm_rate(loop: Loop, detector: Detector, offset: Array) -> float:
-    """Return the share of samples that alarm in a seeded run of the linear loop, or 0 if few do."""
+def _simulated_false_alarm_rate(loop: Loop, detector: Detector, offsets: Array) -> float:
+    """Return the highest share of alarms in a seeded run of the linear loop, or 0 if few come."""
     process_factor, sensor_factor = loop.plant.noise
     rng = np.random.default_rng(0)
     sources = rng.standard_normal((process_factor.shape[1], SIMULATED_SAMPLES))
@@ -123,10 +135,12 @@ def _simulated_false_alarm_rate(loop: Loop, detector: Detector, offset: Array) -
     residual = unattacked.residual.without("injection")
     with np.errstate(all="ignore"):
         history = run_record(unattacked, np.zeros(loop.size), records, residual)
-        zeta = detector.whitening.inverse @ history["residual"] + offset[:, None]
+        noise = detector.whitening.inverse @ history["residual"]
+        zeta = noise[:, None] + offsets.T[:, :, None]  # Each offset is a trial.
         if not np.isfinite(zeta).all():
             return 0.0
-        _, alarms = run_detector(detector, zeta[:, None])
-    if alarms.sum() < FEWEST_ALARMS:
+        _, alarms = run_detector(detector, zeta)
+    most_alarms = alarms.sum(axis=1).max()
+    if most_alarms < FEWEST_ALARMS:
         return 0.0
-    return alarms.sum() / SIMULATED_SAMPLES
+    return most_alarms / SIMULATED_SAMPLES

@@ -1,6 +1,7 @@
 """The false alarm rate holds at the worst steady disturbance."""
 
 import functools
+import re
 
 import numpy as np
 import pytest
@@ -236,3 +237,19 @@ def test_a_hidden_attack_alarms_at_the_false_alarm_rate():
     detector = rs.ChiSquaredDetector(LOOPS["oven"](), 0.02)
     run = rs.simulate(detector, rs.HiddenAttack(), steps=300, trials=200, seed=0)
     assert run.alarm_rate == pytest.approx(0.02, rel=0.1)
+
+
+def test_a_true_plant_is_judged_on_the_side_that_the_detector_watches():
+    true_plant = oven((-3, 2))
+    detector = OneSided(kalman(oven((-3, 0))), threshold=2.5, sign=1)
+    expected = OneSided(kalman(true_plant), threshold=2.5, sign=1).false_alarm_rate
+    with pytest.warns(UserWarning, match="would alarm on true_plant") as caught:
+        rs.HiddenAttackAnalysis(detector, true_plant=true_plant)
+    stated = float(re.search(r"about ([\d.]+),", str(caught[0].message))[1])
+    assert stated == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.parametrize("kind", BUILT_IN[:3])
+def test_a_true_plant_with_the_models_disturbances_gets_no_warning(kind):
+    plant = oven((-1, 3))
+    rs.HiddenAttackAnalysis(KINDS[kind](kalman(plant), 0.01), true_plant=plant)
