@@ -14,6 +14,7 @@ from tests.benchmarks import (
     regressions,
     service,
     simulation,
+    tuning,
     verdicts,
 )
 from tests.reference import plants
@@ -25,6 +26,7 @@ TABLES = {
     "tight_memory": verdicts.tight_memory,
     "disturbances": service.disturbances,
     "tuning": logs.tuning,
+    "disturbed_tuning": tuning.disturbances,
     "monitor": logs.monitoring,
     "gaps": logs.gaps,
     "identify": logs.identification,
