@@ -39,7 +39,7 @@ from reachsec.threats.probability import probable_set
 from reachsec.threats.saturation.bounds import plant_alone, reaches_within_ranges
 from reachsec.threats.saturation.clipping import (
     TOLERATED_CLIPPING,
-    are_clipped_in_service,
+    clipping_chances,
     command_swings,
     warn_if_often_clipped,
 )
@@ -104,9 +104,14 @@ def _in_place_of_clipping_box(study: Study, limits: Sequence[Limit], box: Array)
 
 
 def _clips_in_service(threat: Threat, ranges: Array) -> bool:
+    """Return whether a command that service moves would be clipped often enough for a warning."""
     if not threat.is_in_service:
         return False
-    return any(are_clipped_in_service(variant, ranges).any() for variant in threat.variants)
+    for variant in threat.variants:
+        is_moved = command_swings(variant).any(axis=1)
+        if (clipping_chances(variant, ranges)[is_moved] > TOLERATED_CLIPPING).any():
+            return True
+    return False
 
 
 def _needed_ranges(threat: Threat, is_moved: Array) -> Array:
