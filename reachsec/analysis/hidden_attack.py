@@ -88,7 +88,8 @@ class HiddenAttackAnalysis(Immutable):
         does not depend on the units of the states; or no noise, which leaves the attack alone.
     attack_mean, attack_covariance : array_like, optional
         The moments of ζ under attack, for p above ``1 - false_alarm_rate`` (Proposition 3).
-        By default they are the attack-free ones, 0 and I.
+        By default they are the attack-free ones, 0 and I. Under unmeasured disturbances the
+        default mean is their worst steady offset.
     attacked_sensors : int, str or sequence of them, optional
         The sensors that the attacker holds, by index or label. The label of a measured disturbance
         stands for its meter. By default it holds every sensor and every meter.
@@ -130,7 +131,8 @@ class HiddenAttackAnalysis(Immutable):
         set_points: Mapping[str, Interval] | None = None,
     ) -> None:
         plant = checks.as_instance(detector, "detector", Detector).observer.plant
-        second_moment = _second_moment(plant, attack_mean, attack_covariance)
+        attack_offset = _attack_offset(plant, attack_mean)
+        attack_spread = _attack_spread(plant, attack_covariance)
         horizon = _as_horizon(horizon)
         law = ControlLaw(plant, controller, set_point_keys(set_points))
         declared_inputs = (
@@ -145,7 +147,8 @@ class HiddenAttackAnalysis(Immutable):
             declared_inputs=declared_inputs,
             horizon=horizon,
             noise_set=checks.as_choice(noise_set, "noise_set", NOISE_SETS),
-            second_moment=second_moment,
+            attack_spread=attack_spread,
+            attack_offset=attack_offset,
             true_plants=true_plants(plant, true_plant),
             alarms=as_alarms(alarms),
         )
@@ -693,24 +696,24 @@ class HiddenAttackAnalysis(Immutable):
         return f"<{type(self).__name__}: {', '.join(parts)}>"
 
 
-def _second_moment(
-    plant: Plant, attack_mean: ArrayLike | None, attack_covariance: ArrayLike | None
-) -> float:
-    """Check the moments of ζ under attack, and return the mean of ``|ζ|²`` that they give."""
-    sensors = plant.axes.outputs
+def _attack_offset(plant: Plant, attack_mean: ArrayLike | None) -> float | None:
+    """Check the mean of ζ under attack, and return its squared length, or None if none is given."""
     if attack_mean is None:
-        attack_mean = 0.0
-    else:
-        attack_mean = alignment.aligned(attack_mean, "attack_mean", sensors)
-    mean = checks.as_array(attack_mean, "attack_mean")
+        return None
+    sensors = plant.axes.outputs
+    mean = checks.as_array(alignment.aligned(attack_mean, "attack_mean", sensors), "attack_mean")
     if mean.ndim == 0:
         mean = np.full(plant.noutputs, mean)
     mean = alignment.vector(mean, "attack_mean", sensors)
+    return float(mean @ mean)
 
+
+def _attack_spread(plant: Plant, attack_covariance: ArrayLike | None) -> float:
+    """Check the covariance of ζ under attack, and return its trace."""
     if attack_covariance is None:
         attack_covariance = 1.0
-    covariance = alignment.covariance(attack_covariance, "attack_covariance", sensors)
-    return float(np.trace(covariance) + mean @ mean)
+    covariance = alignment.covariance(attack_covariance, "attack_covariance", plant.axes.outputs)
+    return float(np.trace(covariance))
 
 
 def _as_horizon(horizon: int | None) -> int | None:

@@ -569,6 +569,11 @@ def simulation_on(detector: Detector, source: AttackFreeResidual) -> simulated_r
     return simulated_rates.Simulation(detector_at, detector.restarts, source)
 
 
+def squared_offset(detector: Detector) -> float:
+    """Return the squared length of the longest offset that steady disturbances give ζ."""
+    return detector._noncentrality
+
+
 def worst_residual(detector: Detector) -> AttackFreeResidual:
     """Return the attack-free ζ on which the detector alarms at its `false_alarm_rate`.
 

@@ -10,7 +10,7 @@ import numpy as np
 from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.types import Array
 from reachsec.detectors import alarm_free
-from reachsec.detectors.detector import Detector
+from reachsec.detectors.detector import Detector, squared_offset
 from reachsec.detectors.limit_alarm import LimitAlarm
 from reachsec.detectors.loop_alarms import AlarmsInLoop, alarms_in_loop
 from reachsec.models.bounded_inputs import (
@@ -53,8 +53,10 @@ class Threat(Immutable):
         The last sample of the attack, or None if it has no end.
     noise_set : str
         The shape of the sets in which the noise lies with probability p.
-    second_moment : float
-        The mean of ``|ζ|²`` under an attack that may raise alarms.
+    attack_spread : float
+        The trace of the covariance of ζ under an attack that may raise alarms.
+    attack_offset : float or None
+        The squared length of its mean, or None for that of the worst steady disturbance.
     true_plants : tuple of Plant
         The plants that may run in place of the model. With several, this threat has no loop of its
         own, and each of its `variants` has one.
@@ -73,7 +75,8 @@ class Threat(Immutable):
     declared_inputs: tuple[BoundedInput, ...]
     horizon: int | None
     noise_set: str
-    second_moment: float
+    attack_spread: float
+    attack_offset: float | None
     true_plants: tuple[Plant, ...] = ()
     alarms: tuple[LimitAlarm, ...] = ()
     has_ranges: bool = True
@@ -88,6 +91,13 @@ class Threat(Immutable):
     def plant(self) -> Plant:
         """The plant under attack: the first true plant, or else the model."""
         return self.true_plants[0] if self.true_plants else self.model
+
+    @property
+    def second_moment(self) -> float:
+        """The mean of ``|ζ|²`` under an attack that may raise alarms."""
+        if self.attack_offset is None:
+            return self.attack_spread + squared_offset(self.detector)
+        return self.attack_spread + self.attack_offset
 
     @property
     @cached

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import reachsec as rs
-from tests.reference import plants
+from tests.reference import loaded_loops, plants
 from tests.reference.disturbed_plants import (
     RANGES,
     TANK_PI,
@@ -151,3 +151,13 @@ def test_what_cannot_move_the_error_does_not_enlarge_its_ellipsoid(method):
     expected = analysis_of(bare).ellipsoid(method=method)
     ellipsoid = analysis_of(metered, attacked_sensors=[0], **options).ellipsoid(method=method)
     assert_allclose(ellipsoid.shape_matrix, expected.shape_matrix)
+
+
+def test_an_attack_that_may_alarm_has_the_moments_of_the_worst_load():
+    analysis = loaded_loops.analysis_of(loaded_loops.loaded_oven((-1, 3)))
+    run = rs.simulate(analysis.detector, steps=50, trials=4000, seed=0, disturbances={"load": 3})
+    mean_energy = run.statistic.mean()
+    assert mean_energy > 4
+    assert analysis.levels(1 - 1e-4).attack == pytest.approx(mean_energy / 1e-4, rel=0.02)
+    centred = rs.HiddenAttackAnalysis(analysis.detector, attack_mean=0)
+    assert centred.levels(1 - 1e-4).attack == pytest.approx(1e4)
