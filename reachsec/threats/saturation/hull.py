@@ -47,7 +47,7 @@ from reachsec.errors import SolverError
 from reachsec.sets.inputs import Input, Polytope
 from reachsec.sets.output_injection import stabilised
 from reachsec.sets.support.adjoint import SUM_MARGIN, adjoints, dual_bound
-from reachsec.sets.support.reach import LeastBound, Reach, require_finite
+from reachsec.sets.support.reach import Reach, require_finite
 from reachsec.sets.support.reweighting import maximiser
 from reachsec.sets.support.searched import reaches
 from reachsec.sets.system import DrivenSystem
@@ -392,8 +392,10 @@ def steady_hulls(commands: Commands) -> dict[int, Polytope] | None:
     half_widths = np.maximum(range_sizes(commands.ranges), TINY_WIDTH)
     ends = np.outer(half_widths, [-1, 1])
     first_sizes = None
+    previous = None
     for _ in range(MOST_WIDENINGS):
-        implied_ends = _steady_ends_implied_by(commands, ends)
+        trial = _try_steady_ends(commands, ends)
+        implied_ends = np.fmin.reduce(trial.sizes_by_slope) * [-1, 1]
         if (abs(implied_ends) <= abs(ends)).all():
             # The ends always hold, and so do the narrower ones that follow from them.
             return commands.hulls(implied_ends[None])
@@ -401,24 +403,64 @@ def steady_hulls(commands: Commands) -> dict[int, Polytope] | None:
             first_sizes = abs(implied_ends).max(axis=1, keepdims=True)
         if not (abs(implied_ends) < DIVERGED * first_sizes).all():
             return None
+        if previous is not None and _can_never_hold(commands, trial, previous):
+            return None
+        previous = trial
         ends = np.maximum(abs(ends), OVERSHOOT * abs(implied_ends)) * [-1, 1]
     return None
 
 
-def _steady_ends_implied_by(commands: Commands, ends: Array) -> Array:
-    """Return ends that hold at any sample before which the given ones have. Both are (clips, 2)."""
+class _Trial(NamedTuple):
+    """Steady ends, as (clips, 2), and the sizes of those that they imply, as (slope, clips, 2)."""
+
+    ends: Array
+    sizes_by_slope: Array
+
+    @property
+    def shortfalls(self) -> Array:
+        """How far each implied end lies beyond the one that was tried, as (slope, clips, 2)."""
+        return np.asarray(self.sizes_by_slope - abs(self.ends))
+
+
+def _try_steady_ends(commands: Commands, ends: Array) -> _Trial:
+    """Return what each slope shows of the commands at any sample before which some ends held."""
     system = _stabilised_loop(commands, ends[None])
-    reaches_by_slope = []
-    for sloped in _at_each_slope(system, commands):
+    bounds = np.full((len(SLOPES), commands.directions.shape[1]), np.inf)
+    for bounds_at_slope, sloped in zip(bounds, _at_each_slope(system, commands), strict=True):
         # A bound for all time uses no constraint, beyond what the slope has put into the dynamics.
         with contextlib.suppress(SolverError):
-            reaches_by_slope.append(reaches(sloped.unconstrained(), commands.directions, None))
+            slope_reaches = reaches(sloped.unconstrained(), commands.directions, None)
+            for direction, reach in enumerate(slope_reaches):
+                with contextlib.suppress(SolverError):
+                    bounds_at_slope[direction] = _bound_for_all_time(reach)
+    return _Trial(ends, abs(commands.ends_from(bounds)))
 
-    bounds = []
-    for direction in range(commands.directions.shape[1]):
-        at_all_slopes = LeastBound(tuple(at_slope[direction] for at_slope in reaches_by_slope))
-        bounds.append(at_all_slopes.least_or_constant(_bound_for_all_time))
-    return commands.ends_from(np.array(bounds))
+
+# A shortfall that keeps this share of itself through a widening has not shrunk, but for rounding.
+UNSHRUNK = 0.999
+
+
+def _can_never_hold(commands: Commands, trial: _Trial, previous: _Trial) -> bool:
+    """Return whether some ends imply wider ones, however far they are widened, as under windup.
+
+    At each slope, a bound is convex in the ends and grows with them. So if a widening of some ends
+    alone shrinks none of their shortfalls, then no further widening does.
+    """
+    is_widened = abs(trial.ends) > abs(previous.ends)
+    is_stuck = is_widened & np.isinf(commands.known_ends) & _stays_short(trial, previous)
+    if not is_stuck.any():
+        return False
+    if (is_stuck == is_widened).all():
+        return True
+    # The other ends that were widened may be the cause, so they are left as they are now.
+    narrower = _try_steady_ends(commands, np.where(is_stuck, previous.ends, trial.ends))
+    return bool(_stays_short(trial, narrower)[is_stuck].all())
+
+
+def _stays_short(trial: _Trial, narrower: _Trial) -> Array:
+    """Return whether each end falls as far short as a narrower one at all slopes, as (clips, 2)."""
+    least_shortfalls = np.maximum(UNSHRUNK * narrower.shortfalls, TINY_WIDTH)
+    return np.asarray((trial.shortfalls >= least_shortfalls).all(axis=0))
 
 
 def _bound_for_all_time(reach: Reach) -> float:
