@@ -13,7 +13,8 @@ An `Axis` says which labels are expected, and `aligned` applies the rule. `matri
 the user's argument, for the message of the `ModelError` that refuses it.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+import contextlib
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,12 +40,15 @@ class Axis(NamedTuple):
         otherwise be taken by position.
     aliases : tuple of str
         The spelling of the tables that the plant was built from, if they had one.
+    note : str
+        What a refusal adds, if the axis has entries that the user may not expect.
     """
 
     labels: Labels
     spellings: tuple[Labels, ...] = ()
     foreign: Labels = ()
     aliases: Labels = ()
+    note: str = ""
 
     @property
     def shown_labels(self) -> Labels:
@@ -271,8 +275,21 @@ def matrix(value: Any, name: str, rows: Axis | str, columns: Axis | str) -> Arra
     """
     row_axis = rows if isinstance(rows, Axis) else None
     column_axis = columns if isinstance(columns, Axis) else None
-    values = aligned(value, name, row_axis, column_axis)
-    return checks.as_matrix(values, name, _size_or_word(rows), _size_or_word(columns))
+    with _noted(row_axis, column_axis):
+        values = aligned(value, name, row_axis, column_axis)
+        return checks.as_matrix(values, name, _size_or_word(rows), _size_or_word(columns))
+
+
+@contextlib.contextmanager
+def _noted(*axes: Axis | None) -> Iterator[None]:
+    """Add the note of one of these axes, if any has one, to a refusal."""
+    try:
+        yield
+    except ModelError as refusal:
+        for axis in axes:
+            if axis is not None and axis.note:
+                raise ModelError(f"{refusal}. {axis.note}") from None
+        raise
 
 
 def _size_or_word(axis: Axis | str) -> int | str:
@@ -281,7 +298,8 @@ def _size_or_word(axis: Axis | str) -> int | str:
 
 def vector(value: Any, name: str, axis: Axis) -> Array:
     """Return a checked vector, as (n,), in the order of an axis with n labels."""
-    return checks.as_vector(aligned(value, name, axis), name, len(axis.labels))
+    with _noted(axis):
+        return checks.as_vector(aligned(value, name, axis), name, len(axis.labels))
 
 
 def columns(value: Any, name: str, axis: Axis) -> tuple[Array, bool]:

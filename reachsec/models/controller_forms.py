@@ -260,7 +260,7 @@ class StateFeedback(Form):
             return states
         integrators = self._integrator_labels(states, nintegrators)
         spellings = tuple(spelling + integrators for spelling in states.spellings)
-        return Axis(states.labels + integrators, spellings, states.foreign)
+        return Axis(states.labels + integrators, spellings, states.foreign, note=states.note)
 
     def _integrator_labels(self, states: Axis, nintegrators: int) -> tuple[Any, ...]:
         """Return the labels by which the integrators are found among the columns of K."""

@@ -122,25 +122,30 @@ class LuenbergerObserver(Immutable):
             The plant to observe.
         poles : array_like
             One for each state, inside the unit circle, complex ones in conjugate pairs.
-            They may repeat.
+            They may repeat. The states that hold a dead time need none: they are known inputs, so
+            their poles are 0.
         """
         checks.as_instance(plant, "plant", Plant)
-        wanted = _as_poles(poles, plant.nstates)
+        wanted, is_placed = _poles_to_place(poles, plant)
         model = plant.realisation
-        realised_gain = place_poles(model.F, model.C, wanted)
-        if realised_gain is None:
-            mode, observability = least_observable(model.F, model.C, np.linalg.eigvals(model.F))
+        F = model.F[np.ix_(is_placed, is_placed)]
+        C = model.C[:, is_placed]
+        placed_gain = place_poles(F, C, wanted)
+        if placed_gain is None:
+            mode, observability = least_observable(F, C, np.linalg.eigvals(F))
             degree = "not" if observability < UNOBSERVABLE else "too weakly"
             raise ModelError(
                 f"the poles cannot be placed: the eigenvalue {format_eigenvalue(mode)} of F is "
                 f"{degree} observable; keep it among the poles, or use LuenbergerObserver.kalman"
             )
 
+        realised_gain = np.zeros(model.C.T.shape)
+        realised_gain[is_placed] = placed_gain
         gain = model.coordinates.restored(realised_gain)
         if not model.coordinates.are_given:
             # The observer keeps its gain in the user's coordinates, where it has been rounded.
             rounded_gain = model.coordinates.columns(gain)
-            if not has_poles(model.F - rounded_gain @ model.C, wanted):
+            if not has_poles(F - rounded_gain[is_placed] @ C, wanted):
                 raise SolverError(
                     "the poles cannot be placed: in the plant's coordinates, rounding the gain "
                     "moves them; sample the continuous model with Plant.from_continuous"
@@ -478,12 +483,31 @@ def _require_detectable(plant: Plant) -> None:
         )
 
 
-def _as_poles(poles: ArrayLike, count: int) -> Array:
-    """Check a user's stable poles, and return the real ones followed by exact conjugate pairs."""
+def _poles_to_place(poles: ArrayLike, plant: Plant) -> tuple[Array, Array]:
+    """Check a user's poles, and return those to place, with a mask of the states that get a gain.
+
+    The delay states get none if their poles are left out or are zeros. A chain of them is far too
+    sensitive to rounding for its poles to be placed where they already are.
+    """
+    is_own = plant.delays.is_own
+    own_count = int(is_own.sum())
     try:
         given = np.asarray(poles, dtype=complex)
     except (TypeError, ValueError, OverflowError):
-        raise ModelError(f"poles must be {count} numbers, got {poles!r:.60}") from None
+        raise ModelError(f"poles must be {own_count} numbers, got {poles!r:.60}") from None
+    if is_own.all() or given.size != plant.nstates:
+        return _as_poles(given, own_count), is_own
+
+    wanted = _as_poles(given, plant.nstates)
+    delay_count = plant.nstates - own_count
+    zeros = np.flatnonzero(wanted == 0)
+    if len(zeros) < delay_count:
+        return wanted, np.full(plant.nstates, True)
+    return np.delete(wanted, zeros[:delay_count]), is_own
+
+
+def _as_poles(given: Array, count: int) -> Array:
+    """Check a user's stable poles, and return the real ones followed by exact conjugate pairs."""
     real_parts = checks.as_vector(given.real, "poles", count)
     imaginary_parts = checks.as_vector(given.imag, "poles", count)
     is_real = abs(imaginary_parts) < 1e-12  # So small a part is the rounding of a computed pole.

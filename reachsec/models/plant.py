@@ -26,6 +26,13 @@ from reachsec.errors import ModelError
 from reachsec.logs.model_fit import warn_if_far
 from reachsec.logs.noise_fit import fitted_noise
 from reachsec.logs.reading import Log, LogLike
+from reachsec.models.dead_time import (
+    DeadTime,
+    as_dead_time,
+    delayed_system,
+    describe_states,
+    without_delay_levels,
+)
 from reachsec.models.equilibrium import LocalModel, as_equilibrium, require_at_rest
 from reachsec.models.plant_logs import (
     deviation_log,
@@ -115,6 +122,7 @@ class Plant(Immutable):
         self.F, self.G, self.C, self.D = system.matrices
         self.nstates = len(self.F)
         self.noutputs, self.ninputs = self.D.shape
+        self.delays = DeadTime.none(self.nstates, self.ninputs)
 
         self.axes = Axes.of(system)
         self.signals = Signals(
@@ -220,6 +228,9 @@ class Plant(Immutable):
         cross_covariance: ArrayLike | None = None,
         operating_point: OperatingPointLike | None = None,
         input_range: Mapping[Any, Interval] | None = None,
+        dead_time: float | Mapping[Any, float] | None = None,
+        disturbances: Mapping[Any, Interval] | None = None,
+        measured_disturbances: Mapping[Any, Interval] | None = None,
     ) -> Self:
         """Sample a continuous system with a zero-order hold.
 
@@ -233,14 +244,22 @@ class Plant(Immutable):
             The intensity of the white noise that drives dx/dt. It is sampled exactly.
         sensor_noise : array_like
             The covariance of the noise on each sample of y.
-        cross_covariance, operating_point, input_range
+        cross_covariance, operating_point, input_range, disturbances, measured_disturbances
             As for `Plant`. The first is that of the sampled noise.
+        dead_time : float or dict, optional
+            The seconds by which the inputs act late: one number for all of them, disturbances too,
+            or ``{input: seconds}``. It is sampled exactly, also if it is no multiple of `dt`. Each
+            sample of it, rounded up, adds a state after those of `sys`, such as ``heat[k-1]``.
+            These have no noise and rest where their input does, so the other arguments are for the
+            states of `sys` alone.
         """
         system = _as_plant_system(sys)
         if system.dt:
             raise ModelError(f"sys is already discrete (dt={system.dt}); pass it to Plant")
         step = checks.as_positive(dt, "dt")
-        intensity = alignment.covariance(process_noise, "process_noise", Axes.of(system).states)
+        axes = Axes.of(system)
+        delays = as_dead_time(dead_time, axes.inputs, step, len(system.states))
+        intensity = alignment.covariance(process_noise, "process_noise", axes.states)
 
         A, B, C, D = system.matrices
         with np.errstate(all="ignore"):
@@ -249,14 +268,34 @@ class Plant(Immutable):
             raise ModelError(f"sys overflows within one sample of dt={dt}; use a shorter dt")
 
         discrete = system._replace(matrices=[F, G, C, D], dt=as_sample_time(dt))
-        if operating_point is not None and not is_keyed(operating_point):
+        if is_keyed(operating_point):
+            operating_point = without_delay_levels(operating_point, system)
+        elif operating_point is not None:
             operating_point = as_equilibrium(operating_point)._replace(is_continuous=True)
         options = _without_none(
             cross_covariance=cross_covariance,
             operating_point=operating_point,
             input_range=input_range,
+            disturbances=disturbances,
+            measured_disturbances=measured_disturbances,
         )
-        return cls(discrete.as_state_space(), R1, sensor_noise, **options)
+        if not any(delays.chains):
+            return cls(discrete.as_state_space(), R1, sensor_noise, **options)
+
+        # The arguments are for the system's own states, so a plant that has only those checks them.
+        prompt = Plant(discrete.as_state_space(), R1, sensor_noise, **options)
+        added = (0, delays.nstates - prompt.nstates)
+        if cross_covariance is not None:
+            options["cross_covariance"] = np.pad(prompt.cross_covariance, [added, (0, 0)])
+        if operating_point is not None:
+            levels = prompt.signals.given_levels
+            levels = levels._replace(states=np.pad(levels.states, added))
+            options["operating_point"] = delays.with_resting_delays(levels)
+        delayed = delayed_system(system, discrete, step, delays)
+        plant = cls(delayed.as_state_space(), np.pad(R1, added), sensor_noise, **options)
+
+        states = plant.axes.states._replace(note=describe_states(delayed.states, prompt.nstates))
+        return replaced(relabelled(plant, plant.axes._replace(states=states)), delays=delays)
 
     @classmethod
     def from_innovations(
@@ -434,6 +473,16 @@ class Plant(Immutable):
         return self.signals.given_disturbances(self.signals.is_measured)
 
     @property
+    def dead_time(self) -> dict[str, float] | None:
+        """The seconds by which each delayed input acts late, by label, or None."""
+        seconds = {}
+        for label, samples in zip(self.input_labels, self.delays.samples, strict=True):
+            if samples:
+                # The last digits are rounding: 3 samples of 0.1 s would not show as 0.3 s.
+                seconds[label] = float(f"{samples * self.dt:.14g}")
+        return seconds or None
+
+    @property
     @cached
     def realisation(self) -> Realisation:
         """The model in the coordinates in which the package computes.
@@ -441,11 +490,15 @@ class Plant(Immutable):
         :meta private:
         """
         noise = noise_factors(self.process_noise, self.sensor_noise, self.cross_covariance)
-        return Realisation(self.F, self.G, self.C, self.D, noise)
+        # Noise that was fitted to a log may have spread to the delay states.
+        may_be_noisy = self.delays.is_own | self.process_noise.any(axis=1)
+        return Realisation(self.F, self.G, self.C, self.D, noise, may_be_noisy)
 
     def __repr__(self) -> str:
         text = f"nstates={self.nstates}, ninputs={self.ninputs}, noutputs={self.noutputs}"
         text += f", dt={self.dt}"
+        if self.dead_time:
+            text += f", dead_time=[{listing(list(self.dead_time))}]"
         if self.disturbances:
             text += f", disturbances=[{listing(list(self.disturbances))}]"
         if self.measured_disturbances:

@@ -112,9 +112,10 @@ def matched_to_model(
         axes = _axes_with_own_states(model, plant.axes.states, system, by_aliases)
     own_inputs = [_table_labels(plant.axes.inputs)[i] for i in order.inputs[model.ninputs :]]
     axes = axes._replace(inputs=_extended(axes.inputs, tuple(own_inputs)))
+    delays = plant.delays.reordered(order.states, order.inputs)
     levels = None
     if is_absolute or model.signals.has_operating_point or plant.signals.has_operating_point:
-        levels = _joint_levels(model, plant, axes.states, order, name)
+        levels = delays.with_resting_delays(_joint_levels(model, plant, axes.states, order, name))
     signals = Signals(
         axes,
         C,
@@ -125,7 +126,7 @@ def matched_to_model(
         disturbances=_joint_disturbances(model, plant, axes.inputs, order, name),
         measured_disturbances=model.measured_disturbances,
     )
-    return replaced(unlabelled, axes=axes, signals=signals)
+    return replaced(unlabelled, axes=axes, signals=signals, delays=delays)
 
 
 # Labels
@@ -297,17 +298,21 @@ def _joint_levels(
     own_states = own_levels.states[order.states]
     if states.labels == model.axes.states.labels:
         return Levels(shared(states, model_levels.states, own_states), outputs, inputs)
-    of_namesakes = _levels_of_namesakes(states, model.axes.states, model_levels.states)
+    of_namesakes = _levels_of_namesakes(states, plant.delays.is_own, model, model_levels.states)
     return Levels(np.where(np.isnan(own_states), of_namesakes, own_states), outputs, inputs)
 
 
-def _levels_of_namesakes(states: Axis, model_states: Axis, model_levels: Array) -> Array:
+def _levels_of_namesakes(states: Axis, is_own: Array, model: Plant, model_levels: Array) -> Array:
     """Return for each of a true plant's own states the value of the model's with its label, or NaN.
 
-    Default labels say nothing of what a state is, so they match none.
+    Default labels say nothing of what a state is, so they match none, unless the two plants differ
+    only in the states that hold their dead time. `is_own` marks the true plant's other states.
     """
+    model_states = model.axes.states
     labels = _table_labels(states)
-    if labels == numbered("x", len(labels)):
+    own_labels = tuple(itertools.compress(labels, is_own))
+    are_models = own_labels == tuple(itertools.compress(model_states.labels, model.delays.is_own))
+    if own_labels == numbered("x", len(own_labels)) and not are_models:
         return np.full(len(labels), np.nan)
     by_label = dict(zip(model_states.labels, model_levels, strict=True))
     return np.array([by_label.get(model_states.resolve_alias(label), np.nan) for label in labels])

@@ -27,9 +27,14 @@ class Realisation(Immutable):
         The noise in these coordinates.
     given_noise : NoiseFactors
         The noise in the user's coordinates.
+    may_be_noisy : ndarray
+        Whether noise can enter each of the user's states, as (n,). None enters a state that only
+        holds a past input, even where the noise is not weighted by its covariance.
     """
 
-    def __init__(self, F: Array, G: Array, C: Array, D: Array, given_noise: NoiseFactors) -> None:
+    def __init__(
+        self, F: Array, G: Array, C: Array, D: Array, given_noise: NoiseFactors, may_be_noisy: Array
+    ) -> None:
         coordinates = Coordinates(F)
         self.coordinates = coordinates
         self.F = coordinates.A
@@ -37,6 +42,7 @@ class Realisation(Immutable):
         self.C = coordinates.rows(C)
         self.D = D
         self.given_noise = given_noise
+        self.may_be_noisy = may_be_noisy
         self.noise = NoiseFactors(coordinates.columns(given_noise.process), given_noise.sensor)
 
     @property
@@ -48,7 +54,7 @@ class Realisation(Immutable):
         """
         m, n = self.C.shape
         sensor = np.eye(m, m + n)
-        given_process = np.eye(n, m + n, k=m)
+        given_process = np.eye(n, m + n, k=m) * self.may_be_noisy[:, None]
         return NoiseFactors(self.coordinates.into(given_process), sensor)
 
 

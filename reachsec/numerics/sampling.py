@@ -40,6 +40,23 @@ def discretise(A: Array, B: Array, intensity: Array, dt: float) -> tuple[Array, 
     return F * scale[:, None] / scale, G * scale[:, None], R1 * covariance_scale
 
 
+def early_effect(A: Array, B: Array, dt: float, shares: Array) -> Array:
+    """Return the part of G, as (n, inputs), that is due to the first share of the sample time.
+
+    `shares`, as (inputs,), holds that share for each input. With a share of 1 it is all of G.
+    """
+    scale = balancing_scale(A)
+    A = A * scale / scale[:, None] * dt
+    B = B / scale[:, None] * dt
+
+    effect = np.zeros_like(B)
+    for share in np.unique(shares):
+        has_share = shares == share
+        _, while_held = _sampled_dynamics(A * share, B[:, has_share] * share)
+        effect[:, has_share] = scipy.linalg.expm(A * (1 - share)) @ while_held
+    return effect * scale[:, None]
+
+
 def _sampled_dynamics(A: Array, B: Array) -> tuple[Array, Array]:
     """Return F and G for a sample time of 1. They are the top rows of exp([[A, B], [0, 0]])."""
     n, input_count = B.shape

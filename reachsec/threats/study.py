@@ -117,8 +117,13 @@ class Study(Immutable):
         if self.question.is_risk:
             self.require_noise("risk=")
             return running_noise(self.threat, tail)
+        process = probable_set(self.plant.process_noise, self.threat.noise_set, tail)
+        if self.threat.noise_set == "ball":
+            process = process._replace(
+                factor=process.factor[:, self.plant.realisation.may_be_noisy]
+            )
         return BoundedNoise(
-            process=probable_set(self.plant.process_noise, self.threat.noise_set, tail),
+            process=process,
             sensor=probable_set(self.plant.sensor_noise, self.threat.noise_set, tail),
         )
 
