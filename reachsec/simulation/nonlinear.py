@@ -8,17 +8,25 @@ the system corrects that stand-in in two ways. It overwrites the stand-in's next
 own, and it adds to the sensor noise whatever their outputs differ by.
 """
 
+import itertools
+
 import control
 import numpy as np
 
 from reachsec.base.immutable import Immutable
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
+from reachsec.models.dead_time import DeadTime
 from reachsec.models.loop import Loop
 from reachsec.models.plant import Plant
 from reachsec.models.signals import INPUT
 from reachsec.models.stepping import Stepper
 from reachsec.simulation.equations import Equations
+from reachsec.simulation.inherited_delay import (
+    inherits_dead_time,
+    with_dead_time,
+    without_dead_time,
+)
 from reachsec.simulation.integration import Sample, state_at_end
 from reachsec.simulation.operating_state import linearised, resting_state
 from reachsec.simulation.process import Process
@@ -43,10 +51,20 @@ class NonlinearPlant(Immutable):
         The stand-in. It is the model if the states are the model's, and otherwise the system's
         linearisation at the operating point.
     state_levels : ndarray
-        The state at the operating point, as (states,).
+        The state at the operating point, as (states,). It is 0 for the states that hold a dead time
+        which the system inherits, as they are deviations like the inputs.
     """
 
     def __init__(self, sys: control.InputOutputSystem, model: Plant) -> None:
+        delayed_model = None
+        if inherits_dead_time(sys, model):
+            if isinstance(sys, control.LTI):
+                sys = with_dead_time(sys, model)
+            else:
+                # The equations know only their own states. This class runs the others.
+                delayed_model = model
+                model = without_dead_time(model)
+
         equations = Equations(sys, model)
         self._equations = equations
         self._dt = float(model.dt)
@@ -62,18 +80,28 @@ class NonlinearPlant(Immutable):
             if equations.is_linear:
                 # python-control's linear systems act on deviations.
                 self._input_levels = np.zeros(model.ninputs)
-                self.state_levels = np.zeros(len(equations.state_labels))
+                own_levels = np.zeros(len(equations.state_labels))
                 self._output_levels = np.zeros(model.noutputs)
             else:
                 self._input_levels = model.signals.levels(INPUT, "true_plant")
-                self.state_levels, self._output_levels = self._levels(model, has_models_states)
-            if has_models_states:
-                self.linear = model
-            else:
-                self.linear = linearised(equations, model, self.state_levels, self._input_levels)
+                own_levels, self._output_levels = self._levels(model, has_models_states)
+            linear = model
+            if not has_models_states:
+                linear = linearised(equations, model, own_levels, self._input_levels)
         # This turns the sizes of states and inputs into how far a sample can take each state.
-        F = self.linear.F
-        self._effects = np.hstack([np.eye(len(F)) + abs(F), abs(self.linear.G)])
+        self._effects = np.hstack([np.eye(linear.nstates) + abs(linear.F), abs(linear.G)])
+
+        self._own = slice(linear.nstates)
+        delays = DeadTime.none(linear.nstates, model.ninputs)
+        if delayed_model is not None:
+            delays = delayed_model.delays
+            linear = delayed_model
+        self.linear = linear
+        self.state_levels = np.pad(own_levels, (0, linear.nstates - len(own_levels)))
+        self._positions = delays.positions()
+        self._shares = np.array(delays.shares)
+        # An input changes at these shares of a sample, and is held in between.
+        self._changes = sorted({0.0, *delays.shares, 1.0})
 
     def _levels(self, model: Plant, has_models_states: bool) -> tuple[Array, Array]:
         """Return the states and outputs at the operating point, and find those that it lacks."""
@@ -105,28 +133,42 @@ class NonlinearPlant(Immutable):
     def outputs(self, index: int, states: Array, inputs: Array) -> Array:
         """Return the outputs at the sample `index`."""
         t = index * self._dt
-        trials = zip(states.T, inputs.T + self._input_levels, strict=True)
+        acting = np.vstack([states, inputs])[self._positions.older]
+        trials = zip(states[self._own].T, acting.T + self._input_levels, strict=True)
         outputs = np.array([self._equations.output(t, x, u) for x, u in trials])
         return (outputs - self._output_levels).T
 
     def next_states(self, index: int, states: Array, inputs: Array) -> Array:
         """Return the states after the sample `index`, with the inputs held."""
-        if self._equations.is_continuous:
-            trials = zip(states.T, inputs.T, strict=True)
-            return np.array([self._integrated(index, x, u) for x, u in trials]).T
-        t = index * self._dt
-        trials = zip(states.T, inputs.T + self._input_levels, strict=True)
-        return np.array([self._equations.update(t, x, u) for x, u in trials]).T
+        if not self._equations.is_continuous:
+            t = index * self._dt
+            trials = zip(states.T, inputs.T + self._input_levels, strict=True)
+            return np.array([self._equations.update(t, x, u) for x, u in trials]).T
 
-    def _integrated(self, index: int, state: Array, input_deviation: Array) -> Array:
-        """Return one trial's state after the sample `index`. All three are vectors."""
+        stacked = np.vstack([states, inputs])
+        older = stacked[self._positions.older].T
+        newer = stacked[self._positions.newer].T
+        own_states = states[self._own].T
+        for start, end in itertools.pairwise(self._changes):
+            acting = np.where(start < self._shares, older, newer)
+            trials = zip(own_states, acting, strict=True)
+            own_states = np.array(
+                [self._integrated(index + start, index + end, x, u) for x, u in trials]
+            )
+        return np.vstack([own_states.T, stacked[self._positions.shifted]])
+
+    def _integrated(self, start: float, end: float, state: Array, input_deviation: Array) -> Array:
+        """Return one trial's own states at `end`, from those at `start`, with the input held.
+
+        The two times are counted in samples, and the other arguments are vectors.
+        """
         update = self._equations.update
         held_input = self._input_levels + input_deviation
 
-        deviations = np.concatenate([state - self.state_levels, input_deviation])
+        deviations = np.concatenate([state - self.state_levels[self._own], input_deviation])
         sizes = self._effects @ abs(deviations)
         rounding = ROUNDING * self._effects @ abs(np.concatenate([state, held_input]))
-        sample = Sample(index * self._dt, (index + 1) * self._dt, state, sizes, rounding)
+        sample = Sample(start * self._dt, end * self._dt, state, sizes, rounding)
         return state_at_end(lambda t, x: update(t, x, held_input), sample)
 
 
