@@ -76,7 +76,22 @@ class Objective(ABC):
         # other large numbers, so the search stops while even its square is finite.
         if not np.isfinite(np.vdot(point.curvature, point.curvature)):
             return None
-        return point
+        return self._with_delay_rows_held(point)
+
+    def _with_delay_rows_held(self, point: Point) -> Point:
+        """Return the point without derivatives in the gain of the states that hold a dead time.
+
+        They have no noise to correct, so the search leaves their rows of the gain alone.
+        """
+        is_free = self.model.may_be_noisy
+        hessian_factor = point.hessian_factor
+        if hessian_factor is not None:
+            hessian_factor = hessian_factor * np.repeat(is_free, point.L.shape[1])
+        return point._replace(
+            gradient=point.gradient * is_free[:, None],
+            curvature=point.curvature * np.outer(is_free, is_free),
+            hessian_factor=hessian_factor,
+        )
 
     @abstractmethod
     def _evaluate(self, steady: SteadyState) -> Point | None:

@@ -35,7 +35,7 @@ from reachsec.detectors.detector import Detector, describe_mismatch, follows_mod
 from reachsec.errors import ModelError, SolverError, UnboundedSetError, warn
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.plotting import charts, regions
-from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
+from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound, bound_on
 from reachsec.threats.limits import Limit
 from reachsec.threats.reachable_sets import outer_bound
 from reachsec.threats.safety import SafetyReport
@@ -76,7 +76,7 @@ class GainDesign(Immutable, Generic[Analysis]):
     ellipsoid, previous : EllipsoidalBound
         The bounds on the error at the new gain and at the old one. Both use the model's Σ.
         `previous` is None if the old gain had no bound. In a design for limits, `ellipsoid` may be
-        None too.
+        None too. They leave out the states of a dead time that have no error.
     report, previous_report : SafetyReport or None
         In a design for limits, the verdict at the new gain and at the old one.
     """
@@ -235,7 +235,7 @@ def designs_for_volume(
     designs = []
     for gamma, best in zip(gammas, best_studies, strict=True):
         analysis = analysis_of(_in_real_loop(best, threat))
-        designs.append(GainDesign(analysis, gamma, outer_bound(best, options.method), previous))
+        designs.append(GainDesign(analysis, gamma, _ellipsoid(best, options.method), previous))
     return tuple(designs)
 
 
@@ -373,10 +373,17 @@ def _in_real_loop(model_study: Study, threat: Threat) -> Study:
     return Study(real_threat, model_study.question._replace(of="state"))
 
 
+def _ellipsoid(error_study: Study, method: str) -> EllipsoidalBound:
+    """Return the ellipsoid on the error, less the delay states that would make it flat."""
+    bound = outer_bound(error_study, method)
+    has_error = bound.shape_matrix.diagonal() > 0
+    return bound_on(bound, error_study.plant.delays.is_own | has_error)
+
+
 def _ellipsoid_if_any(error_study: Study, method: str) -> EllipsoidalBound | None:
     """Return the ellipsoid on the error, or None if there is none or it cannot be verified."""
     try:
-        return outer_bound(error_study, method)
+        return _ellipsoid(error_study, method)
     except (UnboundedSetError, SolverError):
         return None
 

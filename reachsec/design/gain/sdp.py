@@ -251,7 +251,10 @@ def _scaled_basis(study: Study, method: str) -> Array:
     """Return the (n, n) matrix that takes the unit ball to the ellipsoid at the current gain."""
     shape = outer_bound(study, method).shape_matrix
     if not shape.diagonal().all():
-        raise ModelError("some states never move, so the set is flat and the SDP unbounded")
+        problem = "some states never move, so the set is flat and the SDP unbounded"
+        if study.plant.dead_time:
+            problem += "; a dead time's states have no error, so use redesign_gain with refine=True"
+        raise ModelError(problem)
     return np.linalg.cholesky(shape + THICKENING * np.diag(shape.diagonal()))
 
 

@@ -314,6 +314,15 @@ class EllipsoidalBound(Ellipsoid):
         return f"{super().__repr__()}\n{self.guarantee}"
 
 
+def bound_on(bound: EllipsoidalBound, is_kept: Array) -> EllipsoidalBound:
+    """Return the projection of a bound on the coordinates in a mask, with the same guarantee."""
+    if is_kept.all():
+        return bound
+    projection = bound.project(np.flatnonzero(is_kept).tolist())
+    shape = projection.shape_matrix
+    return EllipsoidalBound(projection._directions, bound.guarantee, shape, bound.b, bound.window)
+
+
 def size_of(ellipsoid: Ellipsoid) -> Size:
     """Return the key by which ellipsoids are compared. Unlike the volume, it ranks flat ones."""
     return ellipsoid._size
