@@ -459,6 +459,8 @@ class _Finding(Immutable):
         """One of `VERDICTS`."""
         if self.bound <= self.limit.room:
             return SAFE
+        if self._crosses(self._unrefined_attack):
+            return UNSAFE
         # The short attack comes first, as it is the cheaper one to find.
         if self._crosses(self._short_attack) or self._crosses(self._furthest_attack):
             return UNSAFE
@@ -469,7 +471,7 @@ class _Finding(Immutable):
         """The attack that goes furthest among those that were found, or None if none was."""
         candidates = [self._furthest_attack]
         if self.bound > self.limit.room:
-            candidates.append(self._short_attack)
+            candidates += [self._short_attack, self._unrefined_attack]
         attacks = [attack for attack in candidates if attack is not None]
         return max(attacks, key=lambda attack: attack.reach, default=None)
 
@@ -487,6 +489,17 @@ class _Finding(Immutable):
         """The attack that is long enough to come close to the bound, if the bound is finite."""
         if self.bound == math.inf:
             return None
+        return self._attack_of_length(self._furthest_length())
+
+    @property
+    @cached
+    def _unrefined_attack(self) -> WorstCase | None:
+        """On a loop that may clip, the furthest attack before the searches that take most time."""
+        if self.bound == math.inf or self.reach.is_exact or self.study.saturation is None:
+            return None
+        return self._attack_of_length(self._furthest_length(), refine=False)
+
+    def _furthest_length(self) -> int:
         room = self.limit.room
         shortfall = SHORTFALL
         if self.bound > room:
@@ -494,8 +507,7 @@ class _Finding(Immutable):
             # does. So the nearer the limit is to the bound, the longer the attack must be.
             relative_gap = (self.bound - room) / (self.bound + abs(room))
             shortfall = np.clip(relative_gap / 2, 1e-8, SHORTFALL)
-        steps = witness.default_steps(self.study, self._guide, shortfall)
-        return self._attack_of_length(steps)
+        return witness.default_steps(self.study, self._guide, shortfall)
 
     @property
     @cached
@@ -534,11 +546,13 @@ class _Finding(Immutable):
             lengths.append(steps)
         return lengths
 
-    def _attack_of_length(self, steps: int) -> WorstCase | None:
+    def _attack_of_length(self, steps: int, refine: bool = True) -> WorstCase | None:
         """Return the attack that goes furthest in some steps, or None if none can be verified."""
         steps = min(steps, witness.longest_attack(self.study, self._guide))
         try:
-            attack = witness.worst_case(self.study, self.aim, self._guide, steps, self._attack_sign)
+            attack = witness.worst_case(
+                self.study, self.aim, self._guide, steps, self._attack_sign, refine
+            )
             # No real attack passes the bound, so a replay that does owes its reach to rounding.
             return attack if attack.reach <= self.bound else None
         except SolverError:

@@ -88,17 +88,22 @@ def _check_length(study: Study, steps: int) -> None:
     sizes.within(steps, longest_attack(study), "steps of a worst case", "pass fewer steps")
 
 
-def worst_case(study: Study, aim: Row, reach: Reach, steps: int, sign: float = 1.0) -> WorstCase:
+def worst_case(
+    study: Study, aim: Row, reach: Reach, steps: int, sign: float = 1.0, refine: bool = True
+) -> WorstCase:
     """Return the attack of so many steps that takes the signal `aim` furthest upwards.
 
     `reach` is the reach of `sign` times that signal. In a symmetric loop both sides of a signal
-    share one reach, and the attack for the other side is the negative of its solution.
+    share one reach, and the attack for the other side is the negative of its solution. Without
+    `refine`, an attack on a loop that clips is found much sooner, but may go less far.
     """
     _check_length(study, steps)
     reach = reach.up_to(steps)
     with np.errstate(all="ignore"):
         try:
             best, from_rest = _best_replays(study, aim, reach, steps, sign)
+            if refine:
+                best = _refined_for_clips(study, aim, reach, sign, best)
         except np.linalg.LinAlgError:
             raise SolverError(
                 f"the attack overflows within steps={steps}; pass fewer steps"
@@ -115,7 +120,7 @@ def worst_case(study: Study, aim: Row, reach: Reach, steps: int, sign: float = 1
         of=study.question.of,
         reach=best.reach,
         script=best.script,
-        script_from_rest=from_rest.script,
+        script_from_rest=(from_rest if reach.system.memory else best).script,
     )
 
 
@@ -126,8 +131,7 @@ def _best_replays(
     system = reach.system
     from_rest = silent_replay(study, aim, system, _solution_from_rest(study, reach, steps), sign)
     if not system.memory:
-        best = _refined_for_clips(study, aim, reach, sign, from_rest)
-        return best, best
+        return from_rest, from_rest
 
     # A running detector's memory can leave more room than it has at rest.
     best = from_rest
@@ -136,7 +140,7 @@ def _best_replays(
         primed = silent_replay(study, aim, system, solution, sign)
         if primed.reach > best.reach:
             best = primed
-    return _refined_for_clips(study, aim, reach, sign, best), from_rest
+    return best, from_rest
 
 
 # An attack shorter than this is planned against the budget of every window, with none skipped.
