@@ -8,6 +8,7 @@ import scipy
 
 from tests.benchmarks import (
     bounds,
+    dead_time,
     design,
     logs,
     real_plants,
@@ -25,6 +26,7 @@ TABLES = {
     "tight": verdicts.tight,
     "tight_memory": verdicts.tight_memory,
     "disturbances": service.disturbances,
+    "dead_time": dead_time.verdicts,
     "tuning": logs.tuning,
     "disturbed_tuning": tuning.disturbances,
     "monitor": logs.monitoring,
