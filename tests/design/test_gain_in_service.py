@@ -48,7 +48,7 @@ def assert_is_slope(gradient, log_size, L, length, tolerance):
 )
 def test_the_objective_for_limits_is_the_retuned_ratio(sensors, question, tolerance):
     plant = disturbed_plant(1, units=(1e4, 1e-3, 1))
-    options = under_servo(plant, attacked_sensors=sensors, horizon=6)
+    options = under_servo(plant, attacked_sensors=sensors, horizon=6, attack_mean=0)
     kalman_gain = rs.LuenbergerObserver.kalman(plant).gain
     analysis = at_gain(plant, kalman_gain, **options)
     study = analysis._study(question.get("p"), "state", question.get("risk"))

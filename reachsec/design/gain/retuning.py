@@ -14,7 +14,8 @@ So the study's detector is tuned for a few sizes, by scaling the disturbances' r
 threshold at any gain is interpolated from its size.
 
 For the chi-squared detector that is the real threshold. One with memory also feels how the gain
-correlates the residual, which is held at the study's gain here.
+correlates the residual, which is held at the study's gain here. So is the offset in the default
+`attack_mean` of Case 2. The result of a design is always judged without these short cuts.
 """
 
 import math
