@@ -26,34 +26,38 @@ def with_loads(plant):
     return rs.Plant(system, plant.process_noise, plant.sensor_noise, disturbances=ranges)
 
 
-def verdict(watched, K, limits, horizon):
-    analysis = rs.HiddenAttackAnalysis(watched, controller=K, horizon=horizon)
-    report = analysis.safety(limits, risk=RISK)
-    return report.verdict and report
+def safety(watched, K, limit, **options):
+    analysis = rs.HiddenAttackAnalysis(watched, controller=K, **options)
+    return analysis.safety({0: (None, limit)}, risk=RISK)
+
+
+def costs(watched, K, horizon, repeats):
+    """The seconds for a safe verdict, an unsafe one, a printed one, and one under protection."""
+    judged = functools.partial(safety, watched, K, horizon=horizon)
+    crossed_limit = 0.9 * judged(1e30).reaches[0]
+    assert judged(crossed_limit).verdict == "shown unsafe"
+    jobs = [
+        lambda: judged(1e30).verdict,
+        lambda: judged(crossed_limit).verdict,
+        lambda: repr(judged(1e30)),
+        lambda: judged(1e30, attacked_sensors=[0]).verdict,
+    ]
+    return np.array([seconds(job, repeats)[0] for job in jobs])
 
 
 def disturbances():
-    yield "plant", "states", "horizon", "safe", "with ten loads", "unsafe", "with ten loads"
-    detectors = {"generated": generated(20), "power_plant20": detector("power_plant20")}
-    detectors |= {"generated, large": generated(200), "heat": detector("heat")}
-    for name, watched in detectors.items():
-        plant = watched.observer.plant
+    kinds = "safe", "unsafe", "printed, with its breakdown", "a protected sensor"
+    yield "ten loads / none", "horizon", "safe, with none", *kinds
+    plants_by_name = {
+        "dense, 20 states": generated(20).observer.plant,
+        "power_plant20": detector("power_plant20").observer.plant,
+        "dense, 200 states": generated(200).observer.plant,
+    }
+    for name, plant in plants_by_name.items():
         K = plants.lqr_gain(plant)
-        at_rest = plants.kalman_detector(plant, 1e-3)
-        in_service = plants.kalman_detector(with_loads(plant), 1e-3)
-        repeats = 7 if plant.nstates < 100 else 2
+        repeats = 5 if plant.nstates < 100 else 2
         for horizon in None, 300:
-            safe_times = []
-            unsafe_times = []
-            for watched in at_rest, in_service:
-                judged = functools.partial(verdict, watched, K, horizon=horizon)
-                spent, report = seconds(functools.partial(judged, {0: (None, 1e30)}), repeats)
-                safe_times.append(spent)
-                crossed = {0: (None, 0.9 * report.reaches[0])}
-                spent, report = seconds(functools.partial(judged, crossed), repeats)
-                assert report.verdict == "shown unsafe"
-                unsafe_times.append(spent)
-            cells = []
-            for without, loaded in safe_times, unsafe_times:
-                cells += [f"{without:.3f} s", f"{loaded / without:.2f}"]
-            yield name, plant.nstates, horizon or "none", *cells
+            at_rest = costs(plants.kalman_detector(plant, 1e-3), K, horizon, repeats)
+            in_service = costs(plants.kalman_detector(with_loads(plant), 1e-3), K, horizon, repeats)
+            ratios = [f"{ratio:.1f}" for ratio in in_service / at_rest]
+            yield name, horizon or "none", f"{at_rest[0]:.3f} s", *ratios

@@ -37,6 +37,13 @@ PRINTS = {
         "estimate: safe",
         "The detector stays silent",
     ],
+    "load_frequency": [
+        "With the load fixed: safe",
+        "Verdict: shown unsafe",
+        "raises 0 alarms",
+        "estimate: safe",
+        "the new alarm rings 0 times",
+    ],
     "pump_attack": ["raises 0 alarms"],
     "compare_detectors": ["23.72   23.72"],
     "custom_detector": ["stays below"],
