@@ -170,11 +170,11 @@ def summed(loop, plant, rate, signal, weights, steps, risk=None, p=None):
     return np.array(reaches)
 
 
-def no_alarm(detector, zeta, running):
+def no_alarm(detector, zeta, running, covariance=None):
     """Return the constraints on ζ (sensors, samples) under which a detector stays silent.
 
     The detector is built in, or tests each |r| / σ. If the loop is `running`, a MEWMA may start
-    from any silent state.
+    from any silent state. `covariance` is the residual's, if its units are not the detector's.
     """
     m, count = zeta.shape
     threshold = detector.threshold
@@ -194,7 +194,8 @@ def no_alarm(detector, zeta, running):
         windows = np.tri(count) - np.tri(count, k=-detector.window)
         return [energy @ windows <= threshold]
 
-    covariance = detector.residual_covariance
+    if covariance is None:
+        covariance = detector.residual_covariance
     scores = root(covariance) / np.sqrt(covariance.diagonal())[:, None] @ zeta
     if not hasattr(detector, "bias"):
         return [cp.abs(scores) <= threshold]
