@@ -34,6 +34,23 @@ def test_each_call_returns_on_an_ordinary_loop(name):
     assert outcome(name, Options(seed=1, states=1, sensors=1, horizon=5)) is None
 
 
+IN_SERVICE = Options(
+    seed=1,
+    states=1,
+    sensors=1,
+    has_operating_point=True,
+    disturbances=(("none", "uneven"), ("protected", "even"), ("attacked", "from zero")),
+    set_point="uneven",
+    controller="feedforward",
+    horizon=5,
+)
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if name not in GAIN_SEARCHES])
+def test_each_call_returns_on_a_loop_in_service(name):
+    assert outcome(name, IN_SERVICE) is None
+
+
 class Tally:
     """How the calls of a search ended, with an example of each failure and each `SolverError`."""
 

@@ -26,6 +26,7 @@ QUIRKS = [
     "noiseless sensor",
     "unobservable state",
     "undriven state",
+    "disturbance on a reading alone",
 ]
 # The ends of a range or of an alarm's levels, as multiples of its size.
 SHAPES = {
@@ -36,6 +37,8 @@ SHAPES = {
     "from zero": (0, 1),
     "up to zero": (None, 0),
 }
+CLOSED_SHAPES = ["even", "uneven", "from zero"]
+METERS = ["none", "protected", "attacked"]
 OBSERVERS = ["kalman", "detuned", "place", "hinf"]
 DETECTORS = [*plants.BUILT_IN, "subclass"]
 CONTROLLERS = [
@@ -46,21 +49,33 @@ CONTROLLERS = [
     "static",
     "pi",
     "pi with anti-windup",
+    "feedforward",
+    "unknown",
     "none",
 ]
-TRUE_PLANTS = [("perturbed",), ("one more state",), ("perturbed", "one more state")]
-ALARMS = ["command", "reading", "copy", "estimate"]
+TRUE_PLANTS = [
+    ("perturbed",),
+    ("one more state",),
+    ("perturbed", "one more state"),
+    ("one more disturbance",),
+    ("perturbed", "one more disturbance"),
+]
+ALARMS = ["command", "meter", "reading", "copy", "estimate"]
 
 MOST_STATES = 4
 MOST_SENSORS = 3
 MOST_INPUTS = 2
+MOST_DISTURBANCES = 3
+SIMULATED_STEPS = 25
 
 
 class Options(NamedTuple):
     """The choices that make a loop, and the question about it.
 
-    `powers` holds the power of ten of each state's, sensor's and input's unit, in that order. A
-    field with an entry for each signal may name more signals than the loop has.
+    `powers` holds the power of ten of each state's, sensor's, command's and disturbance's unit, in
+    that order. A field with an entry for each signal may name more signals than the loop has.
+    `disturbances` holds each one's kind of meter and the shape of its range. `set_point` is the
+    shape of a set point's range, and counts only for a controller that has one.
     """
 
     seed: int = 0
@@ -69,10 +84,12 @@ class Options(NamedTuple):
     inputs: int = 1
     dynamics: str = "stable"
     quirks: tuple = ()
-    powers: tuple = (0,) * (MOST_STATES + MOST_SENSORS + MOST_INPUTS)
+    powers: tuple = (0,) * (MOST_STATES + MOST_SENSORS + MOST_INPUTS + MOST_DISTURBANCES)
     dt: float | bool = True
     has_operating_point: bool = False
     ranges: tuple = (None,) * MOST_INPUTS
+    disturbances: tuple = ()
+    set_point: str | None = None
     observer: str = "kalman"
     detector: str = "chi_squared"
     is_tuned: bool = False
@@ -117,13 +134,17 @@ OPTIONS = st.builds(
     dt=_one_of(True, 0.05, 2),
     has_operating_point=st.booleans(),
     ranges=st.tuples(*[st.none() | _one_of(*SHAPES)] * MOST_INPUTS),
+    disturbances=st.lists(
+        st.tuples(_one_of(*METERS), _one_of(*CLOSED_SHAPES)), max_size=MOST_DISTURBANCES
+    ).map(tuple),
+    set_point=st.none() | _one_of(*CLOSED_SHAPES),
     observer=_one_of("kalman", *OBSERVERS),
     detector=_one_of(*DETECTORS),
     is_tuned=_one_of(*[False] * 9, True),
     controller=_one_of(*CONTROLLERS),
     protected=_none_or_some_of(range(MOST_SENSORS), MOST_SENSORS),
     actuators=_none_or_some_of(range(MOST_INPUTS), MOST_INPUTS),
-    true_plants=_one_of((), (), (), (), *TRUE_PLANTS),
+    true_plants=_one_of(*[()] * 6, *TRUE_PLANTS),
     alarms=_none_or_some_of(ALARMS, 2),
     horizon=_one_of(5, 1, 12, 12, 40, 150, None, None, None),
     noise_set=_one_of(*["covariance", "ball"] * 4, "none"),
@@ -134,13 +155,15 @@ OPTIONS = st.builds(
 
 
 class Matrices(NamedTuple):
-    """A plant in plain units. `noise` is a factor of the covariance of (v, η)."""
+    """A plant in plain units. `noise` is a factor for (v, η), and E and H take disturbances."""
 
     F: np.ndarray
     G: np.ndarray
     C: np.ndarray
     D: np.ndarray
     noise: np.ndarray
+    E: np.ndarray
+    H: np.ndarray
 
 
 def _state_matrix(dynamics, n, rng):
@@ -177,11 +200,17 @@ def _plain_matrices(options, rng):
     if "unobservable state" in quirks:
         F[:, 0] = 0.6 * np.eye(n)[0]
         C[:, 0] = 0
+    E = rng.normal(size=(n, len(options.disturbances)))
+    H = rng.normal(size=(m, len(options.disturbances))) * ("direct term" in quirks)
+    if "disturbance on a reading alone" in quirks:
+        E[:, :1] = 0
+        H[0, :1] = 1
     if "undriven state" in quirks:
         F[-1] = 0.7 * np.eye(n)[-1]
         G[-1] = 0
+        E[-1] = 0
         noise[n - 1] = 0
-    return Matrices(F, G, C, D, noise)
+    return Matrices(F, G, C, D, noise, E, H)
 
 
 def _regulator(F, G):
@@ -212,16 +241,19 @@ class GeneratedLoop:
         self.state_labels = names("x", options.states)
         self.output_labels = names("y", options.sensors)
         self.input_labels = names("u", options.inputs)
+        self.disturbance_labels = names("d", len(options.disturbances))
         self.labels = self.state_labels + self.output_labels + self.input_labels
+        self.labels += self.disturbance_labels
 
         # A unit that is no power of ten changes how every number is rounded.
         powers = np.array(options.powers)
         units = 10.0**powers * np.where(powers == 0, 1, 1.3)
-        x, y, u = np.split(units, [MOST_STATES, MOST_STATES + MOST_SENSORS])
+        x, y, u, d = np.split(units, np.cumsum([MOST_STATES, MOST_SENSORS, MOST_INPUTS]))
         self.x = x[: options.states]
         self.y = y[: options.sensors]
         self.u = u[: options.inputs]
-        self.units = dict(zip(self.labels, [*self.x, *self.y, *self.u], strict=True))
+        self.d = d[: len(options.disturbances)]
+        self.units = dict(zip(self.labels, [*self.x, *self.y, *self.u, *self.d], strict=True))
         values = 50 * self.random("point").normal(size=len(self.labels))
         self.point = {
             label: value * self.units[label] * options.has_operating_point
@@ -239,25 +271,49 @@ class GeneratedLoop:
             for end in SHAPES[shape]
         )
 
+    def _disturbances_with(self, *meters):
+        """Return the range of each disturbance that has one of some kinds of meter, by label."""
+        ranges = {}
+        for label, kind in zip(self.disturbance_labels, self.options.disturbances, strict=True):
+            meter, shape = kind
+            if meter in meters:
+                ranges[label] = self.ends(label, shape, self.random(label).choice([0.02, 0.1, 1]))
+        return ranges
+
     def _converted(self, plain, x, input_range=None):
-        """Return the plant with some plain matrices, whose states have the units `x`."""
+        """Return the plant with some plain matrices, whose states have the units `x`.
+
+        The disturbances are its first inputs, so that a command's index is not its row in a gain.
+        """
         n = len(x)
+        disturbances = self._disturbances_with("none")
+        point = dict(self.point)
+        inputs = self.disturbance_labels + self.input_labels
+        units = np.r_[self.d, self.u]
+        if plain.E.shape[1] > len(self.d):
+            disturbances["draught"] = (-0.02, 0.05)
+            point["draught"] = 0
+            inputs.insert(0, "draught")
+            units = np.r_[1, units]
+
         F = x[:, None] * plain.F / x
-        G = x[:, None] * plain.G / self.u
+        G = x[:, None] * np.c_[plain.E, plain.G] / units
         C = self.y[:, None] * plain.C / x
-        D = self.y[:, None] * plain.D / self.u
+        D = self.y[:, None] * np.c_[plain.H, plain.D] / units
         factor = np.r_[x, self.y][:, None] * plain.noise
         R = factor @ factor.T
         settings = {
             "process_noise": R[:n, :n],
             "sensor_noise": R[n:, n:],
             "cross_covariance": R[:n, n:],
-            "operating_point": self.point if self.options.has_operating_point else None,
+            "operating_point": point if self.options.has_operating_point else None,
             "input_range": input_range,
+            "disturbances": disturbances or None,
+            "measured_disturbances": self._disturbances_with("protected", "attacked") or None,
         }
-        if not self.options.inputs:
+        if not inputs:
             return rs.Plant.from_matrices(F, None, C, dt=self.options.dt, **settings)
-        return rs.Plant(ct.ss(F, G, C, D, self.options.dt), **settings)
+        return rs.Plant(ct.ss(F, G, C, D, self.options.dt, inputs=inputs), **settings)
 
     @cached_property
     def plant(self):
@@ -269,17 +325,24 @@ class GeneratedLoop:
         return self._converted(self.plain, self.x, ranges or None)
 
     def _true_plant(self, kind):
-        F, G, C, D, noise = self.plain
+        F, G, C, D, noise, E, H = self.plain
+        rng = self.random("true plant")
         if kind == "perturbed":
-            errors = 1 + 0.05 * self.random("true plant").normal(size=G.shape)
-            return self._converted(Matrices(0.99 * F, G * errors, C, D, 1.1 * noise), self.x)
+            errors = 1 + 0.05 * rng.normal(size=G.shape)
+            perturbed = Matrices(0.99 * F, G * errors, C, D, 1.1 * noise, 1.2 * E, H)
+            return self._converted(perturbed, self.x)
+        if kind == "one more disturbance":
+            E = np.c_[rng.normal(size=len(E)), E]
+            H = np.c_[rng.normal(size=len(H)), H]
+            return self._converted(self.plain._replace(E=E, H=H), self.x)
         # The further state lags behind the first, and shows a little in every reading.
         n = len(F)
         F = np.block([[F, np.zeros((n, 1))], [0.5 * np.eye(1, n), 0.5]])
         G = np.pad(G, [(0, 1), (0, 0)])
+        E = np.pad(E, [(0, 1), (0, 0)])
         C = np.c_[C, 0.05 * C[:, 0]]
         noise = np.insert(noise, n, 0, axis=0)
-        return self._converted(Matrices(F, G, C, D, noise), np.r_[self.x, self.x[0]])
+        return self._converted(Matrices(F, G, C, D, noise, E, H), np.r_[self.x, self.x[0]])
 
     @cached_property
     def true_plants(self):
@@ -316,6 +379,8 @@ class GeneratedLoop:
         kind = self.options.controller
         if kind == "none" or not self.options.inputs:
             return None
+        if kind == "unknown":
+            return rs.Controller.unknown()
         if kind.startswith("integral"):
             return self._integral_controller()
         if kind.startswith(("static", "pi")):
@@ -323,11 +388,23 @@ class GeneratedLoop:
         K = self.u[:, None] * _regulator(self.plain.F, self.plain.G) / self.x
         if kind == "gain":
             return K
+        if kind == "feedforward":
+            return self._with_feedforward(K)
         return rs.Controller.state_feedback(K, filter_gain=0.5 * self.observer.gain)
+
+    def _with_feedforward(self, K):
+        """Return the state feedback that also reads each meter, and a reference."""
+        meters = list(self._disturbances_with("protected", "attacked"))
+        is_measured = np.isin(self.disturbance_labels, meters)
+        cancelling = self.u[:, None] * (np.linalg.pinv(self.plain.G) @ self.plain.E) / self.d
+        gain = np.c_[-K, -cancelling[:, is_measured], self.u / self.y[0]]
+        read = [*names("xhat", K.shape[1]), *meters, "wanted"]
+        sys = ct.ss([], [], [], gain, self.options.dt, inputs=read, outputs=self.input_labels)
+        return rs.Controller(sys, references="wanted")
 
     def _integral_controller(self):
         """Return LQR with the integral of the first reading."""
-        F, G, C, D, _ = self.plain
+        F, G, C, D, *_ = self.plain
         K = _regulator(np.block([[F, np.zeros((len(F), 1))], [C[0], 1]]), np.vstack([G, D[0]]))
         K = self.u[:, None] * K / np.r_[self.x, self.y[0]]
         if self.options.controller == "integral":
@@ -339,7 +416,7 @@ class GeneratedLoop:
     def _output_controller(self):
         """Return a P or a PI on the readings, which inverts the plant's slow response."""
         kind = self.options.controller
-        F, G, C, D, _ = self.plain
+        F, G, C, D, *_ = self.plain
         z = max(1, 1.1 * abs(np.linalg.eigvals(F)).max())
         inverse = np.linalg.pinv(C @ np.linalg.solve(z * np.eye(len(F)) - F, G) + D, 1e-6)
         # The gain is backed off until the loop is stable, if any of these makes it so.
@@ -360,7 +437,13 @@ class GeneratedLoop:
         return self._with_anti_windup(-integral, integrator, -proportional, self.output_labels)
 
     def _with_anti_windup(self, B, C, D, read):
-        """Return the law z⁺ = z + B w and u = C z + D w, whose integrators the clips unwind."""
+        """Return the law z⁺ = z + B w and u = C z + D w, whose integrators the clips unwind.
+
+        Its reference is taken from the first reading in w.
+        """
+        first = read.index("y[0]")
+        B = np.c_[B, -B[:, first]]
+        D = np.c_[D, -D[:, first]]
         tracking = 0.5 * np.linalg.pinv(C / self.u[:, None]) / self.u
         sys = ct.ss(
             np.eye(len(B)) - tracking @ C,
@@ -368,13 +451,37 @@ class GeneratedLoop:
             C,
             np.c_[D, np.zeros((len(C), len(C)))],
             self.options.dt,
-            inputs=read + self.input_labels,
+            inputs=[*read, "wanted", *self.input_labels],
             outputs=self.input_labels,
         )
-        return rs.Controller(sys)
+        return rs.Controller(sys, references="wanted")
+
+    @property
+    def set_points(self):
+        """The range of the set point by its label, or nothing if none moves."""
+        shape = self.options.set_point
+        kind = self.options.controller
+        if shape is None or not self.options.inputs:
+            return {}
+        size = self.random("set point").choice([0.1, 1])
+        if kind in ("integral", "static", "pi"):
+            return {"y[0]": self.ends("y[0]", shape, size)}
+        if kind == "feedforward" or kind.endswith("anti-windup"):
+            return {"wanted": tuple(size * self.y[0] * end for end in SHAPES[shape])}
+        return {}
+
+    @property
+    def profiles(self):
+        """The arguments of a simulation in which all that has a range jumps between its ends."""
+        rng = self.random("profiles")
+        ranges = {"disturbances": self._disturbances_with(*METERS), "set_points": self.set_points}
+        return {
+            name: {label: rng.choice(ends, SIMULATED_STEPS) for label, ends in by_label.items()}
+            for name, by_label in ranges.items()
+        }
 
     def alarm(self, kind):
-        """Return a limit alarm on a command, a reading, a copy of the model or an estimate."""
+        """Return a limit alarm on a command, a meter, a reading, a copy or an estimate."""
         rng = self.random(kind)
         labels = self.state_labels + self.output_labels
         observer = None
@@ -384,6 +491,8 @@ class GeneratedLoop:
             observer = self.observer
         elif kind == "command" and self.input_labels:
             labels = self.input_labels
+        elif kind == "meter":
+            labels = list(self._disturbances_with("protected", "attacked")) or self.output_labels
         else:
             labels = self.output_labels
         label = str(rng.choice(labels))
@@ -397,11 +506,11 @@ class GeneratedLoop:
     @property
     def attacker(self):
         """The arguments that say what the attacker holds."""
-        sensors = range(self.options.sensors)
+        sensors = [i for i in range(self.options.sensors) if i not in self.options.protected]
         actuators = [index for index in self.options.actuators if index < self.options.inputs]
         return {
-            "attacked_sensors": [index for index in sensors if index not in self.options.protected],
-            "attacked_actuators": {index: 0.4 * self.u[index] for index in actuators},
+            "attacked_sensors": [*sensors, *self._disturbances_with("attacked")],
+            "attacked_actuators": {len(self.d) + index: 0.4 * self.u[index] for index in actuators},
         }
 
     @cached_property
@@ -413,6 +522,7 @@ class GeneratedLoop:
             noise_set=self.options.noise_set,
             true_plant=self.true_plants or None,
             alarms=self.alarms,
+            set_points=self.set_points or None,
             **self.attacker,
         )
 
@@ -439,9 +549,11 @@ class GeneratedLoop:
     def log(self):
         """An attack-free log of the loop, as a column of absolute values for each label."""
         rows = 400 if self.options.dynamics != "unstable" else 120
-        run = rs.simulate(self.detector, steps=rows, seed=0, controller=self.controller)
+        controller = None if self.options.controller == "unknown" else self.controller
+        run = rs.simulate(self.detector, steps=rows, seed=0, controller=controller)
         columns = np.vstack([run.inputs, run.outputs + run.sensor_noise])[:, 0]
-        labels = self.input_labels + self.output_labels
-        return {
+        labels = self.disturbance_labels + self.input_labels + self.output_labels
+        log = {
             label: column + self.point[label] for label, column in zip(labels, columns, strict=True)
         }
+        return {label: log[label] for label in log if label not in self._disturbances_with("none")}

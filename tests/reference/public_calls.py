@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import reachsec as rs
-from tests.reference.generated_loops import ALARMS, GeneratedLoop
+from tests.reference.generated_loops import ALARMS, SIMULATED_STEPS, GeneratedLoop
 
 CALLS = {}
 
@@ -137,12 +137,12 @@ def tradeoff(loop):
     return loop.analysis.tradeoff([_gamma(loop), 1.5 * _gamma(loop)], loop.options.p)
 
 
-def _simulated(loop, attack):
+def _simulated(loop, attack, **profiles):
     is_recorded = _pick(loop, True, True, False)
     run = rs.simulate(
         loop.detector,
         attack,
-        steps=25,
+        steps=SIMULATED_STEPS,
         trials=_pick(loop, 1, 3),
         seed=0,
         controller=loop.controller,
@@ -150,6 +150,7 @@ def _simulated(loop, attack):
         from_rest=_pick(loop, False, True),
         true_plant=next(iter(loop.true_plants), None),
         alarms=loop.alarms,
+        **profiles,
     )
     return run if is_recorded else (repr(run), run.peak_states)
 
@@ -157,7 +158,7 @@ def _simulated(loop, attack):
 @_call
 def simulate(loop):
     attacker = {"start": 5, **loop.attacker}
-    is_attacked = np.isin(np.arange(loop.options.sensors), attacker["attacked_sensors"])
+    is_attacked = ~np.isin(np.arange(loop.options.sensors), loop.options.protected)
     attacks = [
         None,
         rs.BiasAttack(loop.y * is_attacked, **attacker),
@@ -168,7 +169,7 @@ def simulate(loop):
     ]
     if is_attacked.any():
         attacks.append(rs.ZeroAlarmAttack(loop.y * is_attacked, **attacker))
-    return _simulated(loop, attacks[_pick(loop, *range(len(attacks)))])
+    return _simulated(loop, attacks[_pick(loop, *range(len(attacks)))], **loop.profiles)
 
 
 @_call
@@ -246,8 +247,10 @@ def use(result, with_plot):
     assert not re.search(r"\bnan\b", text), f"nan is shown in a {type(result).__name__}"
     if isinstance(result, np.ndarray):
         assert not np.isnan(result).any(), "an array holds NaN"
+    is_for_any_controller = "any commands" in " ".join(getattr(result, "guarantee", "").split())
     for name in NUMBERS:
-        if hasattr(result, name):
+        # Nothing says how far a signal goes without an attack if the controller is unknown.
+        if hasattr(result, name) and not (name == "attack_free" and is_for_any_controller):
             values = np.asarray(getattr(result, name), float)
             assert not np.isnan(values).any(), f"{type(result).__name__}.{name} holds NaN"
     if isinstance(result, rs.SafetyReport):
