@@ -51,6 +51,11 @@ def test_each_call_returns_on_a_loop_in_service(name):
     assert outcome(name, IN_SERVICE) is None
 
 
+@pytest.mark.parametrize("name", ["safety", "simulate_worst_case", "design_alarm", "monitor"])
+def test_the_main_calls_return_on_a_loop_with_dead_time(name):
+    assert outcome(name, IN_SERVICE._replace(dead_time=1.5)) is None
+
+
 class Tally:
     """How the calls of a search ended, with an example of each failure and each `SolverError`."""
 

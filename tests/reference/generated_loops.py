@@ -5,6 +5,7 @@ printed `Options` rebuild a loop. A `GeneratedLoop` makes its numbers in plain u
 converts them. So two that differ only in their `powers` are the same physical loop.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -75,7 +76,8 @@ class Options(NamedTuple):
     `powers` holds the power of ten of each state's, sensor's, command's and disturbance's unit, in
     that order. A field with an entry for each signal may name more signals than the loop has.
     `disturbances` holds each one's kind of meter and the shape of its range. `set_point` is the
-    shape of a set point's range, and counts only for a controller that has one.
+    shape of a set point's range, and counts only for a controller that has one. `dead_time` is in
+    samples, and is on the first command and the first disturbance.
     """
 
     seed: int = 0
@@ -86,6 +88,7 @@ class Options(NamedTuple):
     quirks: tuple = ()
     powers: tuple = (0,) * (MOST_STATES + MOST_SENSORS + MOST_INPUTS + MOST_DISTURBANCES)
     dt: float | bool = True
+    dead_time: float = 0
     has_operating_point: bool = False
     ranges: tuple = (None,) * MOST_INPUTS
     disturbances: tuple = ()
@@ -132,6 +135,7 @@ OPTIONS = st.builds(
     quirks=_some_of(QUIRKS, 3),
     powers=st.tuples(*[st.integers(-6, 6)] * len(Options().powers)),
     dt=_one_of(True, 0.05, 2),
+    dead_time=_one_of(0, 0, 0, 0, 0, 0.4, 1, 2.5),
     has_operating_point=st.booleans(),
     ranges=st.tuples(*[st.none() | _one_of(*SHAPES)] * MOST_INPUTS),
     disturbances=st.lists(
@@ -313,7 +317,37 @@ class GeneratedLoop:
         }
         if not inputs:
             return rs.Plant.from_matrices(F, None, C, dt=self.options.dt, **settings)
-        return rs.Plant(ct.ss(F, G, C, D, self.options.dt, inputs=inputs), **settings)
+        if not self.options.dead_time:
+            return rs.Plant(ct.ss(F, G, C, D, self.options.dt, inputs=inputs), **settings)
+
+        # Over one sample, this continuous system does roughly what the discrete one does.
+        dt = float(self.options.dt)
+        sys = ct.ss((F - np.eye(n)) / dt, G / dt, C, D, inputs=inputs)
+        settings |= {"process_noise": R[:n, :n] / dt, "cross_covariance": None}
+        dead_time = dict.fromkeys(self._late_inputs, self.options.dead_time * dt)
+        return rs.Plant.from_continuous(sys, dt, dead_time=dead_time, **settings)
+
+    @property
+    def _late_inputs(self):
+        return self.disturbance_labels[:1] + self.input_labels[:1]
+
+    @cached_property
+    def state_units(self):
+        """The unit of each of the plant's states, with those that hold its dead time."""
+        late_units = [self.units[label] for label in self._late_inputs]
+        return np.r_[self.x, np.repeat(late_units, math.ceil(self.options.dead_time))]
+
+    @cached_property
+    def sampled(self):
+        """The plain matrices for which the controllers are made, with any dead time in them."""
+        if not self.options.dead_time:
+            return self.plain
+        plant = self.plant
+        x = self.state_units
+        units = np.r_[self.d, self.u]
+        E, G = np.hsplit(plant.G * units / x[:, None], [len(self.d)])
+        H, D = np.hsplit(plant.D * units / self.y[:, None], [len(self.d)])
+        return Matrices(plant.F * x / x[:, None], G, plant.C * x / self.y[:, None], D, None, E, H)
 
     @cached_property
     def plant(self):
@@ -354,7 +388,8 @@ class GeneratedLoop:
         if kind == "hinf":
             return rs.LuenbergerObserver.hinf(self.plant)
         if kind == "place":
-            return rs.LuenbergerObserver.place(self.plant, [0.6, 0.3, 0.0, -0.2][: len(self.x)])
+            poles = [0.6, 0.3, 0.0, -0.2, 0.5, 0.4, 0.2, 0.1, -0.1, -0.3]
+            return rs.LuenbergerObserver.place(self.plant, poles[: self.plant.nstates])
         kalman = rs.LuenbergerObserver.kalman(self.plant)
         return kalman if kind == "kalman" else rs.LuenbergerObserver(self.plant, 0.8 * kalman.gain)
 
@@ -385,38 +420,44 @@ class GeneratedLoop:
             return self._integral_controller()
         if kind.startswith(("static", "pi")):
             return self._output_controller()
-        K = self.u[:, None] * _regulator(self.plain.F, self.plain.G) / self.x
+        K = self.u[:, None] * _regulator(self.sampled.F, self.sampled.G) / self.state_units
         if kind == "gain":
             return K
         if kind == "feedforward":
             return self._with_feedforward(K)
         return rs.Controller.state_feedback(K, filter_gain=0.5 * self.observer.gain)
 
+    @property
+    def _estimate_labels(self):
+        if self.options.dead_time and self._late_inputs:
+            return [f"xhat_{label}" for label in self.plant.state_labels]
+        return names("xhat", self.options.states)
+
     def _with_feedforward(self, K):
         """Return the state feedback that also reads each meter, and a reference."""
         meters = list(self._disturbances_with("protected", "attacked"))
         is_measured = np.isin(self.disturbance_labels, meters)
-        cancelling = self.u[:, None] * (np.linalg.pinv(self.plain.G) @ self.plain.E) / self.d
+        cancelling = self.u[:, None] * (np.linalg.pinv(self.sampled.G) @ self.sampled.E) / self.d
         gain = np.c_[-K, -cancelling[:, is_measured], self.u / self.y[0]]
-        read = [*names("xhat", K.shape[1]), *meters, "wanted"]
+        read = [*self._estimate_labels, *meters, "wanted"]
         sys = ct.ss([], [], [], gain, self.options.dt, inputs=read, outputs=self.input_labels)
         return rs.Controller(sys, references="wanted")
 
     def _integral_controller(self):
         """Return LQR with the integral of the first reading."""
-        F, G, C, D, *_ = self.plain
+        F, G, C, D, *_ = self.sampled
         K = _regulator(np.block([[F, np.zeros((len(F), 1))], [C[0], 1]]), np.vstack([G, D[0]]))
-        K = self.u[:, None] * K / np.r_[self.x, self.y[0]]
+        K = self.u[:, None] * K / np.r_[self.state_units, self.y[0]]
         if self.options.controller == "integral":
             return rs.Controller.state_feedback(K, integral_action="y[0]")
-        read = [*names("xhat", len(F)), "y[0]"]
+        read = [*self._estimate_labels, "y[0]"]
         to_state = np.eye(1, len(read), len(F))
         return self._with_anti_windup(to_state, -K[:, -1:], np.c_[-K[:, :-1], 0 * self.u], read)
 
     def _output_controller(self):
         """Return a P or a PI on the readings, which inverts the plant's slow response."""
         kind = self.options.controller
-        F, G, C, D, *_ = self.plain
+        F, G, C, D, *_ = self.sampled
         z = max(1, 1.1 * abs(np.linalg.eigvals(F)).max())
         inverse = np.linalg.pinv(C @ np.linalg.solve(z * np.eye(len(F)) - F, G) + D, 1e-6)
         # The gain is backed off until the loop is stable, if any of these makes it so.
@@ -485,7 +526,7 @@ class GeneratedLoop:
         rng = self.random(kind)
         labels = self.state_labels + self.output_labels
         observer = None
-        if kind == "copy" and abs(np.linalg.eigvals(self.plain.F)).max() < 1:
+        if kind == "copy" and abs(np.linalg.eigvals(self.sampled.F)).max() < 1:
             observer = rs.LuenbergerObserver(self.plant, np.zeros_like(self.observer.gain))
         elif kind in ("copy", "estimate"):
             observer = self.observer

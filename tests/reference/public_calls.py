@@ -63,7 +63,7 @@ def ellipsoid_problem(loop):
 @_call
 def reachable_set(loop):
     reachable = loop.analysis.reachable_set(loop.options.p, of=loop.options.of)
-    return reachable, reachable.support(np.eye(loop.options.states))
+    return reachable, reachable.support(np.eye(loop.plant.nstates))
 
 
 @_call
