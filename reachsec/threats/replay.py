@@ -17,6 +17,7 @@ import numpy as np
 from reachsec.base.types import EPS, Array
 from reachsec.detectors import alarm_free
 from reachsec.errors import SolverError
+from reachsec.models.bounded_inputs import FREE_COMMANDS
 from reachsec.models.loop import Loop, alarm_estimate
 from reachsec.models.signals import Row
 from reachsec.models.stepping import run_record
@@ -102,6 +103,10 @@ def _as_script(study: Study, system: DrivenSystem, solution: Solution, sign: flo
     if history.size:
         past = records_of(threat, history)
         first_states = first_states + state_after(threat, history)[:, None]
+    # A search leaves out an unknown controller's open command if that cannot move the signal.
+    for name in error_system.inputs.keys() - inputs.keys():
+        if name.startswith(FREE_COMMANDS):
+            inputs[name] = np.zeros((len(solution.inputs), 1))
     stacked_inputs = np.hstack([inputs[name] for name in error_system.columns])
     values = dynamics.named(trajectory(error_system, stacked_inputs, starts, history))
 

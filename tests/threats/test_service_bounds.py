@@ -296,3 +296,16 @@ def test_an_alarm_on_a_protected_reading_holds_back_commands_without_a_range(inp
     noise = 0.1 * scipy.stats.norm.isf(AT_RISK["risk"])
     _assert_tight(analysis.safety({"T": (None, 5)}, **AT_RISK).reaches[0], 2 + noise)
     _assert_tight(analysis.safety({"x": (None, 5)}, of="error", **AT_RISK).reaches[0], noise)
+
+
+def test_an_attack_leaves_alone_a_command_without_a_range_that_cannot_move_the_signal():
+    identity = np.eye(2)
+    sys = ct.ss(identity / 2, identity, identity, 0, 1, inputs=["heat", "fan"], outputs=["T", "P"])
+    plant = rs.Plant(sys, identity / 100, identity / 100, input_range={"heat": (-1, 1)})
+    detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(plant), 1e-3)
+    analysis = rs.HiddenAttackAnalysis(detector, controller=rs.Controller.unknown(), horizon=5)
+    (attack,) = analysis.safety({"T": (None, 1)}, **AT_RISK).attacks
+
+    noise = scipy.stats.norm.isf(AT_RISK["risk"]) * np.sqrt(0.01 / (1 - 0.5**2))
+    assert attack.reach == pytest.approx(2 + noise, rel=GAP)
+    assert not attack.commands["fan"].any()
