@@ -4,6 +4,7 @@ Each loop has several disturbances with uneven ranges, and as a rule meters, dir
 points. The package gets it in mixed units and around an operating point, and the references do not.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import control as ct
@@ -155,7 +156,6 @@ FEATURES = [
     {"protected": (0,)},
     {"has_attacked_actuator": True},
     *({"true_plant": kind} for kind in TRUE_PLANTS),
-    *({"alarm": kind} for kind in ALARMS),
 ]
 
 
@@ -168,6 +168,28 @@ def test_each_feature_matches_a_cone_program(feature):
     seed = FEATURES.index(feature)
     case = ServiceCase(drawn(seed, dynamics="stable", **feature))
     _assert_matches_the_cone_program(Aim(case, "x", (-1) ** seed, AT_RISK), steps=6)
+
+
+@pytest.mark.parametrize(
+    ("alarm", "seed", "protected", "signal"),
+    [
+        ("command", 0, (), "got"),
+        ("reading", 2, (0,), "true"),
+        ("meter", 1, (), "x"),
+        ("copy", 0, (), "true"),
+        ("copy without meters", 0, (), "true"),
+        ("estimate without meters", 2, (), "x"),
+    ],
+)
+def test_a_limit_alarm_that_binds_matches_a_cone_program(alarm, seed, protected, signal):
+    case = ServiceCase(drawn(seed, dynamics="stable", alarm=alarm, protected=protected))
+    side = 1 if case.loop.bands[0].high else -1
+    aim = Aim(case, signal, side, AT_RISK)
+    _assert_matches_the_cone_program(aim, steps=6)
+
+    unalarmed = dataclasses.replace(case.loop, bands=[])
+    without_alarm = unalarmed.cone_reach(case.detector, signal, aim.weights, 6, **AT_RISK)
+    assert aim.cone(6) < (1 - GAP) * without_alarm
 
 
 def _all_together(seed, detector):
@@ -264,6 +286,24 @@ def test_no_run_passes_the_bound_of_a_loop_that_clips_before_the_attack(feature)
     case = ServiceCase(drawn(4, dynamics="stable", states=2, commands=1, **feature))
     share = _assert_no_run_passes_the_bound(Aim(case, "x", 1, NEARLY_NOISELESS), steps=5)
     assert share > LEAST_SHARE
+
+
+def test_an_attack_may_begin_once_a_load_has_overpowered_the_heater():
+    sys = ct.ss(0.97, [[0.06, 0.03]], 1, 0, 2, inputs=["heat", "load"], outputs="T")
+    ranges = {"input_range": {"heat": (-2, 2)}, "disturbances": {"load": (-10, 10)}}
+    plant = rs.Plant(sys, 0.002, 0.04, **ranges)
+    analysis = rs.HiddenAttackAnalysis(
+        rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(plant), 1e-3),
+        controller=rs.Controller.output_feedback(ct.tf([2.1, -2], [1, -1], 2)),
+        horizon=5,
+    )
+    at_start = analysis.envelope("T", **AT_RISK).above[0]
+
+    # The linear loop would reject a steady load, but the real one settles with the heat at its low.
+    settled = (0.03 * 10 - 0.06 * 2) / (1 - 0.97)
+    at_full_heat = (0.03 * 10 + 0.06 * 2) / (1 - 0.97)
+    noise = scipy.stats.norm.isf(AT_RISK["risk"]) * np.sqrt(0.002 / (1 - 0.97**2))
+    assert settled + noise <= at_start <= (at_full_heat + noise) * (1 + GAP)
 
 
 @pytest.mark.parametrize("alarm", [None, "copy", "estimate without meters"])
