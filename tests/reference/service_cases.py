@@ -209,7 +209,8 @@ def _unalarmed_loop(choices, rng):
     )
     settling = np.eye(choices.states) - model.F + L @ model.C
     offsets = model.C @ np.linalg.solve(settling, model.E - L @ model.H) + model.H
-    whitened = np.linalg.solve(root(loop.residual_covariance), offsets)
+    # An unstable observer has no covariance to invert. Its loop is thrown away later.
+    whitened = np.linalg.pinv(root(loop.residual_covariance)) @ offsets
     sizes = np.minimum(choices.load / np.linalg.norm(whitened, axis=0), choices.load)
     loop.ranges["d"] = ranges(np.resize(sizes, actual.E.shape[1]))
     return loop

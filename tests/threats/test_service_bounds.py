@@ -32,9 +32,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SOLVER_ERROR = 1e-6
 # A bound, and an attack, must come within this share of the reference.
 GAP = 0.01
+# The package's own search may stop this share above the true reach.
+SEARCH_GAP = 2e-3
 SEEDS = st.integers(0, 10**6)
 AT_RISK = {"risk": 1e-4}
-FROM_REST = {"p": 0.9}
 # The runs that are bred have no noise, so a large risk leaves a bound little to spare.
 NEARLY_NOISELESS = {"risk": 0.3}
 # They must reach this share of the bound, as runs that came nowhere near it would check nothing.
@@ -114,10 +115,13 @@ def _assert_matches_the_cone_program(aim, steps):
     seed=SEEDS,
     signal=st.sampled_from(["x", "true", "got", "e"]),
     side=st.sampled_from([1, -1]),
-    chance=st.sampled_from([AT_RISK, AT_RISK, FROM_REST]),
+    is_from_rest=st.sampled_from([False, False, True]),
 )
-def test_the_bound_and_the_attack_match_a_cone_program(seed, signal, side, chance):
-    _assert_matches_the_cone_program(Aim(ServiceCase(drawn(seed)), signal, side, chance), steps=8)
+def test_the_bound_and_the_attack_match_a_cone_program(seed, signal, side, is_from_rest):
+    case = ServiceCase(drawn(seed))
+    # A p above the chance of no false alarm would let the attack raise alarms.
+    chance = {"p": 0.9 * (1 - case.detector.false_alarm_rate)} if is_from_rest else AT_RISK
+    _assert_matches_the_cone_program(Aim(case, signal, side, chance), steps=8)
 
 
 @settings(max_examples=12)
@@ -212,8 +216,8 @@ def test_the_bound_without_a_horizon_is_not_below_one_with(detector):
     aim = Aim(_all_together(DETECTORS.index(detector), detector), "x", -1, AT_RISK)
     within_horizon, _ = aim.safety(aim.case.analysis(25))
     endless, _ = aim.safety(aim.case.analysis(None))
-    assert endless >= within_horizon * (1 - SOLVER_ERROR)
-    assert within_horizon >= aim.cone(25) * (1 - SOLVER_ERROR)
+    assert min(endless, within_horizon) >= aim.cone(25) * (1 - SOLVER_ERROR)
+    assert endless >= within_horizon * (1 - SEARCH_GAP)
 
 
 def _worst_steady_offset(loop):
