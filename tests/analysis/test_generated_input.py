@@ -91,6 +91,18 @@ class Tally:
         return "\n".join(lines)
 
 
+def _quickened(options):
+    """Return options without the pairs that can take many seconds, which the long search keeps."""
+    if options.detector in ("cusum", "mewma", "sensor_cusum"):
+        # With a true plant, the analysis simulates the false alarm rate of these detectors.
+        options = options._replace(true_plants=())
+    if options.detector == "sensor_cusum" and options.horizon in (150, None):
+        options = options._replace(horizon=12)
+    if options.controller == "unknown" and options.protected and options.of == "error":
+        options = options._replace(horizon=options.horizon or 12)
+    return options
+
+
 def test_no_call_ends_in_an_error_that_is_not_ours():
     tally = Tally()
     is_long = SEARCH_SECONDS > 0
@@ -112,7 +124,7 @@ def test_no_call_ends_in_an_error_that_is_not_ours():
         name = next(names)
         is_out_of_time = time.process_time() > deadline or tally.seconds[name] > seconds_per_call
         if not (is_long and is_out_of_time):
-            tally.add(name, options, next(plots))
+            tally.add(name, options if is_long else _quickened(options), next(plots))
 
     search()
     while time.process_time() < deadline:
