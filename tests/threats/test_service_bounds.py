@@ -353,3 +353,19 @@ def test_an_attack_leaves_alone_a_command_without_a_range_that_cannot_move_the_s
     noise = scipy.stats.norm.isf(AT_RISK["risk"]) * np.sqrt(0.01 / (1 - 0.5**2))
     assert attack.reach == pytest.approx(2 + noise, rel=GAP)
     assert not attack.commands["fan"].any()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_searched_attack_keeps_to_a_range_that_ends_at_zero(seed):
+    rng = np.random.default_rng(seed)
+    F = rng.normal(size=(3, 3))
+    F *= 0.9 / abs(np.linalg.eigvals(F)).max()
+    G = rng.normal(size=(3, 3))
+    C = rng.normal(size=(2, 3))
+    plant = rs.Plant.from_matrices(F, G, C, 0.01, 0.01, disturbances={1: (0, 0.3), 2: (-0.2, 0)})
+    detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(plant), 1e-3)
+    analysis = rs.HiddenAttackAnalysis(detector, attacked_sensors=[0], horizon=15)
+    attack = analysis.worst_case([1, 0, 0], risk=1e-3)
+    for records in attack.disturbances, attack.past["disturbances"]:
+        assert records["u[1]"].min() >= 0
+        assert records["u[2]"].max() <= 0

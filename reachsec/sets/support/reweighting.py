@@ -714,13 +714,19 @@ class _Search:
         if self._basis is not None:
             inputs = inputs @ self._basis.T
             gains = gains @ np.linalg.inv(self._basis)
+        # No scale mends an input that is a hair past an end at zero, so it is cut off there.
+        intervals = self._system.intervals
+        values = inputs[:, intervals.entries]
+        inputs[:, intervals.entries] = values.clip(intervals.lows, intervals.highs)
+        past = self._system.past
+        history = primal.history if past is None else primal.history.clip(*past.ends.T)
         return Solution(
             inputs=inputs,
             gains=gains,
             costates=dual.costates,
             starts=primal.starts,
             past_gains=dual.past_gains,
-            history=primal.history,
+            history=history,
             value=primal.value,
             bound=float(upper_bound),
             multipliers=self._without_open_sides(dual.multipliers),
