@@ -53,7 +53,11 @@ def _physical_system(observer):
     """The plant and its observer, from (d, v, η) to the residual. Commands stay at zero."""
     plant = observer.plant
     columns = [plant.sys.input_labels.index(label) for label in plant.disturbances]
-    F, E, C, H, L = plant.F, plant.G[:, columns], plant.C, plant.D[:, columns], observer.gain
+    F = plant.F
+    E = plant.G[:, columns]
+    C = plant.C
+    H = plant.D[:, columns]
+    L = observer.gain
     n, m = L.shape
     A = np.block([[F, np.zeros((n, n))], [L @ C, F - L @ C]])
     B = np.block([[E, np.eye(n), np.zeros((n, m))], [L @ H, np.zeros((n, n)), L]])
