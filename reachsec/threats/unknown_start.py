@@ -6,6 +6,8 @@ every sample of that one, wherever it starts.
 
 Under an unknown controller, the commands are a bounded input. The endless bound is that of the
 plant under them, within the limit alarms that no attacked sensor reaches. It needs no detector.
+That does not hold for the estimation error, which forged readings move. On the model, the `Study`
+bounds it by its own dynamics. On a true plant it has no bound.
 
 A loop that is clipped in service has the endless bound of its clipped loop. It may also have a
 tighter one for each sample, from a wider start. There the excess that each clip has added in the
@@ -158,20 +160,36 @@ class UnknownController(Immutable):
 
     def reaches(self, rows: Sequence[Row], steps: int | None) -> list[Reach]:
         """Return how far each signal reaches upwards, up to the sample `steps` or for all time."""
-        obstacle = (
-            "the controller is unknown, and neither an input_range nor a limit alarm holds its "
-            "commands back enough"
-        )
         row_reaches: list[Reach] = []
         for row in rows:
-            endless = reaches_within_ranges(self._without_detector, row, None)
-            if self._of == "state" and self._sets.bands:
-                # A search under the bands may end above what the ranges alone give.
-                alone = plant_alone(self._threat, self._sets.noise, self._threat.ranges)
-                endless += reaches_within_ranges(alone, row, None)
+            endless = self._endless_reaches(row)
             attacks_past = functools.partial(self._attacks_past, row, steps)
-            row_reaches.append(IndirectReach(steps, [], endless, attacks_past, obstacle))
+            row_reaches.append(IndirectReach(steps, [], endless, attacks_past, self._obstacle))
         return row_reaches
+
+    def _endless_reaches(self, row: Row) -> list[Reach]:
+        """Return reaches whose peaks bound a signal at every sample. There may be none."""
+        if self._of == "error":
+            # The loop without its detector has honest readings, and so too small an error.
+            return []
+        endless = reaches_within_ranges(self._without_detector, row, None)
+        if self._sets.bands:
+            # A search under the bands may end above what the ranges alone give.
+            alone = plant_alone(self._threat, self._sets.noise, self._threat.ranges)
+            endless += reaches_within_ranges(alone, row, None)
+        return endless
+
+    @property
+    def _obstacle(self) -> str:
+        """A clause, for a message, that says why there may be no finite bound."""
+        if self._of == "state":
+            return (
+                "the controller is unknown, and neither an input_range nor a limit alarm holds its "
+                "commands back enough"
+            )
+        if self._threat.true_plants:
+            return "the controller is unknown, and on a true plant its commands move the error"
+        return "the attack can move the error without end"
 
     def enclosures_with_horizons(self) -> list[tuple[AttackedLoop, int | None]]:
         """Return the endless loop without its detector, unless the commands have an open side."""

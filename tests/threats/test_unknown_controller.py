@@ -72,6 +72,26 @@ def test_free_commands_with_no_alarm_have_no_bound():
     assert report.verdict == "shown unsafe"
 
 
+def reach_of_the_error(plant, **options):
+    analysis = under_any_controller(plant, **options)
+    return analysis.safety({"temperature": (None, 3)}, of="error", risk=RISK).reaches[0]
+
+
+@pytest.mark.parametrize("heat_range", [(0, 100), None])
+def test_an_alarm_on_the_heat_leaves_the_attack_on_the_error(heat_range):
+    plant = oven(heat_range)
+    observer = rs.LuenbergerObserver.kalman(plant)
+    threshold = rs.ChiSquaredDetector(observer, 1e-3).threshold
+    largest_residual = np.sqrt(threshold * observer.residual_covariance.item())
+    from_attack = observer.gain.item() * largest_residual / (1 - F)
+    reach = reach_of_the_error(plant, alarms=rs.LimitAlarm({"heat": (1, 99)}))
+    assert reach == pytest.approx(from_attack + distance_from_the_copy(RISK), rel=1e-4)
+
+
+def test_a_true_plant_that_is_the_model_leaves_the_attack_on_the_error():
+    assert reach_of_the_error(oven(), true_plant=oven()) >= reach_of_the_error(oven())
+
+
 def relay(reading, last_heat):
     """Switch the heater between a low and a high stage, with a dead band."""
     heat = np.where(reading < TEMPERATURE - 0.1, 45.0, last_heat)
