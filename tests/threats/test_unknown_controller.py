@@ -92,6 +92,26 @@ def test_a_true_plant_that_is_the_model_leaves_the_attack_on_the_error():
     assert reach_of_the_error(oven(), true_plant=oven()) >= reach_of_the_error(oven())
 
 
+@pytest.mark.parametrize(
+    ("levels", "direct_gain", "highest_heat"),
+    [
+        ({"heat": (-1, 1)}, 0, 1),
+        ({"fan": (None, 1)}, 0, 3),
+        # The fan can hide any temperature from this alarm.
+        ({"reading": (-1, 1)}, 1, 3),
+    ],
+)
+def test_an_alarm_works_beside_a_command_without_a_range(levels, direct_gain, highest_heat):
+    sys = ct.ss(
+        F, [[G, 0]], 1, [[0, direct_gain]], 2, inputs=["heat", "fan"], outputs="reading", states="T"
+    )
+    plant = rs.Plant(sys, PROCESS_NOISE, SENSOR_NOISE, input_range={"heat": (-3, 3)})
+    analysis = under_any_controller(plant, alarms=rs.LimitAlarm(levels), attacked_sensors=[])
+    (reach,) = analysis.safety({"T": (None, 10)}, risk=RISK).reaches
+    from_noise = distance_from_the_copy(RISK) - E / (1 - F)
+    assert reach == pytest.approx(highest_heat * G / (1 - F) + from_noise, rel=5e-3)
+
+
 def relay(reading, last_heat):
     """Switch the heater between a low and a high stage, with a dead band."""
     heat = np.where(reading < TEMPERATURE - 0.1, 45.0, last_heat)

@@ -28,7 +28,7 @@ from reachsec.base.types import Array
 from reachsec.models.bounded_inputs import Junction, free_commands, total_ranges
 from reachsec.models.loop import Loop
 from reachsec.models.signals import Row
-from reachsec.sets.inputs import Polytope
+from reachsec.sets.inputs import Input, Polytope
 from reachsec.sets.support.reach import (
     SHORTFALL,
     Functionals,
@@ -439,6 +439,7 @@ def reaches_within_ranges(alone: AttackedLoop, row: Row, horizon: int | None) ->
     """
     system = alone.seen_through(alone.of_rows([row]))
     if not _has_open_input(system):
+        system = _without_open_commands(system)
         return reaches(system.restricted(system.visible), np.eye(1), horizon)
     if horizon is None:
         return []
@@ -456,6 +457,32 @@ def _has_open_input(system: DrivenSystem) -> bool:
         if system.feedthrough is not None and system.feedthrough[:, columns].any():
             return True
     return False
+
+
+def _without_open_commands(system: DrivenSystem) -> DrivenSystem:
+    """Return the system less its commands with an open side, which must not move its output.
+
+    A search cannot take them. One that enters a constraint directly may be able to meet it whatever
+    the states are, so that constraint goes too. That can only raise a bound.
+    """
+    open_inputs = []
+    for name, member in system.inputs.items():
+        if member.polytope is not None and member.polytope.has_open_side:
+            open_inputs.append(name)
+    open_commands = [name for name in open_inputs if name not in system.constraints]
+    if not open_commands:
+        return system
+
+    constraints = {}
+    for name, rows in system.constraints.items():
+        on_inputs = rows[:, len(system.A) :]
+        if not any(on_inputs[:, system.columns[command]].any() for command in open_commands):
+            constraints[name] = rows
+    idle_inputs = {}
+    for name in open_inputs:
+        if name not in constraints:
+            idle_inputs[name] = Input(system.inputs[name].factor, {1: 0.0})
+    return replaced(system.with_inputs(idle_inputs), constraints=constraints)
 
 
 def most_of_inputs(row: Row, ranges: Array) -> float:
