@@ -43,6 +43,7 @@ from reachsec.threats.saturation.clipping import (
     command_swings,
     warn_if_often_clipped,
 )
+from reachsec.threats.start import warn_if_drifts_in_service
 from reachsec.threats.study import Study
 from reachsec.threats.threat import Threat
 
@@ -74,6 +75,8 @@ def widest_ranges(
 
     for variant in threat.variants:
         warn_if_often_clipped(variant, ranges)
+    for on_plant, limit in _on_each_plant(study, limits):
+        warn_if_drifts_in_service(on_plant.threat, [limit.row], "state")
     operating_values = model.signals.levels(INPUT, "design_ranges", commanded)
     return {
         model.input_labels[index]: checks.open_ended(*(value + ranges[index]))

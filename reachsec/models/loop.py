@@ -497,13 +497,15 @@ class Loop(Immutable):
         sensor_gain = closed.derivative({"sensor_noise": len(self.plant.C)})
         return np.hstack([from_states, sensor_gain @ self.plant.noise.sensor])
 
-    def sees_drift(self, signal: LinearMap) -> bool:
-        """Return whether the noise or a disturbance makes a signal drift without an attack."""
+    def sees_drift(self, signal: LinearMap, *, with_noise: bool = True) -> bool:
+        """Return whether a disturbance, a set point or the noise makes an honest signal drift."""
         if self.drifting_modes is None:
             return False
         rows = self.with_honest_sensors(signal).derivative(self.layout)
         in_service = self.before_attack()
-        drives = np.hstack([self._noise_entry, in_service.entry_of(in_service.bounded_inputs)])
+        drives = in_service.entry_of(in_service.bounded_inputs)
+        if with_noise:
+            drives = np.hstack([self._noise_entry, drives])
         seen = without_hidden(self.attack_free, drives, rows)
         return seen is None or not is_stable(seen.left @ self.attack_free @ seen.right)
 

@@ -11,13 +11,17 @@ The start of this file is then only a part of the real one. It serves the search
 the bounds come from `unknown_start.py`.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.special
 
 from reachsec.base.immutable import cached, replaced
 from reachsec.base.types import Array
+from reachsec.errors import warn
 from reachsec.models.bounded_inputs import FREE_COMMANDS, BoundedInput
 from reachsec.models.service import past_in_service, past_of, swings, swings_under
+from reachsec.models.signals import Row
 from reachsec.sets.past import Past
 from reachsec.simulation.start import states_after
 from reachsec.threats.attacked_loop import GaussianNoise
@@ -29,6 +33,24 @@ def running_noise(threat: Threat, risk: float) -> GaussianNoise:
     """Return the plant's Gaussian noise at a risk, with the start of the running loop."""
     radius = float(-scipy.special.ndtri(risk))
     return GaussianNoise(radius, threat.loop.running_start, _past(threat))
+
+
+def warn_if_drifts_in_service(threat: Threat, rows: Sequence[Row], of: str) -> None:
+    """Warn of each signal that a disturbance or set point moves through a mode that never settles.
+
+    The start holds such a mode at the operating point. That does no harm under an unknown
+    controller, whose bounds take the time before an attack as a part of it.
+    """
+    if threat.law.is_unknown or not threat.is_in_service:
+        return
+    loop = threat.loop
+    for row in rows:
+        if loop.sees_drift(loop.plant_signal([row], of), with_noise=False):
+            warn(
+                f"the disturbances or set points can move {row.label or 'a signal'} without end, "
+                "as the loop does not hold it. Its reach leaves out that drift before the attack, "
+                "and the plant may be past any limit by then; pass a controller= that holds it"
+            )
 
 
 @cached

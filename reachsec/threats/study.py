@@ -31,7 +31,7 @@ from reachsec.threats.attacked_loop import AttackedLoop, BoundedNoise, GaussianN
 from reachsec.threats.probability import Levels, case_of, probable_set
 from reachsec.threats.saturation.bounds import Saturation, most_of_inputs
 from reachsec.threats.saturation.clipping import is_clipped_in_service, warn_if_often_clipped
-from reachsec.threats.start import running_noise
+from reachsec.threats.start import running_noise, warn_if_drifts_in_service
 from reachsec.threats.threat import Question, Threat
 from reachsec.threats.unknown_start import ClippedInService, UnknownController
 
@@ -295,6 +295,8 @@ class Study(Immutable):
         """Return how far the attack takes each signal upwards, within `steps` or the horizon."""
         if steps is None:
             steps = self.threat.horizon
+        if self.question.is_risk and self.needs_whole_loop and steps is not None:
+            warn_if_drifts_in_service(self.threat, rows, self.question.of)
         if self.unknown_start is not None:
             row_reaches = self.unknown_start.reaches(rows, steps)
         elif self.saturation is None:
