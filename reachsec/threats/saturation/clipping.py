@@ -41,7 +41,7 @@ def command_swings(threat: Threat, /) -> Array:
 
 # A load can hold a command at its clip for long enough to wind a controller up, which noise seldom
 # does. So the linear start is given up once loads add this much to the share of clipped commands.
-ADDED_CLIPPING = 0.1
+ADDED_CLIPPING = 1e-2
 
 
 def are_clipped_in_service(threat: Threat, ranges: Array) -> Array:
