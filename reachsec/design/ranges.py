@@ -43,7 +43,7 @@ from reachsec.threats.saturation.clipping import (
     command_swings,
     warn_if_often_clipped,
 )
-from reachsec.threats.start import warn_if_drifts_in_service
+from reachsec.threats.start import describe_drift
 from reachsec.threats.study import Study
 from reachsec.threats.threat import Threat
 
@@ -66,6 +66,10 @@ def widest_ranges(
         but = "all of its inputs are disturbances" if model.ninputs else "this one has none"
         raise ModelError(f"design_ranges needs a plant with inputs, but {but}")
 
+    for on_plant, limit in _on_each_plant(study, limits):
+        if on_plant.starts_anywhere(limit.row):
+            raise UnboundedSetError(f"no ranges keep {limit.label}, as {describe_drift(limit.row)}")
+
     if threat.law.is_unknown:
         ranges = _greatest_box(study.under(horizon=None), limits)
     else:
@@ -75,8 +79,6 @@ def widest_ranges(
 
     for variant in threat.variants:
         warn_if_often_clipped(variant, ranges)
-    for on_plant, limit in _on_each_plant(study, limits):
-        warn_if_drifts_in_service(on_plant.threat, [limit.row], "state")
     operating_values = model.signals.levels(INPUT, "design_ranges", commanded)
     return {
         model.input_labels[index]: checks.open_ended(*(value + ranges[index]))

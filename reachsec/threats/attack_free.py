@@ -68,6 +68,7 @@ def attack_free_reach(
     else:
         system = dynamics.seen_through(dynamics.of_rows(rows))
         linear = figures(reaches(system, np.eye(len(rows)), last_sample))
+    linear[[study.starts_anywhere(row) for row in rows]] = np.inf
     range_bounds = np.array([most_of_inputs(row, study.threat.applied_ranges) for row in rows])
     return np.minimum(linear, range_bounds if steps is None else range_bounds[:, None])
 

@@ -8,7 +8,8 @@ disturbances and set points can have left. Two kinds of loop can also be elsewhe
 - One whose controller is unknown. Any commands may have come before.
 
 The start of this file is then only a part of the real one. It serves the search for attacks, while
-the bounds come from `unknown_start.py`.
+the bounds come from `unknown_start.py`. A signal that a load drives through a mode which never
+settles can be anywhere at the start, and so has no bound.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,6 @@ import scipy.special
 
 from reachsec.base.immutable import cached, replaced
 from reachsec.base.types import Array
-from reachsec.errors import warn
 from reachsec.models.bounded_inputs import FREE_COMMANDS, BoundedInput
 from reachsec.models.service import past_in_service, past_of, swings, swings_under
 from reachsec.models.signals import Row
@@ -35,22 +35,24 @@ def running_noise(threat: Threat, risk: float) -> GaussianNoise:
     return GaussianNoise(radius, threat.loop.running_start, _past(threat))
 
 
-def warn_if_drifts_in_service(threat: Threat, rows: Sequence[Row], of: str) -> None:
-    """Warn of each signal that a disturbance or set point moves through a mode that never settles.
+def drifts_in_service(threat: Threat, row: Row, of: str) -> bool:
+    """Return whether a disturbance or set point moves a signal through a mode that never settles.
 
-    The start holds such a mode at the operating point. That does no harm under an unknown
-    controller, whose bounds take the time before an attack as a part of it.
+    The start holds such a mode at the operating point, but it may be anywhere. That does no harm
+    under an unknown controller, whose bounds take the time before an attack as a part of it.
     """
     if threat.law.is_unknown or not threat.is_in_service:
-        return
+        return False
     loop = threat.loop
-    for row in rows:
-        if loop.sees_drift(loop.plant_signal([row], of), with_noise=False):
-            warn(
-                f"the disturbances or set points can move {row.label or 'a signal'} without end, "
-                "as the loop does not hold it. Its reach leaves out that drift before the attack, "
-                "and the plant may be past any limit by then; pass a controller= that holds it"
-            )
+    return loop.sees_drift(loop.plant_signal([row], of), with_noise=False)
+
+
+def describe_drift(row: Row) -> str:
+    """Return a clause, for a message, on a signal that `drifts_in_service`."""
+    return (
+        f"the disturbances or set points can move {row.label or 'a signal'} without end before any "
+        "attack; pass a controller= that holds it, or ask without risk= for an attack from rest"
+    )
 
 
 @cached

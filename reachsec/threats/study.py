@@ -31,9 +31,9 @@ from reachsec.threats.attacked_loop import AttackedLoop, BoundedNoise, GaussianN
 from reachsec.threats.probability import Levels, case_of, probable_set
 from reachsec.threats.saturation.bounds import Saturation, most_of_inputs
 from reachsec.threats.saturation.clipping import is_clipped_in_service, warn_if_often_clipped
-from reachsec.threats.start import running_noise, warn_if_drifts_in_service
+from reachsec.threats.start import describe_drift, drifts_in_service, running_noise
 from reachsec.threats.threat import Question, Threat
-from reachsec.threats.unknown_start import ClippedInService, UnknownController
+from reachsec.threats.unknown_start import ClippedInService, IndirectReach, UnknownController
 
 # A coupling this weak, beside the terms that give it, may be the rounding of typed digits.
 TOO_CLOSE = 1e-6
@@ -295,8 +295,6 @@ class Study(Immutable):
         """Return how far the attack takes each signal upwards, within `steps` or the horizon."""
         if steps is None:
             steps = self.threat.horizon
-        if self.question.is_risk and self.needs_whole_loop and steps is not None:
-            warn_if_drifts_in_service(self.threat, rows, self.question.of)
         if self.unknown_start is not None:
             row_reaches = self.unknown_start.reaches(rows, steps)
         elif self.saturation is None:
@@ -306,6 +304,9 @@ class Study(Immutable):
 
         tightened = []
         for row, reach in zip(rows, row_reaches, strict=True):
+            if self.starts_anywhere(row):
+                warn(f"the loop does not bound this reach, as {describe_drift(row)}")
+                reach = IndirectReach(steps, [], [], reach.for_attacks, describe_drift(row))
             if self.question.of == "state" and not reach.is_exact:
                 reach = self._with_direct_bounds(reach, row, steps)
             elif self.unknown_start is not None and not self.threat.true_plants:
@@ -316,6 +317,12 @@ class Study(Immutable):
                 self._warn_if_too_close(row)
             tightened.append(reach)
         return tightened
+
+    def starts_anywhere(self, row: Row) -> bool:
+        """Return whether the question's start leaves a signal unbounded, as a load drives it."""
+        if not (self.question.is_risk and self.needs_whole_loop):
+            return False
+        return drifts_in_service(self.threat, row, self.question.of)
 
     def _with_direct_bounds(self, reach: Reach, row: Row, steps: int | None) -> Reach:
         """Return the reach, bounded by what a range or an alarm on that very signal implies."""

@@ -21,10 +21,28 @@ def analysis(load_on_level, gains=(1.0, 0.0), inflow_on_level=0.0):
     return rs.HiddenAttackAnalysis(detector, controller=controller, horizon=50)
 
 
-@pytest.mark.parametrize("method", ["safety", "design_ranges"])
-def test_a_level_that_a_load_drives_away_gets_a_warning(method):
+@pytest.mark.parametrize(("limit", "verdict"), [(1, "not proven safe"), (0.2, "shown unsafe")])
+def test_a_level_that_a_load_drives_away_has_no_bound(limit, verdict):
     with pytest.warns(UserWarning, match=DRIFTS):
-        getattr(analysis(0.01), method)({"level": (None, 1)}, risk=RISK)
+        report = analysis(0.01).safety({"level": (None, limit)}, risk=RISK)
+    assert report.verdict == verdict
+    assert report.reaches[0] == np.inf
+    assert report.attack_free[0] == np.inf
+    assert report.times[0] == 0
+    assert "inf" in repr(report)
+
+
+@pytest.mark.filterwarnings("ignore:the loop does not bound")
+def test_a_method_that_needs_a_bound_names_the_drift():
+    with pytest.raises(rs.UnboundedSetError, match=DRIFTS):
+        analysis(0.01).design_ranges({"level": (None, 1)}, risk=RISK)
+    with pytest.raises(rs.UnboundedSetError, match=DRIFTS):
+        analysis(0.01).envelope("level", risk=RISK)
+
+
+def test_from_rest_the_level_has_its_bound():
+    (reach,) = analysis(0.01).safety({"level": (None, 1)}, p=0.9).reaches
+    assert 50 * 0.01 < reach < 1
 
 
 def test_no_warning_comes_for_a_signal_that_no_load_drives_away():
