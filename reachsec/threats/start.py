@@ -12,8 +12,6 @@ the bounds come from `unknown_start.py`. A signal that a load drives through a m
 settles can be anywhere at the start, and so has no bound.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import scipy.special
 

@@ -268,6 +268,8 @@ class ClippedInService(Immutable):
     def __init__(self, threat: Threat, from_linear_start: Saturation) -> None:
         self._threat = threat
         self._from_linear_start = from_linear_start
+        assert isinstance(from_linear_start.sets.noise, GaussianNoise)
+        self._noise = from_linear_start.sets.noise
 
     def reaches(self, rows: Sequence[Row], steps: int | None) -> list[Reach]:
         """Return how far each signal reaches upwards, up to the sample `steps` or for all time."""
@@ -276,14 +278,17 @@ class ClippedInService(Immutable):
             "cannot be shown to stay bounded then; narrow them, or widen the input_range"
         )
         endless = self._from_linear_start.reaches(rows, None)
+        # The ranges hold before the attack too, so the plant alone needs no unclipped past.
+        without_past = self._from_linear_start.under_noise(self._noise._replace(past=None))
         row_reaches: list[Reach] = []
         for row, endless_reach in zip(rows, endless, strict=True):
+            for_all_time = [endless_reach, *without_past.reaches_of_plant_alone(row, None)]
             by_sample = []
             if self._from_wide_start is not None:
                 with contextlib.suppress(SolverError):
                     by_sample = self._from_wide_start.reaches([row], steps)
             attacks_past = functools.partial(self._attacks, row, steps)
-            reach = IndirectReach(steps, by_sample, [endless_reach], attacks_past, obstacle)
+            reach = IndirectReach(steps, by_sample, for_all_time, attacks_past, obstacle)
             row_reaches.append(reach)
         return row_reaches
 
@@ -308,8 +313,7 @@ class ClippedInService(Immutable):
     @cached
     def _from_wide_start(self) -> Saturation | None:
         """The loop from a start that holds the real one, or None if no such start is found."""
-        noise = self._from_linear_start.sets.noise
-        assert isinstance(noise, GaussianNoise)
+        noise = self._noise
         unattacked = self._threat.before_attack
         loop = unattacked.loop
         # The hulls hold by induction from any start within them, so that start needs no past.

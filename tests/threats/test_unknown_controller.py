@@ -173,3 +173,17 @@ def test_an_attacked_loop_under_a_nonlinear_controller_stays_within_the_bound(co
     assert np.quantile(temperatures, 1 - risk, axis=1).max() > reach - 0.5
     # Without the alarm, the same attack crosses the limit.
     assert attacked_runs(controller, analysis.detector, np.inf, trials=1).max() > 186
+
+
+@pytest.mark.filterwarnings("ignore:without any attack")
+def test_a_known_controller_that_clips_in_service_does_no_worse_than_any():
+    plant = oven((38, 42))
+    any_controller = under_any_controller(plant)
+    pi = rs.Controller.output_feedback(ct.tf([2.1, -2], [1, -1], 2))
+    # The heat cannot hold this set point, though in the linear loop it would.
+    set_points = {"temperature": (175, 200)}
+    known = rs.HiddenAttackAnalysis(any_controller.detector, controller=pi, set_points=set_points)
+    highest = 2 * G / (1 - F) + distance_from_the_copy(RISK)
+    for analysis in known, any_controller:
+        (reach,) = analysis.safety(LIMITS, risk=RISK).reaches
+        assert reach == pytest.approx(TEMPERATURE + highest, abs=1e-3)

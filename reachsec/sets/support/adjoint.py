@@ -265,6 +265,7 @@ class _PastTerm:
         self._past = past
         self._rough_supports: list[Array] = []
         self._adjoints: list[Array] = []
+        self._last_adjoint = np.zeros((0, 0))
 
     def add(self, p: Array) -> None:
         """Take in the adjoints of the next chunk, as (lag, n)."""

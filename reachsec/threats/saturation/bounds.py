@@ -96,9 +96,7 @@ class Saturation(Immutable):
         loop_reaches = reaches(system, directions, None if is_long else steps)
         row_reaches = []
         for row, loop_reach in zip(rows, loop_reaches, strict=True):
-            outer_reaches = []
-            if self._plant_alone is not None:
-                outer_reaches += reaches_within_ranges(self._plant_alone, row, steps)
+            outer_reaches = self.reaches_of_plant_alone(row, steps)
             if is_long:
                 early_reach = functools.partial(self._reach_up_to, row)
                 reach: Reach = SaturatedReach(loop_reach, steps, early_reach, self._longest_hull)
@@ -108,6 +106,12 @@ class Saturation(Immutable):
                 reach = loop_reach
             row_reaches.append(reach.with_outer_bounds(outer_reaches))
         return row_reaches
+
+    def reaches_of_plant_alone(self, row: Row, steps: int | None) -> list[Reach]:
+        """Return the reach that the ranges alone give to a signal, in a list that may be empty."""
+        if self._plant_alone is None:
+            return []
+        return reaches_within_ranges(self._plant_alone, row, steps)
 
     def _reach_up_to(self, row: Row, steps: int) -> Reach:
         (reach,) = self.reaches([row], steps)
