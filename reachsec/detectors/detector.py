@@ -525,6 +525,7 @@ class Detector(Immutable, ABC):
         return steady_offsets(self.observer, self.whitening.inverse)
 
     @property
+    @cached
     def _noncentrality(self) -> float:
         """The squared length of the longest of those offsets."""
         if self._offsets is None:

@@ -58,6 +58,8 @@ def exceedance(weights: Array, x: float, means: Array | None = None) -> float:
 
 # SciPy's series grows slow beyond this noncentrality, and fails far beyond it.
 LARGEST_FOR_SERIES = 1e4
+# Below this level, no tail is small enough to trouble the series.
+LARGEST_PLAIN_LEVEL = 200.0
 
 
 def chi_squared_tail(degrees: int, noncentrality: float, levels: ArrayLike) -> Array:
@@ -67,6 +69,10 @@ def chi_squared_tail(degrees: int, noncentrality: float, levels: ArrayLike) -> A
     """
     if noncentrality == 0:
         return scipy.special.chdtrc(degrees, levels)
+    if isinstance(levels, float) and noncentrality < levels < LARGEST_PLAIN_LEVEL:
+        # Tuning asks for a dozen such tails, and the guards below would double the cost of each.
+        return scipy.stats.ncx2.sf(levels, degrees, noncentrality)
+
     # Levels that the noise cannot take Q across need no work, and the series may overflow there.
     levels = np.asarray(levels, dtype=float)
     gaps = np.sqrt(levels) - np.sqrt(noncentrality)

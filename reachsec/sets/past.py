@@ -209,7 +209,7 @@ class _Series(NamedTuple):
 SHAPE_MARGIN = 1e-3
 THICKNESS = 1e-10
 # A stretch has at least this many generators, which hides the cost of a call.
-SHORTEST_STRETCH = 1024
+SHORTEST_STRETCH = 512
 # It is longer if a sum would otherwise take more than this many stretches, and it fits the cache.
 MOST_STRETCHES = 32
 STRETCH_ENTRIES = 200_000

@@ -274,6 +274,7 @@ class DrivenSystem(Immutable):
         return Intervals(indices, entries, *np.reshape(ends, (-1, 2)).T)
 
     @property
+    @cached
     def other_blocks(self) -> dict[int, tuple[Input, slice]]:
         """The `blocks` that are not among the `intervals`, by their place in `factors`."""
         numbered = enumerate(self.blocks)

@@ -37,7 +37,7 @@ from reachsec.models.attacked_sensors import protected_part
 from reachsec.models.bounded_inputs import BoundedInput, Entry
 from reachsec.models.loop import Band, Loop
 from reachsec.models.signals import Row
-from reachsec.numerics.linear_map import LinearMap, left_out, unstacked
+from reachsec.numerics.linear_map import CANCELLED, LinearMap, left_out, unstacked
 from reachsec.sets.ellipsoids.gradient import Gradient
 from reachsec.sets.inputs import Input, Oracle, Polytope
 from reachsec.sets.past import Past
@@ -203,17 +203,17 @@ class AttackedLoop(Immutable):
     def _add_bounded_input(self, bounded_input: BoundedInput) -> LinearMap:
         """Add a scalar input for each entry that is used, and return the port that they make."""
         identity = np.eye(len(bounded_input.ranges))
-        port = LinearMap.zero(len(identity))
-        for index in np.flatnonzero(bounded_input.is_used):
-            name = entry_name(Entry(bounded_input.name, int(index)))
+        columns = {}
+        for index in np.flatnonzero(bounded_input.is_used).tolist():
+            name = entry_name(Entry(bounded_input.name, index))
             low, high = bounded_input.ranges[index]
             if low == -high and high < np.inf:
                 # An even interval is a ball, which is quicker to bound than a polytope.
-                entry = self._add_ball(name, 1, {1: high**2})
+                self._add_ball(name, 1, {1: high**2})
             else:
-                entry = self._add_polytope(name, Polytope.interval(low, high))
-            port += identity[:, [index]] @ entry
-        return port
+                self._add_polytope(name, Polytope.interval(low, high))
+            columns[name] = identity[:, index : index + 1]
+        return LinearMap(len(identity), columns, CANCELLED if columns else 0.0)
 
     def _add_clips(self) -> LinearMap:
         """Add an input for each clip, and return the excess that they make."""
