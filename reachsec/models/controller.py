@@ -7,6 +7,7 @@ To add a kind of controller, write one more subclass of `Form`, and a class meth
 that checks the user's arguments and returns ``cls(form)``.
 """
 
+import inspect
 from collections.abc import Sequence
 from typing import Any, Self, TypeAlias
 
@@ -149,6 +150,9 @@ def as_controller(controller: ControllerLike) -> Controller:
     """Return a user's controller, bare system or gain K as a `Controller`."""
     if isinstance(controller, Controller):
         return controller
+    if inspect.ismethod(controller) and controller.__self__ is Controller:
+        name = f"Controller.{controller.__name__}"
+        raise ModelError(f"controller is the method {name} itself; call it, as in {name}(...)")
     if isinstance(controller, SYSTEMS):
         return Controller(BareSystem(as_system(controller, "controller")))
     return Controller.state_feedback(controller)  # type: ignore[arg-type]

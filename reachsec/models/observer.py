@@ -15,6 +15,7 @@ Public matrices are in the user's coordinates. Those that are called *realised* 
 coordinates of the plant's realisation, in which everything is computed.
 """
 
+from numbers import Real
 from typing import NamedTuple, Self
 
 import control
@@ -65,7 +66,8 @@ class LuenbergerObserver(Immutable):
     plant : Plant
         The plant to observe.
     gain : array_like
-        L, of shape (states, sensors). It must make F - LC stable.
+        L, of shape (states, sensors). It must make F - LC stable. The number 0 gives a copy of the
+        model, whatever its size.
 
     Attributes
     ----------
@@ -77,6 +79,8 @@ class LuenbergerObserver(Immutable):
 
     def __init__(self, plant: Plant, gain: ArrayLike) -> None:
         self.plant = checks.as_instance(plant, "plant", Plant)
+        if isinstance(gain, Real) and not isinstance(gain, bool) and gain == 0:
+            gain = np.zeros((plant.nstates, plant.noutputs))
         self.gain = alignment.matrix(gain, "gain", plant.axes.states, plant.axes.outputs)
         self.realised_gain = plant.realisation.coordinates.columns(self.gain)
 

@@ -109,6 +109,11 @@ def set_up(observer: LuenbergerObserver, attack: Attack | None, request: Request
         past = _past_records(schedule, brought)
     # A real controller gives the commands that a worst case gave for an unknown one.
     replaces_commands = bool(brought[FREE_COMMANDS].profiles) and not law.is_unknown
+    if replaces_commands:
+        warn(
+            "the controller takes the place of the commands that this worst case brings, so the "
+            "run may not arrive at its reach; leave out controller= to replay them"
+        )
     changes_script = request.true_plant is not None or replaces_records or replaces_commands
     return Setup(process, loop_alarms, schedule, past, changes_script)
 

@@ -278,6 +278,9 @@ class SafetyReport(Table):
         title = f"Verdict: {self.verdict}, {basis}"
         if threat.horizon is not None:
             title += f", within {threat.horizon} samples"
+            if threat.is_in_service and not question.is_risk:
+                # Only a risk counts what the loads and set points have done before the attack.
+                title += " from rest"
         return title + self.caveat
 
     @property

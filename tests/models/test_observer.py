@@ -152,3 +152,9 @@ def test_correlated_noise_reaches_the_gain_and_the_tuning():
     ).alarm_rate == pytest.approx(0.05, rel=0.04)
     design = rs.HiddenAttackAnalysis(detector).redesign_gain(1.1 * kalman.hinf_norm)
     assert brute_force.noise_norm(plant, design.gain) <= design.gamma
+
+
+def test_a_gain_of_zero_is_a_copy_of_a_model_of_any_size(plant):
+    assert rs.LuenbergerObserver(plant, 0).gain.tolist() == [[0], [0]]
+    with pytest.raises(rs.ModelError, match="gain"):
+        rs.LuenbergerObserver(plant, 0.1)

@@ -177,6 +177,7 @@ def test_an_unknown_controller_brings_its_commands():
         attack = worst.against_random_noise(start)
         run = rs.simulate(detector, attack, steps=start + 21, trials=50, seed=0, alarms=alarm)
         assert worst.reach - 1 < run.states[0, :, -1].mean() < worst.reach
-    under_a_pi = rs.simulate(detector, worst, steps=21, controller=PI)
+    with pytest.warns(UserWarning, match="takes the place of the commands"):
+        under_a_pi = rs.simulate(detector, worst, steps=21, controller=PI)
     assert under_a_pi.commands == {}
     assert_allclose(under_a_pi.residuals, replay.residuals, atol=1e-12)

@@ -99,3 +99,9 @@ def test_a_plant_at_rest_has_a_breakdown_but_prints_none(detector):
     assert "set_points" not in repr(report)
     assert report.breakdown["disturbances"] == 0
     assert report.breakdown["attack"] + report.breakdown["noise"] == pytest.approx(report.reaches)
+
+
+def test_a_verdict_that_leaves_out_the_past_says_so():
+    analysis = vessel(horizon=3)
+    assert "within 3 samples from rest" in repr(analysis.safety(LIMITS, p=0.9))
+    assert "from rest" not in repr(analysis.safety(LIMITS, risk=RISK))

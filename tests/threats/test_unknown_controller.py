@@ -187,3 +187,10 @@ def test_a_known_controller_that_clips_in_service_does_no_worse_than_any():
     for analysis in known, any_controller:
         (reach,) = analysis.safety(LIMITS, risk=RISK).reaches
         assert reach == pytest.approx(TEMPERATURE + highest, abs=1e-3)
+
+
+def test_the_method_in_place_of_its_result_is_named():
+    with pytest.raises(rs.ModelError, match=r"call it, as in Controller\.unknown"):
+        rs.HiddenAttackAnalysis(
+            under_any_controller(oven()).detector, controller=rs.Controller.unknown
+        )

@@ -69,8 +69,9 @@ def warn_if_often_clipped(threat: Threat, ranges: Array) -> None:
             low, high = command_swings(threat)[index]
             warn(
                 f"without any attack, the command to {label!r} would be clipped, as the "
-                f"disturbances and set points can move it by {low:+.3g} to {high:+.3g}. A bound "
-                "allows for where that may leave the loop when an attack begins, but can be loose"
+                f"disturbances and set points can move it by {low:+.3g} to {high:+.3g}, and the "
+                "noise further. A bound allows for where that may leave the loop when an attack "
+                "begins, but can be loose"
             )
         else:
             warn(
