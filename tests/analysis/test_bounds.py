@@ -244,6 +244,7 @@ def test_threads_share_an_analysis(detector):
     assert_allclose(together, [work(alone, index) for index in range(24)], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_ranking_and_tradeoff_run_on_a_process_pool():
     analysis = HiddenAttackAnalysis(plants.random_detector(0, 3, 2))
     gammas = analysis.observer.hinf_norm * np.array([1.05, 1.0])

@@ -44,7 +44,7 @@ class AtLevel(Attack):
 @pytest.mark.parametrize("p", [None, 0.99], ids=["case 1", "case 2"])
 @pytest.mark.parametrize("sensors", [None, [0], []], ids=["all", "one", "none"])
 @pytest.mark.parametrize("of", ["error", "state"])
-@pytest.mark.parametrize("noise_set", ["ball", "covariance"])
+@pytest.mark.parametrize("noise_set", ["ball", pytest.param("covariance", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", plants.DETECTORS)
 def test_no_attack_leaves_any_bound(kind, noise_set, of, sensors, p):
     detector = coloured_detector(kind)

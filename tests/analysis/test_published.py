@@ -30,7 +30,7 @@ METHODS = ["paper", "lmi", "minkowski"]
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param("fom", marks=pytest.mark.slow), *LARGE[:-1], *MEDIUM, *SMALL]
+    "name", [*(pytest.param(name, marks=pytest.mark.slow) for name in LARGE), *MEDIUM, *SMALL]
 )
 def test_reference_values_and_containment(name):
     analysis = HiddenAttackAnalysis(plants.published_detector(name))

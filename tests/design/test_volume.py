@@ -60,7 +60,7 @@ def best_by_slsqp(analysis, design, p=None, **options):
         (2, 3, 3, None),
         (3, 5, 2, None),
         (4, 8, 1, 0.99),
-        (5, 8, 3, None),
+        pytest.param(5, 8, 3, None, marks=pytest.mark.slow),
     ],
 )
 def test_a_refined_design_is_a_local_optimum(seed, n, m, p):

@@ -30,7 +30,7 @@ def test_splitting_agrees_with_the_run_length_equation(kind, setting, rate):
     ("kind", "settings"),
     [
         (rs.CusumDetector, {"bias": 2, "threshold": 34}),
-        (rs.MewmaDetector, {"smoothing": 0.3, "threshold": 5}),
+        pytest.param(rs.MewmaDetector, {"smoothing": 0.3, "threshold": 5}, marks=pytest.mark.slow),
     ],
 )
 def test_splitting_agrees_with_counting_on_a_coloured_residual(

@@ -108,7 +108,7 @@ def awkward_case(seed, discrete):
     )
 
 
-@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("discrete", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_the_reach_is_right_or_refused(discrete):
     ratios = []
 

@@ -138,7 +138,16 @@ def test_a_page_prints_what_it_shows_and_its_links_lead_somewhere(page, tmp_path
     run_blocks(page, monkeypatch, assert_alike)
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda s: s.stem)
+SLOW_EXAMPLES = ("compare_detectors", "from_a_log", "heater", "quadruple_tank")
+EXAMPLES = [
+    pytest.param(
+        script, id=script.stem, marks=pytest.mark.slow if script.stem in SLOW_EXAMPLES else ()
+    )
+    for script in sorted((ROOT / "examples").glob("*.py"))
+]
+
+
+@pytest.mark.parametrize("script", EXAMPLES)
 def test_an_example_runs_and_saves_what_it_says(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
