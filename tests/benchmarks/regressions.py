@@ -1,13 +1,16 @@
 """Today's code beside release 0.3.0, in one run.
 
 Each of the two packages runs in a process of its own, which times the calls in `released_calls`.
-They take turns, so that a busy spell of the machine slows both, and the best time of each counts.
+They take turns, so that a busy spell of the machine slows both. The median of the turns' ratios
+counts, as one lucky turn would sway a ratio of the best times.
 """
 
 import subprocess
 import tempfile
 import time
 from pathlib import Path
+
+import numpy as np
 
 from tests import releases
 from tests.benchmarks import released_calls
@@ -63,7 +66,7 @@ def compared_row(name, released, current, least_turns):
         spent, current_result = current.run(name)
         current_times.append(spent)
     best = min(current_times)
-    speed = min(released_times) / best
+    speed = np.median(np.divide(released_times, current_times))
     return name, f"{best:.3g} s", f"{speed:.2f}", f"{current_result / released_result:.5f}"
 
 
