@@ -31,7 +31,7 @@ def past_of(loop: Loop, ports: Sequence[BoundedInput]) -> Past | None:
 
     The inputs of the result are the entries that each port uses, in turn.
     """
-    ranges = _used_ranges(ports)
+    ranges = used_ranges(ports)
     if not len(ranges):
         return None
     A, entry = loop.settling_part(loop.entry_of(ports))
@@ -55,7 +55,7 @@ def swings_under(loop: Loop, signal: LinearMap, ports: Sequence[BoundedInput], p
     """Return the same when only some ports move. `past` is the result of `past_of` for them."""
     closed = loop.with_honest_sensors(signal)
     rows = closed.derivative(loop.layout)
-    at_both_ends = loop.direct_gains(closed, ports)[:, :, None] * _used_ranges(ports)
+    at_both_ends = loop.direct_gains(closed, ports)[:, :, None] * used_ranges(ports)
     lowest = at_both_ends.min(axis=2).sum(axis=1) - past.supports(-rows)
     highest = at_both_ends.max(axis=2).sum(axis=1) + past.supports(rows)
     return np.column_stack([lowest, highest])
@@ -70,12 +70,27 @@ def steady_residuals(loop: Loop) -> tuple[Array, Array]:
     ports = in_service.bounded_inputs
     direct_gains = in_service.direct_gains(in_service.residual, ports)
     if not ports:
-        return direct_gains, _used_ranges(ports)
+        return direct_gains, used_ranges(ports)
     A, entry = in_service.settling_part(in_service.entry_of(ports))
     steady_states = np.linalg.solve(np.eye(len(A)) - A, entry)
     gains = in_service.residual.derivative(in_service.layout) @ steady_states + direct_gains
-    return gains, _used_ranges(ports)
+    return gains, used_ranges(ports)
 
 
-def _used_ranges(ports: Sequence[BoundedInput]) -> Array:
+def used_ranges(ports: Sequence[BoundedInput]) -> Array:
+    """Return the range of each entry that the ports use, in turn, as (entries, 2)."""
     return np.vstack([np.zeros((0, 2)), *(port.ranges[port.is_used] for port in ports)])
+
+
+def by_port(ports: Sequence[BoundedInput], values: Array) -> dict[str, Array]:
+    """Return each port's values, from those of the used entries, which are (entries, columns).
+
+    Each port gets a row for every one of its entries. Those that it does not use are zero.
+    """
+    port_values = {}
+    for port in ports:
+        is_used = port.is_used
+        of_port, values = np.vsplit(values, [is_used.sum()])
+        port_values[port.name] = np.zeros((len(is_used), values.shape[1]))
+        port_values[port.name][is_used] = of_port
+    return port_values

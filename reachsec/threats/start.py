@@ -18,7 +18,7 @@ import scipy.special
 from reachsec.base.immutable import cached, replaced
 from reachsec.base.types import Array
 from reachsec.models.bounded_inputs import FREE_COMMANDS, BoundedInput
-from reachsec.models.service import past_in_service, past_of, swings, swings_under
+from reachsec.models.service import by_port, past_in_service, past_of, swings, swings_under
 from reachsec.models.signals import Row
 from reachsec.sets.past import Past
 from reachsec.simulation.start import states_after
@@ -93,12 +93,7 @@ def records_of(threat: Threat, history: Array) -> dict[str, Array]:
     """Return the record of each port in a history of the start's past, as (inputs, time)."""
     past = _past(threat)
     assert past is not None
-    values = past.record(history)
-    records = {}
-    for port in _ports_of_past(threat):
-        of_port, values = np.vsplit(values, [len(port.entries)])
-        records[port.name] = np.eye(len(port.ranges))[:, port.is_used] @ of_port
-    return records
+    return by_port(_ports_of_past(threat), past.record(history))
 
 
 def state_after(threat: Threat, history: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 
 from reachsec.base.types import Array
 from reachsec.models.loop import Loop
+from reachsec.models.service import by_port, used_ranges
 from reachsec.models.stepping import Stepper
 from reachsec.numerics.linear_map import LinearMap
 from reachsec.numerics.matrices import orbit
@@ -37,6 +38,7 @@ def tried_swings(loop: Loop, signals: list[LinearMap], ranges: Array) -> Array:
     trials = list(itertools.product(corners, stays, stays))
     starts_high, first_stays, second_stays = map(np.transpose, zip(*trials, strict=True))
 
+    lows, highs = np.hsplit(used_ranges(loop.bounded_inputs), 2)
     closed_signals = [signal.substituted(loop.signals) for signal in signals]
     stepper = Stepper(loop, np.zeros((loop.size, len(trials))), ranges)
     extremes = np.zeros((len(signals), 2))
@@ -44,7 +46,8 @@ def tried_swings(loop: Loop, signals: list[LinearMap], ranges: Array) -> Array:
     with np.errstate(all="ignore"):
         for sample in range(sample_count):
             is_first_stay = sample % (first_stays + second_stays) < first_stays
-            _drive(stepper, _at_ends(loop, starts_high == is_first_stay))
+            at_ends = np.where(starts_high == is_first_stay, highs, lows)
+            _drive(stepper, by_port(loop.bounded_inputs, at_ends))
             values = np.vstack([stepper.read(signal) for signal in closed_signals])
             extremes[:, 0] = np.minimum(extremes[:, 0], values.min(axis=1))
             extremes[:, 1] = np.maximum(extremes[:, 1], values.max(axis=1))
@@ -95,18 +98,6 @@ def _corners(loop: Loop, signals: list[LinearMap], steps: int) -> Array:
         responses = np.concatenate([at_once, later], axis=1)
         corners.append(responses.max(axis=1) >= -responses.min(axis=1))
     return np.unique(np.vstack(corners), axis=0)
-
-
-def _at_ends(loop: Loop, is_high: Array) -> dict[str, Array]:
-    """Return each bounded input's values, given which end each used entry has in each trial."""
-    values = {}
-    for port in loop.bounded_inputs:
-        is_used = port.is_used
-        of_port, is_high = np.vsplit(is_high, [is_used.sum()])
-        low, high = np.hsplit(port.ranges[is_used], 2)
-        values[port.name] = np.zeros((len(port.ranges), is_high.shape[1]))
-        values[port.name][is_used] = np.where(of_port, high, low)
-    return values
 
 
 def _drive(stepper: Stepper, bounded_inputs: dict[str, Array]) -> None:
