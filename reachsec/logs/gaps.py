@@ -6,7 +6,7 @@ A `Log` holds only the rows that were logged. `record_of` turns it into a `Recor
 - A missing input is guessed by `missing_inputs`, and comes with the variance of that guess. The
   filter treats the guess's error as process noise that enters through G.
 - A *pause*, which is a gap too long to carry the estimate across, is not put back. It cuts the
-  record into *runs*, and the filter starts afresh in each of them.
+  record into *runs*, and the filter starts afresh in each of them. So does each of the log's joins.
 """
 
 import itertools
@@ -75,6 +75,9 @@ def record_of(log: Log, radius: float = 1.0, hindsight: bool = True) -> Record:
         rows, resumptions = _positions_of_rows(log.samples, longest_gap)
         inputs, readings = _with_lost_rows(inputs, readings, rows)
         run_edges.update(resumptions)
+    if log.joins:
+        positions = np.arange(len(readings))[rows]
+        run_edges.update(positions[list(log.joins)])
     run_edges.add(len(readings))
 
     if radius > 1:

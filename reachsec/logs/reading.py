@@ -49,6 +49,9 @@ class Log(NamedTuple):
     ranges
         The least and the most of each input, as (k, 2), or None if the inputs have no limits.
         `gaps.record_of` clips the inputs to these.
+    joins
+        The positions, rising, of the rows that begin a separate run. The first row is not among
+        them. The plant's state in such a row has nothing to do with the rows before it.
     """
 
     inputs: Array
@@ -59,6 +62,7 @@ class Log(NamedTuple):
     samples: Array
     dt: float | bool
     ranges: Array | None = None
+    joins: tuple[int, ...] = ()
 
     @property
     def sensors(self) -> Labels:
