@@ -5,33 +5,51 @@ which an input never moves, in which inputs only move together, and in which onl
 input. The last is the hardest to notice, because the model then predicts the log well, although it
 describes the controller and not the plant.
 
-The test for feedback uses an input's *surprise*, which is the part of it that past inputs do not
+The tests for feedback use an input's *surprise*, which is the part of it that past inputs do not
 predict. If the readings up to the same sample explain nearly all the surprise of some combination
 of inputs, then a controller made that combination, and nothing else excited it.
+
+An input and a reading may also move together within one sample because the plant has a direct term.
+No regression can tell which way such a link runs. So it is put down to the plant only in a log that
+shows no feedback from earlier readings. If the link is so tight that it could be feedback alone,
+the inputs must also be plainly a test signal.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 
 from reachsec.base.labels import listing
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
-from reachsec.logs.gaps import Record, record_of
+from reachsec.logs.gaps import Record
 from reachsec.logs.reading import Log
-from reachsec.logs.subspace import regress, window_entries, window_moments
+from reachsec.logs.windows import regress, window_entries, window_moments, within_runs
 
 # Each refusal goes on from these words to say where the excitation belongs.
 REMEDY = "log a test in which steps or a random binary signal are added to"
 
 
-def require_excitation(log: Log) -> None:
-    """Refuse a log whose inputs never move, move together, or are moved by feedback alone."""
-    if log.inputs.shape[1] == 0:
-        return
-    record = record_of(log)
+def require_excitation(log: Log, record: Record) -> Array:
+    """Refuse a log whose inputs never move, move together, or are moved by feedback alone.
+
+    Otherwise return which inputs act on the readings within the sample, as (k,).
+    """
+    k = log.inputs.shape[1]
+    is_direct = np.zeros(k, dtype=bool)
+    if k == 0:
+        return is_direct
     _require_moving_inputs(log, record)
     _require_independent_inputs(log, record)
-    _require_more_than_feedback(log, record)
+
+    signals = np.column_stack([_unclipped_logged_inputs(log, record), record.readings])
+    window = _longest_window(within_runs(signals, record.runs), k)
+    if window is None:
+        return is_direct
+    _require_more_than_feedback(log, window)
+    return _direct_inputs(window)
 
 
 def _input_listing(log: Log, is_named: Array) -> str:
@@ -48,33 +66,22 @@ def _require_moving_inputs(log: Log, record: Record) -> None:
         )
 
 
-# Inputs move together if a combination of them has less than this share of their variance.
-LEAST_INDEPENDENT_SHARE = 1e-8
+# Inputs move together if a combination of them has less than this share of their variance. What
+# little tells them apart is then more likely rounding, or the noise of a meter, than a real move.
+LEAST_INDEPENDENT_SHARE = 1e-3
 
 
 def _require_independent_inputs(log: Log, record: Record) -> None:
-    correlations = np.atleast_2d(np.corrcoef(record.inputs.T))
-    variances, combinations = np.linalg.eigh(correlations)
+    is_logged = ~np.isnan(log.inputs).any(axis=1)
+    inputs = record.inputs[record.rows][is_logged]
+    if len(inputs) < 2 or not np.ptp(inputs, axis=0).all():
+        inputs = record.inputs
+    variances, combinations = np.linalg.eigh(np.atleast_2d(np.corrcoef(inputs.T)))
     if variances[0] < LEAST_INDEPENDENT_SHARE:
         takes_part = abs(combinations[:, 0]) > 0.05
         raise ModelError(
-            f"log: the inputs {_input_listing(log, takes_part)} always move "
-            f"together, so the log cannot tell what each does; {REMEDY} each by itself"
-        )
-
-
-def _require_more_than_feedback(log: Log, record: Record) -> None:
-    signals = np.column_stack([_unclipped_logged_inputs(log, record), record.readings])
-    gram = _gram_of_longest_window(signals)
-    if gram is None:
-        return
-    parts = _parts_in_pure_feedback(signals, gram, log.inputs.shape[1])
-    if parts is not None:
-        takes_part = parts > 0.3
-        raise ModelError(
-            f"log: feedback alone moves {_input_listing(log, takes_part)}, as the "
-            "readings explain all that it does, so a model would be that of the controller "
-            f"and not of the plant; {REMEDY} the set points, or to the inputs"
+            f"log: the inputs {_input_listing(log, takes_part)} always move together, so the log "
+            f"cannot tell what each does; {REMEDY} each by itself, or leave one out of inputs"
         )
 
 
@@ -97,18 +104,41 @@ MOST_LAGS = 10
 WINDOWS_PER_REGRESSOR = 5
 
 
-def _gram_of_longest_window(signals: Array) -> Array | None:
-    """Return the Gram matrix of the longest window that is complete often enough.
+class _Window(NamedTuple):
+    """The k inputs and then the readings, as (samples, k + m), and the moments of their window.
 
-    The result is None if the log is too short or too broken even for one lag. The test for feedback
-    is then passed over.
+    `inputs` and `readings` hold the rows that pick those from the window, with the lag first.
+    """
+
+    signals: Array
+    gram: Array
+    window_count: int
+    inputs: Array
+    readings: Array
+
+    def unexplained(self, targets: Array, *regressors: Array) -> Array:
+        """Return the sums of products of what some groups of regressors leave of the targets."""
+        return regress(self.gram, targets, _stacked(*regressors)).residual_squares
+
+
+def _stacked(*groups: Array) -> Array:
+    """Return groups of rows on a window as one matrix."""
+    return np.vstack([group.reshape(-1, group.shape[-1]) for group in groups])
+
+
+def _longest_window(signals: Array, k: int) -> _Window | None:
+    """Return the longest window that is complete often enough.
+
+    The result is None if the log is too short or too broken even for one lag. The tests for
+    feedback and for a direct term are then passed over.
     """
     sample_count, signal_count = signals.shape
     supported_lags = sample_count // (2 * WINDOWS_PER_REGRESSOR * (signal_count + 1))
     for lags in range(min(MOST_LAGS, supported_lags), 0, -1):
-        moments = window_moments(signals, lags)
-        if moments.window_count >= WINDOWS_PER_REGRESSOR * len(moments.gram):
-            return moments.gram
+        gram, _, window_count = window_moments(signals, lags)
+        if window_count >= WINDOWS_PER_REGRESSOR * len(gram):
+            entries = window_entries(lags, signal_count)
+            return _Window(signals, gram, window_count, entries[:, :k], entries[:, k:])
     return None
 
 
@@ -116,29 +146,58 @@ def _gram_of_longest_window(signals: Array) -> Array | None:
 LEAST_UNEXPLAINED_SHARE = 0.02
 
 
-def _parts_in_pure_feedback(signals: Array, gram: Array, k: int) -> Array | None:
-    """Return each input's part in a combination that feedback alone moves, or None if none is.
+def _require_more_than_feedback(log: Log, window: _Window) -> None:
+    """Refuse a log in which the readings explain some combination of the inputs."""
+    inputs_now = window.inputs[0]
+    surprise = window.unexplained(inputs_now, window.inputs[1:])
+    causes = _stacked(window.inputs[1:], window.readings)
+    control_law, unexplained = regress(window.gram, inputs_now, causes)
+    departures = inputs_now - control_law @ causes
 
-    `signals` holds the k inputs and then the readings. The parts are as (k,), and the largest is 1.
-    """
-    signal_count = signals.shape[1]
-    lags = len(gram) // signal_count - 1
-    entries = window_entries(lags, signal_count)
-    inputs_now = entries[0, :k]
-    past_inputs = np.vstack([*entries[1:, :k]])
-    past_inputs_and_readings = np.vstack([past_inputs, *entries[:, k:]])
-
-    surprise = regress(gram, inputs_now, past_inputs).residual_squares
-    control_law, unexplained = regress(gram, inputs_now, past_inputs_and_readings)
-    departures = inputs_now - control_law @ past_inputs_and_readings
     # Each combination is scaled so that its surprise has a sum of squares of 1.
     unexplained_shares, combinations = scipy.linalg.eigh(unexplained, surprise)
     for share, weights in zip(unexplained_shares, combinations.T, strict=True):
-        taps = (weights @ departures).reshape(lags + 1, signal_count)
-        if share < LEAST_UNEXPLAINED_SHARE and not _has_set_point_step(signals, taps):
-            parts = abs(weights) * np.sqrt(surprise.diagonal())
-            return parts / parts.max()
-    return None
+        if share >= LEAST_UNEXPLAINED_SHARE or _is_test_signal(window, weights):
+            continue
+        taps = (weights @ departures).reshape(len(window.inputs), -1)
+        if _has_set_point_step(window.signals, taps):
+            continue
+        parts = abs(weights) * np.sqrt(surprise.diagonal())
+        takes_part = parts > 0.3 * parts.max()
+        raise ModelError(
+            f"log: feedback alone moves {_input_listing(log, takes_part)}, as the "
+            "readings explain all that it does, so a model would be that of the controller "
+            f"and not of the plant; {REMEDY} the set points, or to the inputs. If no controller "
+            "ran, the plant answers within one sample, and steps will show that too"
+        )
+
+
+# Inputs are steps if they rest in more than this share of the samples in which the readings move.
+RESTING_SHARE = 0.5
+# An input is white if its past gains less than this deviance for each sample,
+LARGEST_WHITE_GAIN = 0.05
+# and less than this share of what the past gains for some reading.
+WHITE_SHARE = 0.1
+
+
+def _is_test_signal(window: _Window, weights: Array) -> bool:
+    """Return whether a combination of the inputs is one that no linear controller would make.
+
+    A controller passes on what the readings do. So its command does not rest while they move, and
+    is not white while they have a memory.
+    """
+    k = len(weights)
+    moves = np.diff(window.signals, axis=0)
+    moves = moves[~np.isnan(moves).any(axis=1)]
+    readings_move = moves[:, k:].all(axis=1)
+    inputs_rest = ~moves[:, :k].any(axis=1)
+    if np.count_nonzero(inputs_rest & readings_move) > RESTING_SHARE * readings_move.sum():
+        return True
+
+    past = _stacked(window.inputs[1:], window.readings[1:])
+    input_gain = _gain_of(window, weights[None] @ window.inputs[0], [], past)
+    reading_gain = max(_gain_of(window, reading[None], [], past) for reading in window.readings[0])
+    return input_gain < min(LARGEST_WHITE_GAIN, WHITE_SHARE * reading_gain)
 
 
 # A departure from the control law is a set point's step if it is this many times the usual one,
@@ -162,3 +221,52 @@ def _has_set_point_step(signals: Array, taps: Array) -> bool:
     above_usual = STEP_OVER_USUAL_DEPARTURE * np.quantile(departures, 0.9)
     above_surprise = STEP_OVER_SURPRISE / np.sqrt(len(departures))
     return bool(departures.max() > max(above_usual, above_surprise))
+
+
+# A link counts if chance would make it look as strong less often than this.
+LINK_SIGNIFICANCE = 1e-4
+# A direct term is fitted if it gains this much deviance for each sample.
+LEAST_DIRECT_GAIN = 0.05
+# Feedback from earlier readings puts it in doubt if that gains this share of what it does.
+FEEDBACK_SHARE = 0.05
+
+
+def _direct_inputs(window: _Window) -> Array:
+    """Return which inputs act on the readings within the sample, as (k,).
+
+    A controller that acts on the present reading makes the same link, and a direct term that was
+    fitted to it would be the controller's inverse. Such a controller shows too in what the earlier
+    readings tell of the input, so an input with that sign of feedback gets no direct term.
+    """
+    inputs_now = window.inputs[0]
+    past_inputs = window.inputs[1:]
+    past_readings = window.readings[1:]
+    is_direct = np.zeros(len(inputs_now), dtype=bool)
+    for index in range(len(inputs_now)):
+        its_value = inputs_now[[index]]
+        others = np.delete(inputs_now, index, axis=0)
+        direct_gain = _gain_of(
+            window, its_value, [others, past_inputs, past_readings], window.readings[0]
+        )
+        feedback_gain = _gain_of(window, its_value, [past_inputs], past_readings)
+        if direct_gain > LEAST_DIRECT_GAIN:
+            is_direct[index] = feedback_gain < FEEDBACK_SHARE * direct_gain
+    return is_direct
+
+
+def _gain_of(window: _Window, target: Array, known: list[Array], added: Array) -> float:
+    """Return the deviance for each sample that `added` regressors gain beyond the `known` ones.
+
+    The target is a single row. What chance would gain is taken off, and the result is 0 unless the
+    gain is significant.
+    """
+    before = (target @ window.gram @ target.T).item()
+    if known:
+        before = window.unexplained(target, *known).item()
+    after = window.unexplained(target, *known, added).item()
+    freedom = window.window_count - len(_stacked(*known, added))
+    added_count = len(_stacked(added))
+    gain = freedom * np.log(before / after)
+    if gain < scipy.special.chdtri(added_count, LINK_SIGNIFICANCE):
+        return 0.0
+    return float(gain - added_count) / freedom

@@ -34,7 +34,7 @@ class Slopes(NamedTuple):
 
     Attributes
     ----------
-    F, G, C
+    F, G, C, D
         The derivatives in those matrices, with their shapes.
     noise
         The derivative in the joint covariance of (v, η), as (n + m, n + m).
@@ -46,6 +46,7 @@ class Slopes(NamedTuple):
     F: Array
     G: Array
     C: Array
+    D: Array
     noise: Array
     start: Array
 
@@ -66,13 +67,18 @@ class _Run(NamedTuple):
 class _GradientSums:
     """The sums over the spans from which the `Slopes` follow.
 
-    `dynamics` and `G` are derivatives of the log likelihood, in F stacked on C and in G. `noise` is
-    a derivative of the deviance.
+    `dynamics` and `inputs` are derivatives of the log likelihood, in F stacked on C and in G
+    stacked on D. `noise` is a derivative of the deviance.
     """
 
     dynamics: Array
-    G: Array
+    inputs: Array
     noise: Array
+
+
+# This is added to the unit diagonal of the information on a first state, so that a direction which
+# the sensors hardly see stays finite.
+START_REGULARISER = 1e-9
 
 
 class Likelihood:
@@ -164,7 +170,7 @@ class Likelihood:
         scale = np.where(scale > 0, scale, np.inf)  # a state that no sensor sees starts at zero
         scores_of_first_span = self._scores(run.spans)[0]
         first_score = scores_of_first_span[0]
-        regularised = unit_information + 1e-9 * np.eye(len(scale))
+        regularised = unit_information + START_REGULARISER * np.eye(len(scale))
         return np.linalg.solve(regularised, first_score / scale) / scale
 
     def _weighted_errors(self, span: Span) -> Array:
@@ -231,7 +237,7 @@ class Likelihood:
         m, n = self._model.C.shape
         sums = _GradientSums(
             dynamics=np.zeros((n + m, n)),
-            G=np.zeros(self._model.G.shape),
+            inputs=np.zeros((n + m, self._model.G.shape[1])),
             noise=np.zeros((n + m, n + m)),
         )
         start = np.zeros((n, n))
@@ -242,8 +248,9 @@ class Likelihood:
                 self._add_span(sums, span, scores, informations[1:])
         return Slopes(
             F=-2 * sums.dynamics[:n],
-            G=-2 * sums.G,
+            G=-2 * sums.inputs[:n],
             C=-2 * sums.dynamics[n:],
+            D=-2 * sums.inputs[n:],
             noise=sums.noise,
             start=start,
         )
@@ -251,7 +258,7 @@ class Likelihood:
     def _add_span(self, sums: _GradientSums, span: Span, scores: Array, next_N: Array) -> None:
         """Add one span's part of the gradient to the `sums`. `next_N` holds Nₖ₊₁.
 
-        A change of F, G or C acts like noise that is proportional to the state or the input. So its
+        A change of a matrix acts like noise that is proportional to the state or the input. So its
         derivative is the noise's score times that signal, as expected given the whole record.
         """
         model = self._model
@@ -272,10 +279,10 @@ class Likelihood:
                 variances = self._record.variances[span.rows]
                 observed = next_scores.T @ (next_scores @ model.G * variances)
                 expected = np.einsum("kij,kj->ij", next_N @ model.G, variances)
-                sums.G += observed - expected
+                sums.inputs[: len(model.F)] += observed - expected
 
         sums.dynamics += noise_scores.T @ smoothed_states
-        sums.G += next_scores.T @ self._record.inputs[span.rows]
+        sums.inputs += noise_scores.T @ self._record.inputs[span.rows]
         sums.noise += noise_information.sum(axis=0) - noise_scores.T @ noise_scores
 
     def _noise_scores(self, span: Span, next_scores: Array) -> Array:

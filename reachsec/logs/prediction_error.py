@@ -1,36 +1,37 @@
 """The prediction-error method, which improves a model until its likelihood is greatest.
 
-The model is an innovation form, x⁺ = F x + G u + L ε and y = C x + D u + ε, with D held fixed. Its
-deviance, -2 log likelihood, is minimised by the steps of Levenberg and Marquardt,
+The model is an innovation form, x⁺ = F x + G u + L ε and y = C x + D u + ε. Its deviance,
+-2 log likelihood, is minimised by the steps of Levenberg and Marquardt,
 
     step = -(J + λ I)⁻¹ g / 2.
 
 Here g is the exact gradient, λ is the *damping*, and J is the steady filter's Fisher information,
 which is half the Hessian that it expects. The parameters are scaled to give J a unit diagonal.
-Every entry of the matrices is free, so J is singular along changes of the state's coordinates, and
-the damping takes care of that. See Ljung, System Identification, chapters 7 and 10.
+A column of D that is zero stays so. Every other entry of the matrices is free, so J is singular
+along changes of the state's coordinates, and the damping takes care of that. `Likelihood` finds
+each run's first state by itself, and J allows for those states moving too. See Ljung, System
+Identification, chapters 7 and 10.
 
-A vector of parameters has four parts, with each matrix taken row by row:
+A vector of parameters has three parts, with each matrix taken row by row:
 
 1. [F G L], with n (n + k + m) entries.
-2. C, with m n entries.
+2. [C D], without the columns of D that are zero.
 3. The lower triangle of T, with m (m + 1) / 2 entries. It takes the Cholesky factor R of the
    covariance of ε to R (I + T), to first order.
-4. The first state, with n entries. `Likelihood` finds the best one by itself, so its gradient is
-   zero and its step is not used. It is in J so that the other steps allow for its moving too.
 """
 
 import contextlib
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress
 from reachsec.errors import SolverError
 from reachsec.logs.filtering import SETTLED_IN_A_FIT, Filter
 from reachsec.logs.gaps import Record
-from reachsec.logs.likelihood import Likelihood
+from reachsec.logs.likelihood import START_REGULARISER, Likelihood
 from reachsec.numerics.matrices import correlation, is_definite, is_stable
 from reachsec.numerics.scan import linear_scan
 
@@ -59,6 +60,8 @@ def evaluate_model(model: Filter, record: Record) -> Fit | None:
 
 # A search takes at most this many steps, unless its caller sets another limit.
 MOST_STEPS = 100
+# The fit of a model that is returned ends when its steps gain less than this in the deviance.
+FINAL_TOLERANCE = 0.05
 # The start is usually good, so the first step is nearly Gauss and Newton's.
 FIRST_DAMPING = 1e-5
 # The damping stays above this, since the information is singular.
@@ -156,12 +159,15 @@ def _moved_model(model: Filter, step: Array) -> Filter | None:
     """Return the model after a step in its parameters, or None if its covariance is singular."""
     n, k = model.G.shape
     m = len(model.C)
-    part_sizes = [n * (n + k + m), m * n, m * (m + 1) // 2]
-    FGL_step, C_step, T_entries, _ = np.split(step, np.cumsum(part_sizes))
+    is_free = _free_columns(model)
+    part_sizes = [n * (n + k + m), m * is_free.sum()]
+    FGL_step, CD_step, T_entries = np.split(step, np.cumsum(part_sizes))
 
     FGL = np.hstack([model.F, model.G, model.L]) + FGL_step.reshape(n, -1)
     F, G, L = np.hsplit(FGL, [n, n + k])
-    C = model.C + C_step.reshape(m, n)
+    CD = np.hstack([model.C, model.D])
+    CD[:, is_free] += CD_step.reshape(m, -1)
+    C, D = np.hsplit(CD, [n])
 
     # The exponential keeps the factor's diagonal positive, and the clip keeps a step moderate.
     T = np.zeros((m, m))
@@ -171,7 +177,18 @@ def _moved_model(model: Filter, step: Array) -> Filter | None:
     covariance = root @ root.T
     if not is_definite(covariance):
         return None
-    return Filter(F, G, C, model.D, L, covariance, SETTLED_IN_A_FIT)
+    return Filter(F, G, C, D, L, covariance, SETTLED_IN_A_FIT)
+
+
+def _free_columns(model: Filter) -> Array:
+    """Return which columns of [C D] are parameters, as (n + k,)."""
+    return np.r_[np.ones(len(model.F), dtype=bool), model.D.any(axis=0)]
+
+
+def _as_parameters(model: Filter, FGL: Array, CD: Array, T: Array) -> Array:
+    """Return derivatives in [F G L], in [C D] and in T as a vector of parameters."""
+    free_CD = CD[:, _free_columns(model)]
+    return np.concatenate([FGL.ravel(), free_CD.ravel(), T[np.tril_indices(len(T))]])
 
 
 def _gradient(fit: Fit) -> Array:
@@ -188,8 +205,34 @@ def _gradient(fit: Fit) -> Array:
     T_slope = noise_factor.T @ factor_slope
 
     FGL_slope = np.hstack([slopes.F, slopes.G, L_slope])
-    parts = [FGL_slope.ravel(), slopes.C.ravel(), T_slope[np.tril_indices(m)], np.zeros(n)]
-    return np.concatenate(parts)
+    return _as_parameters(model, FGL_slope, np.hstack([slopes.C, slopes.D]), T_slope)
+
+
+# This is added to the information's unit diagonal, so that what the log leaves open has an error
+# that is huge but finite.
+LEAST_INFORMATION = 1e-10
+
+
+def standard_errors(fit: Fit, record: Record, derivatives: Array) -> Array:
+    """Return the standard errors of some functions of a fitted model, as (functions,).
+
+    The `derivatives` are those of each function in [[F G], [C D]], as (functions, n + m, n + k). No
+    function may depend on the state's coordinates.
+    """
+    model = fit.model
+    n, m = model.L.shape
+    if not len(derivatives):
+        return np.zeros(0)
+    gradients = []
+    for derivative in derivatives:
+        in_FGL = np.hstack([derivative[:n], np.zeros((n, m))])
+        gradients.append(_as_parameters(model, in_FGL, derivative[n:], np.zeros((m, m))))
+
+    scales, information = correlation(_fisher_information(fit, record))
+    scaled_gradients = np.array(gradients) / np.where(scales > 0, scales, np.inf)
+    eigenvalues, directions = np.linalg.eigh(information)
+    variances = (scaled_gradients @ directions) ** 2 @ (1 / (abs(eigenvalues) + LEAST_INFORMATION))
+    return np.sqrt(variances)
 
 
 # The sensitivities are held for about this many entries at a time.
@@ -197,20 +240,37 @@ CHUNK_ENTRIES = 1_000_000
 
 
 def _fisher_information(fit: Fit, record: Record) -> Array:
-    """Return the steady filter's Fisher information, as (parameters, parameters).
+    """Return the steady filter's Fisher information, as (parameters, parameters)."""
+    n, m = fit.model.L.shape
+    is_known = ~np.isnan(record.readings)
+    in_matrices: Array | float = 0.0
+    reading_counts = np.zeros(m)
+    for run in record.runs:
+        in_matrices = in_matrices + _without_start(_information_of_run(fit, record, run), n)
+        reading_counts += is_known[run].sum(axis=0)
 
-    It is the sum of the squared Jacobians of the whitened predictions, plus a diagonal for T. A
-    unit in row i and column j of [F G L] pushes state i by entry j of (x, u, ε), and the predictor
-    carries that push to the later predictions. One recursion with A' follows all of them at once.
+    # Each reading adds 1 to the entries in its row of T, and 2 to the one on the diagonal.
+    T_rows, T_columns = np.tril_indices(m)
+    in_T = reading_counts[T_rows] * np.where(T_rows == T_columns, 2, 1)
+    return scipy.linalg.block_diag(in_matrices, np.diag(in_T))
+
+
+def _information_of_run(fit: Fit, record: Record, run: slice) -> Array:
+    """Return one run's information on [F G L], on [C D] and, last, on its first state.
+
+    It is the sum of the squared Jacobians of the whitened predictions. A unit in row i and column j
+    of [F G L] pushes state i by entry j of (x, u, ε), and the predictor carries that push to the
+    later predictions. One recursion with A' follows all of them at once.
     """
     model, likelihood = fit
     n, m = model.L.shape
-    sample_count = len(likelihood.errors)
+    sample_count = run.stop - run.start
     # The first state is treated as one more column, which pushes at no sample.
     no_push = np.zeros((sample_count, 1))
-    signals = np.hstack([likelihood.estimates, record.inputs, likelihood.errors, no_push])
+    causes = [likelihood.estimates[run], record.inputs[run], likelihood.errors[run], no_push]
+    signals = np.hstack(causes)
     column_count = signals.shape[1]
-    is_known = ~np.isnan(record.readings)
+    is_known = ~np.isnan(record.readings[run])
     whitened_C = model.whitener @ model.C
 
     # Entry [i, a, j] is what a unit in row i and column j of [F G L start] adds to prediction a.
@@ -218,36 +278,40 @@ def _fisher_information(fit: Fit, record: Record) -> Array:
     sensitivity[..., -1] = whitened_C.T
     sensitivity = sensitivity.reshape(n, -1)
 
-    information = 0.0
-    chunk_count = 1 + signals.size * n * m // CHUNK_ENTRIES
+    squares = 0.0
+    chunk_count = min(1 + signals.size * n * m // CHUNK_ENTRIES, sample_count)
     for rows in np.array_split(np.arange(sample_count), chunk_count):
         pushes = whitened_C.T[..., None] * signals[rows, None, None]
         sensitivities = linear_scan(model.A.T, pushes.reshape(len(rows), n, -1), sensitivity)
         sensitivity = sensitivities[-1]
         sensitivities = sensitivities[:-1].reshape(-1, n, m, column_count)
-        jacobian = _jacobian(model, sensitivities, signals[rows, :n])[is_known[rows].ravel()]
-        information = information + jacobian.T @ jacobian
-
-    # Each reading adds 1 to the entries in its row of T, and 2 to the one on the diagonal.
-    T_rows, T_columns = np.tril_indices(m)
-    T_information = is_known.sum(axis=0)[T_rows] * np.where(T_rows == T_columns, 2, 1)
-    matrix_entry_count = n * (column_count - 1) + m * n
-    diagonal = np.r_[np.zeros(matrix_entry_count), T_information, np.zeros(n)]
-    return information + np.diag(diagonal)
+        jacobian = _jacobian(model, sensitivities, signals[rows])[is_known[rows].ravel()]
+        squares = squares + jacobian.T @ jacobian
+    return np.asarray(squares)
 
 
-def _jacobian(model: Filter, sensitivities: Array, estimates: Array) -> Array:
-    """Return the derivatives of the whitened predictions, as (samples * m, parameters).
+def _jacobian(model: Filter, sensitivities: Array, signals: Array) -> Array:
+    """Return the derivatives of the whitened predictions in [F G L], [C D] and the first state.
 
-    The `sensitivities` are as (samples, n, m, columns of [F G L start]), and the `estimates` of the
-    state are as (samples, n).
+    The `sensitivities` are as (samples, n, m, columns of [F G L start]), and the `signals` that
+    push through those columns are as (samples, columns). The result has a row for each prediction.
     """
-    sample_count, n, m, _ = sensitivities.shape
+    sample_count, _, m, _ = sensitivities.shape
     by_prediction = sensitivities.swapaxes(1, 2)
     in_FGL = by_prediction[..., :-1]
-    # A change of C acts on the prediction at once, and on the predictor like a change of F by -L.
-    in_C = model.whitener[..., None] * estimates[:, None, None] - model.L.T @ by_prediction[..., :n]
-    in_T = np.zeros((sample_count, m, m * (m + 1) // 2))
+    # A change of [C D] acts on the prediction at once, and on the predictor like a change of [F G]
+    # by -L times it.
+    columns = np.flatnonzero(_free_columns(model))
+    at_once = model.whitener[..., None] * signals[:, None, None, columns]
+    in_CD = at_once - model.L.T @ by_prediction[..., columns]
     in_start = by_prediction[..., -1]
-    parts = (in_FGL, in_C, in_T, in_start)
+    parts = (in_FGL, in_CD, in_start)
     return np.hstack([part.reshape(sample_count * m, -1) for part in parts])
+
+
+def _without_start(information: Array, n: int) -> Array:
+    """Return what a run's information leaves on the matrices once its first state is fitted too."""
+    scales, unit_information = correlation(information[-n:, -n:])
+    coupling = information[-n:, :-n] / np.where(scales > 0, scales, np.inf)[:, None]
+    regularised = unit_information + START_REGULARISER * np.eye(n)
+    return information[:-n, :-n] - coupling.T @ np.linalg.solve(regularised, coupling)

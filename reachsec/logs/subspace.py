@@ -10,96 +10,52 @@ the past to the state's effect on the future, so its leading singular vectors gi
 regressions on that state give C, and then F, G and L. The method holds under feedback, since it
 regresses on the past alone. See Chiuso, Automatica 43, 2007.
 
-The log is read only once, into the Gram matrix of the *window* (z(t), z(t - 1), ..., z(t - p)).
-Every variable here is a linear function of the window, and is held as the rows of that function.
-For two such variables a and b, ``a @ gram @ b.T`` is the sum of their products over the log.
+Each regression has a constant, so the model has an offset too. It is the gain of one more input,
+which is always 1 and comes last.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
+from reachsec.errors import ModelError
 from reachsec.logs.filtering import SETTLED_IN_A_FIT, Filter
 from reachsec.logs.gaps import Record
-from reachsec.numerics.matrices import is_stable, symmetric
+from reachsec.logs.windows import (
+    WindowMoments,
+    regress,
+    window_entries,
+    window_moments,
+    within_runs,
+)
+from reachsec.numerics.matrices import is_stable
 from reachsec.numerics.riccati import NoiseFactors, kalman_gain
 
 
-class WindowMoments(NamedTuple):
-    """The sums of products of a window about its mean, that mean, and the number of windows.
+def with_constant(record: Record) -> Record:
+    """Return the record with one more input, which is always 1."""
+    one_more = [(0, 0), (0, 1)]
+    inputs = np.pad(record.inputs, one_more, constant_values=1)
+    variances = None if record.variances is None else np.pad(record.variances, one_more)
+    return record._replace(inputs=inputs, variances=variances)
 
-    A window has (lags + 1) * signals entries: all signals now, then all one sample ago, and so on.
+
+class InputEvidence(NamedTuple):
+    """What an autoregression shows of one input.
+
+    Attributes
+    ----------
+    chi_squares
+        What each lag adds to the Wald statistic for the claim that the input has no effect up to
+        that lag, as (lags,). Each lag is judged with all later ones in the model.
+    surprise
+        The share of the input's variance that its own past does not predict.
     """
 
-    gram: Array
-    mean: Array
-    window_count: int
-
-
-# The windows overlap, so they are copied out only this many entries at a time.
-CHUNK_ENTRIES = 1_000_000
-# This share is added to the Gram matrix's diagonal, to keep it definite if signals are dependent.
-RIDGE = 1e-11
-
-
-def window_moments(signals: Array, lags: int) -> WindowMoments:
-    """Return the moments of `signals`, as (samples, signals), and of their last `lags` values.
-
-    A window that holds a NaN is left out.
-    """
-    windows = np.lib.stride_tricks.sliding_window_view(signals, lags + 1, axis=0)
-    newest_first = windows[:, :, ::-1]
-    size = (lags + 1) * signals.shape[1]
-    products = np.zeros((size, size))
-    sums = np.zeros(size)
-    window_count = 0
-    for chunk in np.array_split(newest_first, 1 + windows.size // CHUNK_ENTRIES):
-        rows = chunk.swapaxes(1, 2).reshape(-1, size)
-        rows = rows[~np.isnan(rows.sum(axis=1))]
-        products += rows.T @ rows
-        sums += rows.sum(axis=0)
-        window_count += len(rows)
-    mean = sums / max(window_count, 1)
-    gram = products + RIDGE * np.diag(products.diagonal() + 1) - np.outer(sums, mean)
-    return WindowMoments(gram, mean, window_count)
-
-
-def window_entries(lags: int, signal_count: int) -> Array:
-    """Return the rows that pick each entry of a window, as (lags + 1, signals, window's size)."""
-    size = (lags + 1) * signal_count
-    return np.eye(size).reshape(lags + 1, signal_count, size)
-
-
-class Regression(NamedTuple):
-    """A least-squares fit of some targets by some regressors.
-
-    The `coefficients` are as (targets, regressors). The `residual_squares` are the sums of products
-    of what is left unexplained, as (targets, targets).
-    """
-
-    coefficients: Array
-    residual_squares: Array
-
-
-def regress(gram: Array, targets: Array, regressors: Array) -> Regression:
-    """Return the least-squares fit of `targets` by `regressors`, both given as rows on a window."""
-    cross_products = regressors @ gram @ targets.T
-    coefficients = np.linalg.solve(regressors @ gram @ regressors.T, cross_products).T
-    residual_squares = targets @ gram @ targets.T - coefficients @ cross_products
-    return Regression(coefficients, symmetric(residual_squares))
-
-
-class DeadTimes(NamedTuple):
-    """The samples by which each input is late, as (k,), and whether any input is seen to act.
-
-    A delay of 0 means that the input shows in the next reading, as it does without dead time.
-    """
-
-    delays: Array
-    inputs_act: bool
+    chi_squares: Array
+    surprise: float
 
 
 # The autoregression looks back over at most this many samples.
@@ -114,7 +70,8 @@ class Autoregression:
     """The readings of a record, regressed on the past readings and inputs.
 
     It takes as many lags as the record supports, but never fewer than `fewest_lags`. Missing
-    readings are bridged by straight lines, which is good enough for a first model.
+    readings are bridged by straight lines, which is good enough for a first model. `is_direct`, as
+    (k,), marks the inputs that act within the sample, whose present values are regressors too.
 
     Attributes
     ----------
@@ -122,24 +79,21 @@ class Autoregression:
         The number of past samples in the window. A regression may use fewer of them.
     """
 
-    def __init__(self, record: Record, fewest_lags: int) -> None:
-        sample_count, m = record.readings.shape
+    def __init__(self, record: Record, is_direct: Array, fewest_lags: int) -> None:
+        m = record.readings.shape[1]
         k = record.inputs.shape[1]
         self._sensor_count = m
         self._input_count = k
-        supported_lags = min(
-            MOST_LAGS,
-            MOST_REGRESSORS // (m + k),
-            sample_count // (SAMPLES_PER_REGRESSOR * (m + k)),
-        )
-        self.lags = max(supported_lags, fewest_lags)
-        moments = window_moments(_bridged_signals(record), self.lags)
+        self._is_direct = is_direct
+        self.lags = max(supported_lags(record), fewest_lags)
+        moments = _moments_of(record, self.lags)
         self._gram = moments.gram
         self._mean = moments.mean
         self._window_count = moments.window_count
         self._entries = window_entries(self.lags, m + k)
         self._readings_now = self._entries[0, :m]
         self._inputs_now = self._entries[0, m:]
+        self._direct_inputs = self._inputs_now[is_direct]
 
     def _past(self, lags: int, newest: int = 1) -> Array:
         """Return the rows of z at `lags` successive lags, of which the first is `newest`."""
@@ -151,84 +105,80 @@ class Autoregression:
         """The number of lags that Akaike's criterion prefers."""
         m = self._sensor_count
         width = m + self._input_count
-        # The Cholesky factor makes each lag orthogonal to the newer ones. So one solve shows what
-        # each further lag explains.
-        root = np.linalg.cholesky(self._gram[width:, width:])
-        by_lag = np.linalg.solve(root, self._gram[width:, :m]).reshape(self.lags, width, m)
-        explained_squares = np.cumsum(by_lag.swapaxes(1, 2) @ by_lag, axis=0)
-        _, log_determinants = np.linalg.slogdet(self._gram[:m, :m] - explained_squares)
+        regressors = np.vstack([self._direct_inputs, self._past(self.lags)])
+        parts = self._parts_explained(regressors)
+        explained_squares = np.cumsum(parts[:, :, None] * parts[:, None, :], axis=0)
+        explained_by_lag = explained_squares[len(self._direct_inputs) + width - 1 :: width]
+        _, log_determinants = np.linalg.slogdet(self._gram[:m, :m] - explained_by_lag)
         penalties = 2 * m * width * np.arange(self.lags)
         costs = self._window_count * log_determinants + penalties
         return 1 + int(costs.argmin())
 
-    def equilibrium(self) -> Array:
-        """Return the readings and inputs nearest to zero at which the regression is at rest.
+    def _parts_explained(self, regressors: Array) -> Array:
+        """Return the part of the readings that each regressor adds to those before it.
 
-        The result is as (m + k,). The record must be scaled to unit standard deviations.
+        The result is as (regressors, m). The Cholesky factor makes each regressor orthogonal to the
+        earlier ones, so one solve shows them all.
         """
-        past = self._past(self.best_lags)
-        coefficients = regress(self._gram, self._readings_now, past).coefficients
-        residual = self._readings_now - coefficients @ past
-        # At rest every lag has the same z, and the residual has its mean over the log.
-        steady_map = residual.reshape(self._sensor_count, self.lags + 1, -1).sum(axis=1)
-        levels = np.linalg.lstsq(steady_map, residual @ self._mean, rcond=None)[0]
-        # Without inputs, a drift has no equilibrium, and the log's own spread is far enough.
-        return levels.clip(-1, 1)
+        products = regressors @ self._gram
+        root = np.linalg.cholesky(products @ regressors.T)
+        return np.linalg.solve(root, products @ self._readings_now.T)
 
-    def dead_times(self) -> DeadTimes:
-        """Return each input's dead time, from Wald tests of its first coefficients."""
-        m = self._sensor_count
-        k = self._input_count
-        past = self._past(self.lags)
-        coefficients, residual_squares = regress(self._gram, self._readings_now, past)
-        noise_root = np.linalg.cholesky(residual_squares / (self._window_count - len(past)))
-        # The rows of these are independent, and each has the covariance below.
-        whitened = np.linalg.solve(noise_root, coefficients)
-        covariance = np.linalg.inv(past @ self._gram @ past.T)
+    def evidence_of(self, index: int) -> InputEvidence:
+        """Return what the regression shows of the input with an index."""
+        signal = self._sensor_count + index
+        its_past = self._entries[1:, signal]
+        other_past = np.delete(self._entries[1:], signal, axis=1).reshape(-1, len(self._gram))
+        regressors = np.vstack([self._direct_inputs, other_past, its_past[::-1]])
+        parts = self._parts_explained(regressors)
+        residual_squares = self._gram[: parts.shape[1], : parts.shape[1]] - parts.T @ parts
+        covariance = residual_squares / (self._window_count - len(regressors))
+        by_lag = parts[::-1][: self.lags]
+        chi_squares = (by_lag * np.linalg.solve(covariance, by_lag.T).T).sum(axis=1)
 
-        delays = np.zeros(k, dtype=int)
-        inputs_act = False
-        for index in range(k):
-            its_lags = slice(m + index, None, m + k)
-            root = np.linalg.cholesky(covariance[its_lags, its_lags])
-            by_lag = np.linalg.solve(root, whitened[:, its_lags].T)
-            delay = _dead_time(np.square(by_lag).sum(axis=1), m)
-            if delay is not None:
-                delays[index] = delay
-                inputs_act = True
-        return DeadTimes(delays, inputs_act)
+        its_value = self._entries[0, [signal]]
+        unpredicted_squares = regress(self._gram, its_value, its_past).residual_squares.item()
+        return InputEvidence(chi_squares, unpredicted_squares / self._gram[signal, signal])
 
     def model(self, order: int, lags: int) -> Filter | None:
         """Return the model with `order` states that is closest to the regression on `lags` lags.
 
-        `lags` must be at most the window's. The model's D is zero. The result is None if no gain
-        makes its predictor stable.
+        `lags` must be at most the window's. The model's last input is the constant. The result is
+        None if no gain makes its predictor stable.
         """
-        past = self._past(lags)
         past_to_state = self._past_to_state(order, lags)
-        state = past_to_state @ past
+        state = past_to_state @ self._past(lags)
         next_state = past_to_state @ self._past(lags, newest=0)
 
-        C, residual_squares = regress(self._gram, self._readings_now, state)
+        reading_causes = np.vstack([state, self._direct_inputs])
+        coefficients, residual_squares = regress(self._gram, self._readings_now, reading_causes)
         covariance = residual_squares / self._window_count
-        innovation = self._readings_now - C @ state
-        causes = np.vstack([state, self._inputs_now, innovation])
-        coefficients = regress(self._gram, next_state, causes).coefficients
+        innovation = self._readings_now - coefficients @ reading_causes
+        C = coefficients[:, :order]
+        D = np.zeros((self._sensor_count, self._input_count))
+        D[:, self._is_direct] = coefficients[:, order:]
+
+        state_causes = np.vstack([state, self._inputs_now, innovation])
+        coefficients = regress(self._gram, next_state, state_causes).coefficients
         F, G, L = np.hsplit(coefficients, [order, order + self._input_count])
+        state_offset = (next_state - F @ state - G @ self._inputs_now) @ self._mean
+        reading_offset = innovation @ self._mean
 
         if not is_stable(F - L @ C):
             stable_gain = _stabilised_gain(F, C, L, covariance)
             if stable_gain is None:
                 return None
             L = stable_gain
-        D = np.zeros((self._sensor_count, self._input_count))
+        G = np.column_stack([G, state_offset])
+        D = np.column_stack([D, reading_offset])
         return Filter(F, G, C, D, L, covariance, SETTLED_IN_A_FIT)
 
     def _past_to_state(self, order: int, lags: int) -> Array:
         """Return the map from the past to states of unit variance, as (order, lags * (m + k))."""
         width = self._sensor_count + self._input_count
         past = self._past(lags)
-        markov = regress(self._gram, self._readings_now, past).coefficients
+        regressors = np.vstack([past, self._direct_inputs])
+        markov = regress(self._gram, self._readings_now, regressors).coefficients[:, : len(past)]
         # Block row i is the past's part in the prediction i samples ahead. The Markov parameters
         # beyond the last lag count as zero.
         block_rows = []
@@ -246,42 +196,45 @@ class Autoregression:
         return past_to_state / np.sqrt(variances)[:, None]
 
 
-def _bridged_signals(record: Record) -> Array:
-    """Return z = (y, u), as (samples, m + k), with straight lines across missing readings."""
-    time = np.arange(len(record.readings))
-    columns = []
-    for y in record.readings.T:
-        is_known = ~np.isnan(y)
-        columns.append(np.interp(time, time[is_known], y[is_known]))
-    signals = np.column_stack([*columns, record.inputs])
-    # A NaN at the start of a run keeps out every window that would reach across the pause.
-    for run in record.runs[1:]:
-        signals[run.start] = np.nan
-    return signals
+def _window_count(record: Record, lags: int) -> int:
+    """Return how many windows with so many lags fit into the runs of a record, at least."""
+    return sum(max(run.stop - run.start - lags - 1, 0) for run in record.runs)
 
 
-# An input acts if chance would give its first coefficients their size less often than this.
-ACTION_SIGNIFICANCE = 1e-4
-# A lag is taken as dead time while it adds less than this to chi-squared for each sensor.
-DEAD_LAG_CHI_SQUARED = 3.0
+def supported_lags(record: Record) -> int:
+    """Return the most lags for which the runs hold enough windows."""
+    width = record.readings.shape[1] + record.inputs.shape[1]
+    for lags in range(min(MOST_LAGS, MOST_REGRESSORS // width), 0, -1):
+        if _window_count(record, lags) >= SAMPLES_PER_REGRESSOR * width * lags:
+            return lags
+    return 0
 
 
-def _dead_time(chi_squares: Array, sensor_count: int) -> int | None:
-    """Return one input's dead time in samples, or None if the input is not seen to act.
+def _moments_of(record: Record, lags: int) -> WindowMoments:
+    """Return the moments of the windows, or refuse a record that holds too few of them."""
+    signals = np.hstack([_bridged_readings(record), record.inputs])
+    regressor_count = (lags + 1) * signals.shape[1]
+    if len(signals) > lags:
+        moments = window_moments(within_runs(signals, record.runs), lags)
+        if moments.window_count > regressor_count:
+            return moments
+    longest_run = max((run.stop - run.start for run in record.runs), default=0)
+    raise ModelError(
+        f"log: its runs are too short to show such a model, as the longest has {longest_run} "
+        "usable rows; log for longer without a break, or ask for a lower order"
+    )
 
-    `chi_squares`, as (lags,), is what each lag adds to the Wald statistic for the claim that the
-    input has no effect up to that lag. Each lag is judged with all later ones in the model, so the
-    end of the dead time is sharp.
-    """
-    degrees_of_freedom = sensor_count * np.arange(1, len(chi_squares) + 1)
-    p_values = scipy.special.chdtrc(degrees_of_freedom, np.cumsum(chi_squares))
-    if p_values.min() < ACTION_SIGNIFICANCE:
-        # The input surely acts by this lag, but its response may have begun weakly before that.
-        longest_delay = np.argmax(p_values < ACTION_SIGNIFICANCE)
-        excesses = chi_squares[:longest_delay] - DEAD_LAG_CHI_SQUARED * sensor_count
-        cost_by_delay = np.cumsum(np.r_[0, excesses])
-        return int(cost_by_delay.argmin())
-    return None
+
+def _bridged_readings(record: Record) -> Array:
+    """Return the readings, as (samples, m), with straight lines across the gaps within each run."""
+    bridged = record.readings.copy()
+    for run in record.runs:
+        time = np.arange(run.stop - run.start)
+        for y in bridged[run].T:
+            is_known = ~np.isnan(y)
+            if is_known.any() and not is_known.all():
+                y[:] = np.interp(time, time[is_known], y[is_known])
+    return bridged
 
 
 def _stabilised_gain(F: Array, C: Array, L: Array, covariance: Array) -> Array | None:

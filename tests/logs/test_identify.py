@@ -20,7 +20,7 @@ def identified(plant, log, *order, **options):
 
 
 @pytest.mark.usefixtures("_logs")
-@pytest.mark.filterwarnings("ignore:.*has glitches")
+@pytest.mark.filterwarnings("ignore:.*has glitches", "ignore:the log does not show")
 @pytest.mark.parametrize(
     ("name", "most"), [("offset_free", [0.055, 0.116]), ("prbs", [0.063, 0.099])]
 )
@@ -115,7 +115,7 @@ def step_response(plant, count=120):
     [([1, -0.9] + [0] * 12, None), ([1, -1.8, 0.8], 0.1), ([1, -1.02], 3.0)],
     ids=["dead time", "integrator", "unstable"],
 )
-@pytest.mark.filterwarnings("ignore:the model is unstable")
+@pytest.mark.filterwarnings("ignore:the model is unstable", "ignore:the log does not show")
 def test_awkward_dynamics(denominator, feedback):
     sys = ct.ss(ct.tf([0.1], denominator, 1))
     true = rs.Plant(sys, 0.01 * sys.B @ sys.B.T, 0.01)
@@ -147,9 +147,8 @@ def test_units_and_offsets_do_not_matter(seed):
     original, rescaled = (identified(true, x, 3) for x in (log, (log + 300) * units))
     expected = step_response(original) * (units[2:, None] / units[:2])[..., None]
     assert_allclose(step_response(rescaled), expected, rtol=1e-3)
-    assert rescaled.operating_point["y[1]"] == pytest.approx(
-        (log["y[1]"].mean() + 300) * units[3], rel=1e-4
-    )
+    level = original.operating_point["y[1]"]
+    assert rescaled.operating_point["y[1]"] == pytest.approx((level + 300) * units[3], rel=1e-5)
 
 
 def test_the_given_point_and_ranges_are_kept():

@@ -1,0 +1,132 @@
+"""The warnings about an identified model: what its log does not show, and what looks wrong.
+
+Everything here is in the scaled signals, and each message gives its figures in the user's units.
+"""
+
+import numpy as np
+
+from reachsec.base.labels import listing
+from reachsec.errors import warn
+from reachsec.logs.filtering import Filter
+from reachsec.logs.gaps import Record
+from reachsec.logs.model_fit import simulate_record
+from reachsec.logs.scaling import Scaling
+from reachsec.logs.steady_state import LARGEST_REST_ERROR, RestingModel, about_levels
+from reachsec.numerics.matrices import describe_eigenvalue, dominant_eigenvalue
+
+# A steady gain shows that its input acts if it is this many standard errors from zero.
+CLEAR_GAIN = 4.0
+
+
+def warn_of_model(
+    resting: RestingModel, record: Record, scaling: Scaling, inputs_act: bool
+) -> None:
+    """Warn of each reason to doubt a model that was fitted to a record.
+
+    `inputs_act` says whether the log has shown that some input acts, apart from the model.
+    """
+    _warn_if_unstable(resting.model, record)
+    if resting.is_denied:
+        _warn_of_given_point(resting, scaling)
+    if (abs(resting.gains.values) > CLEAR_GAIN * resting.gains.errors).any():
+        inputs_act = True
+    if _explains_little(resting.model, about_levels(record, resting.levels), inputs_act):
+        warn(
+            "the model explains little of the log, so a verdict on it means little; check the "
+            "columns, or log a test that moves the readings well beyond their noise"
+        )
+    else:
+        _warn_if_unsettled(resting, scaling)
+
+
+def _warn_of_given_point(resting: RestingModel, scaling: Scaling) -> None:
+    """Warn that the plant does not rest at the user's operating point, and say where it does."""
+    k = resting.model.G.shape[1]
+    finding = "the log shows that the plant does not rest at the operating_point"
+    if (resting.rest.errors < LARGEST_REST_ERROR).all():
+        levels = scaling.unscale_levels(np.r_[resting.levels[:k], resting.rest.values])
+        places = [f"{scaling.labels[i]!r} at {levels[i]:.6g}" for i in range(k, len(levels))]
+        finding += f": under those inputs it settles with {' and '.join(places)}"
+    warn(
+        f"{finding}. The model takes your point on trust, so its residuals will have an offset; "
+        "correct the point, or leave some of its values out"
+    )
+
+
+# A steady gain is in doubt if its standard error is above this share of the sensor's largest gain.
+LARGEST_GAIN_ERROR = 0.05
+# That largest gain counts as at least this, so that a sensor which no input moves is not in doubt.
+SMALLEST_GAIN_THAT_MATTERS = 0.2
+# A warning gives the figures of at most this many gains.
+GAINS_IN_A_MESSAGE = 3
+
+
+def _warn_if_unsettled(resting: RestingModel, scaling: Scaling) -> None:
+    """Warn of the steady gains, and the levels of rest, that the log does not show well."""
+    values, errors = resting.gains
+    k = values.shape[1]
+    sizes = abs(values).max(axis=1, initial=SMALLEST_GAIN_THAT_MATTERS, keepdims=True)
+    shares = errors / sizes
+    doubtful = np.argwhere(~(shares <= LARGEST_GAIN_ERROR)).tolist()
+    doubtful.sort(key=lambda entry: -shares[entry[0], entry[1]])
+
+    findings = []
+    for sensor, index in doubtful[:GAINS_IN_A_MESSAGE]:
+        unit = scaling.units[k + sensor] / scaling.units[index]
+        findings.append(
+            f"the steady gain from {scaling.labels[index]!r} to {scaling.labels[k + sensor]!r} "
+            f"({unit * values[sensor, index]:.3g} ± {unit * errors[sensor, index]:.2g})"
+        )
+    if len(doubtful) > GAINS_IN_A_MESSAGE:
+        findings.append(f"{len(doubtful) - GAINS_IN_A_MESSAGE} more gains")
+    if resting.is_unshown.any():
+        sensors = [scaling.labels[k + sensor] for sensor in np.flatnonzero(resting.is_unshown)]
+        findings.append(f"the equilibrium of {listing(sensors)}")
+    if findings:
+        warn(
+            f"the log does not show {', nor '.join(findings)}. A reach without a horizon is as "
+            "uncertain. Log for longer, with steps of each input that last until the readings "
+            "settle. If they never do, as in a plant that integrates, use a horizon"
+        )
+
+
+# A model counts as unstable if its dominant mode would grow by this factor within the log.
+UNSTABLE_GROWTH = 20.0
+
+
+def _warn_if_unstable(model: Filter, record: Record) -> None:
+    pole = dominant_eigenvalue(np.linalg.eigvals(model.F))
+    log_growth = len(record.readings) * np.log(max(abs(pole), 1))
+    if log_growth > np.log(UNSTABLE_GROWTH):
+        warn(
+            f"the model is unstable, with {describe_eigenvalue(pole)}, though the log is not. "
+            "That is right only if feedback held an unstable plant; if not, try another order, or "
+            "a richer test"
+        )
+
+
+# A model without inputs explains little if it predicts less than this share of each reading's
+# standard deviation.
+LEAST_PREDICTION_FIT = 0.05
+# A model with inputs explains little if each sensor's simulation fit is below this.
+LEAST_SIMULATION_FIT = 0.1
+# The simulation fit is judged only if the log lasts for more than this many time constants.
+TIME_CONSTANTS_TO_SIMULATE = 20.0
+
+
+def _explains_little(model: Filter, record: Record, inputs_act: bool) -> bool:
+    """Return whether a model of the scaled signals explains little of every reading."""
+    has_inputs = model.G.size > 0
+    if not has_inputs:
+        # The scaled readings have a standard deviation of 1.
+        prediction_fits = 1 - np.sqrt(model.covariance.diagonal())
+        return bool(prediction_fits.max() < LEAST_PREDICTION_FIT)
+    if not inputs_act:
+        return True
+
+    pole = dominant_eigenvalue(np.linalg.eigvals(model.F))
+    time_constants = len(record.readings) * (1 - abs(pole))
+    if time_constants > TIME_CONSTANTS_TO_SIMULATE:
+        return bool(simulate_record(model, record).fits.max() < LEAST_SIMULATION_FIT)
+    # Noise makes a slow plant drift, which no simulation can follow.
+    return False

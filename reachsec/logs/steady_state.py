@@ -1,0 +1,183 @@
+"""Where a fitted model rests, and how well its log shows that and its steady gains.
+
+The model has an offset, as the gain of a last input that is always 1. It rests wherever
+
+    (F - I) x + G (u, 1) = 0,    y = C x + D (u, 1),
+
+which puts m conditions on the k + m *levels* (u, y). The mean of a log does not meet them after a
+step or a cold start. All signals here are scaled, to a mean of 0 and a spread of 1 in the log.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from reachsec.base.types import Array
+from reachsec.base.workers import Progress
+from reachsec.logs.filtering import Filter
+from reachsec.logs.gaps import Record
+from reachsec.logs.prediction_error import (
+    FINAL_TOLERANCE,
+    Fit,
+    evaluate_model,
+    refine,
+    standard_errors,
+)
+from reachsec.logs.subspace import with_constant
+
+
+class SteadyResponse(NamedTuple):
+    """The readings at which a model rests under some inputs, with their standard errors.
+
+    Both are as (m, cases).
+    """
+
+    values: Array
+    errors: Array
+
+
+def steady_response(fit: Fit, record: Record, inputs: Array) -> SteadyResponse:
+    """Return a model's steady response to each column of `inputs`, which has a row for each input.
+
+    The errors are those of the fit to the `record`, to first order. Near an integrator they are as
+    large as the values.
+    """
+    model = fit.model
+    m, n = model.C.shape
+    settling = np.linalg.pinv(np.eye(n) - model.F, rcond=0)
+    states = settling @ model.G @ inputs
+    values = model.C @ states + model.D @ inputs
+
+    # A change of [[F G], [C D]] pushes the state and the readings, in proportion to (x, u).
+    effects = np.hstack([model.C @ settling, np.eye(m)])
+    causes = np.vstack([states, inputs])
+    derivatives = np.einsum("si,jc->scij", effects, causes)
+    errors = standard_errors(fit, record, derivatives.reshape(values.size, n + m, len(causes)))
+    return SteadyResponse(values, errors.reshape(values.shape))
+
+
+class RestingModel(NamedTuple):
+    """A model of the deviations from some levels, and what its log shows of them.
+
+    Attributes
+    ----------
+    model
+        The model, which has no offset.
+    levels
+        The operating point, as (k + m,).
+    gains
+        The steady gains, as (m, k).
+    rest
+        The readings at which the log rests under the operating point's inputs, as (m,).
+    is_unshown
+        Whether the log leaves a reading's level open that the user left open too, as (m,).
+    is_denied
+        Whether the log shows that the plant does not rest at the levels that the user gave.
+    """
+
+    model: Filter
+    levels: Array
+    gains: SteadyResponse
+    rest: SteadyResponse
+    is_unshown: Array
+    is_denied: bool = False
+
+
+# The log shows where a reading rests if that level's standard error is below this many spreads.
+LARGEST_REST_ERROR = 0.25
+# Levels meet the conditions for rest if they are this near to doing so.
+REST_ROUNDING = 1e-9
+# The log denies an operating point if chance would make it fit as badly less often than this,
+DENIAL_SIGNIFICANCE = 1e-4
+# and if it also raises the deviance by this much for each sample, so that it matters.
+LEAST_DENIAL = 0.01
+
+
+def resting_model(fit: Fit, record: Record, given: Array, progress: Progress) -> RestingModel:
+    """Return a fit with an offset as a model about an operating point.
+
+    The `record` is the one that was fitted, without the constant. `given`, as (k + m,), holds the
+    levels that the user gave, and NaN for the others.
+    """
+    k = record.inputs.shape[1]
+    # The cases are a unit of each input without the offset, and then the operating point with it.
+    cases = np.eye(k + 1)
+    cases[:k, k] = np.nan_to_num(given[:k])
+    values, errors = steady_response(fit, with_constant(record), cases)
+    gains = SteadyResponse(values[:, :k], errors[:, :k])
+    rest = SteadyResponse(values[:, k], errors[:, k])
+
+    is_shown = rest.errors < LARGEST_REST_ERROR
+    levels = levels_at_rest(fit.model, given, bool(is_shown.all()))
+    is_unshown = ~is_shown & np.isnan(given[k:])
+    resting = RestingModel(without_offset(fit.model), levels, gains, rest, is_unshown)
+    conditions, targets = _rest_conditions(fit.model)
+    if np.isnan(given).all() or np.linalg.norm(conditions @ levels - targets) < REST_ROUNDING:
+        return resting
+
+    # The user gave more levels than the model leaves free. If they are right, they improve it.
+    record = about_levels(record, levels)
+    held_fit = evaluate_model(resting.model, record)
+    if held_fit is not None:
+        held_fit = refine(held_fit, record, FINAL_TOLERANCE, progress)
+        chance_loss = scipy.special.chdtri(len(targets), DENIAL_SIGNIFICANCE)
+        tolerated_loss = max(chance_loss, LEAST_DENIAL * len(record.inputs))
+        if held_fit.deviance < fit.deviance + tolerated_loss:
+            gains = steady_response(held_fit, record, np.eye(k))
+            return resting._replace(model=held_fit.model, gains=gains)
+    return resting._replace(is_denied=True)
+
+
+# A level is not moved to meet a condition that depends less than this on it.
+LEAST_LEVERAGE = 0.05
+
+
+def levels_at_rest(model: Filter, given: Array, readings_are_shown: bool) -> Array:
+    """Return the `given` levels, as (k + m,), with each NaN filled in so that the model rests.
+
+    An input stays at its mean if it can, and the readings follow. That fails if the user gave the
+    readings, and means nothing unless the log shows where they rest, as it does not for a plant
+    that integrates. All the open levels then move as little as they can.
+    """
+    input_count = model.G.shape[1] - 1
+    conditions, targets = _rest_conditions(model)
+    levels = np.nan_to_num(given)
+    is_open = np.isnan(given)
+    shortfall = targets - conditions @ levels
+
+    if readings_are_shown and is_open[input_count:].all():
+        levels[input_count:] += np.linalg.solve(conditions[:, input_count:], shortfall)
+    elif is_open.any():
+        left, leverages, right = np.linalg.svd(conditions[:, is_open], full_matrices=False)
+        moves = left.T @ shortfall / np.where(leverages > LEAST_LEVERAGE, leverages, np.inf)
+        levels[is_open] += right.T @ moves
+    return levels
+
+
+def _rest_conditions(model: Filter) -> tuple[Array, Array]:
+    """Return A, as (m, k + m) with orthonormal rows, and b, such that A (u, y) = b at rest."""
+    m, n = model.C.shape
+    on_states = np.vstack([model.F - np.eye(n), model.C])
+    on_inputs = np.vstack([model.G, model.D])
+    on_readings = np.vstack([np.zeros((n, m)), -np.eye(m)])
+    # These combinations of the equations do not hold the state, even if F has an eigenvalue at 1.
+    without_states = np.linalg.svd(on_states)[0][:, n:].T
+    conditions = without_states @ np.hstack([on_inputs[:, :-1], on_readings])
+    targets = -without_states @ on_inputs[:, -1]
+    left, sizes, right = np.linalg.svd(conditions, full_matrices=False)
+    return right, left.T @ targets / np.where(sizes > 0, sizes, np.inf)
+
+
+def about_levels(record: Record, levels: Array) -> Record:
+    """Return a record as deviations from some levels, which are as (k + m,)."""
+    input_levels, reading_levels = np.split(levels, [record.inputs.shape[1]])
+    inputs = record.inputs - input_levels
+    return record._replace(inputs=inputs, readings=record.readings - reading_levels)
+
+
+def without_offset(model: Filter) -> Filter:
+    """Return the model of the deviations from any levels at which it rests."""
+    G = model.G[:, :-1]
+    D = model.D[:, :-1]
+    return Filter(model.F, G, model.C, D, model.L, model.covariance)

@@ -1,0 +1,131 @@
+"""Generated plants under the tests that an engineer runs: steps, waves, noise and cold starts.
+
+The logs come from a plain simulation, and `trial` compares what `identify` makes of one with the
+truth.
+"""
+
+import re
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.signal
+
+import reachsec as rs
+
+KINDS = "steps", "one step", "square wave", "sines", "binary", "gaussian", "cold start"
+
+
+def lag_log(inputs, seed=0, start=0.0, delay=0):
+    """Return the log of x⁺ = 0.95 x + 0.1 u + v under `inputs`, about u = 50 and y = 80."""
+    rng = np.random.default_rng(seed)
+    felt = np.r_[np.full(delay, inputs[0]), inputs][: len(inputs)]
+    pushes = 0.1 * (felt - 50) + rng.normal(0, 0.002**0.5, len(inputs))
+    states, _ = scipy.signal.lfilter([0, 1], [1, -0.95], pushes, zi=[start])
+    readings = 80 + states + rng.normal(0, 0.1, len(inputs))
+    return pd.DataFrame({"u": np.asarray(inputs, dtype=float), "y": readings})
+
+
+def random_signs(rows, seed=0, hold=25):
+    """Return an input about 50 that takes a random sign of 5 every `hold` rows."""
+    signs = np.random.default_rng([seed, 1]).choice([-5.0, 5.0], rows // hold + 1)
+    return 50 + np.repeat(signs, hold)[:rows]
+
+
+def excitation(kind, rows, slowest, rng):
+    """Return one input as a deviation, for a plant whose longest time constant is `slowest`."""
+    time = np.arange(rows)
+    if kind == "one step":
+        return np.where(time < rng.uniform(0.1, 0.85) * rows, 0.0, 2.0)
+    if kind == "square wave":
+        half_period = max(3, round(slowest * rng.uniform(0.5, 4)))
+        return np.where(time // half_period % 2, 1.0, -1.0)
+    if kind == "sines":
+        periods = slowest * rng.uniform([1, 4, 12], [3, 8, 30]) + 3
+        phases = rng.uniform(0, 2 * np.pi, 3)
+        return np.sin(2 * np.pi * time[:, None] / periods + phases).sum(axis=1)
+    if kind == "gaussian":
+        pole = rng.choice([0, 0.8, 0.97])
+        return scipy.signal.lfilter([np.sqrt(1 - pole**2)], [1, -pole], rng.normal(size=rows))
+    longest_hold = slowest * (3 if kind == "steps" else 1)
+    hold = min(int(rng.uniform(0.2, 1) * longest_hold) + 1, rows // 8)
+    count = rows // hold + 1
+    levels = rng.uniform(-2, 2, count) if kind == "steps" else rng.choice([-1.0, 1.0], count)
+    return np.repeat(levels, hold)[:rows]
+
+
+class PlantTest(NamedTuple):
+    """A log, the true steady gains as (m, k), and a true equilibrium as (k + m,)."""
+
+    log: pd.DataFrame
+    gains: np.ndarray
+    levels: np.ndarray
+
+
+def plant_test(kind, seed):
+    """Return a test of a plant with up to three lags, and at times dead time or a direct term."""
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+    n = rng.integers(1, 4)
+    k = 1 + (rng.random() < 0.3)
+    m = 1 + (n > 1 and rng.random() < 0.4)
+    slowest = 10 ** rng.uniform(0.2, 1.9)
+    rows = int(rng.choice([400, 1000, 3000]))
+    poles = np.exp(-1 / (slowest * np.r_[1, rng.uniform(0.05, 0.6, n - 1)]))
+
+    # The lags stand in a chain, with a steady gain of 1 from each to the next.
+    F = np.diag(poles) + np.diag(1 - poles[1:], -1)
+    G = (1 - poles)[:, None] * rng.uniform(0.5, 2, (n, k))
+    G[1:] *= rng.random((n - 1, k)) < 0.5
+    C = np.eye(n)[::-1][:m]
+    D = rng.uniform(0.2, 0.6, (m, k)) * (rng.random() < 0.12)
+    delay = 0 if D.any() or rng.random() < 0.7 else int(rng.integers(2, 16))
+
+    u = np.column_stack([excitation(kind, rows, slowest, rng) for _ in range(k)])
+    felt = np.vstack([np.repeat(u[:1], delay, axis=0), u])[:rows]
+    drift = 10 ** rng.uniform(-2.3, -1) * np.sqrt(1 - poles**2)
+    pushes = felt @ G.T + drift * rng.normal(size=(rows, n))
+    states = np.empty((rows, n))
+    x = np.full(n, -10.0 if kind == "cold start" else 0.0)
+    for row in range(rows):
+        states[row] = x
+        x = F @ x + pushes[row]
+    y = states @ C.T + u @ D.T + 10 ** rng.uniform(-2.3, -1) * rng.normal(size=(rows, m))
+
+    levels = rng.uniform(-50, 50, k + m)
+    labels = [f"u{i}" for i in range(k)] + [f"y{i}" for i in range(m)]
+    log = pd.DataFrame(np.hstack([u, y]) + levels, columns=labels)
+    return PlantTest(log, C @ np.linalg.solve(np.eye(n) - F, G) + D, levels)
+
+
+class Outcome(NamedTuple):
+    """How far a model is from the truth, and whether `identify` said that the log leaves it open.
+
+    The gain's error is a share of the sensor's largest gain, and the equilibrium's is one of the
+    reading's standard deviation in the log.
+    """
+
+    plant: rs.Plant
+    gain_error: float
+    rest_error: float
+    warnings: list
+
+    @property
+    def is_in_doubt(self):
+        return any(re.search("does not show|explains little", text) for text in self.warnings)
+
+
+def trial(test):
+    """Identify a model from a `PlantTest`, and return its `Outcome`."""
+    m, k = test.gains.shape
+    labels = list(test.log.columns)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        plant = rs.Plant.identify(test.log, labels[:k], labels[k:])
+
+    gains = np.reshape(plant.sys.dcgain(), (m, k))
+    gain_errors = abs(gains - test.gains) / abs(test.gains).max(axis=1, keepdims=True)
+    offsets = np.array([plant.operating_point[label] for label in labels]) - test.levels
+    rest_errors = abs(offsets[k:] - test.gains @ offsets[:k]) / test.log[labels[k:]].std()
+    messages = [str(warning.message) for warning in caught]
+    return Outcome(plant, gain_errors.max(), rest_errors.max(), messages)
