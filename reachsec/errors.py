@@ -1,7 +1,10 @@
 """The errors that reachsec raises, and the way in which it warns."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -25,14 +28,32 @@ class SolverError(ReachsecError):
     """A result could not be computed, or could not be verified, so none is returned."""
 
 
+# Catching warnings in order to issue them again would not be safe among threads.
+_REWORDING: ContextVar[Callable[[str], str]] = ContextVar("rewording", default=str)
+
+
+@contextlib.contextmanager
+def reworded(reword: Callable[[str], str]) -> Iterator[None]:
+    """Pass the message of each of our warnings and errors in a block through a function."""
+    token = _REWORDING.set(reword)
+    try:
+        yield
+    except ReachsecError as error:
+        error.args = (reword(str(error)),)
+        raise
+    finally:
+        _REWORDING.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `UserWarning` from the nearest caller outside this package."""
+    reword = _REWORDING.get()
     frame = inspect.currentframe()
     level = 1
     while frame is not None and _is_ours(frame):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(reword(message), UserWarning, stacklevel=level)
 
 
 def _is_ours(frame: FrameType) -> bool:

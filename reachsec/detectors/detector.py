@@ -32,7 +32,8 @@ from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.detectors.offsets import SteadyOffsets, describe_offsets, steady_offsets
 from reachsec.detectors.response import DetectorResponse, gaps_of
 from reachsec.errors import ModelError, SolverError, warn
-from reachsec.logs.reading import LogLike
+from reachsec.logs.reading import LogLike, LogOrRuns
+from reachsec.logs.run_lists import require_one_run
 from reachsec.logs.tables import empty_rows
 from reachsec.models.observer import LuenbergerObserver, filter_log
 from reachsec.models.plant import sample_times
@@ -409,6 +410,7 @@ class Detector(Immutable, ABC):
         log : DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`.
         """
+        require_one_run(log, "monitor")
         table, residuals, is_unsure = filter_log(self.observer, log)
         # Without gaps, a slice selects the rows and saves a copy of a long log.
         judged_rows = ~empty_rows(residuals) if np.isnan(residuals).any() else slice(None)
@@ -429,7 +431,7 @@ class Detector(Immutable, ABC):
 
     def calibrate(
         self,
-        log: LogLike,
+        log: LogOrRuns,
         false_alarm_rate: float | None = None,
         *,
         confidence: float | None = None,
@@ -558,7 +560,7 @@ def _inheritance_depth(kind: type, member: str) -> int:
     return next(depth for depth, owner in enumerate(kind.__mro__) if member in vars(owner))
 
 
-def _residuals_to_calibrate_on(observer: LuenbergerObserver, log: LogLike) -> Array:
+def _residuals_to_calibrate_on(observer: LuenbergerObserver, log: LogOrRuns) -> Array:
     """Return a screened log's residuals, as (row, sensor), for the rows that have a reading."""
     residuals = filter_log(observer, log, for_a_fit=True).residuals
     return residuals[~empty_rows(residuals)]

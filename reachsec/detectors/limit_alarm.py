@@ -23,7 +23,8 @@ from reachsec.detectors.response import DetectorResponse, LimitAlarmResponse, ga
 from reachsec.errors import ModelError
 from reachsec.logs.fixed_gain import FixedGainObserver
 from reachsec.logs.gaps import record_of
-from reachsec.logs.reading import Log, LogLike, read_log
+from reachsec.logs.reading import Log, LogLike, LogOrRuns, read_log
+from reachsec.logs.run_lists import require_one_run
 from reachsec.logs.screening import without_glitches
 from reachsec.logs.sparse_columns import warn_if_sparse
 from reachsec.logs.tables import empty_rows
@@ -125,6 +126,7 @@ class LimitAlarm(Immutable):
         log : DataFrame, dict or control.TimeResponseData
             As for `LuenbergerObserver.residuals`. It needs only the columns that the alarm reads.
         """
+        require_one_run(log, "monitor")
         table, deviations, is_unsure = self._watched_signals(log, for_a_fit=False)
         statistic = _worst_excess(deviations, self._margins)
         gaps = gaps_of(table, np.hstack([deviations, table.readings]), is_unsure)
@@ -145,7 +147,7 @@ class LimitAlarm(Immutable):
             panels.append(Panel(self._labels[index], signals[index, None], [source], levels))
         return tuple(panels)
 
-    def calibrate(self, log: LogLike, false_alarm_rate: float) -> Self:
+    def calibrate(self, log: LogOrRuns, false_alarm_rate: float) -> Self:
         """Return this alarm with the levels that an attack-free log leaves at a given rate.
 
         An open side stays open, and each signal gets an equal share of the rate. With an observer,
@@ -244,7 +246,7 @@ class LimitAlarm(Immutable):
         J = np.array([row.input[signals.is_known] for row in rows])
         return H, J
 
-    def _watched_signals(self, log: LogLike, for_a_fit: bool) -> tuple[Log, Array, Array]:
+    def _watched_signals(self, log: LogOrRuns, for_a_fit: bool) -> tuple[Log, Array, Array]:
         """Return the log as read, and the signals less their `_operating_values`, as (row, signal).
 
         The third result says in which rows an estimate is in doubt. For a fit, glitches are left

@@ -35,7 +35,7 @@ class Record(NamedTuple):
     readings
         The readings, as (samples, m), with NaN for those that are missing.
     runs
-        The stretches of samples between the pauses.
+        The stretches of samples between the pauses and the joins.
     rows
         Where the log's rows stand: indexing an array over the samples with this gives an array
         over the log's rows.
@@ -75,9 +75,8 @@ def record_of(log: Log, radius: float = 1.0, hindsight: bool = True) -> Record:
         rows, resumptions = _positions_of_rows(log.samples, longest_gap)
         inputs, readings = _with_lost_rows(inputs, readings, rows)
         run_edges.update(resumptions)
-    if log.joins:
-        positions = np.arange(len(readings))[rows]
-        run_edges.update(positions[list(log.joins)])
+    joins = list(log.joins) if isinstance(rows, slice) else rows[list(log.joins)].tolist()
+    run_edges.update(joins)
     run_edges.add(len(readings))
 
     if radius > 1:
@@ -90,8 +89,9 @@ def record_of(log: Log, radius: float = 1.0, hindsight: bool = True) -> Record:
     if not np.isnan(inputs).any():
         return Record(inputs, None, readings, runs, rows)
     if hindsight:
-        inputs, variances = fill_with_hindsight(inputs)
+        inputs, variances = fill_with_hindsight(inputs, joins)
     else:
+        assert not joins, "only a fit takes several runs"
         logged_samples = np.arange(len(inputs))[rows]
         inputs, variances = fill_from_the_past(inputs, logged_samples, log.ranges)
     return Record(inputs, variances, readings, runs, rows)

@@ -10,6 +10,7 @@ gap's end is known. Those are all the samples of dropped rows, and the last of a
 The functions take an input, or all of them, with a value or NaN for every sample.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -42,21 +43,34 @@ def _gaps_of(u: Array) -> _InputGaps:
     return _InputGaps(stops, stops - starts, before, after)
 
 
-def fill_with_hindsight(inputs: Array) -> tuple[Array, Array]:
-    """Return the inputs, as (samples, k), with each gap bridged, and the guesses' variances."""
+def fill_with_hindsight(inputs: Array, joins: list[int]) -> tuple[Array, Array]:
+    """Return the inputs, as (samples, k), with each gap bridged, and the guesses' variances.
+
+    `joins` are the samples that begin a separate run. No bridge reaches across one.
+    """
     filled = np.array(inputs, order="F")
     variances = np.zeros(inputs.shape, order="F")
     for column, u in enumerate(inputs.T):
-        gaps = _gaps_of(u)
-        # Where the log does not show how the input moves, its own variance stands in.
+        mean = float(np.nanmean(u))
+        # Where a run does not show how the input moves, the input's own variance stands in.
         fallback = float(np.nanvar(u))
-        excursions = _excursion_squares(u, gaps.lengths, np.full(len(gaps.stops), len(u)), 0)
-        gap_variances = _bridge_variances(gaps, excursions, fallback)
-
-        is_missing = np.isnan(u)
-        filled[is_missing, column] = np.repeat(gaps.bridges, gaps.lengths)
-        variances[is_missing, column] = np.repeat(gap_variances, gaps.lengths)
+        for start, stop in itertools.pairwise([0, *joins, len(u)]):
+            missing = start + np.flatnonzero(np.isnan(u[start:stop]))
+            if missing.size:
+                guesses, guess_variances = _bridges_of_run(u[start:stop], mean, fallback)
+                filled[missing, column] = guesses
+                variances[missing, column] = guess_variances
     return filled, variances
+
+
+def _bridges_of_run(u: Array, mean: float, fallback: float) -> tuple[Array, Array]:
+    """Return a guess and its variance for each sample at which one run lacks an input."""
+    gaps = _gaps_of(u)
+    excursions = _excursion_squares(u, gaps.lengths, np.full(len(gaps.stops), len(u)), 0)
+    gap_variances = _bridge_variances(gaps, excursions, fallback)
+    # The screen for a fit may have left a short run without any value.
+    bridges = np.array([mean]) if np.isnan(u).all() else gaps.bridges
+    return np.repeat(bridges, gaps.lengths), np.repeat(gap_variances, gaps.lengths)
 
 
 # The past shows how far an input strays in a gap once it has lasted about this many halves of it.

@@ -35,7 +35,7 @@ def warn_if_sparse(log: Log, inputs_may_be_readings: bool = False) -> None:
         elif _looks_stored_on_change(signal):
             finding = "and its values always differ, as if those that did not were left out"
         elif sparse_from is not None:
-            finding = f"and few in a stretch from row {log.rows[sparse_from]}"
+            finding = f"and few in a stretch from {log.row_name(sparse_from)}"
         else:
             continue
         label = log.labels[column]

@@ -118,11 +118,21 @@ def loose_name(name: Any) -> str | None:
     return control_label(bare_name).casefold()
 
 
+def is_table(log: Any) -> bool:
+    """Return whether something is of a kind that `read_table` takes."""
+    is_frame = _is_pandas_frame(log) or hasattr(log, "get_columns")
+    return is_frame or isinstance(log, Mapping | control.TimeResponseData)
+
+
+def _is_pandas_frame(log: Any) -> bool:
+    return hasattr(log, "iloc") and hasattr(log, "columns")
+
+
 def _columns(log: Any) -> list[Column]:
     """Return the columns of any kind of table. They are no dict, since a name may come twice."""
     if isinstance(log, control.TimeResponseData):
         return _response_columns(log)
-    is_pandas = hasattr(log, "iloc") and hasattr(log, "columns")
+    is_pandas = _is_pandas_frame(log)
     if is_pandas:
         _warn_of_shifted_names(log)
     if is_pandas or isinstance(log, Mapping):

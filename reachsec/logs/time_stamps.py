@@ -5,11 +5,11 @@ and some rows are lost. A `Clock` holds the user's *stamps*, and the same times 
 the *ticks*. `assign_samples` divides each *interval* between two rows by the *period* of the
 samples, and rounds that to a whole number of samples:
 
-- `_typical_interval` measures the log's own period.
-- `_checked_period` chooses between that and the model's dt, by the test `_matches_period`.
+- `typical_interval` measures the log's own period.
+- `_checked_period` chooses between that and the model's dt, by the test `matches_period`.
 - `_is_rounding_clear` decides whether the intervals may be rounded one by one.
 - `_sample_steps_by_phase` places the rows on a common grid if they may not.
-- `_estimated_dt` gives the sample time if there is no model yet.
+- `estimated_dt` gives the sample time if there is no model yet.
 
 A log that is cut short has its rows at the same samples as the whole one, or one of the two gets a
 message. The functions whose names start with `_warn` see to that.
@@ -83,7 +83,7 @@ def assign_samples(
 
     if clock.unit is Unit.ROW_NUMBERS and counts_in_ones(clock.ticks):
         # Row numbers that count in ones are the samples. Any others are treated as seconds.
-        if dt is True or (dt is not None and _matches_period(intervals[:RATE_INTERVALS] / dt)):
+        if dt is True or (dt is not None and matches_period(intervals[:RATE_INTERVALS] / dt)):
             _warn_of_a_slow_start(clock, rows, intervals)
         samples = clock.ticks - clock.ticks[0]
         return samples.astype(np.int64), given_dt
@@ -104,7 +104,7 @@ def assign_samples(
     if clock.unit is Unit.UNKNOWN:
         _warn_of_a_calendar_in_numbers(clock, intervals, period, dt)
     if dt is None:
-        dt = _estimated_dt(intervals, sample_steps, rounding_errors.max())
+        dt = estimated_dt(intervals, sample_steps, rounding_errors.max())
     samples = np.r_[0, np.cumsum(sample_steps.astype(np.int64))]
     return samples, dt
 
@@ -129,11 +129,11 @@ def keeps_period(ticks: Array, dt: float | bool | None) -> bool:
     if not intervals.size:
         return False
     if dt is not None and dt is not True:
-        return _matches_period(intervals / dt)
+        return matches_period(intervals / dt)
     # Any numbers are their own period apart on average, so they must also round clearly.
-    ratios = intervals / _typical_interval(intervals)
+    ratios = intervals / typical_interval(intervals)
     is_clear = _is_rounding_clear(np.rint(ratios), abs(ratios - np.rint(ratios)))
-    return _matches_period(ratios) and bool(is_clear.all())
+    return matches_period(ratios) and bool(is_clear.all())
 
 
 def keeps_one_rate(ticks: Array) -> bool:
@@ -142,7 +142,7 @@ def keeps_one_rate(ticks: Array) -> bool:
     if len(intervals) < RATE_INTERVALS:
         return False
     earlier, later = np.array_split(intervals, 2)
-    return _matches_period(earlier / _typical_interval(later))
+    return matches_period(earlier / typical_interval(later))
 
 
 # The period is measured on at most this many intervals, spread evenly over the log.
@@ -153,7 +153,7 @@ USUAL_QUANTILE = 0.35
 USUAL_TOLERANCE = 0.75
 
 
-def _typical_interval(intervals: Array) -> float:
+def typical_interval(intervals: Array) -> float:
     """Return the log's period, which is the mean of the intervals near the usual one."""
     stride = 1 + len(intervals) // MEASURED_INTERVALS
     measured = intervals[::stride]
@@ -168,11 +168,11 @@ def _checked_period(clock: Clock, intervals: Array, dt: float | bool | None) -> 
     That is the model's `dt` if it has one, and otherwise the log's own period. A mismatch is only a
     warning if the ticks' unit is unknown, and the log's period is then used without a test.
     """
-    if dt is not None and dt is not True and _matches_period(intervals / dt):
+    if dt is not None and dt is not True and matches_period(intervals / dt):
         return dt
-    log_period = _typical_interval(intervals)
+    log_period = typical_interval(intervals)
     if dt is None or dt is True:
-        if _matches_period(intervals / log_period):
+        if matches_period(intervals / log_period):
             return log_period
         fault = f"log is not sampled at a steady rate, by {clock.source}; resample it"
     else:
@@ -204,7 +204,7 @@ LARGEST_DRIFT = 0.02
 LARGEST_JITTER = 0.38
 
 
-def _matches_period(ratios: Array) -> bool:
+def matches_period(ratios: Array) -> bool:
     """Return whether intervals, divided by a period, are often about 1, and then 1 on average."""
     single_steps = ratios[ratios < LONGEST_SINGLE_STEP]
     if len(single_steps) < LEAST_SINGLE_SHARE * len(ratios):
@@ -381,7 +381,7 @@ def _warn_of_a_calendar_in_numbers(
         )
 
 
-def _estimated_dt(intervals: Array, sample_steps: Array, largest_rounding_error: float) -> float:
+def estimated_dt(intervals: Array, sample_steps: Array, largest_rounding_error: float) -> float:
     """Return the mean time per sample outside the pauses, rounded to three or seven digits.
 
     A sample time is usually a round number. So three digits are kept if the relative change that

@@ -31,7 +31,8 @@ from reachsec.logs.diagnosis import LAGS, ResidualDiagnosis
 from reachsec.logs.filtering import Filter
 from reachsec.logs.model_fit import warn_if_far
 from reachsec.logs.noise_fit import require_readings
-from reachsec.logs.reading import Log, LogLike
+from reachsec.logs.reading import Log, LogLike, LogOrRuns
+from reachsec.logs.run_lists import require_one_run
 from reachsec.logs.screening import screen_log, warn_if_frozen
 from reachsec.logs.sparse_columns import warn_if_sparse
 from reachsec.models.plant import Plant, plant_log
@@ -249,17 +250,18 @@ class LuenbergerObserver(Immutable):
             table may hold the time as its index or in a column. The result has its rows in order
             of time, without repeats.
         """
+        require_one_run(log, "residuals")
         return filter_log(self, log).residuals.T
 
-    def diagnose(self, log: LogLike) -> ResidualDiagnosis:
+    def diagnose(self, log: LogOrRuns) -> ResidualDiagnosis:
         """Return how an attack-free log differs from the model, or from its noise, and what to do.
 
         The advice allows for what the unmeasured disturbances can do within their ranges.
 
         Parameters
         ----------
-        log : DataFrame, dict or control.TimeResponseData
-            As for `residuals`.
+        log : DataFrame, dict or control.TimeResponseData, or a list of them
+            As for `residuals`. A list holds separate runs, each with its own start.
         """
         table = filter_log(self, log, for_a_fit=True).table
         levels = self.plant.signals.levels(OUTPUT, "log")
@@ -384,7 +386,9 @@ class FilteredLog(NamedTuple):
     is_unsure: Array
 
 
-def filter_log(observer: LuenbergerObserver, log: LogLike, for_a_fit: bool = False) -> FilteredLog:
+def filter_log(
+    observer: LuenbergerObserver, log: LogOrRuns, for_a_fit: bool = False
+) -> FilteredLog:
     """Read a user's log, run the observer over it, and return the log with its residuals.
 
     If the log is `for_a_fit`, glitches and stuck or interpolated readings are left out first, as

@@ -22,7 +22,7 @@ from reachsec.base.labels import index_of, numbered, require_distinct_in_control
 from reachsec.base.types import Array, Interval, Labels
 from reachsec.errors import ModelError
 from reachsec.logs.identification import identify_model
-from reachsec.logs.reading import Log, LogLike, read_log
+from reachsec.logs.reading import Log, LogLike, LogOrRuns, read_log
 from reachsec.logs.screening import warn_of_rows
 from reachsec.logs.unlogged import UnloggedInputs
 from reachsec.models.given_ranges import GivenRanges, given_ranges
@@ -32,7 +32,7 @@ from reachsec.numerics.realisation import Realisation
 
 
 def deviation_log(
-    signals: Signals, dt: float | bool, log: LogLike, sensors: Array | slice = slice(None)
+    signals: Signals, dt: float | bool, log: LogOrRuns, sensors: Array | slice = slice(None)
 ) -> Log:
     """Return a log's known inputs and readings as deviations from a plant's operating point.
 
