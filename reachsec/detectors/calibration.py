@@ -16,7 +16,7 @@ import scipy.special
 
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
-from reachsec.detectors.evaluation import run_detector
+from reachsec.detectors.evaluation import run_separately
 from reachsec.detectors.tuning import LOG_THRESHOLD_RANGE, DetectorAt
 from reachsec.errors import ModelError
 from reachsec.numerics.bisection import bisect
@@ -48,14 +48,15 @@ def require_length(
 
 
 def calibrated_threshold(
-    detector_at: DetectorAt, zeta: Array, rate: float, confidence: float | None
+    detector_at: DetectorAt, zeta: Array, joins: Array, rate: float, confidence: float | None
 ) -> float:
     """Return the least threshold that keeps a false alarm rate on a log's ζ, as (sensor, time).
 
-    With a `confidence`, it keeps the true rate with that confidence, and not just the log's.
+    The detector starts from rest at each of the `joins`, which are samples. With a `confidence`, it
+    keeps the true rate with that confidence, and not just the log's.
     """
     sample_count = zeta.shape[1]
-    search = _ThresholdSearch(detector_at, zeta)
+    search = _ThresholdSearch(detector_at, zeta, joins)
     allowed_alarms = round(rate * sample_count)
     most_alarms = search.alarm_count(-LOG_THRESHOLD_RANGE)
     fewest_alarms = search.alarm_count(LOG_THRESHOLD_RANGE)
@@ -85,14 +86,15 @@ BATCHES = 50
 class _ThresholdSearch:
     """A detector's alarms on one log, as a function of the logarithm of its threshold."""
 
-    def __init__(self, detector_at: DetectorAt, zeta: Array) -> None:
+    def __init__(self, detector_at: DetectorAt, zeta: Array, joins: Array) -> None:
         self._detector_at = detector_at
-        self._zeta = zeta[:, None]  # as one trial
+        self._zeta = zeta
+        self._joins = joins
 
     def alarms(self, log_threshold: float) -> Array:
         """Return whether each sample of the log alarms."""
         detector = self._detector_at(math.exp(log_threshold))
-        return run_detector(detector, self._zeta).alarms[0]
+        return run_separately(detector, self._zeta, self._joins).alarms[0]
 
     @cached
     def alarm_count(self, log_threshold: float) -> int:

@@ -446,8 +446,9 @@ class Detector(Immutable, ABC):
 
         Parameters
         ----------
-        log : DataFrame, dict or control.TimeResponseData
-            As for `LuenbergerObserver.residuals`.
+        log : DataFrame, dict or control.TimeResponseData, or a list of them
+            As for `LuenbergerObserver.residuals`. A list holds separate runs, in each of which the
+            observer and the detector start afresh.
         false_alarm_rate : float, optional
             The share of the log's samples that alarm; by default this detector's own rate.
         confidence : float, optional
@@ -458,7 +459,9 @@ class Detector(Immutable, ABC):
         rate = checks.as_share(rate, "false_alarm_rate")
         if confidence is not None:
             confidence = checks.as_share(confidence, "confidence")
-        residuals = _residuals_to_calibrate_on(self.observer, log)
+        filtered = filter_log(self.observer, log, for_a_fit=True)
+        is_read = ~empty_rows(filtered.residuals)
+        residuals = filtered.residuals[is_read]
         sample_count = len(residuals)
         calibration.require_length(sample_count, rate, confidence)
 
@@ -471,7 +474,8 @@ class Detector(Immutable, ABC):
         by_norm = self.quiet_symmetry == "norm"
         zeta = completed_zeta(residuals, whitening, by_norm)
         detector_at = functools.partial(at_threshold, renormalised)
-        threshold = calibration.calibrated_threshold(detector_at, zeta, rate, confidence)
+        joins = filtered.table.joins_among(is_read)
+        threshold = calibration.calibrated_threshold(detector_at, zeta, joins, rate, confidence)
         return replaced(renormalised, _given_rate=rate, _given_threshold=threshold)
 
     @property
@@ -558,12 +562,6 @@ class Detector(Immutable, ABC):
 def _inheritance_depth(kind: type, member: str) -> int:
     """Return how far up a class's ancestors a member is defined, with 0 for the class itself."""
     return next(depth for depth, owner in enumerate(kind.__mro__) if member in vars(owner))
-
-
-def _residuals_to_calibrate_on(observer: LuenbergerObserver, log: LogOrRuns) -> Array:
-    """Return a screened log's residuals, as (row, sensor), for the rows that have a reading."""
-    residuals = filter_log(observer, log, for_a_fit=True).residuals
-    return residuals[~empty_rows(residuals)]
 
 
 def simulation_on(detector: Detector, source: AttackFreeResidual) -> simulated_rates.Simulation:

@@ -57,9 +57,21 @@ def run_detector(detector: RunnableDetector, zeta: Array) -> DetectorOutput:
     if not has_memory:
         return _run_samples_as_trials(detector, zeta)
     if trials == 1 and sample_count > LONG_RECORD:
-        return _run_in_pieces(detector, zeta[:, 0])
+        return _run_in_pieces(detector, zeta[:, 0], np.zeros(0, dtype=int))
     _, output = _run_from(detector, detector.start(trials), zeta)
     return output
+
+
+def run_separately(detector: RunnableDetector, zeta: Array, joins: Array) -> DetectorOutput:
+    """Run a detector over records that lie end to end, as (sensor, time), each from rest.
+
+    `joins` are the samples, rising, at which the second and later records begin. Both results are
+    as (1, time).
+    """
+    has_memory = detector.start(1).size > 0
+    if has_memory and len(joins):
+        return _run_in_pieces(detector, zeta, joins)
+    return run_detector(detector, zeta[:, None])
 
 
 def _run_from(
@@ -98,46 +110,58 @@ def _run_samples_as_trials(detector: RunnableDetector, zeta: Array) -> DetectorO
 SHORTEST_PIECE = 100
 
 
-def _run_in_pieces(detector: RunnableDetector, zeta: Array) -> DetectorOutput:
-    """Run one long record, as (sensor, time), in pieces side by side.
+def _run_in_pieces(detector: RunnableDetector, zeta: Array, joins: Array) -> DetectorOutput:
+    """Run one long record, as (sensor, time), in pieces side by side, from rest at each join.
 
     At first every piece is guessed to start at rest. A piece is *stale* while its start differs
     from the end of the piece before it, and it is then run again from that end. This is exact for
     any detector. It takes two rounds for one that forgets its start within a piece.
     """
     sensors, sample_count = zeta.shape
+    run_lengths = np.diff(np.r_[0, joins, sample_count])
     piece_length = max(SHORTEST_PIECE, math.isqrt(sample_count))
-    padding = -sample_count % piece_length
-    pieces = np.pad(zeta, [(0, 0), (0, padding)]).reshape(sensors, -1, piece_length)
+    piece_length = min(piece_length, math.ceil(run_lengths.mean()))
+    # Each run begins a new piece, so its last one is padded with zeros.
+    paddings = -run_lengths % piece_length
+    is_sample = np.repeat(
+        np.tile([True, False], len(run_lengths)), np.c_[run_lengths, paddings].flat
+    )
+    padded = np.zeros((sensors, len(is_sample)))
+    for padded_row, row in zip(padded, zeta, strict=True):
+        padded_row[is_sample] = row
+    pieces = padded.reshape(sensors, -1, piece_length)
+    run_of_piece = np.repeat(np.arange(len(run_lengths)), (run_lengths + paddings) // piece_length)
     piece_count = pieces.shape[1]
 
     starts = detector.start(piece_count)
     last_states, output = _run_from(detector, starts.copy(), pieces)
     ends = np.array(last_states)  # a copy, as it is written to below
-    stale = _stale_pieces(starts, ends)
-    previous_stale_count = piece_count + 1
+    stale = _stale_pieces(starts, ends, run_of_piece)
+    previous_stale_count = math.inf
     while stale.size:
-        # If the detector does not forget, only the first stale piece can come out right.
-        is_forgetting = len(stale) < previous_stale_count - 1
-        rerun = stale if is_forgetting else stale[:1]
+        # If the detector does not forget, only the first stale piece of a run can come out right.
+        is_first = np.diff(run_of_piece[stale], prepend=-1) > 0
+        is_forgetting = len(stale) < previous_stale_count - is_first.sum()
+        rerun = stale if is_forgetting else stale[is_first]
         starts[..., rerun] = ends[..., rerun - 1]
         last_states, new_output = _run_from(detector, starts[..., rerun], pieces[:, rerun])
         ends[..., rerun] = last_states
         output.statistic[rerun] = new_output.statistic
         output.alarms[rerun] = new_output.alarms
         previous_stale_count = len(stale)
-        stale = _stale_pieces(starts, ends)
+        stale = _stale_pieces(starts, ends, run_of_piece)
 
-    statistic = output.statistic.reshape(1, -1)
-    alarms = output.alarms.reshape(1, -1)
-    return DetectorOutput(statistic[:, :sample_count], alarms[:, :sample_count])
+    statistic = output.statistic.ravel()[is_sample]
+    alarms = output.alarms.ravel()[is_sample]
+    return DetectorOutput(statistic[None], alarms[None])
 
 
-def _stale_pieces(starts: Array, ends: Array) -> Array:
-    """Return the indices of the pieces that did not start as the piece before them ended."""
+def _stale_pieces(starts: Array, ends: Array, run_of_piece: Array) -> Array:
+    """Return the pieces that did not start as the one before in their run ended."""
     right_starts = ends[..., :-1]
     used_starts = starts[..., 1:]
     are_both_nan = np.isnan(right_starts) & np.isnan(used_starts)
     differs = (right_starts != used_starts) & ~are_both_nan
     is_stale = differs.reshape(-1, differs.shape[-1]).any(axis=0)
+    is_stale &= np.diff(run_of_piece) == 0
     return 1 + np.flatnonzero(is_stale)

@@ -86,6 +86,12 @@ class Log(NamedTuple):
         edges = (0, *self.joins, len(self.rows))
         return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
+    def joins_among(self, is_kept: Array) -> Array:
+        """Return where the later runs begin among some of the rows, given as a mask of (rows,)."""
+        kept_rows = np.flatnonzero(is_kept)
+        joins = np.unique(np.searchsorted(kept_rows, self.joins))
+        return joins[(joins > 0) & (joins < len(kept_rows))]
+
     def row_name(self, position: int) -> str:
         """Return what a message calls the row at a position: "row 12", or "row 12 of run 3"."""
         name = f"row {self.rows[position]}"

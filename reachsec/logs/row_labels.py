@@ -44,7 +44,8 @@ def clock_of_row_labels(
         warn(
             "log: the index holds no time, and no row numbers that rise, so the order of the rows "
             "is in doubt; they were taken in the order in which they stand, as consecutive "
-            "samples. If that is right, use reset_index(drop=True), and otherwise sort_index()"
+            "samples. If that is right, use reset_index(drop=True), and otherwise sort_index(). "
+            "If the table holds separate runs, pass a list of them"
         )
     return None
 

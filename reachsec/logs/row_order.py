@@ -45,8 +45,11 @@ def rows_in_order(clock: Clock, values: Array) -> Array | slice:
     _require_stamps(clock, is_empty)
     earlier, later = _rows_that_share_a_time(clock.ticks, is_empty)
     is_conflict = ~_are_equal(values[earlier], values[later])
+    restarts = _restarts(clock, np.flatnonzero(~is_empty))
     if is_conflict.any():
-        raise _conflict(clock, earlier[is_conflict], later[is_conflict])
+        raise _conflict(clock, earlier[is_conflict], later[is_conflict], restarts)
+    if restarts and not earlier.size:  # exports that overlap repeat their rows, and runs do not
+        raise ModelError(f"log: the time in {clock.source} {_how_to_split(clock, restarts)}")
 
     # Among rows with one time the empty ones go last, so that the first is the one to keep.
     rows = np.flatnonzero(~np.isnan(clock.ticks))
@@ -93,14 +96,57 @@ def _are_equal(first: Array, second: Array) -> Array:
     return np.asarray(cells_agree.all(axis=1))
 
 
+# Fewer rows in order than this may be a few wrong stamps, or part of a shuffle, and are no run.
+SHORTEST_RUN = 8
+# The time starts again if two such stretches share this much of the shorter one's span. Those on
+# either side of a clock that is put back by an hour seldom do.
+RESTART_SHARE = 0.9
+
+
+def _restarts(clock: Clock, rows: Array) -> list[int]:
+    """Return those of some `rows` from which the clock goes through the same times again."""
+    ticks = clock.ticks[rows]
+    steps = np.diff(ticks)
+    if (steps < 0).sum() > (steps > 0).sum():  # the log is newest first
+        ticks = -ticks
+    edges = np.r_[0, 1 + np.flatnonzero(np.diff(ticks) < 0), len(ticks)]
+    is_run = np.diff(edges) >= SHORTEST_RUN
+    if is_run.mean() < 0.5:
+        return []
+    starts = edges[:-1][is_run]
+    stops = edges[1:][is_run]
+    # A wild stamp begins or ends a stretch, so the spans leave out the row at either end.
+    firsts = ticks[starts + 1]
+    lasts = ticks[stops - 2]
+    spans = lasts - firsts
+    shared_spans = np.minimum(lasts[1:], lasts[:-1]) - np.maximum(firsts[1:], firsts[:-1])
+    is_restart = shared_spans > RESTART_SHARE * np.minimum(spans[1:], spans[:-1])
+    return list(map(int, rows[starts[1:][is_restart]]))
+
+
+def _how_to_split(clock: Clock, restarts: list[int]) -> str:
+    """Return the end of a message about a clock that starts again in some rows."""
+    places = f"row {restarts[0]}" if len(restarts) == 1 else f"rows {listing(restarts)}"
+    advice = (
+        f"starts again in {places}. If the table holds several runs, split it there and pass a "
+        "list of them, as with [run for _, run in log.groupby('run')] if a column 'run' tells them "
+        "apart"
+    )
+    if clock.unit is Unit.SECONDS:
+        advice += ". If the clock was put back, give the stamps their time zone, or their AM and PM"
+    return advice
+
+
 # Stamps are too coarse for their log if this share of the rows have the stamp of the row before.
 COARSE_SHARE = 0.25
 
 
-def _conflict(clock: Clock, earlier: Array, later: Array) -> ModelError:
+def _conflict(clock: Clock, earlier: Array, later: Array, restarts: list[int]) -> ModelError:
     """Return the error for pairs of different rows that have one time, with its likely cause."""
     is_coarse = np.mean(np.diff(clock.ticks) == 0) >= COARSE_SHARE
-    if len(earlier) == 1:
+    if restarts and not is_coarse:
+        way_out = f"it {_how_to_split(clock, restarts)}"
+    elif len(earlier) == 1:
         way_out = "correct the stamp, or drop one of them"
     elif is_coarse:
         way_out = (
@@ -113,7 +159,7 @@ def _conflict(clock: Clock, earlier: Array, later: Array) -> ModelError:
             "the AM and PM that they have lost"
         )
     else:
-        way_out = "drop one of them, or split the log if it holds several runs"
+        way_out = "drop one of them, or split the log into a list if it holds several runs"
     return ModelError(
         f"log: rows {earlier[0]} and {later[0]} differ, but have the same time in {clock.source}, "
         f"{clock.stamps[earlier[0]]}; {way_out}"
