@@ -103,6 +103,11 @@ class Plant(Immutable):
         The covariances, as full matrices. The last is None if it was not given.
     """
 
+    # Only `identify` and `fit_disturbances` set these. A plant that an earlier release pickled
+    # lacks them, so their defaults are on the class.
+    _is_identified = False
+    _margin_count = 0
+
     def __init__(
         self,
         sys: SystemLike,
@@ -390,7 +395,7 @@ class Plant(Immutable):
             **options,
         )
         # python-control's system could not carry the dots in the labels.
-        return relabelled(plant, Axes.of(model.system))
+        return replaced(relabelled(plant, Axes.of(model.system)), _is_identified=True)
 
     def fit_noise(self, log: LogLike) -> Self:
         """Return this plant with the noise that explains an attack-free log best.
@@ -481,6 +486,22 @@ class Plant(Immutable):
                 # The last digits are rounding: 3 samples of 0.1 s would not show as 0.3 s.
                 seconds[label] = float(f"{samples * self.dt:.14g}")
         return seconds or None
+
+    @property
+    def is_identified(self) -> bool:
+        """Whether the dynamics were fitted to a log by `identify`.
+
+        :meta private:
+        """
+        return self._is_identified
+
+    @property
+    def has_margin(self) -> bool:
+        """Whether `fit_disturbances` has added a margin for what the model misses.
+
+        :meta private:
+        """
+        return self._margin_count > 0
 
     @property
     @cached
