@@ -103,11 +103,11 @@ def fitted_noise(
         return first_filter if fitted_filter is None else fitted_filter
 
     # The sizes come before the proper screen, since a guess that is far off would hide a glitch.
-    record = first_filter.record(screen_log(log, None))
+    record = first_filter.record(screen_log(log, None, cut_at_jumps=True))
     factor = _fit_sizes(_Deviance(model, record), factor)
     del record  # a long log is not to be held twice
 
-    log = screen_log(log, filter_for(factor))
+    log = screen_log(log, filter_for(factor), cut_at_jumps=True)
     record = first_filter.record(log)
     require_readings(log, samples_needed, "fitting the noise")
     deviance = _Deviance(model, record)

@@ -263,7 +263,7 @@ class LuenbergerObserver(Immutable):
         log : DataFrame, dict or control.TimeResponseData, or a list of them
             As for `residuals`. A list holds separate runs, each with its own start.
         """
-        table = filter_log(self, log, for_a_fit=True).table
+        table = filter_log(self, log, for_a_fit=True, cut_at_jumps=True).table
         levels = self.plant.signals.levels(OUTPUT, "log")
         expected = self.autocovariance(LAGS + 1).diagonal().T  # (sensors, lags)
         unlogged = unlogged_inputs(self.plant.signals, self.plant.realisation)
@@ -387,14 +387,17 @@ class FilteredLog(NamedTuple):
 
 
 def filter_log(
-    observer: LuenbergerObserver, log: LogOrRuns, for_a_fit: bool = False
+    observer: LuenbergerObserver,
+    log: LogOrRuns,
+    for_a_fit: bool = False,
+    cut_at_jumps: bool = False,
 ) -> FilteredLog:
     """Read a user's log, run the observer over it, and return the log with its residuals.
 
     If the log is `for_a_fit`, glitches and stuck or interpolated readings are left out first, as
     they would distort the fit. Otherwise every reading counts, and no row affects the residual of
     an earlier one. It warns if the readings sit far from the model, which suggests a wrong
-    operating point.
+    operating point. `cut_at_jumps` is as for `screen_log`.
     """
     plant = observer.plant
     log_filter = observer_filter(observer)
@@ -402,7 +405,7 @@ def filter_log(
     warn_if_sparse(table)
     if for_a_fit:
         require_readings(table, 2, "a fit")
-        table = screen_log(table, log_filter)
+        table = screen_log(table, log_filter, cut_at_jumps=cut_at_jumps)
     else:
         warn_if_frozen(table)
 
