@@ -240,6 +240,7 @@ def _usage(study: Study, limit: Limit, least: Array) -> Array:
     no_noise = BoundedNoise(
         probable_set(study.plant.process_noise, "none", 0.5),
         probable_set(study.plant.sensor_noise, "none", 0.5),
+        probable_set(study.plant.output_noise, "none", 0.5),
     )
     units = np.eye(threat.model.ninputs)
     unit_reaches = np.zeros(len(units))

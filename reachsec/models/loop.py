@@ -6,7 +6,7 @@
     applied = command + excess + inputs at the actuator junction + disturbances
 
     x⁺ = F x + G applied + process_noise            (the plant that runs)
-    output = C x + D applied
+    output = C x + D applied                        (a true output also has the output_noise)
 
     x̂⁺ = F x̂ + G clipped + L residual              (the observer's model)
     reading = C x̂ + D clipped + residual
@@ -27,6 +27,8 @@ is a free variable of the equations:
   residual would be if nothing were added to the readings.
 - ``excess``, which is what clipping adds to the command.
 - ``process_noise`` and ``sensor_noise``.
+- ``output_noise``, which is the part of the sensor noise that is real motion. The readings hold it
+  already, so it enters nothing but `Loop.plant_signal`.
 - One port for each `BoundedInput`, under its name.
 
 Whoever uses the loop closes every port. A bound puts each port in a set, and a simulation gives
@@ -165,7 +167,8 @@ class Loop(Immutable):
         self.layout = {name: step.rows for name, step in self.next_states.items()}
         self.size = sum(self.layout.values())
         self.bounded_ports = tuple(bounded_input.name for bounded_input in self.bounded_inputs)
-        self.ports = ("residual", "excess", "process_noise", "sensor_noise", *self.bounded_ports)
+        noise_ports = ("process_noise", "sensor_noise", "output_noise")
+        self.ports = ("residual", "excess", *noise_ports, *self.bounded_ports)
 
     def _write_signals(self) -> dict[str, LinearMap]:
         """Return the signals at one sample, by name."""
@@ -349,18 +352,21 @@ class Loop(Immutable):
         kept = [member for member in self.bounded_inputs if member.precedes_attack]
         return self.changed(bounded_inputs=kept)
 
-    def plant_signal(self, rows: Sequence[Row], of: str) -> LinearMap:
+    def plant_signal(self, rows: Sequence[Row], of: str, estimate: str = "estimate") -> LinearMap:
         """Return some signals of the plant, as a function of the states and the ports.
 
-        If `of` is "error" and not "state", each is less the observer's estimate of it.
+        If `of` is "error" and not "state", each is less its value in the named `estimate`.
         """
         state_weights = np.array([row.state for row in rows])
         input_weights = np.array([row.input for row in rows])
+        # No observer predicts the output noise, so all of it is in an error too.
+        noise_part = LinearMap(len(rows), {"output_noise": np.array([row.noise for row in rows])})
         if of == "error":
-            state_part = self.model.coordinates.rows(state_weights) @ self.signals["error"]
-            return state_part + input_weights @ self.unknown_input()
+            error = self.signals[error_of(estimate)]
+            state_part = self.model.coordinates.rows(state_weights) @ error
+            return state_part + input_weights @ self.unknown_input(estimate) + noise_part
         state_part = self.plant.coordinates.rows(state_weights) @ self.signals["state"]
-        return state_part + input_weights @ self.signals["applied"]
+        return state_part + input_weights @ self.signals["applied"] + noise_part
 
     def stack(
         self,

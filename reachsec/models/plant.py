@@ -10,6 +10,7 @@ are in its `signals`. The package computes with its `realisation`, which is the 
 coordinates that lose no digits.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar
 
@@ -34,8 +35,11 @@ from reachsec.models.dead_time import (
     without_delay_levels,
 )
 from reachsec.models.equilibrium import LocalModel, as_equilibrium, require_at_rest
+from reachsec.models.output_noise import output_noise_within
 from reachsec.models.plant_logs import (
+    as_own_noise,
     deviation_log,
+    fewest_readings,
     identified_model,
     known_model,
     unlogged_inputs,
@@ -51,7 +55,7 @@ from reachsec.models.signals import (
 )
 from reachsec.models.systems import System, SystemLike, as_sample_time, as_system, state_space
 from reachsec.numerics.matrices import correlation, symmetric
-from reachsec.numerics.realisation import Realisation, noise_factors
+from reachsec.numerics.realisation import OutputNoise, Realisation, noise_factors
 from reachsec.numerics.sampling import discretise
 
 
@@ -101,12 +105,11 @@ class Plant(Immutable):
         The sizes.
     process_noise, sensor_noise, cross_covariance, initial_covariance : ndarray
         The covariances, as full matrices. The last is None if it was not given.
+    output_noise : ndarray
+        The covariance of the part of η that is real motion of the outputs, and so counts towards
+        their limits. The rest is the sensors' own noise. It is zero unless the plant comes from
+        `identify`, or from `from_innovations` with a `sensor_noise`.
     """
-
-    # Only `identify` and `fit_disturbances` set these. A plant that an earlier release pickled
-    # lacks them, so their defaults are on the class.
-    _is_identified = False
-    _margin_count = 0
 
     def __init__(
         self,
@@ -155,6 +158,12 @@ class Plant(Immutable):
         if S.any():
             _check_joint_covariance(self.process_noise, self.sensor_noise, S)
         _check_rest(self, operating_point)
+
+        self.output_noise = np.zeros_like(self.sensor_noise)
+        # This is the sensors' own noise if that is not all of η. It outlasts a new fit of η.
+        self._own_noise: Array | None = None
+        self._is_identified = False
+        self._margin_count = 0
 
     @classmethod
     def from_matrices(
@@ -309,6 +318,7 @@ class Plant(Immutable):
         gain: ArrayLike,
         covariance: ArrayLike,
         *,
+        sensor_noise: ArrayLike | None = None,
         operating_point: OperatingPointLike | None = None,
         input_range: Mapping[Any, Interval] | None = None,
         disturbances: Mapping[Any, Interval] | None = None,
@@ -324,6 +334,10 @@ class Plant(Immutable):
             L, of shape (states, sensors). It is the Kalman gain if it makes F - LC stable.
         covariance : array_like
             The covariance of the innovation ε.
+        sensor_noise : array_like, optional
+            The covariance of the sensors' own noise. The rest of ε is real motion of the outputs,
+            and becomes the plant's `output_noise`. Without it all of ε is taken for the sensors'
+            own, so a reach may be too small. If you do not know it, pass 0, as `identify` does.
         """
         axes = Axes.of(_as_plant_system(sys))
         L = alignment.matrix(gain, "gain", axes.states, axes.outputs)
@@ -337,7 +351,11 @@ class Plant(Immutable):
             disturbances=disturbances,
             measured_disturbances=measured_disturbances,
         )
-        return cls(sys, R1, R2, cross_covariance=S, operating_point=operating_point, **options)
+        plant = cls(sys, R1, R2, cross_covariance=S, operating_point=operating_point, **options)
+        if sensor_noise is None:
+            return plant
+        own_noise = alignment.covariance(sensor_noise, "sensor_noise", axes.outputs)
+        return _with_own_noise(plant, own_noise, reading_count=math.inf)
 
     @classmethod
     def identify(
@@ -348,6 +366,7 @@ class Plant(Immutable):
         order: int | None = None,
         *,
         dt: float | bool | None = None,
+        sensor_noise: ArrayLike | None = None,
         operating_point: Mapping[str, float] | None = None,
         input_range: Mapping[Any, Interval] | None = None,
         measured_disturbances: Mapping[Any, Interval] | None = None,
@@ -369,6 +388,11 @@ class Plant(Immutable):
             predicts the log best when its last quarter is held out of the fit.
         dt : float, optional
             The sample time; by default the log's, or unspecified if it holds no time.
+        sensor_noise : array_like, optional
+            The covariance of the sensors' own noise, if it is known. A log cannot tell that from
+            real motion, so by default all that the model cannot predict counts as motion, and is
+            the plant's `output_noise`. Too large a value makes a reach too small. The plant's
+            attribute `sensor_noise` is the sum of both.
         operating_point : dict, optional
             ``{label: value}`` for inputs and outputs. Those that it leaves out are the log's means.
         input_range : dict, optional
@@ -382,6 +406,7 @@ class Plant(Immutable):
         ModelError
             If the inputs never move, or only feedback moves them. The message says what to log.
         """
+        own_noise = as_own_noise(sensor_noise, outputs)
         model = identified_model(
             log, inputs, outputs, order, dt, operating_point, input_range, measured_disturbances
         )
@@ -395,7 +420,8 @@ class Plant(Immutable):
             **options,
         )
         # python-control's system could not carry the dots in the labels.
-        return replaced(relabelled(plant, Axes.of(model.system)), _is_identified=True)
+        plant = replaced(relabelled(plant, Axes.of(model.system)), _is_identified=True)
+        return _with_own_noise(plant, own_noise, model.reading_count)
 
     def fit_noise(self, log: LogLike) -> Self:
         """Return this plant with the noise that explains an attack-free log best.
@@ -405,7 +431,9 @@ class Plant(Immutable):
 
         A log fixes only what the sensors see: Σ and the Kalman gain. How much of it is noise on
         the sensors and how much is real motion may be left open, and is then kept near the first
-        guess. The noise's part of a bound on the true state rests on that guess.
+        guess. The noise's part of a bound on the true state rests on that guess. If the
+        plant has an `output_noise`, the sensors' own noise stays as it was given, and the rest of
+        the new η is real motion.
 
         What an unmeasured disturbance did in the log is fitted as noise. The result keeps its range
         too, so a verdict counts it twice. Prefer a log in which it stayed near the operating point.
@@ -421,12 +449,15 @@ class Plant(Immutable):
         factors, kalman, residuals = fitted_noise(model, table, is_correlated)
         unlogged = unlogged_inputs(self.signals, self.realisation)
         warn_if_far(kalman, table, residuals, self.signals.has_operating_point, unlogged)
-        return replaced(
+        fitted = replaced(
             self,
             process_noise=factors.process @ factors.process.T,
             sensor_noise=factors.sensor @ factors.sensor.T,
             cross_covariance=factors.process @ factors.sensor.T,
         )
+        if self._own_noise is None:
+            return fitted
+        return _with_own_noise(fitted, self._own_noise, fewest_readings(table))
 
     @property
     def sys(self) -> control.StateSpace:
@@ -513,7 +544,8 @@ class Plant(Immutable):
         noise = noise_factors(self.process_noise, self.sensor_noise, self.cross_covariance)
         # Noise that was fitted to a log may have spread to the delay states.
         may_be_noisy = self.delays.is_own | self.process_noise.any(axis=1)
-        return Realisation(self.F, self.G, self.C, self.D, noise, may_be_noisy)
+        output_noise = OutputNoise.within(self.sensor_noise, self.output_noise)
+        return Realisation(self.F, self.G, self.C, self.D, noise, may_be_noisy, output_noise)
 
     def __repr__(self) -> str:
         text = f"nstates={self.nstates}, ninputs={self.ninputs}, noutputs={self.noutputs}"
@@ -534,6 +566,19 @@ def relabelled(plant: AnyPlant, axes: Axes) -> AnyPlant:
     """Return a plant with other labels or aliases for the same signals, in the same order."""
     signals = replaced(plant.signals, axes=axes)
     return replaced(plant, axes=axes, signals=signals)
+
+
+def with_output_noise(plant: AnyPlant, covariance: Array) -> AnyPlant:
+    """Return a plant whose outputs move by a part of its η, as (outputs, outputs)."""
+    signals = replaced(plant.signals, has_output_noise=covariance.diagonal() > 0)
+    return replaced(plant, output_noise=covariance, signals=signals)
+
+
+def _with_own_noise(plant: AnyPlant, own_noise: Array, reading_count: float) -> AnyPlant:
+    """Return a plant whose outputs move by all of its η but the sensors' own noise."""
+    sensors = plant.axes.outputs
+    covariance = output_noise_within(plant.sensor_noise, own_noise, sensors, reading_count)
+    return replaced(with_output_noise(plant, covariance), _own_noise=own_noise)
 
 
 def without_meters(plant: AnyPlant, meters: Array) -> AnyPlant:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from reachsec.base import checks, sizes
+from reachsec.base import alignment, checks, sizes
 from reachsec.base.alignment import Axis
 from reachsec.base.immutable import replaced
 from reachsec.base.labels import index_of, numbered, require_distinct_in_control, unique
@@ -105,12 +105,15 @@ class InnovationModel(NamedTuple):
         L, of shape (states, sensors), and the covariance of ε, of shape (sensors, sensors).
     operating_point
         The value of every input, output and state, by label.
+    reading_count
+        The number of readings of the sensor that has the fewest in the log.
     """
 
     system: System
     gain: Array
     covariance: Array
     operating_point: dict[str, float]
+    reading_count: int
 
 
 def identified_model(
@@ -159,7 +162,20 @@ def identified_model(
     system = System(matrices, table.dt, "plant", input_labels, output_labels, state_labels)
     point = dict(zip(columns, levels, strict=True))
     point.update(dict.fromkeys(state_labels, 0.0))
-    return InnovationModel(system, model.L, model.covariance, point)
+    return InnovationModel(system, model.L, model.covariance, point, fewest_readings(table))
+
+
+def fewest_readings(log: Log) -> int:
+    """Return the number of readings of the sensor that has the fewest."""
+    return int(np.count_nonzero(~np.isnan(log.readings), axis=0).min())
+
+
+def as_own_noise(sensor_noise: Any, outputs: str | Sequence[str]) -> Array:
+    """Check the `sensor_noise` of `Plant.identify`, and return it as a matrix. None is zero."""
+    labels = _as_column_labels(outputs, "outputs")
+    if sensor_noise is None or not labels:
+        return np.zeros((len(labels), len(labels)))
+    return alignment.covariance(sensor_noise, "sensor_noise", Axis(labels))
 
 
 def _require_means_in_ranges(

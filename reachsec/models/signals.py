@@ -1,11 +1,12 @@
 """The plant's signals: their labels, their values at the operating point, and the inputs' ranges.
 
-A signal is of one of three *kinds*: a state x, a true output y = C x + D u, or an input u. Its kind
-and its position within that kind say where everything about it is held:
+A signal is of one of three *kinds*: a state x, a true output C x + D u + w, or an input u. Its
+kind and its position within that kind say where everything about it is held:
 
 - `Axes` holds the labels of each kind, by which labelled arguments are put in the plant's order.
 - `Signals` holds the operating values of each kind, which are called *levels*, and the ranges of
-  the inputs. It also turns a label into a `Row`, the signal as weights on x and u.
+  the inputs. It also turns a label into a `Row`, the signal as weights on x, u and the output
+  noise w.
 
 The model acts on deviations from the levels. A user's limits, ranges and logs are absolute if the
 plant has an operating point. If it has none, every level is 0.
@@ -83,19 +84,21 @@ class Axes(NamedTuple):
 
 
 class Row(NamedTuple):
-    """A signal's deviation, as ``state @ x + input @ u``, where u is the input that the plant gets.
+    """A signal's deviation, as ``state @ x + input @ u + noise @ w``.
 
-    `state` has the shape (states,), in the user's coordinates, and `input` has the shape (inputs,).
+    Here u is the input that the plant gets, and w is its output noise. `state` has the shape
+    (states,), in the user's coordinates, `input` has the shape (inputs,), and `noise` (outputs,).
     The label is empty for a weighted sum of states.
     """
 
     label: str
     state: Array
     input: Array
+    noise: Array
 
     def negated(self) -> "Row":
         """Return the signal with the other sign."""
-        return Row(self.label, -self.state, -self.input)
+        return Row(self.label, -self.state, -self.input, -self.noise)
 
 
 class Levels(NamedTuple):
@@ -134,6 +137,8 @@ class Signals(Immutable):
     disturbance_ranges : ndarray
         The low and the high of each disturbance as deviations, of shape (inputs, 2). They are 0 for
         the other inputs.
+    has_output_noise : ndarray
+        Whether the output noise moves each output, as (outputs,).
     """
 
     def __init__(
@@ -152,6 +157,7 @@ class Signals(Immutable):
         self._owner = owner
         self._C = C
         self._D = D
+        self.has_output_noise = np.zeros(len(C), dtype=bool)
 
         # The levels are held by kind, with NaN for a signal that was given no value.
         self.has_operating_point = operating_point is not None
@@ -179,7 +185,15 @@ class Signals(Immutable):
     # Labels
 
     def row(self, signal: Any, name: str) -> Row:
-        """Return the signal that has a label, or the state that has an index."""
+        """Return the signal that has a label, or the state that has an index.
+
+        A label that a sensor shares with the state that it reads means the output, which may move
+        further than the model's state does.
+        """
+        if isinstance(signal, str):
+            for place in self._places_of_label(signal, name):
+                if place.kind == OUTPUT:
+                    return self._row_at(place)
         return self._row_at(self._place(signal, name))
 
     def is_input(self, row: Row) -> bool:
@@ -188,8 +202,8 @@ class Signals(Immutable):
 
     def combination(self, weights: Array, label: str) -> Row:
         """Return the sum of the states with these weights, of shape (states,), as a signal."""
-        ninputs = self._D.shape[1]
-        return Row(label, weights, np.zeros(ninputs))
+        noutputs, ninputs = self._D.shape
+        return Row(label, weights, np.zeros(ninputs), np.zeros(noutputs))
 
     def _place(self, signal: Any, name: str) -> _Place:
         """Return the place of the signal that has a label, or of the state that has an index."""
@@ -228,15 +242,17 @@ class Signals(Immutable):
 
     def _row_at(self, place: _Place) -> Row:
         label = self.axes.by_kind()[place.kind].labels[place.position]
+        noise_weights = np.zeros(len(self._C))
         if place.kind == OUTPUT:
-            return Row(label, self._C[place.position], self._D[place.position])
+            noise_weights[place.position] = self.has_output_noise[place.position]
+            return Row(label, self._C[place.position], self._D[place.position], noise_weights)
         state_weights = np.zeros(self._C.shape[1])
         input_weights = np.zeros(self._D.shape[1])
         if place.kind == STATE:
             state_weights[place.position] = 1
         else:
             input_weights[place.position] = 1
-        return Row(label, state_weights, input_weights)
+        return Row(label, state_weights, input_weights, noise_weights)
 
     # Operating values
 

@@ -27,7 +27,7 @@ from reachsec.base.immutable import replaced
 from reachsec.base.labels import control_label, listing, numbered
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
-from reachsec.models.plant import Plant
+from reachsec.models.plant import Plant, with_output_noise
 from reachsec.models.signals import INPUT, OUTPUT, STATE, Axes, Levels, Signals, are_same_level
 from reachsec.models.systems import System, sample_times_agree
 
@@ -126,7 +126,10 @@ def matched_to_model(
         disturbances=_joint_disturbances(model, plant, axes.inputs, order, name),
         measured_disturbances=model.measured_disturbances,
     )
-    return replaced(unlabelled, axes=axes, signals=signals, delays=delays)
+    matched = replaced(
+        unlabelled, axes=axes, signals=signals, delays=delays, _is_identified=plant.is_identified
+    )
+    return with_output_noise(matched, plant.output_noise[np.ix_(order.outputs, order.outputs)])
 
 
 # Labels

@@ -4,14 +4,51 @@ The plant is x⁺ = F x + G u + v and y = C x + D u + η, with n states and m se
 coordinates are kept unless they lose digits to cancellation, as `coordinates` explains.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
 from reachsec.base.immutable import Immutable
 from reachsec.base.types import Array
 from reachsec.numerics.coordinates import Coordinates
-from reachsec.numerics.matrices import psd_factor
+from reachsec.numerics.matrices import correlation, psd_factor, rank_tolerance
 from reachsec.numerics.riccati import NoiseFactors
+
+
+class OutputNoise(NamedTuple):
+    """The real motion w that the true outputs have beside C x + D u. It is a part of the noise η.
+
+    It is written ``w = from_readings @ η + unread @ ξ``, where ξ is standard normal, and
+    independent of v and η. No reading shows ξ, as the sensors' own noise happens to cancel it.
+
+    Attributes
+    ----------
+    from_readings : ndarray
+        The weights that give the mean of w for a given η, as (m, m).
+    unread : ndarray
+        A factor of the covariance that is left, as (m, rank). It has no columns if w is 0 or η.
+    """
+
+    from_readings: Array
+    unread: Array
+
+    @classmethod
+    def within(cls, total: Array, covariance: Array) -> "OutputNoise":
+        """Return the w of some `covariance` within an η of the covariance `total`, both (m, m)."""
+        m = len(total)
+        if not covariance.any():
+            return cls(np.zeros((m, m)), np.zeros((m, 0)))
+        if np.array_equal(covariance, total):
+            return cls(np.eye(m), np.zeros((m, 0)))
+        deviations, correlations = correlation(total)
+        units = np.where(deviations > 0, deviations, 1.0)
+        inverse = np.linalg.pinv(correlations, rank_tolerance(m), hermitian=True)
+        from_readings = covariance @ (inverse / np.outer(units, units))
+        # This is w - from_readings @ η, written in the two independent parts of η.
+        of_motion = (np.eye(m) - from_readings) @ psd_factor(covariance)
+        of_sensors = from_readings @ psd_factor(total - covariance)
+        return cls(from_readings, psd_factor(of_motion @ of_motion.T + of_sensors @ of_sensors.T))
 
 
 class Realisation(Immutable):
@@ -30,10 +67,19 @@ class Realisation(Immutable):
     may_be_noisy : ndarray
         Whether noise can enter each of the user's states, as (n,). None enters a state that only
         holds a past input, even where the noise is not weighted by its covariance.
+    output_noise : OutputNoise
+        The part of η that is real motion of the outputs.
     """
 
     def __init__(
-        self, F: Array, G: Array, C: Array, D: Array, given_noise: NoiseFactors, may_be_noisy: Array
+        self,
+        F: Array,
+        G: Array,
+        C: Array,
+        D: Array,
+        given_noise: NoiseFactors,
+        may_be_noisy: Array,
+        output_noise: OutputNoise,
     ) -> None:
         coordinates = Coordinates(F)
         self.coordinates = coordinates
@@ -43,6 +89,7 @@ class Realisation(Immutable):
         self.D = D
         self.given_noise = given_noise
         self.may_be_noisy = may_be_noisy
+        self.output_noise = output_noise
         self.noise = NoiseFactors(coordinates.columns(given_noise.process), given_noise.sensor)
 
     @property

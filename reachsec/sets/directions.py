@@ -24,10 +24,13 @@ class Directions(NamedTuple):
     named
         For the label of each other signal, the row of weights that gives that signal. If the set
         cannot bound the signal, it holds the message that says why instead.
+    beyond
+        For the label of a signal that its row does not give in full, the most that the rest adds.
     """
 
     axis: Axis
     named: Mapping[str, Array | str]
+    beyond: Mapping[str, float] = {}
 
     def row(self, d: Any) -> Array | None:
         """Return the row of the signal that `d` names, or None if `d` is to be read by `axis`.

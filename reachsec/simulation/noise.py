@@ -18,11 +18,12 @@ from reachsec.numerics.riccati import NoiseFactors
 # gives the same result. Changing it changes every seeded result.
 BATCH_TRIALS = 2500
 
-# Each batch has three independent streams of random numbers, so that the noise is the same
+# Each batch has four independent streams of random numbers, so that the noise is the same
 # whatever the start and the attacker draw.
 START_STREAM = 0
 NOISE_STREAM = 1
 ATTACKER_STREAM = 2
+UNREAD_STREAM = 3
 
 
 class NoiseRecord(NamedTuple):
@@ -58,7 +59,7 @@ class Batch(NamedTuple):
         return self.span.stop - self.span.start
 
     def rng(self, stream: int) -> np.random.Generator:
-        """Return a new generator at the beginning of one of this batch's three streams."""
+        """Return a new generator at the beginning of one of this batch's streams."""
         batch_number = self.span.start // BATCH_TRIALS
         key = (*self.seed.spawn_key, batch_number, stream)
         return np.random.default_rng(np.random.SeedSequence(self.seed.entropy, spawn_key=key))
@@ -96,14 +97,25 @@ class Noise:
     """The noise of all trials. It is drawn again when it is asked for, rather than stored.
 
     `seed` and `given` are the user's arguments of `simulate`, and are checked here. Given noise
-    must have `length` samples.
+    must have `length` samples. A script may also give the output noise that goes with it, as
+    (outputs, length).
     """
 
-    def __init__(self, plant: Plant, trials: int, seed: Any, given: Any, length: int) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        trials: int,
+        seed: Any,
+        given: Any,
+        length: int,
+        scripted_output_noise: Array | None = None,
+    ) -> None:
         self._trials = trials
         # A seed may hold the user's own list, and the noise is drawn from it again later.
         self._seed = copy.deepcopy(_as_seed(seed))
         self._factors = plant.realisation.given_noise
+        self._output_noise = plant.realisation.output_noise
+        self._scripted_output_noise = scripted_output_noise
         self._given = None if given is None else _as_noise(given, plant, length, trials)
 
     def batches(self) -> Iterator[Batch]:
@@ -122,6 +134,22 @@ class Noise:
             process=np.concatenate([record.process for record in records], axis=-1),
             sensor=np.concatenate([record.sensor for record in records], axis=-1),
         )
+
+    def of_outputs(self, sensor_noise: Array) -> Array:
+        """Return the real motion within the `whole` sensor noise, both as (time, signal, trial).
+
+        If the user gave the sensor noise, this is the motion that is to be expected with it.
+        """
+        steps = len(sensor_noise)
+        if self._scripted_output_noise is not None:
+            return _stretch_of(self._scripted_output_noise.T[:, :, None], 0, steps)
+        from_readings, unread = self._output_noise
+        motion = from_readings @ sensor_noise
+        if self._given is None:
+            for batch in self.batches():
+                shape = (steps, unread.shape[1], batch.trials)
+                motion[..., batch.span] += unread @ batch.rng(UNREAD_STREAM).standard_normal(shape)
+        return motion
 
 
 def _as_seed(seed: Any) -> np.random.SeedSequence:

@@ -149,7 +149,10 @@ class SimulationResponse(Immutable):
 
     @property
     def outputs(self) -> Array:
-        """The true output, without η or δ, as (signal, trial, time)."""
+        """The true output, as (signal, trial, time).
+
+        It is without δ, and has only that part of η which is the plant's ``output_noise``.
+        """
         self._require_record("outputs")
         return _time_last(self._outputs)
 
@@ -264,11 +267,15 @@ class SimulationResponse(Immutable):
     @cached
     def _outputs(self) -> Array:
         """The outputs. Those of a python-control system were recorded, as they need its code."""
-        if "outputs" in self._record:
-            return self._record["outputs"]
         plant = self._true_plant
         with np.errstate(all="ignore"):
-            return plant.C @ self._record["states"] + plant.D @ self._inputs
+            if "outputs" in self._record:
+                outputs = self._record["outputs"]
+            else:
+                outputs = plant.C @ self._record["states"] + plant.D @ self._inputs
+            if not plant.output_noise.any():
+                return outputs
+            return outputs + self._noise_source.of_outputs(self._noise.sensor)
 
     def plot(
         self, trial: int = 0, ax: Sequence[Axes] | None = None, *, of: str = "error"

@@ -29,8 +29,8 @@ class Script(NamedTuple):
         What is added to the readings, δ, as (sensors, time).
     bounded_inputs : dict
         The record of each bounded input by name, as (inputs, time).
-    process_noise, sensor_noise : ndarray
-        The noise v and η, as (signal, time).
+    process_noise, sensor_noise, output_noise : ndarray
+        The noise v and η, and the real motion w within η, as (signal, time).
     zeta : ndarray
         The normalised residual that results, as (sensors, time).
     state, estimate, controller_state : ndarray
@@ -48,6 +48,7 @@ class Script(NamedTuple):
     bounded_inputs: dict[str, Array]
     process_noise: Array
     sensor_noise: Array
+    output_noise: Array
     zeta: Array
     state: Array
     estimate: Array

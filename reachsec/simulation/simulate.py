@@ -112,12 +112,15 @@ def simulate(
 
     scenario = attack if isinstance(attack, Scenario) else None
     noise_length = steps
+    output_noise = None
     if noise is None and scenario is not None and _has_states_of(scenario, process, model):
         noise = (scenario.script.process_noise, scenario.script.sensor_noise)
         noise_length = scenario.script.sample_count
+        if true_plant is None:
+            output_noise = scenario.script.output_noise
     if noise is None:
         _require_noise_model(process)
-    noise_source = Noise(process.plant, trials, seed, noise, noise_length)
+    noise_source = Noise(process.plant, trials, seed, noise, noise_length, output_noise)
 
     detector.threshold  # noqa: B018 - tune once, here, and not on every worker
     if noise is None and process.plant is model and describe_mismatch(detector):

@@ -53,6 +53,8 @@ class WorstCase(Scenario):
         What is added to the readings, δ, and to the inputs, as (signal, time).
     process_noise, sensor_noise : ndarray
         The noise v and η, as (signal, time).
+    output_noise : ndarray
+        The part of η that is real motion of the outputs, as (signal, time). See `Plant`.
     initial_state, initial_estimate, initial_controller_state : ndarray
         x, x̂ and the controller's states at the first sample. They are zero but for a risk,
         and then hold what the noise, the disturbances and the set points have left.
@@ -89,6 +91,7 @@ class WorstCase(Scenario):
         self.actuator_attack = self._record(ACTUATOR_ATTACK, plant.ninputs)
         self.process_noise = script.process_noise
         self.sensor_noise = script.sensor_noise
+        self.output_noise = script.output_noise
         self.initial_state = script.state
         self.initial_estimate = script.estimate
         self.initial_controller_state = script.controller_state

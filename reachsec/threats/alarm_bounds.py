@@ -15,7 +15,6 @@ import numpy as np
 
 from reachsec.base.immutable import Immutable
 from reachsec.errors import SolverError
-from reachsec.models.loop import error_of
 from reachsec.models.signals import Row
 from reachsec.numerics.linear_map import CANCELLED, LinearMap
 from reachsec.sets.support.searched import reaches
@@ -45,10 +44,7 @@ class EstimateErrors(Immutable):
 
         `estimate` is the loop's name for that observer's estimate.
         """
-        signals = self._loop.signals
-        state_weights = self._loop.model.coordinates.rows(row.state[None])
-        unknown_input = self._loop.unknown_input(estimate)
-        error = state_weights @ signals[error_of(estimate)] + row.input[None] @ unknown_input
+        error = self._loop.plant_signal([row], "error", estimate)
         return self._bound_on(error, horizon)
 
     def _bound_on(self, error: LinearMap, horizon: int | None) -> float:

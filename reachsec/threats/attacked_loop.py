@@ -8,7 +8,7 @@ What is in the loop    What it becomes
 =====================  ==========================================================================
 The residual           r = Σ^(1/2) ζ, where ζ is any sequence that raises no alarm. That is the
                        output of the detector's filter, which the input ``attack`` drives.
-The noise              Two inputs in balls, or for a risk one Gaussian input.
+The noise              Up to three inputs in balls, or for a risk one Gaussian input.
 A bounded input        One scalar input in an interval for each of its entries.
 A protected sensor     The constraint that its entry of r is the honest one.
 A band, as of an alarm An input in the interval, and the constraint that the signal equals it.
@@ -46,6 +46,9 @@ from reachsec.sets.system import GAUSSIAN, DrivenSystem, Gaussian
 # The name of the input that drives ζ, and of the constraint that the protected sensors add.
 ATTACK = "attack"
 PROTECTED = "protected sensors"
+# The names of the inputs for the sensor noise, and for the output noise that no reading shows.
+SENSOR_NOISE = "sensor noise"
+UNREAD_NOISE = "unread noise"
 
 
 def clip_name(index: int) -> str:
@@ -59,10 +62,15 @@ def entry_name(entry: Entry) -> str:
 
 
 class BoundedNoise(NamedTuple):
-    """The sets in which the process noise v and the sensor noise η lie, in the user's units."""
+    """The sets in which the noise lies, in the user's units.
+
+    They are for the process noise v, the sensor noise η, and the part of the output noise that no
+    reading shows.
+    """
 
     process: Input
     sensor: Input
+    unread: Input
 
 
 class GaussianNoise(NamedTuple):
@@ -163,7 +171,7 @@ class AttackedLoop(Immutable):
         self._state_layout = loop.layout | {"filter": self._next_filter_state.rows}
         input_layout = {name: member.factor.shape[1] for name, member in self._inputs.items()}
         if isinstance(sets.noise, GaussianNoise):
-            input_layout[GAUSSIAN] = loop.plant.noise.process.shape[1]
+            input_layout[GAUSSIAN] = self._source_count
         self._layout = self._state_layout | input_layout
 
     def _add_attack(self) -> tuple[LinearMap, LinearMap]:
@@ -177,27 +185,46 @@ class AttackedLoop(Immutable):
         attack = self._add_ball(ATTACK, D.shape[1], quiet_set.budgets, quiet_set.oracle)
         return C @ filter_state + D @ attack, A @ filter_state + B @ attack
 
+    @property
+    def _source_count(self) -> int:
+        """The number of Gaussian sources: those of v and η, and then those that are unread."""
+        plant = self.loop.plant
+        return int(plant.noise.process.shape[1] + plant.output_noise.unread.shape[1])
+
     def _add_noise(self) -> tuple[LinearMap, dict[str, LinearMap]]:
-        """Add the noise. Return v in the user's coordinates, and the two ports of the noise."""
+        """Add the noise. Return v in the user's coordinates, and the ports of the noise."""
         noise = self.sets.noise
         plant = self.loop.plant
+        from_readings, unread_factor = plant.output_noise
         if isinstance(noise, GaussianNoise):
-            sources = LinearMap.variable(GAUSSIAN, plant.noise.process.shape[1])
+            sources = LinearMap.variable(GAUSSIAN, self._source_count)
+            unread = LinearMap.zero(len(self._root))
+            if unread_factor.size:
+                read_count = plant.noise.process.shape[1]
+                picks_read, picks_unread = np.vsplit(np.eye(sources.rows), [read_count])
+                unread = unread_factor @ picks_unread @ sources
+                sources = picks_read @ sources
             ports = {
                 "process_noise": plant.noise.process @ sources,
                 "sensor_noise": plant.noise.sensor @ sources,
             }
+            ports["output_noise"] = from_readings @ ports["sensor_noise"] + unread
             return plant.given_noise.process @ sources, ports
 
-        process, sensor = noise
+        process, sensor, _ = noise
         process_input = self._add_ball("process noise", process.factor.shape[1], process.budgets)
         ports = {"process_noise": plant.coordinates.into(process.factor) @ process_input}
-        if self.sets.attack is not None and self.attacked.all():
+        if self.sets.attack is not None and self.attacked.all() and not from_readings.any():
             # The attacker overwrites every reading, and its noise with it.
             ports["sensor_noise"] = LinearMap.zero(len(self._root))
         else:
-            sensor_input = self._add_ball("sensor noise", sensor.factor.shape[1], sensor.budgets)
+            sensor_input = self._add_ball(SENSOR_NOISE, sensor.factor.shape[1], sensor.budgets)
             ports["sensor_noise"] = sensor.factor @ sensor_input
+        ports["output_noise"] = from_readings @ ports["sensor_noise"]
+        if unread_factor.size:
+            factor = noise.unread.factor
+            unread_input = self._add_ball(UNREAD_NOISE, factor.shape[1], noise.unread.budgets)
+            ports["output_noise"] += factor @ unread_input
         return process.factor @ process_input, ports
 
     def _add_bounded_input(self, bounded_input: BoundedInput) -> LinearMap:

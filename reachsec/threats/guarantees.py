@@ -86,6 +86,17 @@ def of_region(threat: Threat, question: Question, in_the_mean: bool) -> str:
     return _paragraph(sentences + _sentences_on_the_loop(threat))
 
 
+def of_states(threat: Threat, guarantee: str) -> str:
+    """Return a guarantee for a set whose coordinates are the states, or their errors."""
+    if not threat.plant.output_noise.any():
+        return guarantee
+    further = (
+        "The outputs move further than C x, by their output_noise: ask for the support of one by "
+        "its label."
+    )
+    return _paragraph([guarantee, further])
+
+
 def _within_horizon(threat: Threat) -> str:
     return f"up to sample {threat.horizon} of an attack"
 

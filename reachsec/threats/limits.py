@@ -95,7 +95,7 @@ def as_limits(limits: LimitsLike, study: Study, by_sensors: bool = True) -> tupl
     if not one_sided:
         raise ModelError("limits must hold at least one finite limit")
     for limit in one_sided:
-        if not (limit.row.state.any() or limit.row.input.any()):
+        if not (limit.row.state.any() or limit.row.input.any() or limit.row.noise.any()):
             raise ModelError(f"limits: {limit.label} has a zero row, so it limits no state")
 
     _warn_if_operating_point_is_excluded(one_sided, study)

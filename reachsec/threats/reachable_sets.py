@@ -12,10 +12,19 @@ from reachsec.models.signals import Row
 from reachsec.sets.directions import Directions
 from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound
 from reachsec.sets.ellipsoids.outer import Bounds
+from reachsec.sets.inputs import norms
 from reachsec.sets.reachable_set import ReachableSet
 from reachsec.sets.system import DrivenSystem
 from reachsec.threats import guarantees
-from reachsec.threats.attacked_loop import AttackedLoop, GaussianNoise, InputSets, entry_name
+from reachsec.threats.attacked_loop import (
+    SENSOR_NOISE,
+    UNREAD_NOISE,
+    AttackedLoop,
+    BoundedNoise,
+    GaussianNoise,
+    InputSets,
+    entry_name,
+)
 from reachsec.threats.study import Study
 from reachsec.threats.threat import Threat
 
@@ -76,7 +85,8 @@ def _bounds(study: Study, choices: list[InputSets], guarantee: str) -> Bounds:
         systems = [system.restricted(system.visible) for system in systems]
     study.require_bounded(systems[-1])
     systems = [for_ellipsoid(system, threat) for system in systems]
-    return Bounds(systems, _directions_on_state(study), guarantee, threat.horizon)
+    directions = _directions_on_state(study, choices[0].noise)
+    return Bounds(systems, directions, guarantees.of_states(threat, guarantee), threat.horizon)
 
 
 def for_ellipsoid(system: DrivenSystem, threat: Threat) -> DrivenSystem:
@@ -85,12 +95,18 @@ def for_ellipsoid(system: DrivenSystem, threat: Threat) -> DrivenSystem:
     The paper's method puts all inputs in one ball. So each disturbance, meter, set point and free
     command is measured in its own range, or its unit would set the size of that ball. One that
     cannot move the system, as a set point cannot move the error, takes no share of it. An attack
-    on the actuators counts in the inputs' own units, as the paper's noise does in the states'.
+    on the actuators counts in the inputs' own units, as the paper's noise does in the states'. The
+    noise that moves only the outputs takes no share either.
     """
     scaled = [member for member in threat.bounded_inputs if member.name != ACTUATOR_ATTACK]
-    if not scaled:
+    names = {entry_name(entry) for entry in all_entries(scaled)}
+    if threat.plant.output_noise.any():
+        names.add(UNREAD_NOISE)
+        if threat.attacked.all():
+            names.add(SENSOR_NOISE)
+    if not names:
         return system
-    return system.in_own_units({entry_name(entry) for entry in all_entries(scaled)})
+    return system.in_own_units(names)
 
 
 def _require_one_plant(study: Study) -> None:
@@ -115,7 +131,8 @@ def reachable_set(study: Study, /) -> ReachableSet:
     attack = dynamics.sets.attack
     is_exact = attack is not None and attack.exact and not system.constraints
     directions = _directions_in_system(study, dynamics)
-    return ReachableSet(system, directions, is_exact, study.guarantee, horizon)
+    guarantee = guarantees.of_states(study.threat, study.guarantee)
+    return ReachableSet(system, directions, is_exact, guarantee, horizon)
 
 
 # A confidence region covers all attacks that raise no alarm, or all that keep the moments of ζ.
@@ -168,8 +185,8 @@ def _directions_in_system(study: Study, dynamics: AttackedLoop) -> Directions:
     return Directions(study.plant.axes.states, meanings)
 
 
-def _directions_on_state(study: Study) -> Directions:
-    """Return the directions of an ellipsoid, which can hold only signals of the state alone."""
+def _directions_on_state(study: Study, noise: BoundedNoise | GaussianNoise) -> Directions:
+    """Return the directions of an ellipsoid, which holds no signal that an input moves at once."""
     threat = study.threat
     is_controlled = study.question.of == "state" and threat.law.is_closed
     loop = study.loop_without_bands
@@ -186,4 +203,15 @@ def _directions_on_state(study: Study) -> Directions:
             )
         else:
             meanings[label] = row.state
-    return Directions(study.plant.axes.states, meanings)
+    extents = _extents_of_output_noise(study, noise)
+    beyond = {label: float(row.noise @ extents) for label, row in rows.items()}
+    return Directions(study.plant.axes.states, meanings, beyond)
+
+
+def _extents_of_output_noise(study: Study, noise: BoundedNoise | GaussianNoise) -> Array:
+    """Return the most that the output noise adds to each output, as (outputs,)."""
+    if isinstance(noise, GaussianNoise):
+        return noise.radius * np.sqrt(study.plant.output_noise.diagonal())
+    from_readings = study.plant.realisation.output_noise.from_readings
+    read_part = norms(from_readings @ noise.sensor.factor) * noise.sensor.radius
+    return read_part + norms(noise.unread.factor) * noise.unread.radius

@@ -127,6 +127,7 @@ def _as_script(study: Study, system: DrivenSystem, solution: Solution, sign: flo
         bounded_inputs={name: ports[name] for name in loop.bounded_ports},
         process_noise=dynamics.given_noise(values, count),
         sensor_noise=ports["sensor_noise"],
+        output_noise=ports["output_noise"],
         zeta=quiet_set.zeta(values[ATTACK], memory_starts),
         state=loop.plant.coordinates.out(at_start("state")),
         estimate=to_user(at_start("estimate")),
@@ -265,6 +266,7 @@ def _history(study: Study, loop: Loop, script: Script) -> dict[str, Array]:
     records = {
         "process_noise": loop.plant.coordinates.into(script.process_noise),
         "sensor_noise": script.sensor_noise,
+        "output_noise": script.output_noise,
         **script.bounded_inputs,
     }
     if not (study.needs_whole_loop and threat.ranged.any()):

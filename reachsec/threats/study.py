@@ -122,9 +122,11 @@ class Study(Immutable):
             process = process._replace(
                 factor=process.factor[:, self.plant.realisation.may_be_noisy]
             )
+        unread = self.plant.realisation.output_noise.unread
         return BoundedNoise(
             process=process,
             sensor=probable_set(self.plant.sensor_noise, self.threat.noise_set, tail),
+            unread=probable_set(unread @ unread.T, self.threat.noise_set, tail),
         )
 
     @property

@@ -203,7 +203,7 @@ class Ellipsoid(Immutable):
         ----------
         d : array_like or str
             A direction, several as columns, or the label of a coordinate. A bound from an
-            analysis also takes the label of an output.
+            analysis also takes the label of an output, and then adds its ``output_noise``.
 
         Returns
         -------
@@ -214,6 +214,8 @@ class Ellipsoid(Immutable):
         # The support is d' c + sqrt(d' Q d). Rounding can make d' Q d negative along a flat axis.
         squared_widths = (D * (self.shape_matrix @ D)).sum(axis=0)
         supports = self.center @ D + np.sqrt(np.maximum(squared_widths, 0))
+        if isinstance(d, str):
+            supports += self._directions.beyond.get(d, 0.0)
         return float(supports[0]) if is_single else supports
 
     def project(self, dims: SignalKeys) -> "Ellipsoid":

@@ -492,9 +492,9 @@ def _without_open_commands(system: DrivenSystem) -> DrivenSystem:
 def most_of_inputs(row: Row, ranges: Array) -> float:
     """Return the largest value of a signal that is a weighted sum of inputs within their ranges.
 
-    `ranges` is (inputs, 2), in deviations. The result is inf if the signal depends on the state.
+    `ranges` is (inputs, 2), in deviations. The result is inf if anything else moves the signal.
     """
-    if row.state.any():
+    if row.state.any() or row.noise.any():
         return math.inf
     is_used = row.input != 0
     at_both_ends = ranges[is_used] * row.input[is_used, None]

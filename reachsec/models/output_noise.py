@@ -1,0 +1,85 @@
+"""How much of the white noise on a plant's readings is real motion of its outputs.
+
+A model in innovation form puts all that it cannot predict into the noise η of its readings. Only a
+part of that is the sensors' own noise. The rest is the *output noise* w, by which the output itself
+has moved since the last sample:
+
+    output = C x + D u + w,    reading = output + own noise,    η = w + own noise.
+
+The two parts are independent, so their covariances sum to that of η. A log shows only the sum. So
+w is all of η, which is the worse case, unless the user knows the sensors' own noise.
+"""
+
+import math
+
+import numpy as np
+
+from reachsec.base.alignment import Axis
+from reachsec.base.labels import listing
+from reachsec.base.types import Array
+from reachsec.errors import warn
+from reachsec.numerics.matrices import correlation, psd_factor, symmetric
+
+# The own noise may exceed a fitted covariance by this many standard errors of that fit,
+TOLERATED_ERRORS = 4.0
+# and by this share, which covers the rounding of a typed number.
+TOLERATED_SHARE = 0.01
+# A small output noise is the difference of two large covariances, so the fit's error may be all of
+# it. It is raised by this many standard errors, lest a bound be too small by chance.
+ADDED_ERRORS = 2.0
+
+
+def output_noise_within(
+    total: Array, own: Array, sensors: Axis, reading_count: float = math.inf
+) -> Array:
+    """Return the covariance of the output noise, as (sensors, sensors).
+
+    `total` is the covariance of η, and `own` is that of the sensors' own noise. `reading_count` is
+    the number of readings of each sensor to which the total was fitted, and inf if it is exact. An
+    own noise that the total cannot hold is not believed: a warning says so, and all of η counts.
+    """
+    if not own.any():
+        return total
+    standard_error = math.sqrt(2 / reading_count)
+    tolerated = 1 + TOLERATED_SHARE + TOLERATED_ERRORS * standard_error * math.sqrt(len(total))
+    if not _is_within(own, tolerated * total):
+        _warn_of_excess(total, own, sensors)
+        return total
+
+    # In coordinates in which η has unit covariance, each eigenvalue of the own noise is a share.
+    factor = psd_factor(total)
+    deviations, _ = correlation(total)
+    units = np.where(deviations > 0, deviations, 1.0)
+    whitener = np.linalg.pinv(factor / units[:, None]) / units
+    own_shares, directions = np.linalg.eigh(whitener @ own @ whitener.T)
+    shares = 1 - np.minimum(own_shares, 1) / (1 + ADDED_ERRORS * standard_error)
+    output_factor = factor @ directions * np.sqrt(shares)
+    return symmetric(output_factor @ output_factor.T)
+
+
+def _is_within(smaller: Array, larger: Array) -> bool:
+    """Return whether one covariance is at most another in every direction, but for rounding."""
+    deviations, _ = correlation(smaller + larger)
+    units = np.where(deviations > 0, deviations, 1.0)
+    difference = (larger - smaller) / np.outer(units, units)
+    return bool(np.linalg.eigvalsh(difference).min() > -1e-9)
+
+
+def _warn_of_excess(total: Array, own: Array, sensors: Axis) -> None:
+    with np.errstate(all="ignore"):
+        ratios = np.nan_to_num(own.diagonal() / total.diagonal())
+    worst = int(np.argmax(ratios))
+    if ratios[worst] > 1:
+        excess = (
+            f"gives {sensors.shown_labels[worst]!r} the variance {own[worst, worst]:.3g}, but all "
+            f"that the model cannot predict of it has only {total[worst, worst]:.3g}"
+        )
+    else:
+        excess = (
+            f"gives a combination of {listing(sensors.shown_labels)} more variance than all that "
+            "the model cannot predict of it"
+        )
+    warn(
+        f"sensor_noise {excess}. So it is not used, and all of that counts as real motion; give "
+        "variances and not standard deviations, in the units of the readings"
+    )
