@@ -72,7 +72,7 @@ def _identify(
 ) -> tuple[Filter, Array]:
     warn_if_sparse(log)
     _require_enough_readings(log, order)
-    rough_log = screen_log(log, None)
+    rough_log = screen_log(log, None, cut_at_jumps=True)
     _require_enough_readings(rough_log, order)
     scaling = Scaling.of(rough_log)
     rough_log = scaling.scale_log(rough_log)
@@ -115,7 +115,7 @@ def _screened(log: Log, chosen: Candidate) -> Log:
     all_open = np.full(len(log.labels), np.nan)
     levels = levels_at_rest(chosen.model, all_open, readings_are_shown=False)
     model = with_delay_states(without_offset(chosen.model), chosen.delays)
-    screened = screen_log(shifted(log, levels), model)
+    screened = screen_log(shifted(log, levels), model, cut_at_jumps=True)
     return shifted(screened, -levels)
 
 
