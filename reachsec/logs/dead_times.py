@@ -29,8 +29,8 @@ from reachsec.logs.windows import within_runs
 class DeadTimes(NamedTuple):
     """The delay of each input in samples, as (k,), and how well each is known.
 
-    `is_rough`, as (k,), marks the delays that only a scan has shown. `inputs_act` says whether the
-    autoregression has seen any input act.
+    `is_rough`, as (k,), marks the delays that only a scan has shown. `inputs_act` says whether any
+    input is seen to act at all.
     """
 
     delays: Array
@@ -46,7 +46,7 @@ def dead_times(record: Record, autoregression: Autoregression, is_direct: Array)
     """Return the dead times of a scaled record. An input that `is_direct` has none."""
     delays = np.zeros(len(is_direct), dtype=int)
     is_rough = np.zeros(len(is_direct), dtype=bool)
-    acts = is_direct.copy()
+    inputs_act = bool(is_direct.any())
     for index in np.flatnonzero(~is_direct).tolist():
         evidence = autoregression.evidence_of(index)
         scanned = _scanned_delay(record, index)
@@ -57,13 +57,12 @@ def dead_times(record: Record, autoregression: Autoregression, is_direct: Array)
             if tested is None:
                 tested = _tested_delay(evidence.chi_squares, record.readings.shape[1])
 
-        if tested is not None:
-            delays[index] = tested
-            acts[index] = True
-        elif scanned is not None:
-            delays[index] = scanned
-            is_rough[index] = True
-    return DeadTimes(delays, is_rough, bool(acts.any()))
+        delay = scanned if tested is None else tested
+        if delay is not None:
+            delays[index] = delay
+            is_rough[index] = tested is None
+            inputs_act = True
+    return DeadTimes(delays, is_rough, inputs_act)
 
 
 # An input acts if chance would give its first coefficients their size less often than this.

@@ -157,13 +157,15 @@ def _require_more_than_feedback(log: Log, window: _Window) -> None:
     # Each combination is scaled so that its surprise has a sum of squares of 1.
     unexplained_shares, combinations = scipy.linalg.eigh(unexplained, surprise)
     for share, weights in zip(unexplained_shares, combinations.T, strict=True):
-        if share >= LEAST_UNEXPLAINED_SHARE or _is_test_signal(window, weights):
+        if share >= LEAST_UNEXPLAINED_SHARE:
+            continue
+        parts = abs(weights) * np.sqrt(surprise.diagonal())
+        takes_part = parts > 0.3 * parts.max()
+        if _are_steps(window, takes_part) or _is_white(window, weights):
             continue
         taps = (weights @ departures).reshape(len(window.inputs), -1)
         if _has_set_point_step(window.signals, taps):
             continue
-        parts = abs(weights) * np.sqrt(surprise.diagonal())
-        takes_part = parts > 0.3 * parts.max()
         raise ModelError(
             f"log: feedback alone moves {_input_listing(log, takes_part)}, as the "
             "readings explain all that it does, so a model would be that of the controller "
@@ -174,26 +176,31 @@ def _require_more_than_feedback(log: Log, window: _Window) -> None:
 
 # Inputs are steps if they rest in more than this share of the samples in which the readings move.
 RESTING_SHARE = 0.5
-# An input is white if its past gains less than this deviance for each sample,
+
+
+def _are_steps(window: _Window, is_named: Array) -> bool:
+    """Return whether the flagged inputs mostly rest while the readings move.
+
+    A linear controller's command does not, as it passes on whatever the readings do.
+    """
+    moves = np.diff(window.signals, axis=0)
+    input_moves, reading_moves = np.hsplit(moves[~np.isnan(moves).any(axis=1)], [len(is_named)])
+    readings_move = reading_moves.all(axis=1)
+    inputs_rest = ~input_moves[:, is_named].any(axis=1)
+    return bool((inputs_rest & readings_move).sum() > RESTING_SHARE * readings_move.sum())
+
+
+# An input is white if the past gains less than this deviance for each sample,
 LARGEST_WHITE_GAIN = 0.05
-# and less than this share of what the past gains for some reading.
+# and less than this share of what it gains for some reading.
 WHITE_SHARE = 0.1
 
 
-def _is_test_signal(window: _Window, weights: Array) -> bool:
-    """Return whether a combination of the inputs is one that no linear controller would make.
+def _is_white(window: _Window, weights: Array) -> bool:
+    """Return whether a combination of the inputs is white, although the readings are not.
 
-    A controller passes on what the readings do. So its command does not rest while they move, and
-    is not white while they have a memory.
+    A controller would have to undo the plant's memory exactly to make such a command.
     """
-    k = len(weights)
-    moves = np.diff(window.signals, axis=0)
-    moves = moves[~np.isnan(moves).any(axis=1)]
-    readings_move = moves[:, k:].all(axis=1)
-    inputs_rest = ~moves[:, :k].any(axis=1)
-    if np.count_nonzero(inputs_rest & readings_move) > RESTING_SHARE * readings_move.sum():
-        return True
-
     past = _stacked(window.inputs[1:], window.readings[1:])
     input_gain = _gain_of(window, weights[None] @ window.inputs[0], [], past)
     reading_gain = max(_gain_of(window, reading[None], [], past) for reading in window.readings[0])
@@ -229,6 +236,8 @@ LINK_SIGNIFICANCE = 1e-4
 LEAST_DIRECT_GAIN = 0.05
 # Feedback from earlier readings puts it in doubt if that gains this share of what it does.
 FEEDBACK_SHARE = 0.05
+# Steps are allowed this share, since the readings tell how long ago the last one came.
+FEEDBACK_SHARE_OF_STEPS = 0.5
 
 
 def _direct_inputs(window: _Window) -> Array:
@@ -250,7 +259,9 @@ def _direct_inputs(window: _Window) -> Array:
         )
         feedback_gain = _gain_of(window, its_value, [past_inputs], past_readings)
         if direct_gain > LEAST_DIRECT_GAIN:
-            is_direct[index] = feedback_gain < FEEDBACK_SHARE * direct_gain
+            is_steps = _are_steps(window, np.arange(len(inputs_now)) == index)
+            share = FEEDBACK_SHARE_OF_STEPS if is_steps else FEEDBACK_SHARE
+            is_direct[index] = feedback_gain < share * direct_gain
     return is_direct
 
 

@@ -36,7 +36,7 @@ def warn_of_model(
             "columns, or log a test that moves the readings well beyond their noise"
         )
     else:
-        _warn_if_unsettled(resting, scaling)
+        _warn_if_unsettled(resting, scaling, len(record.readings))
 
 
 def _warn_of_given_point(resting: RestingModel, scaling: Scaling) -> None:
@@ -53,41 +53,48 @@ def _warn_of_given_point(resting: RestingModel, scaling: Scaling) -> None:
     )
 
 
-# A steady gain is in doubt if its standard error is above this share of the sensor's largest gain.
-LARGEST_GAIN_ERROR = 0.05
-# That largest gain counts as at least this, so that a sensor which no input moves is not in doubt.
-SMALLEST_GAIN_THAT_MATTERS = 0.2
 # A warning gives the figures of at most this many gains.
 GAINS_IN_A_MESSAGE = 3
 
 
-def _warn_if_unsettled(resting: RestingModel, scaling: Scaling) -> None:
+def _warn_if_unsettled(resting: RestingModel, scaling: Scaling, sample_count: int) -> None:
     """Warn of the steady gains, and the levels of rest, that the log does not show well."""
-    values, errors = resting.gains
+    values, errors, is_doubtful = resting.gains
     k = values.shape[1]
-    sizes = abs(values).max(axis=1, initial=SMALLEST_GAIN_THAT_MATTERS, keepdims=True)
-    shares = errors / sizes
-    doubtful = np.argwhere(~(shares <= LARGEST_GAIN_ERROR)).tolist()
-    doubtful.sort(key=lambda entry: -shares[entry[0], entry[1]])
+    doubtful = np.argwhere(is_doubtful).tolist()
+    doubtful.sort(key=lambda entry: -errors[entry[0], entry[1]])
+    slowest_rate = abs(1 - np.linalg.eigvals(resting.model.F)).min()
+    may_integrate = slowest_rate * sample_count < 1
 
     findings = []
     for sensor, index in doubtful[:GAINS_IN_A_MESSAGE]:
-        unit = scaling.units[k + sensor] / scaling.units[index]
-        findings.append(
-            f"the steady gain from {scaling.labels[index]!r} to {scaling.labels[k + sensor]!r} "
-            f"({unit * values[sensor, index]:.3g} ± {unit * errors[sensor, index]:.2g})"
+        finding = (
+            f"the steady gain from {scaling.labels[index]!r} to {scaling.labels[k + sensor]!r}"
         )
+        if not may_integrate:
+            unit = scaling.units[k + sensor] / scaling.units[index]
+            finding += f" ({unit * values[sensor, index]:.3g} ± {unit * errors[sensor, index]:.2g})"
+        findings.append(finding)
     if len(doubtful) > GAINS_IN_A_MESSAGE:
-        findings.append(f"{len(doubtful) - GAINS_IN_A_MESSAGE} more gains")
+        findings.append(f"{len(doubtful) - GAINS_IN_A_MESSAGE} more of the gains")
     if resting.is_unshown.any():
         sensors = [scaling.labels[k + sensor] for sensor in np.flatnonzero(resting.is_unshown)]
         findings.append(f"the equilibrium of {listing(sensors)}")
-    if findings:
-        warn(
-            f"the log does not show {', nor '.join(findings)}. A reach without a horizon is as "
-            "uncertain. Log for longer, with steps of each input that last until the readings "
-            "settle. If they never do, as in a plant that integrates, use a horizon"
+    if not findings:
+        return
+
+    remedy = "Log for longer, with steps of each input that last until the readings settle"
+    if k == 0:
+        remedy = "Log for longer"
+    if may_integrate:
+        remedy = (
+            "The model integrates, or takes longer to settle than the log lasts. If the plant "
+            "does integrate, use a horizon; if not, log for longer"
         )
+    warn(
+        f"the log does not show {', nor '.join(findings)}, so a reach without a horizon is "
+        f"uncertain too. {remedy}"
+    )
 
 
 # A model counts as unstable if its dominant mode would grow by this factor within the log.

@@ -18,7 +18,7 @@ from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.prediction_error import MOST_STEPS, Fit, evaluate_model, refine
 from reachsec.logs.reading import Log
-from reachsec.logs.subspace import Autoregression, with_constant
+from reachsec.logs.subspace import Autoregression, with_constant, with_idle_states
 from reachsec.logs.tables import empty_rows
 
 
@@ -69,6 +69,20 @@ def subspace_starts(autoregression: Autoregression, order: int) -> list[Filter]:
             if model is not None:
                 starts.append(model)
     return starts
+
+
+# A state that is added to a model starts with one of these poles.
+NEW_POLES = (0.3, 0.8, 0.97)
+
+
+def _grown_starts(model: Filter) -> list[Filter]:
+    """Return first models that have one state more than a fitted one."""
+    read_by_all = np.ones((len(model.C), 1))
+    return [with_idle_states(model, pole, read_by_all) for pole in NEW_POLES]
+
+
+def _is_better(fit: Fit | None, other: Fit) -> bool:
+    return fit is not None and fit.deviance < other.deviance
 
 
 def _cheapest(candidates: list[Candidate]) -> Candidate:
@@ -141,11 +155,13 @@ class OrderSearch:
     def _candidate(self, fit: Fit, delays: Array) -> Candidate:
         """Return a fit to the whole record with its cost.
 
-        The charge is Schwarz's, which is the log of the number of rows for each parameter and each
-        sample of delay.
+        The charge is Schwarz's, which is the log of the number of rows for each parameter. A delay
+        that was tested lag by lag counts as one for each sample, and a rough one as a state does.
         """
         deviance = fit.likelihood.terms[self._is_compared].sum()
-        parameters = _parameter_count(len(fit.model.F), self._record) + delays.sum()
+        is_rough = self.dead_times.is_rough
+        charged_order = len(fit.model.F) + np.count_nonzero(delays[is_rough])
+        parameters = _parameter_count(charged_order, self._record) + delays[~is_rough].sum()
         return Candidate(fit.model, delays, deviance + np.log(self._read_count) * parameters)
 
     def _rough_fit(self, starts: list[Filter], record: Record, most_steps: int) -> Fit | None:
@@ -173,6 +189,7 @@ class OrderSearch:
         training_record = with_constant(training_record)
 
         candidates: list[Candidate] = []
+        lower_fit = None
         for order in range(1, min(HIGHEST_CHOSEN_ORDER, autoregression.lags - 1) + 1):
             if candidates:
                 is_futile = order > len(_cheapest(candidates).model.F) + FUTILE_ORDERS
@@ -180,6 +197,11 @@ class OrderSearch:
                     break
             starts = subspace_starts(autoregression, order)
             training_fit = self._rough_fit(starts, training_record, STEPS_PER_ORDER)
+            if lower_fit is not None and not _is_better(training_fit, lower_fit):
+                # One more state cannot fit worse, so the subspace models were poor starts.
+                starts = _grown_starts(lower_fit.model)
+                training_fit = self._rough_fit(starts, training_record, STEPS_PER_ORDER)
+            lower_fit = training_fit
             if training_fit is None:
                 continue
             whole_fit = evaluate_model(training_fit.model, record)

@@ -24,7 +24,7 @@ from reachsec.logs.prediction_error import (
     refine,
     standard_errors,
 )
-from reachsec.logs.subspace import with_constant
+from reachsec.logs.subspace import with_constant, with_idle_states
 
 
 class SteadyResponse(NamedTuple):
@@ -57,6 +57,59 @@ def steady_response(fit: Fit, record: Record, inputs: Array) -> SteadyResponse:
     return SteadyResponse(values, errors.reshape(values.shape))
 
 
+# A steady gain is in doubt if its standard error is above this share of the sensor's largest gain,
+LARGEST_GAIN_ERROR = 0.05
+# or above this share once the model may lack a slow mode.
+LARGEST_HIDDEN_GAIN = 0.15
+# That largest gain counts as at least this, so that a sensor which no input moves is not in doubt.
+SMALLEST_GAIN_THAT_MATTERS = 0.2
+
+
+class SteadyGains(NamedTuple):
+    """A model's steady gains, their standard errors, and whether each is in doubt, as (m, k)."""
+
+    values: Array
+    errors: Array
+    is_doubtful: Array
+
+
+def steady_gains(fit: Fit, record: Record, input_count: int) -> SteadyGains:
+    """Return the steady gains of a model's first `input_count` inputs.
+
+    A model's own errors take its order for granted. But inputs that only move quickly would not
+    show a slower mode, which may hold much of the gain. Where that is the only doubt, the error is
+    that of a model with such a mode.
+    """
+    unit_inputs = np.eye(fit.model.G.shape[1], input_count)
+    values, errors = steady_response(fit, record, unit_inputs)
+    sizes = abs(values).max(axis=1, initial=SMALLEST_GAIN_THAT_MATTERS, keepdims=True)
+    is_doubtful = ~(errors <= LARGEST_GAIN_ERROR * sizes)
+    if is_doubtful.all():
+        return SteadyGains(values, errors, is_doubtful)
+
+    wider_fit = evaluate_model(_with_slower_modes(fit.model, len(record.inputs)), record)
+    if wider_fit is not None:
+        wider_errors = steady_response(wider_fit, record, unit_inputs).errors
+        may_be_hidden = ~is_doubtful & (wider_errors > LARGEST_HIDDEN_GAIN * sizes)
+        errors = np.where(may_be_hidden, wider_errors, errors)
+        is_doubtful |= may_be_hidden
+    return SteadyGains(values, errors, is_doubtful)
+
+
+# The mode that a model may lack is this many times slower than its slowest,
+SLOWER_MODE = 4.0
+# but the log lasts for at least this many of its time constants. No log rules out a slower one.
+SLOWER_MODES_IN_A_LOG = 8.0
+
+
+def _with_slower_modes(model: Filter, sample_count: int) -> Filter:
+    """Return the model with one more slow state for each sensor, which nothing drives as yet."""
+    m = len(model.C)
+    slowest_rate = min(abs(1 - np.linalg.eigvals(model.F)).min(), 0.5)
+    rate = max(slowest_rate / SLOWER_MODE, SLOWER_MODES_IN_A_LOG / sample_count)
+    return with_idle_states(model, 1 - rate, np.eye(m))
+
+
 class RestingModel(NamedTuple):
     """A model of the deviations from some levels, and what its log shows of them.
 
@@ -67,7 +120,7 @@ class RestingModel(NamedTuple):
     levels
         The operating point, as (k + m,).
     gains
-        The steady gains, as (m, k).
+        The steady gains.
     rest
         The readings at which the log rests under the operating point's inputs, as (m,).
     is_unshown
@@ -78,7 +131,7 @@ class RestingModel(NamedTuple):
 
     model: Filter
     levels: Array
-    gains: SteadyResponse
+    gains: SteadyGains
     rest: SteadyResponse
     is_unshown: Array
     is_denied: bool = False
@@ -101,12 +154,11 @@ def resting_model(fit: Fit, record: Record, given: Array, progress: Progress) ->
     levels that the user gave, and NaN for the others.
     """
     k = record.inputs.shape[1]
-    # The cases are a unit of each input without the offset, and then the operating point with it.
-    cases = np.eye(k + 1)
-    cases[:k, k] = np.nan_to_num(given[:k])
-    values, errors = steady_response(fit, with_constant(record), cases)
-    gains = SteadyResponse(values[:, :k], errors[:, :k])
-    rest = SteadyResponse(values[:, k], errors[:, k])
+    fitted_record = with_constant(record)
+    gains = steady_gains(fit, fitted_record, k)
+    resting_inputs = np.append(np.nan_to_num(given[:k]), 1)
+    values, errors = steady_response(fit, fitted_record, resting_inputs[:, None])
+    rest = SteadyResponse(values[:, 0], errors[:, 0])
 
     is_shown = rest.errors < LARGEST_REST_ERROR
     levels = levels_at_rest(fit.model, given, bool(is_shown.all()))
@@ -124,7 +176,7 @@ def resting_model(fit: Fit, record: Record, given: Array, progress: Progress) ->
         chance_loss = scipy.special.chdtri(len(targets), DENIAL_SIGNIFICANCE)
         tolerated_loss = max(chance_loss, LEAST_DENIAL * len(record.inputs))
         if held_fit.deviance < fit.deviance + tolerated_loss:
-            gains = steady_response(held_fit, record, np.eye(k))
+            gains = steady_gains(held_fit, record, k)
             return resting._replace(model=held_fit.model, gains=gains)
     return resting._replace(is_denied=True)
 

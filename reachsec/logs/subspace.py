@@ -17,6 +17,7 @@ which is always 1 and comes last.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
@@ -40,6 +41,18 @@ def with_constant(record: Record) -> Record:
     inputs = np.pad(record.inputs, one_more, constant_values=1)
     variances = None if record.variances is None else np.pad(record.variances, one_more)
     return record._replace(inputs=inputs, variances=variances)
+
+
+def with_idle_states(model: Filter, pole: float, C: Array) -> Filter:
+    """Return the model with more states, which the sensors read by C but which nothing drives.
+
+    It explains a log as well as the model does, and a fit can then put the new states to use.
+    """
+    added = C.shape[1]
+    F = scipy.linalg.block_diag(model.F, pole * np.eye(added))
+    G = np.pad(model.G, [(0, added), (0, 0)])
+    L = np.pad(model.L, [(0, added), (0, 0)])
+    return Filter(F, G, np.hstack([model.C, C]), model.D, L, model.covariance, SETTLED_IN_A_FIT)
 
 
 class InputEvidence(NamedTuple):

@@ -39,11 +39,12 @@ def excitation(kind, rows, slowest, rng):
     if kind == "one step":
         return np.where(time < rng.uniform(0.1, 0.85) * rows, 0.0, 2.0)
     if kind == "square wave":
-        half_period = max(3, round(slowest * rng.uniform(0.5, 4)))
+        half_period = max(3, round(slowest * 10 ** rng.uniform(-1, 0.6)))
         return np.where(time // half_period % 2, 1.0, -1.0)
     if kind == "sines":
-        periods = slowest * rng.uniform([1, 4, 12], [3, 8, 30]) + 3
-        phases = rng.uniform(0, 2 * np.pi, 3)
+        count = rng.integers(1, 5)
+        periods = slowest * 10 ** rng.uniform(-0.3, 1.5, count) + 3
+        phases = rng.uniform(0, 2 * np.pi, count)
         return np.sin(2 * np.pi * time[:, None] / periods + phases).sum(axis=1)
     if kind == "gaussian":
         pole = rng.choice([0, 0.8, 0.97])
