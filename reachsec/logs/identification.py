@@ -37,7 +37,9 @@ from reachsec.logs.steady_state import levels_at_rest, resting_model, without_of
 from reachsec.logs.subspace import Autoregression, with_constant
 
 
-def identify_model(log: Log, order: int | None, point: Array) -> tuple[Filter, Array]:
+def identify_model(
+    log: Log, order: int | None, point: Array, direct_term: bool | None
+) -> tuple[Filter, Array]:
     """Return the innovation form that explains a log best, and its operating point.
 
     Parameters
@@ -49,6 +51,8 @@ def identify_model(log: Log, order: int | None, point: Array) -> tuple[Filter, A
     point : ndarray
         The operating point of the inputs and then the readings, as (k + m,), with NaN for each
         level that the user left open.
+    direct_term : bool or None
+        Whether to fit D, or None to fit the columns of it that the log shows.
 
     Returns
     -------
@@ -59,7 +63,7 @@ def identify_model(log: Log, order: int | None, point: Array) -> tuple[Filter, A
     """
     try:
         with Progress(None, "identifying", "step") as progress:
-            return _identify(log, order, point, progress)
+            return _identify(log, order, point, direct_term, progress)
     except np.linalg.LinAlgError as error:
         raise SolverError(
             "no model could be fitted, as some of the log's signals follow from the others to the "
@@ -68,7 +72,7 @@ def identify_model(log: Log, order: int | None, point: Array) -> tuple[Filter, A
 
 
 def _identify(
-    log: Log, order: int | None, point: Array, progress: Progress
+    log: Log, order: int | None, point: Array, direct_term: bool | None, progress: Progress
 ) -> tuple[Filter, Array]:
     warn_if_sparse(log)
     _require_enough_readings(log, order)
@@ -78,7 +82,7 @@ def _identify(
     rough_log = scaling.scale_log(rough_log)
     record = record_of(rough_log)
     _require_distinct_readings(record)
-    is_direct = require_excitation(rough_log, record)
+    is_direct = require_excitation(rough_log, record, direct_term)
 
     search = OrderSearch(record, is_direct, order, progress)
     chosen = search.best()

@@ -160,7 +160,7 @@ class OrderSearch:
         """
         deviance = fit.likelihood.terms[self._is_compared].sum()
         is_rough = self.dead_times.is_rough
-        charged_order = len(fit.model.F) + np.count_nonzero(delays[is_rough])
+        charged_order = len(fit.model.F) + int(np.count_nonzero(delays[is_rough]))
         parameters = _parameter_count(charged_order, self._record) + delays[~is_rough].sum()
         return Candidate(fit.model, delays, deviance + np.log(self._read_count) * parameters)
 

@@ -367,6 +367,7 @@ class Plant(Immutable):
         *,
         dt: float | bool | None = None,
         sensor_noise: ArrayLike | None = None,
+        direct_term: bool | None = None,
         operating_point: Mapping[str, float] | None = None,
         input_range: Mapping[Any, Interval] | None = None,
         measured_disturbances: Mapping[Any, Interval] | None = None,
@@ -374,8 +375,8 @@ class Plant(Immutable):
         """Build the innovation form that explains an attack-free log best.
 
         The log may have gaps and glitches, and may come from a closed loop if its set points moved.
-        The states ``z[0]`` and so on have no physical meaning, so put limits on the outputs. D is
-        zero.
+        The states ``z[0]`` and so on have no physical meaning, so put limits on the outputs. A
+        warning names each steady gain that the log shows only roughly.
 
         Parameters
         ----------
@@ -393,8 +394,14 @@ class Plant(Immutable):
             real motion, so by default all that the model cannot predict counts as motion, and is
             the plant's `output_noise`. Too large a value makes a reach too small. The plant's
             attribute `sensor_noise` is the sum of both.
+        direct_term : bool, optional
+            Whether the inputs act within the sample, so that D is fitted. By default an input does
+            if its steps or its white noise show that. Never pass True for a closed loop whose
+            command follows the same sample's reading: D would be the controller's inverse.
         operating_point : dict, optional
-            ``{label: value}`` for inputs and outputs. Those that it leaves out are the log's means.
+            ``{label: value}`` for inputs and outputs. An input that it leaves out is at its mean in
+            the log, and an output is where the model then rests. If outputs are given, or the
+            plant integrates, the inputs move from their means so that it rests.
         input_range : dict, optional
             As for `Plant`.
         measured_disturbances : dict, optional
@@ -408,7 +415,15 @@ class Plant(Immutable):
         """
         own_noise = as_own_noise(sensor_noise, outputs)
         model = identified_model(
-            log, inputs, outputs, order, dt, operating_point, input_range, measured_disturbances
+            log,
+            inputs,
+            outputs,
+            order,
+            dt,
+            operating_point,
+            input_range,
+            measured_disturbances,
+            direct_term,
         )
         options = _without_none(measured_disturbances=measured_disturbances)
         plant = cls.from_innovations(

@@ -125,6 +125,7 @@ def identified_model(
     operating_point: Mapping[str, float] | None,
     input_range: Mapping[Any, Interval] | None,
     measured_disturbances: Mapping[Any, Interval] | None,
+    direct_term: bool | None,
 ) -> InnovationModel:
     """Check the arguments of `Plant.identify`, and return the model that explains the log best."""
     input_labels = () if inputs is None else _as_column_labels(inputs, "inputs")
@@ -146,11 +147,14 @@ def identified_model(
         )
     if dt is not None:
         dt = as_sample_time(dt)
+    if direct_term is not None:
+        direct_term = checks.as_flag(direct_term, "direct_term")
 
     table = read_log(log, input_labels, output_labels, dt)
     given_levels = _levels_of_columns(operating_point, columns)
     ranges = given_ranges(Axis(input_labels), input_range, None, measured_disturbances)
-    model, levels = identify_model(table._replace(ranges=ranges.clips), order, given_levels)
+    table = table._replace(ranges=ranges.clips)
+    model, levels = identify_model(table, order, given_levels, direct_term)
     _require_means_in_ranges(ranges, input_labels, levels, np.isnan(given_levels))
     meters = np.flatnonzero(ranges.is_measured)
     _warn_of_meters(table, {input_labels[index]: ranges.disturbances[index] for index in meters})
