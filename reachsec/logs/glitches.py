@@ -1,5 +1,11 @@
-"""Finding glitches: readings that are far out, for a few samples at most."""
+"""Finding glitches: readings that are far out, for a few samples at most.
 
+`outliers_of` finds suspects from the signal alone, by Hampel's filter. A fast move of the plant looks
+the same, so if there is a model, `confirmed_glitches` keeps only those that the model does not
+predict. A *sentinel*, such as -9999, is so far out that it is a glitch whatever the model says.
+"""
+
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,18 +16,7 @@ from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.patterns import true_stretches
 from reachsec.logs.reading import Log
-
-
-def robust_deviation(values: Array) -> float:
-    """Return a standard deviation about zero that a few wild values do not move.
-
-    Nine in ten Gaussian values are within 1.645 deviations. A coarse quantiser may make that many
-    values zero, and the smallest of the others then stands in, or infinity if there is none.
-    """
-    deviation = np.quantile(abs(values), 0.9) / 1.645
-    if deviation == 0:
-        deviation = abs(values[values != 0]).min(initial=np.inf)
-    return float(deviation)
+from reachsec.logs.steps import Steps, robust_deviation
 
 
 class Outliers(NamedTuple):
@@ -41,34 +36,64 @@ TOO_FEW_TO_SCREEN = 4 * LONGEST_GLITCH
 SENTINEL_WIDTHS = 30.0
 
 
-def outliers_of(signal: Array) -> Outliers:
-    """Return the outliers of one signal, as (rows,), by its distance from its running median."""
-    is_known = ~np.isnan(signal)
+def outliers_of(signal: Array, log: Log) -> Outliers:
+    """Return the outliers of one signal of a log, as (rows,), by its running median."""
     is_suspect = np.zeros(len(signal), dtype=bool)
-    is_sentinel = np.zeros(len(signal), dtype=bool)
-    y = signal[is_known]
-    if len(y) <= TOO_FEW_TO_SCREEN:
-        return Outliers(is_suspect, is_sentinel)
+    steps = Steps.of(signal, log)
+    if len(steps.values) <= TOO_FEW_TO_SCREEN:
+        return Outliers(is_suspect, is_suspect.copy())
 
+    # The difference of two readings has √2 times the deviation of their noise.
+    largest_distance = GLITCH_DEVIATIONS * robust_deviation(steps.sizes) / np.sqrt(2)
+    for start, stop in itertools.pairwise(steps.run_edges()):
+        is_far = _far_from_median(steps.values[start:stop], largest_distance)
+        is_suspect[steps.rows[start:stop]] = is_far
+    if not is_suspect.any():
+        return Outliers(is_suspect, is_suspect.copy())
+    return Outliers(is_suspect, is_suspect & is_sentinel_among(signal, steps.values))
+
+
+def is_sentinel_among(signal: Array, usual_values: Array) -> Array:
+    """Return which values of a signal are absurdly far from the range of some `usual_values`."""
+    low, high = np.quantile(usual_values, [0.02, 0.98])
+    distances = abs(signal - np.clip(signal, low, high))
+    return (distances > SENTINEL_WIDTHS * (high - low)) & (high > low)
+
+
+def _far_from_median(y: Array, largest_distance: float) -> Array:
+    """Return which values of one run are further than some distance from their running median."""
     # The longest glitch fills less than half of this window, and so cannot be its median.
     medians = scipy.ndimage.median_filter(y, 2 * LONGEST_GLITCH + 1, mode="mirror")
-    # The difference of two readings has √2 times the deviation of their noise.
-    largest_distance = GLITCH_DEVIATIONS * robust_deviation(np.diff(y)) / np.sqrt(2)
-    is_suspect[is_known] = abs(y - medians) > largest_distance
-
-    low, high = np.quantile(y, [0.02, 0.98])
-    if high > low:
-        is_sentinel[is_known] = abs(y - np.clip(y, low, high)) > SENTINEL_WIDTHS * (high - low)
-        is_sentinel &= is_suspect
-    return Outliers(is_suspect, is_sentinel)
+    is_far: Array = abs(y - medians) > largest_distance
+    # At either end the median lags behind a steep slope, such as that of a cold start.
+    for direction in 1, -1:
+        is_far_from_end = is_far[::direction][:LONGEST_GLITCH]
+        if is_far_from_end.any() and len(y) > LONGEST_GLITCH + 1:
+            is_far_from_end &= ~_leads_smoothly_on(y[::direction], largest_distance)
+    return is_far
 
 
-def outliers_of_each(readings: Array) -> Outliers:
+# Of two successive steps of a transient, the first is at most this many times the second.
+STEEPEST_DECAY = 4.0
+
+
+def _leads_smoothly_on(y: Array, tolerance: float) -> Array:
+    """Return from which of its first `LONGEST_GLITCH` values a run goes on without a break."""
+    steps = np.diff(y[: LONGEST_GLITCH + 2])
+    farthest_steps = STEEPEST_DECAY * steps[1:]
+    allowed_steps = np.clip(
+        steps[:-1], np.minimum(farthest_steps, 0), np.maximum(farthest_steps, 0)
+    )
+    is_smooth = abs(steps[:-1] - allowed_steps) <= tolerance / 2
+    return np.logical_and.accumulate(is_smooth[::-1])[::-1]
+
+
+def outlying_readings(log: Log) -> Outliers:
     """Return the outliers of all sensors, as (rows, m)."""
-    is_suspect = np.empty(readings.shape, dtype=bool, order="F")
-    is_sentinel = np.empty(readings.shape, dtype=bool, order="F")
-    for column, y in enumerate(readings.T):
-        is_suspect[:, column], is_sentinel[:, column] = outliers_of(y)
+    is_suspect = np.empty(log.readings.shape, dtype=bool, order="F")
+    is_sentinel = np.empty(log.readings.shape, dtype=bool, order="F")
+    for column, y in enumerate(log.readings.T):
+        is_suspect[:, column], is_sentinel[:, column] = outliers_of(y, log)
     return Outliers(is_suspect, is_sentinel)
 
 
@@ -90,12 +115,15 @@ def confirmed_glitches(log: Log, model: Filter, outliers: Outliers) -> Array:
     is_withheld = np.zeros(record.readings.shape, dtype=bool)
     is_withheld[record.rows] = outliers.is_suspect
     is_cleared = np.zeros(record.readings.shape, dtype=bool)
+    quanta = [_smallest_move(Steps.of(y, log)) for y in log.readings.T]
 
     for _ in range(MOST_ROUNDS):
-        is_far = _far_from_prediction(model, record, is_withheld)
-        is_new_spike = _first_of_each_burst(is_far & ~is_withheld) & ~is_cleared
-        is_glitch = is_sentinel | (is_far & is_withheld) | is_new_spike
-        is_cleared |= _lasting_changes(is_glitch, record.readings)
+        is_far = _far_from_prediction(model, record, is_withheld, quanta)
+        is_glitch = is_sentinel | (is_far & is_withheld)
+        for run in record.runs:
+            is_new_spike = _first_of_each_burst(is_far[run] & ~is_withheld[run])
+            is_glitch[run] |= is_new_spike & ~is_cleared[run]
+            is_cleared[run] |= _lasting_changes(is_glitch[run], record.readings[run])
         is_glitch = is_sentinel | (is_glitch & ~is_cleared)
         if np.array_equal(is_glitch, is_withheld):
             break
@@ -131,10 +159,13 @@ def _lasting_changes(is_glitch: Array, readings: Array) -> Array:
     return is_lasting
 
 
-def _far_from_prediction(model: Filter, record: Record, is_withheld: Array) -> Array:
+def _far_from_prediction(
+    model: Filter, record: Record, is_withheld: Array, quanta: list[float]
+) -> Array:
     """Return which readings, as (samples, m), are far from the filter's prediction.
 
     The model's noise may be wrong, so the errors are judged by their own median and spread.
+    `quanta` holds the smallest move of each sensor.
     """
     standardised = _standardised_errors(model, record, is_withheld)
     is_far = np.zeros(is_withheld.shape, dtype=bool)
@@ -145,8 +176,7 @@ def _far_from_prediction(model: Filter, record: Record, is_withheld: Array) -> A
         centre = np.median(known_errors)
         # A step of a coarse quantiser is no glitch, however seldom it comes. Rounding to steps of q
         # has the variance q² / 12.
-        quantum = _smallest_move(record.readings[:, column])
-        rounding_deviation = quantum / np.sqrt(12 * model.covariance[column, column])
+        rounding_deviation = quanta[column] / np.sqrt(12 * model.covariance[column, column])
         deviation = max(robust_deviation(known_errors - centre), rounding_deviation)
         is_far[:, column] = abs(errors - centre) > GLITCH_DEVIATIONS * deviation
     return is_far
@@ -166,9 +196,9 @@ def _standardised_errors(model: Filter, record: Record, is_withheld: Array) -> A
     return standardised
 
 
-def _smallest_move(signal: Array) -> float:
+def _smallest_move(steps: Steps) -> float:
     """Return a signal's smallest change, or 0 if glitches alone could explain its few changes."""
-    moves = abs(np.diff(signal[~np.isnan(signal)]))
-    if np.count_nonzero(moves) <= 2 * LONGEST_GLITCH:
+    moves = abs(steps.moves())
+    if len(moves) <= 2 * LONGEST_GLITCH:
         return 0.0
-    return moves[moves > 0].min()
+    return float(moves.min())

@@ -20,8 +20,8 @@ import numpy as np
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError, warn
 from reachsec.logs.filtering import Filter
-from reachsec.logs.frozen_readings import frozen_readings, may_be_frozen
-from reachsec.logs.glitches import confirmed_glitches, outliers_of, outliers_of_each
+from reachsec.logs.frozen_readings import frozen_readings
+from reachsec.logs.glitches import confirmed_glitches, outliers_of, outlying_readings
 from reachsec.logs.patterns import true_stretches
 from reachsec.logs.reading import Log
 
@@ -49,16 +49,16 @@ def screen_log(log: Log, model: Filter | None, *, cut_at_jumps: bool = False) ->
     With `cut_at_jumps`, each lasting jump that the inputs do not explain is added to the `joins`.
     That suits a fit of the dynamics, but not a threshold or a margin, in which a jump must count.
     """
-    is_frozen = np.column_stack([frozen_readings(y) for y in log.readings.T])
+    is_frozen = frozen_readings(log)
     is_bad_input = np.zeros(log.inputs.shape, dtype=bool)
     for column, u in enumerate(log.inputs.T):
-        is_bad_input[:, column] = outliers_of(u).is_sentinel
+        is_bad_input[:, column] = outliers_of(u, log).is_sentinel
     cleaned = log._replace(
         inputs=np.where(is_bad_input, np.nan, log.inputs),
         readings=np.where(is_frozen, np.nan, log.readings),
     )
 
-    outliers = outliers_of_each(cleaned.readings)
+    outliers = outlying_readings(cleaned)
     if model is None:
         is_glitch = outliers.is_suspect
     else:
@@ -73,8 +73,8 @@ def without_glitches(log: Log) -> Log:
 
     This is the screen for a fit that will never have a `Filter` to confirm the suspects.
     """
-    input_flags = [outliers_of(u).is_sentinel for u in log.inputs.T]
-    reading_flags = [outliers_of(y).is_suspect for y in log.readings.T]
+    input_flags = [outliers_of(u, log).is_sentinel for u in log.inputs.T]
+    reading_flags = [outliers_of(y, log).is_suspect for y in log.readings.T]
     is_glitch = np.column_stack(input_flags + reading_flags)
     _warn_of_glitches(log, is_glitch)
     values = np.where(is_glitch, np.nan, np.hstack([log.inputs, log.readings]))
@@ -84,10 +84,7 @@ def without_glitches(log: Log) -> Log:
 
 def warn_if_frozen(log: Log) -> None:
     """Warn of a sensor that is stuck, held or interpolated, in a log that is used as it is."""
-    is_frozen = np.zeros(log.readings.shape, dtype=bool, order="F")
-    for column, y in enumerate(log.readings.T):
-        if may_be_frozen(y):
-            is_frozen[:, column] = frozen_readings(y)
+    is_frozen = frozen_readings(log, glance_first=True)
     _warn_of_frozen(log, is_frozen, "Use the raw readings, with NaN for those that are missing")
 
 
