@@ -291,7 +291,11 @@ def _straight_stretches(steps: Steps, quantum: float) -> Array:
     # A level line is left to the tests of rests, and so is one whose only move is at one end.
     is_sloping &= abs(steps.values[stops - 2] - steps.values[starts + 1]) > 0
     candidates = stretches[is_sloping & _is_improbable(steps, chances, stops - starts - 2)]
-    return _on_their_chords(steps, candidates, tolerance)
+    lines = _on_their_chords(steps, candidates, tolerance)
+    if np.diff(lines).sum() < len(steps.values) / 2:
+        return lines
+    # In a log that is mostly lines, the others are lines too, which meet at too small an angle.
+    return stretches[stops - starts > 3]
 
 
 # It takes this many small steps in a row to show an interpolation between a quantiser's levels.

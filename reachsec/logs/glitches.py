@@ -1,8 +1,8 @@
 """Finding glitches: readings that are far out, for a few samples at most.
 
-`outliers_of` finds suspects from the signal alone, by Hampel's filter. A fast move of the plant looks
-the same, so if there is a model, `confirmed_glitches` keeps only those that the model does not
-predict. A *sentinel*, such as -9999, is so far out that it is a glitch whatever the model says.
+`outliers_of` finds suspects from the signal alone, by Hampel's filter. A fast move of the plant
+looks the same, so if there is a model, `confirmed_glitches` keeps only those that the model does
+not predict. A *sentinel*, such as -9999, is so far out that it is a glitch whatever the model says.
 """
 
 import itertools

@@ -16,6 +16,11 @@ def true_stretches(flags: Array) -> Array:
     return np.flatnonzero(changes).reshape(-1, 2)
 
 
+def stretches_in_runs(flags: Array, runs: list[slice]) -> Array:
+    """Return the `true_stretches` of some flags, cut so that each lies within one of the `runs`."""
+    return np.vstack([run.start + true_stretches(flags[run]) for run in runs])
+
+
 def gap_patterns(known: Array) -> Iterator[tuple[Array, Array]]:
     """Group the rows by which readings they have, so that each group can be handled at once.
 

@@ -81,13 +81,13 @@ PROMPT_ROWS = 3
 def follows_an_input_step(log: Log, rows: Array) -> Array:
     """Return which of some `rows` come just after a step of inputs that had been steady.
 
-    An input that changes in the row itself does not count, since a historian that holds a reading
+    A step in the row itself does not count, since a historian that holds a reading
     may hold the inputs with it.
     """
     is_change = (abs(np.diff(log.inputs, axis=0)) > 0).any(axis=1)
     changes_so_far = np.r_[0, np.cumsum(is_change)]
-    long_before, shortly_before, just_before, now = (
+    long_before, shortly_before, just_before = (
         changes_so_far.take(rows - lag, mode="clip")
-        for lag in (1 + 2 * PROMPT_ROWS, 1 + PROMPT_ROWS, 1, 0)
+        for lag in (1 + 2 * PROMPT_ROWS, 1 + PROMPT_ROWS, 1)
     )
-    return (long_before == shortly_before) & (shortly_before < just_before) & (just_before == now)
+    return (long_before == shortly_before) & (shortly_before < just_before)
