@@ -293,7 +293,9 @@ def _leaps_across_gap(log: Log, steps: Steps, jump: int) -> bool:
     for u in log.inputs.T:
         recent_swing = np.fmax.reduce(u[recent_rows]) - np.fmin.reduce(u[recent_rows])
         usual_swing = _usual_range(u[steps.rows[first] : last_row])
-        if not farthest * recent_swing <= abs(steps.sizes[jump]) * usual_swing:
+        # Inputs that swung further than before may have taken the plant that much further.
+        is_within_swing = farthest * recent_swing < abs(steps.sizes[jump]) * usual_swing
+        if not (recent_swing == 0 or is_within_swing):
             return False
     return True
 
