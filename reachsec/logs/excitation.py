@@ -44,7 +44,7 @@ def require_excitation(log: Log, record: Record, direct_term: bool | None) -> Ar
         return np.zeros(k, dtype=bool)
     if links.is_unclear.any():
         warn(
-            f"log: {_input_listing(log, links.is_unclear)} moves with the readings within one "
+            f"log: the readings move with {_input_listing(log, links.is_unclear)} within one "
             "sample, and the model takes that for a controller's work. Pass direct_term=False if "
             "it is. If no controller ran, the gains are wrong, so pass direct_term=True"
         )

@@ -48,18 +48,19 @@ class Links(NamedTuple):
 def links_of(log: Log, record: Record) -> Links:
     """Return the links in a scaled log. None is found if the log is too short or too broken."""
     k = log.inputs.shape[1]
-    links = Links(*np.zeros((3, k), dtype=bool))
     signals = np.column_stack([_unclipped_logged_inputs(log, record), record.readings])
     window = _longest_window(within_runs(signals, record.runs), k)
     if window is None:
-        return links
+        return Links(*np.zeros((3, k), dtype=bool))
 
-    for index in range(k):
-        link = _Link(window, index)
-        links.is_direct[index] = link.jumps_with_steps() or link.follows_white_input()
-        links.is_unclear[index] = not links.is_direct[index] and link.is_unclear()
-    links.is_feedback_alone[:] = _in_pure_feedback(window, links.is_direct)
-    return links
+    links = [_Link(window, index) for index in range(k)]
+    # One white input that is no controller's shows that the log is a test with white noise.
+    is_white_test = any(link.is_white() and link.goes_on() for link in links)
+    is_direct = np.array(
+        [link.jumps_with_steps() or (is_white_test and link.is_white()) for link in links]
+    )
+    is_unclear = ~is_direct & [link.is_unclear() for link in links]
+    return Links(is_direct, is_unclear, _in_pure_feedback(window, is_direct))
 
 
 def _unclipped_logged_inputs(log: Log, record: Record) -> Array:
@@ -154,8 +155,6 @@ class _Link:
         )
         without_link = window.unexplained(self._input, other_inputs, self._past)
         self._share = 1 - window.squares(self._departure).item() / without_link
-        # This is the combination of the present readings that moves as the input does.
-        self._linked_readings = -(self._departure @ window.readings[0].T) @ window.readings[0]
 
     def _chance_share(self, regressors: Array) -> float:
         """Return the most that some useless regressors would explain of a target, by chance."""
@@ -181,21 +180,32 @@ class _Link:
         # The odds of the share are the jumps' mean square over the noise's, taken over all samples.
         return self._share > (1 - self._share) * JUMP_DEVIATIONS**2 * step_share
 
-    def follows_white_input(self) -> bool:
-        """Return whether the input is white, and the readings go on in the link's direction.
+    def is_white(self) -> bool:
+        """Return whether the link matters, and the past does not predict the input."""
+        if self._share < max(LEAST_DIRECT_SHARE, self._chance_share(self._window.readings[0])):
+            return False
+        return self._share_explained(self._input, self._past) < LARGEST_WHITE_SHARE
+
+    def goes_on(self) -> bool:
+        """Return whether, after a move of a white input, the readings go on the way that they jump.
 
         A controller's command is white only if it rejects a slow push. The readings then go the
         other way afterwards, since feedback works against what it reads.
         """
         window = self._window
-        if self._share < max(LEAST_DIRECT_SHARE, self._chance_share(window.readings[0])):
+        if len(window.inputs) < 3:
             return False
-        if self._share_explained(self._input, self._past) > LARGEST_WHITE_SHARE:
-            return False
-        aftermath = self._linked_readings - self._input
-        its_past = window.inputs[1:, self._index]
-        later_response = regress(window.gram, aftermath, its_past).coefficients.sum()
-        return later_response > 0 and self._share_explained(aftermath, its_past) > 0
+
+        # The oldest readings of the window take up what is slow, which would hide the response.
+        its_values = window.inputs[:-1, self._index]
+        other_inputs = np.delete(window.inputs, self._index, axis=1)
+        known = [other_inputs, window.inputs[-1, self._index], window.readings[-1]]
+        readings = window.departures(window.readings[0], *known)
+        responses = regress(window.gram, readings, its_values).coefficients
+        at_once = responses[:, 0]
+        aftermath = window.departures(at_once[None] @ readings, self._input)
+        is_same_way = at_once @ responses[:, 1:].sum(axis=1) > 0
+        return is_same_way and self._share_explained(aftermath, its_values[1:]) > 0
 
     def _share_explained(self, target: Array, regressors: Array) -> float:
         """Return the share of a target that some regressors explain, less what chance may."""

@@ -53,8 +53,10 @@ def _warn_of_given_point(resting: RestingModel, scaling: Scaling) -> None:
     )
 
 
-# A warning gives the figures of at most this many gains.
+# A warning names at most this many gains.
 GAINS_IN_A_MESSAGE = 3
+# It gives no figure for a gain whose error is this many times its size, as that means "unknown".
+LARGEST_QUOTED_ERROR = 10.0
 
 
 def _warn_if_unsettled(resting: RestingModel, scaling: Scaling, sample_count: int) -> None:
@@ -64,16 +66,18 @@ def _warn_if_unsettled(resting: RestingModel, scaling: Scaling, sample_count: in
     doubtful = np.argwhere(is_doubtful).tolist()
     doubtful.sort(key=lambda entry: -errors[entry[0], entry[1]])
     slowest_rate = abs(1 - np.linalg.eigvals(resting.model.F)).min()
-    may_integrate = slowest_rate * sample_count < 1
+    may_integrate = slowest_rate * sample_count < 1 and not resting.has_drift
 
     findings = []
     for sensor, index in doubtful[:GAINS_IN_A_MESSAGE]:
         finding = (
             f"the steady gain from {scaling.labels[index]!r} to {scaling.labels[k + sensor]!r}"
         )
-        if not may_integrate:
-            unit = scaling.units[k + sensor] / scaling.units[index]
-            finding += f" ({unit * values[sensor, index]:.3g} ± {unit * errors[sensor, index]:.2g})"
+        unit = scaling.units[k + sensor] / scaling.units[index]
+        value = unit * values[sensor, index]
+        error = unit * errors[sensor, index]
+        if error < LARGEST_QUOTED_ERROR * abs(value) and not may_integrate:
+            finding += f" ({value:.3g} ± {error:.2g})"
         findings.append(finding)
     if len(doubtful) > GAINS_IN_A_MESSAGE:
         findings.append(f"{len(doubtful) - GAINS_IN_A_MESSAGE} more of the gains")
@@ -86,7 +90,12 @@ def _warn_if_unsettled(resting: RestingModel, scaling: Scaling, sample_count: in
     remedy = "Log for longer, with steps of each input that last until the readings settle"
     if k == 0:
         remedy = "Log for longer"
-    if may_integrate:
+    if resting.has_drift:
+        remedy = (
+            "The readings drift slowly, and the model puts that down to a load that is not in the "
+            "log. To be sure, log that load too, or larger steps of each input"
+        )
+    elif may_integrate:
         remedy = (
             "The model integrates, or takes longer to settle than the log lasts. If the plant "
             "does integrate, use a horizon; if not, log for longer"

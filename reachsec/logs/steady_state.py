@@ -15,6 +15,7 @@ import scipy.special
 
 from reachsec.base.types import Array
 from reachsec.base.workers import Progress
+from reachsec.logs.drift import without_driven_drift
 from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.prediction_error import (
@@ -125,6 +126,8 @@ class RestingModel(NamedTuple):
         The readings at which the log rests under the operating point's inputs, as (m,).
     is_unshown
         Whether the log leaves a reading's level open that the user left open too, as (m,).
+    has_drift
+        Whether some input was taken out of a slow mode, as the log does not show its part in that.
     is_denied
         Whether the log shows that the plant does not rest at the levels that the user gave.
     """
@@ -134,6 +137,7 @@ class RestingModel(NamedTuple):
     gains: SteadyGains
     rest: SteadyResponse
     is_unshown: Array
+    has_drift: bool
     is_denied: bool = False
 
 
@@ -156,14 +160,26 @@ def resting_model(fit: Fit, record: Record, given: Array, progress: Progress) ->
     k = record.inputs.shape[1]
     fitted_record = with_constant(record)
     gains = steady_gains(fit, fitted_record, k)
+    fit, is_taken_out = without_driven_drift(fit, fitted_record, gains.is_doubtful.any(axis=0))
+    has_drift = bool(is_taken_out.any())
+    if has_drift:
+        # The errors stay, since the log does not rule out that the inputs have a part in the drift.
+        gains = gains._replace(values=steady_response(fit, fitted_record, np.eye(k + 1, k)).values)
     resting_inputs = np.append(np.nan_to_num(given[:k]), 1)
     values, errors = steady_response(fit, fitted_record, resting_inputs[:, None])
     rest = SteadyResponse(values[:, 0], errors[:, 0])
 
     is_shown = rest.errors < LARGEST_REST_ERROR
-    levels = levels_at_rest(fit.model, given, bool(is_shown.all()))
     is_unshown = ~is_shown & np.isnan(given[k:])
-    resting = RestingModel(without_offset(fit.model), levels, gains, rest, is_unshown)
+    if has_drift and not is_shown.all():
+        # A reading that drifts rests nowhere in particular, so it is put about its mean.
+        about_means = gains.values @ resting_inputs[:k]
+        open_levels = np.r_[np.zeros(k), np.where(is_shown, rest.values, about_means)]
+        levels = np.where(np.isnan(given), open_levels, given)
+        return RestingModel(without_offset(fit.model), levels, gains, rest, is_unshown, has_drift)
+
+    levels = levels_at_rest(fit.model, given, bool(is_shown.all()))
+    resting = RestingModel(without_offset(fit.model), levels, gains, rest, is_unshown, has_drift)
     conditions, targets = _rest_conditions(fit.model)
     if np.isnan(given).all() or np.linalg.norm(conditions @ levels - targets) < REST_ROUNDING:
         return resting
@@ -176,6 +192,8 @@ def resting_model(fit: Fit, record: Record, given: Array, progress: Progress) ->
         chance_loss = scipy.special.chdtri(len(targets), DENIAL_SIGNIFICANCE)
         tolerated_loss = max(chance_loss, LEAST_DENIAL * len(record.inputs))
         if held_fit.deviance < fit.deviance + tolerated_loss:
+            if resting.has_drift:
+                return resting  # the new fit lets the inputs drive the drift again
             gains = steady_gains(held_fit, record, k)
             return resting._replace(model=held_fit.model, gains=gains)
     return resting._replace(is_denied=True)
