@@ -46,6 +46,7 @@ from reachsec.sets.reachable_set import ReachableSet
 from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import ranking, witness
 from reachsec.threats.envelope import Envelope
+from reachsec.threats.guarantees import note_on_model
 from reachsec.threats.impact import ImpactCurve
 from reachsec.threats.limits import LimitsLike, as_limits
 from reachsec.threats.probability import NOISE_SETS, Levels, as_risk, as_tail
@@ -597,7 +598,7 @@ class HiddenAttackAnalysis(Immutable):
         )
         redesign.warn_of_zero_gain(designs)
         redesign.warn_of_false_alarms(self.detector, designs)
-        return Tradeoff(designs)
+        return Tradeoff(designs, note_on_model(self._threat))
 
     @cached
     def _design_for_volume(

@@ -2,6 +2,7 @@
 
 import html
 import math
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, ClassVar
@@ -27,6 +28,12 @@ def data_frame(columns: Iterable[tuple[str, Any]]) -> Any:
     return pandas.DataFrame(by_heading)
 
 
+def with_note(text: str, note: str, indent: str = "") -> str:
+    """Return a result's text with a note, which may be empty, in short lines below it."""
+    lines = textwrap.wrap(note, width=88, initial_indent=indent, subsequent_indent=indent)
+    return "\n".join([text, *lines])
+
+
 class Table(Immutable, ABC):
     """A result that is a table with a title.
 
@@ -47,6 +54,10 @@ class Table(Immutable, ABC):
     def _headings(self) -> dict[str, str]:
         """Return what is printed above a column in place of its name, such as with a unit."""
         return {}
+
+    def _note(self) -> str:
+        """Return a sentence to be shown below the table, or an empty string."""
+        return ""
 
     def _rows(self) -> list[tuple[str, ...]]:
         """Return the row of headings and then the rows that are shown, with each cell as text."""
@@ -72,7 +83,7 @@ class Table(Immutable, ABC):
         for row in rows:
             cells = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
             lines.append("  ".join(cells).rstrip())
-        return "\n".join(lines)
+        return with_note("\n".join(lines), self._note())
 
     def _repr_html_(self) -> str:
         headings, *rows = self._rows()
@@ -80,10 +91,12 @@ class Table(Immutable, ABC):
         head = _html_row(headings, "th")
         body = "".join(_html_row(row, "td") for row in rows)
         # These classes stop MathJax from reading a label between dollar signs as a formula.
-        return (
+        table = (
             '<table class="tex2jax_ignore mathjax_ignore">'
             f"<caption>{caption}</caption><thead>{head}</thead><tbody>{body}</tbody></table>"
         )
+        note = self._note()
+        return f"{table}<p>{html.escape(note)}</p>" if note else table
 
     def to_pandas(self) -> Any:
         """Return the table as a `pandas.DataFrame`."""

@@ -111,6 +111,8 @@ def _operating_value(threat: Threat, owner: BoundedInput, position: int) -> floa
 
 def _remedy(threat: Threat, entry: Entry) -> str:
     owner = _owner(threat, entry)
+    if owner.junction is Junction.DISTURBANCE and threat.plant.signals.is_margin[entry.position]:
+        return "which is what the model misses, fit a better model"
     if owner.junction is Junction.DISTURBANCE and owner.is_metered[entry.position]:
         if threat.attacked_meters[entry.position]:
             return "narrow its range, or protect its meter"

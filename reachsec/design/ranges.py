@@ -26,6 +26,7 @@ import numpy as np
 import scipy.special
 
 from reachsec.base import checks
+from reachsec.base.tables import with_note
 from reachsec.base.types import Array
 from reachsec.design.causes import blamable_entries, blame
 from reachsec.errors import InfeasibleError, ModelError, UnboundedSetError
@@ -34,6 +35,7 @@ from reachsec.numerics.bisection import bisect
 from reachsec.sets.inputs import norms
 from reachsec.sets.support.reach import Reach
 from reachsec.threats.attacked_loop import BoundedNoise, GaussianNoise
+from reachsec.threats.guarantees import note_on_model
 from reachsec.threats.limits import Limit
 from reachsec.threats.probability import probable_set
 from reachsec.threats.saturation.bounds import plant_alone, reaches_within_ranges
@@ -80,10 +82,25 @@ def widest_ranges(
     for variant in threat.variants:
         warn_if_often_clipped(variant, ranges)
     operating_values = model.signals.levels(INPUT, "design_ranges", commanded)
-    return {
+    by_label = {
         model.input_labels[index]: checks.open_ended(*(value + ranges[index]))
         for index, value in zip(commanded, operating_values, strict=True)
     }
+    note = note_on_model(threat)
+    if not note:
+        return by_label
+    noted = _NotedRanges(by_label)
+    noted.note = note
+    return noted
+
+
+class _NotedRanges(dict[str, tuple[float | None, float | None]]):
+    """Ranges that print a note below them, as a comment, so that they can still be pasted."""
+
+    note = ""
+
+    def __repr__(self) -> str:
+        return with_note(super().__repr__(), self.note, indent="# ")
 
 
 def _in_place_of_clipping_box(study: Study, limits: Sequence[Limit], box: Array) -> Array:

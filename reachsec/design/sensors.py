@@ -96,6 +96,9 @@ class SensorChoice(Table, Generic[Analysis]):
         proof = "proved cheapest" if self.proved_cheapest else "not proved cheapest"
         return f"Safe with these sensors protected, at a cost of {self.cost:g} ({proof})"
 
+    def _note(self) -> str:
+        return self.report.note
+
     def _columns(self) -> dict[str, Any]:
         return {"sensor": self.sensors, "cost": self.costs}
 

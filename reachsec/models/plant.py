@@ -24,6 +24,7 @@ from reachsec.base.immutable import Immutable, cached, replaced
 from reachsec.base.labels import listing, numbered
 from reachsec.base.types import Array, Interval, Labels
 from reachsec.errors import ModelError
+from reachsec.logs.misses import largest_misses
 from reachsec.logs.model_fit import warn_if_far
 from reachsec.logs.noise_fit import fitted_noise
 from reachsec.logs.reading import Log, LogLike
@@ -35,6 +36,7 @@ from reachsec.models.dead_time import (
     without_delay_levels,
 )
 from reachsec.models.equilibrium import LocalModel, as_equilibrium, require_at_rest
+from reachsec.models.margin import Margin, margin_labels, with_margin, without_margin
 from reachsec.models.output_noise import output_noise_within
 from reachsec.models.plant_logs import (
     as_own_noise,
@@ -163,7 +165,6 @@ class Plant(Immutable):
         # This is the sensors' own noise if that is not all of η. It outlasts a new fit of η.
         self._own_noise: Array | None = None
         self._is_identified = False
-        self._margin_count = 0
 
     @classmethod
     def from_matrices(
@@ -474,6 +475,47 @@ class Plant(Immutable):
             return fitted
         return _with_own_noise(fitted, self._own_noise, fewest_readings(table))
 
+    def fit_disturbances(self, log: LogLike, *, safety_factor: float = 1.5) -> Self:
+        """Return this plant with a margin for what its simulation misses on an attack-free log.
+
+        A model's errors last, while its noise soon dies out. So each output gets a disturbance
+        without a meter, such as ``miss_level``, that adds to it alone. Its range is the largest
+        distance between the readings and a copy of the model that only the inputs drive, times the
+        `safety_factor`. Every verdict and design then allows for it. Gains and controllers stay as
+        they are, but observers and detectors must be built on the new plant. A second call replaces
+        the margin of the first.
+
+        The margin is an estimate, and no proof: the plant may yet do what the log did not show. Use
+        other rows than the model was fitted to, which span the conditions of service.
+
+        The start of each run is fitted, so a cold start is no miss, but an offset or a lasting jump
+        is. Glitches and stuck readings are left out, with a warning. What a disturbance without a
+        meter did in the log is a miss too, so a verdict counts it twice.
+
+        Parameters
+        ----------
+        log : DataFrame, dict or control.TimeResponseData, or a list of them
+            As for `LuenbergerObserver.residuals`. A list holds separate runs.
+        safety_factor : float
+            The range over the largest miss. It is at least 1.
+
+        Raises
+        ------
+        ModelError
+            If the model is so unstable that its simulation runs away within the log. One that only
+            drifts, as an integrator does, gets a margin for the log's length, with a warning.
+        """
+        factor = checks.as_number(safety_factor, "safety_factor")
+        if factor < 1:
+            raise ModelError(
+                f"safety_factor must be at least 1, or the margin would not hold on this very log, "
+                f"got {factor:g}"
+            )
+        plant = without_margin(self)
+        model = known_model(plant.signals, plant.realisation)
+        misses = largest_misses(model, plant_log(plant, log), plant.signals.has_operating_point)
+        return with_margin(plant, Margin(margin_labels(plant.axes), factor * misses))
+
     @property
     def sys(self) -> control.StateSpace:
         """The noise-free plant from u to y, as deviations and without any clipping.
@@ -547,7 +589,7 @@ class Plant(Immutable):
 
         :meta private:
         """
-        return self._margin_count > 0
+        return bool(self.signals.is_margin.any())
 
     @property
     @cached

@@ -137,6 +137,8 @@ class Signals(Immutable):
     disturbance_ranges : ndarray
         The low and the high of each disturbance as deviations, of shape (inputs, 2). They are 0 for
         the other inputs.
+    is_margin : ndarray
+        Whether each input is a disturbance that stands for what the model misses, as (inputs,).
     has_output_noise : ndarray
         Whether the output noise moves each output, as (outputs,).
     """
@@ -154,9 +156,10 @@ class Signals(Immutable):
         measured_disturbances: Any = None,
     ) -> None:
         self.axes = axes
-        self._owner = owner
+        self.owner = owner
         self._C = C
         self._D = D
+        self.is_margin = np.zeros(D.shape[1], dtype=bool)
         self.has_output_noise = np.zeros(len(C), dtype=bool)
 
         # The levels are held by kind, with NaN for a signal that was given no value.
@@ -238,7 +241,9 @@ class Signals(Immutable):
         first_row = self._row_at(first)
         second_row = self._row_at(second)
         has_same_states = np.array_equal(first_row.state, second_row.state)
-        return has_same_states and np.array_equal(first_row.input, second_row.input)
+        # A sensor still reads its state if a margin is added to it.
+        differs = (first_row.input != second_row.input) & ~self.is_margin
+        return has_same_states and not differs.any()
 
     def _row_at(self, place: _Place) -> Row:
         label = self.axes.by_kind()[place.kind].labels[place.position]
@@ -298,7 +303,7 @@ class Signals(Immutable):
             labels = np.array(self.axes.by_kind()[kind].labels, dtype=object)
             missing = labels[needed][is_missing].tolist()
             raise ModelError(
-                f"{name}: values are absolute, as there is an operating point, but {self._owner} "
+                f"{name}: values are absolute, as there is an operating point, but {self.owner} "
                 f"has no value for the {kind} {listing(missing)}; add it to its operating_point"
             )
         return values
@@ -403,14 +408,15 @@ class Signals(Immutable):
     @property
     def commanded_inputs(self) -> Axis:
         """The axis of the inputs that a controller may drive: all but the disturbances."""
-        return self._some_inputs(~self.is_disturbance)
+        return self.some_inputs(~self.is_disturbance)
 
     @property
     def known_inputs(self) -> Axis:
         """The axis of the inputs that an observer reads: the commands and the meters."""
-        return self._some_inputs(self.is_known)
+        return self.some_inputs(self.is_known)
 
-    def _some_inputs(self, selected: Array) -> Axis:
+    def some_inputs(self, selected: Array) -> Axis:
+        """Return the axis of the inputs in a mask, which is (inputs,)."""
         inputs = self.axes.inputs
 
         def kept(labels: Labels) -> Labels:

@@ -10,6 +10,7 @@ which are 0 if it has no operating point. The true plant gives the values of its
 A true plant inherits the model's disturbances, and may give another range to one that has no meter.
 It may also have unmeasured disturbances of its own. Each is either a further input, which is put
 after the model's, or an input of the model that nothing drives. `closed_loop` checks the latter.
+It inherits the model's margin too, with no need to have those inputs, unless it has its own.
 
 This module checks a user's true plant against the model, and rebuilds it with its signals in the
 model's order, so that the rest of the package can connect the two by position.
@@ -27,6 +28,14 @@ from reachsec.base.immutable import replaced
 from reachsec.base.labels import control_label, listing, numbered
 from reachsec.base.types import Array, Labels
 from reachsec.errors import ModelError
+from reachsec.models.margin import (
+    Margin,
+    lacks_margin_of,
+    margin_labels,
+    margin_of,
+    with_margin,
+    without_margin,
+)
 from reachsec.models.plant import Plant, with_output_noise
 from reachsec.models.signals import INPUT, OUTPUT, STATE, Axes, Levels, Signals, are_same_level
 from reachsec.models.systems import System, sample_times_agree
@@ -79,6 +88,22 @@ def matched_to_model(
     `is_absolute` the result has an operating point even if neither plant has. With `by_aliases` its
     own states are labelled as its tables label them.
     """
+    if not (plant.has_margin or lacks_margin_of(model, plant.input_labels)):
+        return _matched(model, plant, name, is_absolute, by_aliases)
+
+    bare_model = without_margin(model)
+    matched = _matched(bare_model, without_margin(plant), name, is_absolute, by_aliases)
+    labels, sizes = margin_of(model)
+    if plant.has_margin:
+        outputs = _labels_to_match(plant.axes.outputs, model.axes.outputs)
+        sizes = margin_of(plant).sizes[_order_along(model.axes.outputs, outputs, OUTPUT, name)]
+    if not model.has_margin:
+        return with_margin(matched, Margin(margin_labels(matched.axes), sizes))
+    return with_margin(matched, Margin(labels, sizes), bare_model.ninputs)
+
+
+def _matched(model: Plant, plant: Plant, name: str, is_absolute: bool, by_aliases: bool) -> Plant:
+    """Return `matched_to_model` for a true plant that has all of the model's inputs."""
     given_states = _state_labels_to_match(plant.axes.states, model.axes.states)
     given_outputs = _labels_to_match(plant.axes.outputs, model.axes.outputs)
     given_inputs = _labels_to_match(plant.axes.inputs, model.axes.inputs)

@@ -18,6 +18,7 @@ from reachsec.base.types import Array
 from reachsec.errors import ModelError
 from reachsec.models.dead_time import DeadTime
 from reachsec.models.loop import Loop
+from reachsec.models.margin import lacks_margin_of, margin_of, with_margin, without_margin
 from reachsec.models.plant import Plant
 from reachsec.models.signals import INPUT
 from reachsec.models.stepping import Stepper
@@ -56,6 +57,13 @@ class NonlinearPlant(Immutable):
     """
 
     def __init__(self, sys: control.InputOutputSystem, model: Plant) -> None:
+        # A system need not have the inputs of the model's margin. This class then adds them.
+        margin = None
+        if lacks_margin_of(model, getattr(sys, "input_labels", ())):
+            margin = margin_of(model)
+            model = without_margin(model)
+        self._input_count = model.ninputs
+
         delayed_model = None
         if inherits_dead_time(sys, model):
             if isinstance(sys, control.LTI):
@@ -96,7 +104,7 @@ class NonlinearPlant(Immutable):
         if delayed_model is not None:
             delays = delayed_model.delays
             linear = delayed_model
-        self.linear = linear
+        self.linear = linear if margin is None else with_margin(linear, margin)
         self.state_levels = np.pad(own_levels, (0, linear.nstates - len(own_levels)))
         self._positions = delays.positions()
         self._shares = np.array(delays.shares)
@@ -136,13 +144,15 @@ class NonlinearPlant(Immutable):
         acting = np.vstack([states, inputs])[self._positions.older]
         trials = zip(states[self._own].T, acting.T + self._input_levels, strict=True)
         outputs = np.array([self._equations.output(t, x, u) for x, u in trials])
-        return (outputs - self._output_levels).T
+        deviations = (outputs - self._output_levels).T
+        misses = inputs[self._input_count :]
+        return deviations + misses if len(misses) else deviations
 
     def next_states(self, index: int, states: Array, inputs: Array) -> Array:
         """Return the states after the sample `index`, with the inputs held."""
         if not self._equations.is_continuous:
             t = index * self._dt
-            trials = zip(states.T, inputs.T + self._input_levels, strict=True)
+            trials = zip(states.T, inputs[: self._input_count].T + self._input_levels, strict=True)
             return np.array([self._equations.update(t, x, u) for x, u in trials]).T
 
         stacked = np.vstack([states, inputs])

@@ -24,6 +24,7 @@ from reachsec.models.signals import Row
 from reachsec.plotting import series
 from reachsec.sets.support.reach import SHORTFALL, Reach
 from reachsec.threats.attack_free import attack_free_reach
+from reachsec.threats.guarantees import note_on_model
 from reachsec.threats.study import Study
 
 
@@ -180,6 +181,9 @@ class Envelope(Table):
 
     def _headings(self) -> dict[str, str]:
         return {"time": time_label(self._study.plant.dt)}
+
+    def _note(self) -> str:
+        return note_on_model(self._study.threat)
 
     def _columns(self) -> dict[str, Any]:
         columns = {"time": self.time, "reach": self.reach}

@@ -34,7 +34,7 @@ def of_sets(threat: Threat, question: Question, level: float | None) -> str:
             f"step, not that the {question.of} lies in this one: for that, see risk= and "
             "confidence_region.",
         ]
-    return _paragraph(sentences + _sentences_on_the_loop(threat))
+    return _paragraph([*sentences, *_sentences_on_the_loop(threat), note_on_model(threat)])
 
 
 def of_risk(threat: Threat, question: Question) -> str:
@@ -61,7 +61,7 @@ def of_risk(threat: Threat, question: Question) -> str:
             "The loop is taken as linear, so this holds only while the inputs stay within their "
             "range."
         )
-    return _paragraph(sentences)
+    return _paragraph([*sentences, note_on_model(threat)])
 
 
 def of_region(threat: Threat, question: Question, in_the_mean: bool) -> str:
@@ -83,18 +83,31 @@ def of_region(threat: Threat, question: Question, in_the_mean: bool) -> str:
     ]
     if not in_the_mean and not threat.attacked.all():
         sentences.append("A run in which the protected sensors have alarmed is no miss.")
-    return _paragraph(sentences + _sentences_on_the_loop(threat))
+    return _paragraph([*sentences, *_sentences_on_the_loop(threat), note_on_model(threat)])
 
 
 def of_states(threat: Threat, guarantee: str) -> str:
     """Return a guarantee for a set whose coordinates are the states, or their errors."""
-    if not threat.plant.output_noise.any():
+    if not (threat.plant.output_noise.any() or threat.plant.has_margin):
         return guarantee
     further = (
-        "The outputs move further than C x, by their output_noise: ask for the support of one by "
-        "its label."
+        "The outputs move further than C x, by their output_noise and any margin: ask for the "
+        "support of one by its label."
     )
     return _paragraph([guarantee, further])
+
+
+def note_on_model(threat: Threat) -> str:
+    """Return what a result must say of a plant that rests on a log, or else an empty string."""
+    plants = threat.true_plants or (threat.model,)
+    if any(plant.is_identified and not plant.has_margin for plant in plants):
+        return (
+            "This leaves out the identified model's own error, which lasts; add a margin for it "
+            "with plant.fit_disturbances(log)."
+        )
+    if any(plant.has_margin for plant in plants):
+        return "The margin for the model's own error is an estimate from a log, and no proof."
+    return ""
 
 
 def _within_horizon(threat: Threat) -> str:

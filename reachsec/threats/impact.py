@@ -20,6 +20,7 @@ from reachsec.detectors.detector import at_rate, describe_mismatch
 from reachsec.errors import UnboundedSetError, warn
 from reachsec.models.signals import Row
 from reachsec.plotting import charts
+from reachsec.threats.guarantees import note_on_model
 from reachsec.threats.study import Study
 
 
@@ -54,6 +55,7 @@ class ImpactCurve(Table):
         self.times = float(study.plant.dt) / self.false_alarm_rates
         self._signal = row.label or "the signal"
         self._risk = study.question.tail
+        self._note_on_model = note_on_model(study.threat)
         self._dt = study.plant.dt
         self._detector_name = type(detector).__name__
 
@@ -84,6 +86,9 @@ class ImpactCurve(Table):
 
     def _headings(self) -> dict[str, str]:
         return {"time_between_alarms": time_label(self._dt, "time_between_alarms")}
+
+    def _note(self) -> str:
+        return self._note_on_model
 
     def _columns(self) -> dict[str, Any]:
         return {

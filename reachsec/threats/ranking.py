@@ -20,6 +20,7 @@ from reachsec.errors import ModelError, UnboundedSetError
 from reachsec.models.attacked_sensors import reading_labels
 from reachsec.plotting import charts
 from reachsec.sets.ellipsoids.ellipsoid import size_of
+from reachsec.threats.guarantees import note_on_model
 from reachsec.threats.reachable_sets import outer_bound
 from reachsec.threats.study import Study
 
@@ -46,6 +47,7 @@ class SensorRanking(Table):
     mean_radii: Array
     baseline: float
     reductions: Array
+    _note_on_model: str = ""
 
     def plot(self, ax: Axes | None = None) -> ControlPlot:
         """Draw the mean radius that is left with each sensor protected.
@@ -61,6 +63,9 @@ class SensorRanking(Table):
 
     def _title(self) -> str:
         return f"Protecting one sensor, from a mean radius of {self.baseline:.6g}"
+
+    def _note(self) -> str:
+        return self._note_on_model
 
     def _columns(self) -> dict[str, Any]:
         return {
@@ -90,7 +95,8 @@ def rank_sensors(study: Study, executor: Executor | None) -> SensorRanking:
     order = np.argsort(radii, kind="stable")
     all_labels = reading_labels(study.threat.model)
     labels = tuple(all_labels[sensor] for sensor in attacked_sensors[order])
-    return SensorRanking(labels, radii[order], baseline, reductions[order])
+    note = note_on_model(study.threat)
+    return SensorRanking(labels, radii[order], baseline, reductions[order], note)
 
 
 def _mean_radius(study: Study) -> float:

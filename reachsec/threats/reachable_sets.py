@@ -193,9 +193,12 @@ def _directions_on_state(study: Study, noise: BoundedNoise | GaussianNoise) -> D
     moved = loop.signals["applied"] if study.question.of == "state" else loop.unknown_input()
     is_moving = is_controlled | loop.direct_gains(moved, loop.bounded_inputs).any(axis=1)
 
+    # A margin adds to its output alone, so like the output noise it is added to the support.
+    is_margin = study.plant.signals.is_margin
+
     rows, meanings = _labelled_rows(study)
     for label, row in rows.items():
-        is_direct = is_moving & (row.input != 0)
+        is_direct = is_moving & (row.input != 0) & ~is_margin
         if is_direct.any():
             cause = "a disturbance" if study.plant.signals.is_disturbance[is_direct].all() else "u"
             meanings[label] = (
@@ -204,7 +207,8 @@ def _directions_on_state(study: Study, noise: BoundedNoise | GaussianNoise) -> D
         else:
             meanings[label] = row.state
     extents = _extents_of_output_noise(study, noise)
-    beyond = {label: float(row.noise @ extents) for label, row in rows.items()}
+    margins = study.plant.signals.disturbance_ranges[:, 1] * is_margin
+    beyond = {label: row.noise @ extents + row.input @ margins for label, row in rows.items()}
     return Directions(study.plant.axes.states, meanings, beyond)
 
 

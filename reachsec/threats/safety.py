@@ -34,6 +34,7 @@ from reachsec.simulation.worst_case import WorstCase
 from reachsec.threats import witness
 from reachsec.threats.attack_free import attack_free_reach
 from reachsec.threats.breakdown import CAUSES, BreakdownTable, parts_of_reaches
+from reachsec.threats.guarantees import note_on_model
 from reachsec.threats.limits import Limit
 from reachsec.threats.response_time import response_samples
 from reachsec.threats.study import Study
@@ -294,6 +295,17 @@ class SafetyReport(Table):
         if self._study.threat.law.is_unknown:
             return ", for any controller"
         return ""
+
+    @property
+    def note(self) -> str:
+        """What must be said below the verdict, or a design that rests on it, of a model from a log.
+
+        :meta private:
+        """
+        return note_on_model(self._study.threat)
+
+    def _note(self) -> str:
+        return self.note
 
     def _headings(self) -> dict[str, str]:
         dt = self._study.plant.dt

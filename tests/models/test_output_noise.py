@@ -228,7 +228,7 @@ def test_the_innovation_is_not_taken_for_sensor_noise(fast_lag, own):
 
 
 def test_the_own_noise_outlasts_a_new_fit_and_a_pickle(fast_lag):
-    true, log = fast_lag
+    _, log = fast_lag
     log = log.rename(columns={"y[0]": "TIC.PV"}).iloc[:1000]
     plant = rs.Plant.identify(log, "u[0]", "TIC.PV", 1, sensor_noise=pd.Series({"TIC.PV": 0.5}))
     noisier = log.assign(**{"TIC.PV": log["TIC.PV"] + np.random.default_rng(9).normal(size=1000)})

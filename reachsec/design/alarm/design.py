@@ -115,6 +115,9 @@ class AlarmDesign(Table, Generic[Analysis]):
             return f"The {source} gives a false alarm rate below {NEGLIGIBLE_RATE:g}"
         return f"The {source} gives a false alarm rate of {rate:.3g}"
 
+    def _note(self) -> str:
+        return self.report.note
+
     def _columns(self) -> dict[str, Any]:
         return {
             "limit": self.report.labels,

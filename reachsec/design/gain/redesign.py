@@ -24,7 +24,7 @@ from control import ControlPlot
 from matplotlib.axes import Axes
 
 from reachsec.base.immutable import Immutable, locked, replaced
-from reachsec.base.tables import Table, data_frame
+from reachsec.base.tables import Table, data_frame, with_note
 from reachsec.base.types import Array, SignalKeys
 from reachsec.base.workers import job_results
 from reachsec.design.gain.limit_ratio import LeastLimitRatio
@@ -36,6 +36,7 @@ from reachsec.errors import ModelError, SolverError, UnboundedSetError, warn
 from reachsec.models.observer import LuenbergerObserver
 from reachsec.plotting import charts, regions
 from reachsec.sets.ellipsoids.ellipsoid import EllipsoidalBound, bound_on
+from reachsec.threats.guarantees import note_on_model
 from reachsec.threats.limits import Limit
 from reachsec.threats.reachable_sets import outer_bound
 from reachsec.threats.safety import SafetyReport
@@ -87,6 +88,7 @@ class GainDesign(Immutable, Generic[Analysis]):
     previous: EllipsoidalBound | None
     report: SafetyReport | None = None
     previous_report: SafetyReport | None = None
+    _note_on_model: str = ""
 
     @property
     def observer(self) -> LuenbergerObserver:
@@ -134,7 +136,8 @@ class GainDesign(Immutable, Generic[Analysis]):
         else:
             before = _ratio_text(self.previous_report)
             change = f"reach / room {before} -> {_ratio_text(self.report)}"
-        return f"<GainDesign: {change}, hinf_norm={self.hinf_norm:.6g}, gamma={self.gamma:.6g}>"
+        text = f"<GainDesign: {change}, hinf_norm={self.hinf_norm:.6g}, gamma={self.gamma:.6g}>"
+        return with_note(text, self._note_on_model)
 
     def to_pandas(self) -> Any:
         """Return the gain as a `pandas.DataFrame`, with a row for each state."""
@@ -162,6 +165,7 @@ class Tradeoff(Table):
     """
 
     designs: tuple[GainDesign, ...]
+    _note_on_model: str = ""
 
     @property
     def gammas(self) -> Array:
@@ -205,6 +209,9 @@ class Tradeoff(Table):
     def _title(self) -> str:
         return "The least bound found for each gamma"
 
+    def _note(self) -> str:
+        return self._note_on_model
+
     def _columns(self) -> dict[str, Any]:
         return {
             "gamma": self.gammas,
@@ -235,7 +242,9 @@ def designs_for_volume(
     designs = []
     for gamma, best in zip(gammas, best_studies, strict=True):
         analysis = analysis_of(_in_real_loop(best, threat))
-        designs.append(GainDesign(analysis, gamma, _ellipsoid(best, options.method), previous))
+        ellipsoid = _ellipsoid(best, options.method)
+        note = note_on_model(threat)
+        designs.append(GainDesign(analysis, gamma, ellipsoid, previous, _note_on_model=note))
     return tuple(designs)
 
 
@@ -326,6 +335,7 @@ def design_for_limits(
         previous=_ellipsoid_if_any(error_study, options.method),
         report=report,
         previous_report=previous_report,
+        _note_on_model=note_on_model(best.threat),
     )
 
 

@@ -203,7 +203,8 @@ class Ellipsoid(Immutable):
         ----------
         d : array_like or str
             A direction, several as columns, or the label of a coordinate. A bound from an
-            analysis also takes the label of an output, and then adds its ``output_noise``.
+            analysis also takes the label of an output, and then adds its ``output_noise`` and
+            any margin.
 
         Returns
         -------
