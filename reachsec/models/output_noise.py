@@ -18,25 +18,29 @@ from reachsec.base.alignment import Axis
 from reachsec.base.labels import listing
 from reachsec.base.types import Array
 from reachsec.errors import warn
-from reachsec.numerics.matrices import correlation, psd_factor, symmetric
+from reachsec.numerics.lyapunov import solve_lyapunov
+from reachsec.numerics.matrices import correlation, is_stable, orbit, psd_factor, symmetric
+from reachsec.numerics.realisation import Realisation
 
 # The own noise may exceed a fitted covariance by this many standard errors of that fit,
 TOLERATED_ERRORS = 4.0
 # and by this share, which covers the rounding of a typed number.
 TOLERATED_SHARE = 0.01
-# A small output noise is the difference of two large covariances, so the fit's error may be all of
-# it. It is raised by this many standard errors, lest a bound be too small by chance.
+# A log may show less noise than the plant has, most of all if that noise is slow. Lest a bound be
+# too small by chance, this many standard errors of each reading's variance are taken from its own
+# noise, and count as motion.
 ADDED_ERRORS = 2.0
 
 
 def output_noise_within(
-    total: Array, own: Array, sensors: Axis, reading_count: float = math.inf
+    model: Realisation, total: Array, own: Array, sensors: Axis, reading_count: float
 ) -> Array:
     """Return the covariance of the output noise, as (sensors, sensors).
 
-    `total` is the covariance of η, and `own` is that of the sensors' own noise. `reading_count` is
-    the number of readings of each sensor to which the total was fitted, and inf if it is exact. An
-    own noise that the total cannot hold is not believed: a warning says so, and all of η counts.
+    `total` is the covariance of the model's η, and `own` is that of the sensors' own noise.
+    `reading_count` is the number of readings of each sensor to which the model was fitted, and inf
+    if it is exact. An own noise that the total cannot hold is not believed: a warning says so, and
+    all of η counts.
     """
     if not own.any():
         return total
@@ -46,15 +50,47 @@ def output_noise_within(
         _warn_of_excess(total, own, sensors)
         return total
 
+    if reading_count < math.inf:
+        own = _less_variances(own, ADDED_ERRORS * _errors_of_variances(model, int(reading_count)))
+
     # In coordinates in which η has unit covariance, each eigenvalue of the own noise is a share.
     factor = psd_factor(total)
     deviations, _ = correlation(total)
     units = np.where(deviations > 0, deviations, 1.0)
     whitener = np.linalg.pinv(factor / units[:, None]) / units
     own_shares, directions = np.linalg.eigh(whitener @ own @ whitener.T)
-    shares = 1 - np.minimum(own_shares, 1) / (1 + ADDED_ERRORS * standard_error)
+    shares = 1 - np.minimum(own_shares, 1)
     output_factor = factor @ directions * np.sqrt(shares)
     return symmetric(output_factor @ output_factor.T)
+
+
+# The correlation of the noise is summed over this many lags at most.
+MOST_LAGS = 20_000
+
+
+def _errors_of_variances(model: Realisation, reading_count: int) -> Array:
+    """Return the standard error of the variance that the noise gives each reading, as (sensors,).
+
+    By Bartlett's formula, its square is twice the sum of the squared autocovariances over all lags,
+    divided by the number of readings. A plant that never settles has only its η counted.
+    """
+    process, sensor = model.noise
+    variances = np.square(sensor).sum(axis=1)
+    later_squares = np.zeros(len(variances))
+    if is_stable(model.F):
+        P = solve_lyapunov(model.F, process @ process.T)
+        variances += np.einsum("in,ni->i", model.C, P @ model.C.T)
+        first_lag = model.F @ P @ model.C.T + process @ sensor.T
+        by_lag = orbit(model.F, first_lag, min(reading_count, MOST_LAGS))
+        later_squares = np.square(np.einsum("in,nki->ki", model.C, by_lag)).sum(axis=0)
+    return np.sqrt(2 * (variances**2 + 2 * later_squares) / reading_count)
+
+
+def _less_variances(covariance: Array, taken: Array) -> Array:
+    """Return a covariance with the same correlations and lower variances, but none below zero."""
+    deviations, correlations = correlation(covariance)
+    left = np.sqrt(np.maximum(deviations**2 - taken, 0))
+    return correlations * np.outer(left, left)
 
 
 def _is_within(smaller: Array, larger: Array) -> bool:

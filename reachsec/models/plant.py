@@ -393,8 +393,9 @@ class Plant(Immutable):
         sensor_noise : array_like, optional
             The covariance of the sensors' own noise, if it is known. A log cannot tell that from
             real motion, so by default all that the model cannot predict counts as motion, and is
-            the plant's `output_noise`. Too large a value makes a reach too small. The plant's
-            attribute `sensor_noise` is the sum of both.
+            the plant's `output_noise`. Too large a value makes a reach too small, so a little of it
+            still counts as motion, for the chance error of the fit. The plant's attribute
+            `sensor_noise` is the sum of both parts.
         direct_term : bool, optional
             Whether the inputs act within the sample, so that D is fitted. By default an input does
             if its steps or its white noise show that. Never pass True for a closed loop whose
@@ -634,7 +635,9 @@ def with_output_noise(plant: AnyPlant, covariance: Array) -> AnyPlant:
 def _with_own_noise(plant: AnyPlant, own_noise: Array, reading_count: float) -> AnyPlant:
     """Return a plant whose outputs move by all of its η but the sensors' own noise."""
     sensors = plant.axes.outputs
-    covariance = output_noise_within(plant.sensor_noise, own_noise, sensors, reading_count)
+    covariance = output_noise_within(
+        plant.realisation, plant.sensor_noise, own_noise, sensors, reading_count
+    )
     return replaced(with_output_noise(plant, covariance), _own_noise=own_noise)
 
 

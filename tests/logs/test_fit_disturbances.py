@@ -55,6 +55,16 @@ def test_a_cold_start_is_no_miss():
     assert size_of(lag(), lag_log(lag(), start=-60)) < 5 * NOISE
 
 
+def test_each_run_has_its_own_start_and_the_worst_run_counts():
+    runs = [
+        lag_log(lag(), 300, start, miss, seed)
+        for seed, (start, miss) in enumerate([(-40, 0.2), (30, -1), (0, 0.5)])
+    ]
+    assert size_of(lag(), runs) == pytest.approx(1, abs=5 * NOISE)
+    with pytest.raises(rs.ModelError, match="at most 15 usable readings of 'y' in one run"):
+        size_of(lag(), [run.iloc[:15] for run in runs])
+
+
 @pytest.mark.parametrize("start", [0, -60])
 def test_a_slow_model_does_not_take_an_offset_for_its_start(start):
     slow = lag(0.999)

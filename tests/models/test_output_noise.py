@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+import scipy.signal
 import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -236,7 +237,18 @@ def test_the_own_noise_outlasts_a_new_fit_and_a_pickle(fast_lag):
     assert refitted.is_identified
     assert refitted.sensor_noise > 1.7 * plant.sensor_noise
     for each in plant, refitted:
-        assert 0.45 < (each.sensor_noise - each.output_noise).item() <= 0.5
+        assert 0.3 < (each.sensor_noise - each.output_noise).item() <= 0.5
+
+
+def test_the_chance_error_of_a_slow_noise_counts_as_motion():
+    true = rs.Plant.from_matrices(0.95, 0.1, 1, 0.002, 0.01, dt=1)
+    log = generated_logs.run(true, 2000)
+    plant = rs.Plant.identify(log, "u[0]", "y[0]", 1, sensor_noise=0.01)
+    rng = np.random.default_rng(0)
+    motion = scipy.signal.lfilter([1], [1, -0.95], np.sqrt(0.002) * rng.normal(size=(200, 2000)))
+    scatter = np.var(motion + 0.1 * rng.normal(size=motion.shape), axis=1).std()
+    added = (plant.output_noise - plant.sensor_noise + 0.01).item()
+    assert added == pytest.approx(2 * scatter, rel=0.3)
 
 
 def test_an_own_noise_that_the_log_cannot_hold_is_not_used(fast_lag):

@@ -154,7 +154,16 @@ def test_a_true_plant_is_matched_to_tags_by_label():
         operating_point=plant.operating_point,
         input_range=plant.input_range,
     )
-    assert reach(plant, controller, true_plant=true) == pytest.approx(reach(plant, controller))
+    # A plant that is built by hand has no output noise, so it is compared with one in order.
+    in_order = rs.Plant(
+        plant.sys,
+        plant.process_noise,
+        plant.sensor_noise,
+        cross_covariance=plant.cross_covariance,
+        operating_point=plant.operating_point,
+    )
+    expected = reach(plant, controller, true_plant=in_order)
+    assert reach(plant, controller, true_plant=true) == pytest.approx(expected)
 
     options = {"steps": 5, "seed": 0, "controller": controller, "from_rest": True}
     detector = kalman_detector(plant)
