@@ -10,6 +10,7 @@ A model that never settles is the exception. Any level of an integrator is a sta
 other, so its copy begins at the first readings.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from reachsec.errors import ModelError, warn
 from reachsec.logs.gaps import Record, record_of
 from reachsec.logs.noise_fit import kalman_filter
 from reachsec.logs.reading import Log
-from reachsec.logs.screening import require_readings, screen_log, without_glitches
+from reachsec.logs.screening import require_readings, screen_log, warn_of_rows, without_glitches
 from reachsec.logs.sparse_columns import warn_if_sparse
 from reachsec.numerics.matrices import instability, is_stable, orbit
 from reachsec.numerics.realisation import Realisation
@@ -43,31 +44,44 @@ def largest_misses(model: Realisation, log: Log, has_operating_point: bool) -> A
     kalman = kalman_filter(model, np.vstack(model.given_noise))
     log = without_glitches(log) if kalman is None else screen_log(log, kalman)
     record = record_of(log)
-    longest_run = _longest_usable_run(log, record, readings_needed)
-    _require_slow_growth(model, longest_run)
+    usable_runs = _usable_runs(log, record, readings_needed)
+    _require_slow_growth(model, max(run.stop - run.start for run in usable_runs))
 
     units = np.nanstd(record.readings, axis=0)
     units[units == 0] = 1
-    runs = [_misses_of_run(model, record, run, units) for run in record.runs]
+    runs = [_misses_of_run(model, record, run, units) for run in usable_runs]
     sizes = np.max([run.sizes for run in runs], axis=0)
 
     if is_stable(model.F):
-        _warn_if_short(log, runs, longest_run)
+        _warn_if_short(log, runs)
     if not has_operating_point:
         _warn_if_absolute(log, sizes, units)
     return sizes
 
 
-def _longest_usable_run(log: Log, record: Record, readings_needed: int) -> int:
-    """Return the samples in the longest run, and refuse a sensor that no run has enough of."""
-    counts = [np.count_nonzero(~np.isnan(record.readings[run]), axis=0) for run in record.runs]
-    for label, count in zip(log.sensors, np.max(counts, axis=0), strict=True):
+def _usable_runs(log: Log, record: Record, readings_needed: int) -> list[slice]:
+    """Return the runs that have enough readings to fit a start, and warn of the others.
+
+    A sensor that has too few in every run is refused.
+    """
+    is_read = ~np.isnan(record.readings)
+    counts = np.array([is_read[run].sum(axis=0) for run in record.runs])
+    for label, count in zip(log.sensors, counts.max(axis=0), strict=True):
         if count < readings_needed:
             raise ModelError(
                 f"log has at most {count} usable readings of {label!r} in one run, but sizing a "
                 f"margin takes {readings_needed}"
             )
-    return max(run.stop - run.start for run in record.runs)
+    is_usable = counts.max(axis=1) >= readings_needed
+    is_left_out = np.repeat(~is_usable, [run.stop - run.start for run in record.runs])
+    warn_of_rows(
+        log,
+        log.sensors,
+        (is_read & is_left_out[:, None])[record.rows],
+        "is in a run that is too short to show a miss",
+        "The margin leaves those out",
+    )
+    return list(itertools.compress(record.runs, is_usable))
 
 
 # A mode that grows by more than this factor within a run turns the copy's miss into its own growth.
@@ -226,15 +240,18 @@ def _rests_on_guess(misses: Array, doubts: Array) -> Array:
     return is_flagged
 
 
-def _warn_if_short(log: Log, runs: list[_RunMisses], sample_count: int) -> None:
-    """Warn of the sensors for which no run lasts long enough beside the model's slowest mode."""
-    is_in_doubt = np.all([run.is_in_doubt for run in runs], axis=0)
-    if is_in_doubt.any():
-        labels = [log.sensors[sensor] for sensor in np.flatnonzero(is_in_doubt)]
+def _warn_if_short(log: Log, runs: list[_RunMisses]) -> None:
+    """Warn of the sensors whose largest miss is in a run that is short beside the slowest mode."""
+    worst_runs = np.argmax([run.sizes for run in runs], axis=0)
+    labels = []
+    for sensor, index in enumerate(worst_runs):
+        if runs[index].is_in_doubt[sensor]:
+            labels.append(log.sensors[sensor])
+    if labels:
         warn(
-            f"the log's {sample_count} samples in a row are few beside the slowest response of "
-            f"{listing(labels)}. So a start away from the operating point counts as a miss, and a "
-            "miss that builds up slowly has not shown yet; size the margin on a longer log"
+            f"the log, or a run of it, is short beside the slowest response of {listing(labels)}. "
+            "So a start away from the operating point counts as a miss, and a miss that builds up "
+            "slowly has not shown yet; size the margin on longer runs"
         )
 
 

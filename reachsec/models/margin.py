@@ -121,7 +121,7 @@ def _with_inputs(
     axes = plant.axes._replace(inputs=inputs)
     disturbances = old.given_disturbances(old.is_unmeasured & ~old.is_margin) or {}
     for label, size in zip(*margin, strict=True):
-        disturbances[label] = (-size, size)
+        disturbances[label] = (0.0 - size, size)  # A plain minus would print a zero as -0.
     signals = Signals(
         axes,
         plant.C,

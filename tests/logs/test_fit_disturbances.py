@@ -61,6 +61,8 @@ def test_each_run_has_its_own_start_and_the_worst_run_counts():
         for seed, (start, miss) in enumerate([(-40, 0.2), (30, -1), (0, 0.5)])
     ]
     assert size_of(lag(), runs) == pytest.approx(1, abs=5 * NOISE)
+    with pytest.warns(UserWarning, match="too short to show a miss in 1 of 901 rows"):
+        assert size_of(lag(), [*runs, runs[0].iloc[:1]]) == size_of(lag(), runs)
     with pytest.raises(rs.ModelError, match="at most 15 usable readings of 'y' in one run"):
         size_of(lag(), [run.iloc[:15] for run in runs])
 
@@ -73,7 +75,7 @@ def test_a_slow_model_does_not_take_an_offset_for_its_start(start):
 
 def test_a_log_that_is_too_short_to_tell_keeps_the_offset_and_warns():
     slow = lag(0.9999)
-    with pytest.warns(UserWarning, match="1000 samples in a row are few beside .* 'y'"):
+    with pytest.warns(UserWarning, match="short beside the slowest response of 'y'"):
         assert size_of(slow, lag_log(slow, miss=1)) == pytest.approx(1, abs=5 * NOISE)
 
 
