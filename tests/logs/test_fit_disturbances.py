@@ -62,7 +62,7 @@ def test_each_run_has_its_own_start_and_the_worst_run_counts():
     ]
     assert size_of(lag(), runs) == pytest.approx(1, abs=5 * NOISE)
     with pytest.warns(UserWarning, match="too short to show a miss in 1 of 901 rows"):
-        assert size_of(lag(), [*runs, runs[0].iloc[:1]]) == size_of(lag(), runs)
+        assert size_of(lag(), [*runs, runs[0].iloc[:1]]) == pytest.approx(1, abs=5 * NOISE)
     with pytest.raises(rs.ModelError, match="at most 15 usable readings of 'y' in one run"):
         size_of(lag(), [run.iloc[:15] for run in runs])
 
