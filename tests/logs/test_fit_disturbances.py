@@ -79,6 +79,7 @@ def test_a_log_that_is_too_short_to_tell_keeps_the_offset_and_warns():
         assert size_of(slow, lag_log(slow, miss=1)) == pytest.approx(1, abs=5 * NOISE)
 
 
+@pytest.mark.filterwarnings("ignore:.*make a lasting jump")
 def test_a_lasting_jump_counts_and_a_glitch_does_not():
     log = lag_log(lag(), miss=3.0 * (np.arange(1000) >= 900))
     log.loc[410, "y"] = 0

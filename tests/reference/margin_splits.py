@@ -72,7 +72,11 @@ def copy_misses(plant, log, start_rows=50):
     inputs = deviations.reindex(columns=plant.input_labels).fillna(0).to_numpy().T
     readings = deviations[plant.output_labels].to_numpy()
     sys = ct.ss(plant.F, plant.G, plant.C, plant.D, True)
-    from_rest = readings - ct.forced_response(sys, U=inputs, squeeze=False).outputs.T
+
+    def misses_from(start):
+        return readings - np.asarray(ct.forced_response(sys, U=inputs, X0=start).y).T
+
+    from_rest = misses_from(0)
 
     units = np.sqrt(plant.sensor_noise.diagonal())
     powers = [np.linalg.matrix_power(plant.F, k) for k in range(start_rows)]
@@ -80,7 +84,7 @@ def copy_misses(plant, log, start_rows=50):
     lengths = np.linalg.norm(free, axis=0)
     targets = (from_rest[:start_rows] / units).ravel()
     start = np.linalg.lstsq(free / lengths, targets, rcond=1e-2)[0] / lengths
-    return readings - ct.forced_response(sys, U=inputs, X0=start, squeeze=False).outputs.T
+    return misses_from(start)
 
 
 def quarters(row_count, is_from_end):
