@@ -7,6 +7,9 @@ leaves no more alarms than the rate allows.
 The log is only a sample, so the true rate may be higher. If a confidence is given, fewer alarms
 are allowed: the most for which Clopper and Pearson's upper confidence limit is within the rate.
 That limit is for independent alarms. Real ones come in *bursts*, so each burst counts as one.
+
+All of that takes later rows to be like the log's. `warn_if_rate_in_doubt` looks for signs that they
+will not be.
 """
 
 import math
@@ -19,6 +22,8 @@ from reachsec.base.types import Array
 from reachsec.detectors.evaluation import run_separately
 from reachsec.detectors.tuning import LOG_THRESHOLD_RANGE, DetectorAt
 from reachsec.errors import ModelError
+from reachsec.logs.beyond_model import Comparison
+from reachsec.logs.stationarity import warn_if_changing
 from reachsec.numerics.bisection import bisect
 
 # A log must be long enough to hold this many false alarms, or it says too little about their rate.
@@ -45,6 +50,15 @@ def require_length(
             f"log is too short: it has {sample_count} samples with a reading, but {asked} takes at "
             f"least {needed}; log for longer, or use Plant.fit_noise and the model's own threshold"
         )
+
+
+def warn_if_rate_in_doubt(comparison: Comparison) -> None:
+    """Warn if a log is far beyond its model, or else if its residual changes along its length."""
+    consequence = (
+        "the false alarm rate may not hold on later rows, and no verdict covers this plant"
+    )
+    if not comparison.warn_if_beyond(consequence):
+        warn_if_changing(comparison.log, comparison.residuals, "the residual")
 
 
 def calibrated_threshold(

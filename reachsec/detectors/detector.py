@@ -32,10 +32,11 @@ from reachsec.detectors.nominal_residual import AttackFreeResidual
 from reachsec.detectors.offsets import SteadyOffsets, describe_offsets, steady_offsets
 from reachsec.detectors.response import DetectorResponse, gaps_of
 from reachsec.errors import ModelError, SolverError, warn
+from reachsec.logs.beyond_model import Comparison
 from reachsec.logs.reading import LogLike, LogOrRuns
 from reachsec.logs.run_lists import require_one_run
 from reachsec.logs.tables import empty_rows
-from reachsec.models.observer import LuenbergerObserver, filter_log
+from reachsec.models.observer import LuenbergerObserver, expectation, filter_log
 from reachsec.models.plant import sample_times
 from reachsec.models.systems import state_space
 from reachsec.models.whitening import Whitening
@@ -411,7 +412,7 @@ class Detector(Immutable, ABC):
             As for `LuenbergerObserver.residuals`.
         """
         require_one_run(log, "monitor")
-        table, residuals, is_unsure = filter_log(self.observer, log)
+        table, residuals, is_unsure, _ = filter_log(self.observer, log)
         # Without gaps, a slice selects the rows and saves a copy of a long log.
         judged_rows = ~empty_rows(residuals) if np.isnan(residuals).any() else slice(None)
         judged_residuals = residuals[judged_rows]
@@ -439,7 +440,9 @@ class Detector(Immutable, ABC):
         """Return this detector with Σ and the threshold taken from an attack-free log.
 
         Use other rows than the model was fitted to, on which it would look too good. Glitches and
-        stuck or interpolated readings are left out, with a warning.
+        stuck or interpolated readings are left out, with a warning. The rate holds only while the
+        plant does as it did in the log. So there is a warning, too, if the log is far beyond what
+        the model's noise and disturbances allow, or if it changes along its length.
 
         The result's `false_alarm_rate` is the one on the real plant. `simulate` keeps the
         calibration, but a redesign cannot keep it. Both say so in a warning.
@@ -476,6 +479,9 @@ class Detector(Immutable, ABC):
         detector_at = functools.partial(at_threshold, renormalised)
         joins = filtered.table.joins_among(is_read)
         threshold = calibration.calibrated_threshold(detector_at, zeta, joins, rate, confidence)
+        if not filtered.is_far:
+            comparison = Comparison(expectation(self.observer), filtered.table, filtered.residuals)
+            calibration.warn_if_rate_in_doubt(comparison)
         return replaced(renormalised, _given_rate=rate, _given_threshold=threshold)
 
     @property

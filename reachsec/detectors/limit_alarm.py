@@ -18,24 +18,31 @@ from reachsec.base.immutable import Immutable, locked, replaced
 from reachsec.base.labels import numbered
 from reachsec.base.types import Array, Interval
 from reachsec.detectors.alarm_system import Judgement, alarm_system
-from reachsec.detectors.calibration import require_length
+from reachsec.detectors.calibration import require_length, warn_if_rate_in_doubt
 from reachsec.detectors.response import DetectorResponse, LimitAlarmResponse, gaps_of
-from reachsec.errors import ModelError
+from reachsec.errors import ModelError, SolverError, warn
+from reachsec.logs.beyond_model import Comparison
 from reachsec.logs.fixed_gain import FixedGainObserver
 from reachsec.logs.gaps import record_of
 from reachsec.logs.reading import Log, LogLike, LogOrRuns, read_log
 from reachsec.logs.run_lists import require_one_run
-from reachsec.logs.screening import without_glitches
+from reachsec.logs.screening import screen_log, without_glitches
 from reachsec.logs.sparse_columns import warn_if_sparse
+from reachsec.logs.start_up import start_up_samples
+from reachsec.logs.stationarity import warn_if_signals_change
 from reachsec.logs.tables import empty_rows
-from reachsec.models.observer import LuenbergerObserver
+from reachsec.models.observer import LuenbergerObserver, expectation
 from reachsec.models.plant import Plant, plant_log
-from reachsec.models.plant_logs import known_model
+from reachsec.models.plant_logs import known_model, logged_sensors
 from reachsec.models.systems import state_space
 from reachsec.numerics.bisection import bisect
+from reachsec.numerics.matrices import is_definite
 from reachsec.plotting.series import Panel
 
 Limits: TypeAlias = dict[str, tuple[float | None, float | None]]
+
+# A calibration keeps a log's start-ups unless they widen a margin by more than this factor.
+TOLERATED_WIDENING = 1.05
 
 
 class LimitAlarm(Immutable):
@@ -127,7 +134,17 @@ class LimitAlarm(Immutable):
             As for `LuenbergerObserver.residuals`. It needs only the columns that the alarm reads.
         """
         require_one_run(log, "monitor")
-        table, deviations, is_unsure = self._watched_signals(log, for_a_fit=False)
+        sensors = self._used_sensors
+        table = self._read(log, sensors)
+        if self.observer is None:
+            deviations = table.inputs
+            is_unsure = np.zeros(len(deviations), dtype=bool)
+        else:
+            record = record_of(table, hindsight=False)
+            estimator = self._estimator(sensors)
+            deviations = estimator.signals(record)[record.rows]
+            nearest_margins = abs(self._margins).min(axis=1)
+            is_unsure = estimator.is_unsure(record, nearest_margins)[record.rows]
         statistic = _worst_excess(deviations, self._margins)
         gaps = gaps_of(table, np.hstack([deviations, table.readings]), is_unsure)
         panels = self._panels(deviations)
@@ -154,15 +171,63 @@ class LimitAlarm(Immutable):
         a signal's levels are scaled about the operating point. Without one, each side of a signal
         gets an equal share.
 
+        With an observer, a cold start does not widen the levels. Where the log's readings show one,
+        its rows are left out until the plant has come to its usual range and the observer has
+        caught up, so the alarm may ring in them. Without an observer every row counts.
+
+        There is a warning if the log changes along its length, or if its readings are far beyond
+        what the noise and the disturbances of the observer's model allow.
+
         Parameters
         ----------
-        log : DataFrame, dict or control.TimeResponseData
-            As for `monitor`. It should hold the loads and set points that the plant really has.
+        log : DataFrame, dict or control.TimeResponseData, or a list of them
+            As for `monitor`. It should hold the loads and set points that the plant really has. A
+            list holds separate runs, in each of which the observer starts afresh.
         false_alarm_rate : float
             The share of the log's samples that alarm.
         """
         rate = checks.as_share(false_alarm_rate, "false_alarm_rate")
-        _, deviations, _ = self._watched_signals(log, for_a_fit=True)
+        if self.observer is None:
+            table = without_glitches(self._read(log, self._used_sensors))
+            levels = self._levels_for_rate(table.inputs, rate)
+            warn_if_signals_change(table)
+            return replaced(self, _levels=levels)
+
+        # A reading that the alarm does not use still shows a cold start, or a model that is off.
+        logged = np.flatnonzero(logged_sensors(self.observer.plant.signals, log))
+        sensors = np.union1d(self._used_sensors, logged)
+        table = without_glitches(self._read(log, sensors))
+        levels = self._levels_in_service(table, sensors, rate)
+        _warn_if_model_in_doubt(self.observer, table, sensors)
+        return replaced(self, _levels=levels)
+
+    def _levels_in_service(self, table: Log, sensors: Array, rate: float) -> Array:
+        """Return the levels of an estimate for a rate, without start-ups that widen them."""
+        record = record_of(table)
+        estimator = self._estimator(sensors)
+        deviations = estimator.signals(record)[record.rows]
+        levels = self._levels_for_rate(deviations, rate)
+        is_starting = start_up_samples(estimator, record)[record.rows]
+        if not is_starting.any():
+            return levels
+
+        try:
+            in_service = self._levels_for_rate(deviations[~is_starting], rate)
+        except ModelError:
+            warn(
+                f"log: the plant is starting up in {is_starting.sum()} of {len(is_starting)} rows, "
+                "and the others are too few to give levels. So all were used, which may leave the "
+                "levels too wide; log for longer after the start"
+            )
+            return levels
+        is_finite = np.isfinite(levels)
+        margins = abs(levels - self._operating_values[:, None])[is_finite]
+        margins_in_service = abs(in_service - self._operating_values[:, None])[is_finite]
+        is_widened = margins > TOLERATED_WIDENING * margins_in_service
+        return in_service if is_widened.any() else levels
+
+    def _levels_for_rate(self, deviations: Array, rate: float) -> Array:
+        """Return the levels, as (signal, 2), at which some rows alarm at a rate, or refuse them."""
         values = deviations[~empty_rows(deviations)] + self._operating_values
         require_length(len(values), rate, None)
         levels = self._levels_leaving(values, self._share_for_rate(values, rate))
@@ -176,7 +241,7 @@ class LimitAlarm(Immutable):
                     f"log: {label!r} never varies, or stays on one side of the operating point, "
                     "so it gives no level; log it for longer"
                 )
-        return replaced(self, _levels=levels)
+        return levels
 
     def _share_for_rate(self, values: Array, rate: float) -> float:
         """Return the share for `_levels_leaving` at which the whole alarm has a given rate.
@@ -246,38 +311,38 @@ class LimitAlarm(Immutable):
         J = np.array([row.input[signals.is_known] for row in rows])
         return H, J
 
-    def _watched_signals(self, log: LogOrRuns, for_a_fit: bool) -> tuple[Log, Array, Array]:
-        """Return the log as read, and the signals less their `_operating_values`, as (row, signal).
+    @property
+    def _used_sensors(self) -> Array:
+        """The indices of the sensors that a log must hold for the observer, if there is one."""
+        if self.observer is None:
+            return np.zeros(0, dtype=int)
+        plant = self.observer.plant
+        used_sensors = np.flatnonzero(self.observer.gain.any(axis=0))
+        if used_sensors.size or plant.signals.is_known.any():
+            return used_sensors
+        # A copy without commands or meters reads nothing, but something must give the rows.
+        return np.arange(plant.noutputs)
 
-        The third result says in which rows an estimate is in doubt. For a fit, glitches are left
-        out.
-        """
+    def _read(self, log: LogOrRuns, sensors: Array) -> Log:
+        """Return the observer's inputs and some `sensors` from a log, or the alarm's signals."""
         if self.observer is None:
             # The signals are read as the log's inputs, since there is no plant to say which are.
             table = read_log(log, self._labels, (), None)
-            warn_if_sparse(table, inputs_may_be_readings=True)
-            if for_a_fit:
-                table = without_glitches(table)
-            return table, table.inputs, np.zeros(len(table.rows), dtype=bool)
+        else:
+            table = plant_log(self.observer.plant, log, sensors)
+        warn_if_sparse(table, inputs_may_be_readings=self.observer is None)
+        return table
 
-        # The log need not hold a sensor whose column of the gain is zero.
+    def _estimator(self, sensors: Array) -> FixedGainObserver:
+        """Return the observer for a log of some `sensors`, with the alarm's signals as its own."""
+        assert self.observer is not None
         plant = self.observer.plant
-        used_sensors = np.flatnonzero(self.observer.gain.any(axis=0))
-        if not (used_sensors.size or plant.signals.is_known.any()):
-            # A copy without commands or meters reads nothing, but something must give the rows.
-            used_sensors = np.arange(plant.noutputs)
-        table = plant_log(plant, log, used_sensors)
-        warn_if_sparse(table)
-        record = record_of(without_glitches(table) if for_a_fit else table, hindsight=for_a_fit)
         model = known_model(plant.signals, plant.realisation)
-        C = model.C[used_sensors]
-        D = model.D[used_sensors]
-        L = self.observer.realised_gain[:, used_sensors]
+        C = model.C[sensors]
+        D = model.D[sensors]
+        L = self.observer.realised_gain[:, sensors]
         H, J = self._output_matrices
-        observer = FixedGainObserver(model.F, model.G, C, D, L, model.coordinates.rows(H), J)
-        nearest_margins = abs(self._margins).min(axis=1)
-        is_unsure = observer.is_unsure(record, nearest_margins)
-        return table, observer.signals(record)[record.rows], is_unsure[record.rows]
+        return FixedGainObserver(model.F, model.G, C, D, L, model.coordinates.rows(H), J)
 
     @property
     def alarm_sys(self) -> control.NonlinearIOSystem:
@@ -326,6 +391,22 @@ class LimitAlarm(Immutable):
         if self.observer is not None:
             parts.append("as estimated")
         return f"<{type(self).__name__}: {', '.join(parts)}>"
+
+
+def _warn_if_model_in_doubt(observer: LuenbergerObserver, table: Log, sensors: Array) -> None:
+    """Warn if a log of some `sensors` is far beyond an observer's model, or changes along it."""
+    try:
+        covariance = observer.residual_covariance[np.ix_(sensors, sensors)]
+    except SolverError:
+        return
+    # An alarm needs no reading and no noise, but without them there is nothing to compare.
+    if not (sensors.size and is_definite(covariance)):
+        return
+    expected = expectation(observer, sensors)
+    table = screen_log(table, None)
+    record = expected.model.record(table)
+    residuals = expected.model.residuals(record).values[record.rows]
+    warn_if_rate_in_doubt(Comparison(expected, table, residuals))
 
 
 def _worst_excess(values: Array, levels: Array) -> Array:

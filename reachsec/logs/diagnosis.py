@@ -5,6 +5,11 @@ and nothing else is worth saying. Otherwise the residual's mean, variance, autoc
 kurtosis are compared with the model's. A difference is reported only if it is both statistically
 significant and large enough to matter, since a long log makes any difference significant. One
 that the plant's unmeasured disturbances can cause within their ranges is put down to those.
+
+A simulation of the model may also miss by more than the noise and those ranges allow. For a model
+that was written by hand, a wrong gain, operating point or noise is the likelier cause, and is named
+first, unless the miss *drifts* more slowly than any of those could make it. An identified model had
+all three fitted, so it needs a margin.
 """
 
 from collections.abc import Sequence
@@ -17,23 +22,24 @@ from matplotlib.axes import Axes
 from reachsec.base.labels import listing
 from reachsec.base.tables import Table
 from reachsec.base.types import Array
-from reachsec.logs.filtering import Filter
+from reachsec.logs.beyond_model import Comparison
 from reachsec.logs.model_fit import explained_by_inputs, simulate_record
 from reachsec.logs.reading import Log
-from reachsec.logs.screening import require_readings
 from reachsec.logs.time_stamps import drawable_stamps
-from reachsec.logs.unlogged import UnloggedInputs
 from reachsec.plotting import series
 
 # The residual's autocorrelation is compared with the model's up to this lag.
 LAGS = 20
 
 
-def _autocorrelations(centred: Array) -> Array:
+def _autocorrelations(centred: Array, runs: list[slice]) -> Array:
     """Return the autocorrelation of each column of `centred`, as (m, LAGS + 1).
 
-    Each lag uses only the pairs of samples that are both there, and is NaN if there are none.
+    Each lag uses only the pairs of samples that are both there and in the same one of the `runs`.
+    It is NaN if there are none.
     """
+    joins = np.array([run.start for run in runs[1:]], dtype=int)
+    centred = np.insert(centred, np.repeat(joins, LAGS), np.nan, axis=0)
     is_known = ~np.isnan(centred)
     filled = np.nan_to_num(centred)
     by_lag = [np.ones(centred.shape[1])]
@@ -64,6 +70,46 @@ def _trace(time: Any, samples: Array, values: Array) -> series.Trace:
     return series.Trace(time[rows], values[rows], follows_gap)
 
 
+def _in_order_of_list(log: Log) -> tuple[Array | slice, Array]:
+    """Return the rows with their runs in the user's order, and the sample at which to draw each.
+
+    The runs are laid end to end, with a gap between them that breaks their lines.
+    """
+    if not log.joins or log.run_numbers is None:
+        return slice(None), log.samples
+    order = np.argsort(log.run_numbers, kind="stable")
+    steps = np.diff(log.samples[order])
+    is_join = np.diff(log.run_numbers[order]) > 0
+    steps[is_join] = 1 + _drawn_rows(len(order)).step
+    return order, np.r_[0, np.cumsum(steps)]
+
+
+# A miss is an offset if its median is this many times its spread about that.
+OFFSET_SPREADS = 2.0
+# Noise that passes through a plant is forgotten within this many of its longest time constants.
+TIME_CONSTANTS = 3
+# A miss drifts if, that much later, it has kept this share of its variance.
+DRIFTING_SHARE = 0.3
+
+
+def _drifts(misses: Array, F: Array) -> bool:
+    """Return whether a sensor's misses, as (rows,), are no offset, nor a stable F's noise."""
+    known = misses[~np.isnan(misses)]
+    if not known.size:
+        return False
+    # For a Gaussian these quantiles are one standard deviation apart.
+    low, median, high = np.quantile(known, [0.16, 0.5, 0.84])
+    if abs(median) > OFFSET_SPREADS * (high - low) / 2:
+        return False
+    radius = abs(np.linalg.eigvals(F)).max()
+    lag = len(F) + int(TIME_CONSTANTS / (1 - radius))
+    changes = misses[lag:] - misses[:-lag]
+    changes = changes[~np.isnan(changes)]
+    if not changes.size:
+        return False
+    return bool(np.mean(changes**2) / 2 < (1 - DRIFTING_SHARE) * known.var())
+
+
 # The model is at fault if the inputs explain more than this share of the residual's surprise.
 TOLERATED_EXPLAINED_SHARE = 0.05
 # With a simulation fit below this, any share that is significant is too much.
@@ -88,6 +134,11 @@ TOLERATED_LOG_VARIANCE_RATIO = 0.1
 TOLERATED_CORRELATION = 0.1
 # Heavy tails matter from this excess kurtosis.
 TOLERATED_KURTOSIS = 1.0
+# A simulation's miss matters from this size, in standard deviations of what the noise gives it.
+TOLERATED_MISS = 1.3
+
+AGREEMENT = "agrees with the model"
+REFIT = "fit it to more of what the plant does, this log included"
 
 
 class _Finding(NamedTuple):
@@ -120,16 +171,16 @@ class ResidualDiagnosis(Table):
         What is off, and what to do about it.
     """
 
-    def __init__(
-        self, model: Filter, log: Log, levels: Array, expected: Array, unlogged: UnloggedInputs
-    ) -> None:
-        """Compare a log, which holds deviations, with the filter of an observer.
+    def __init__(self, comparison: Comparison, levels: Array) -> None:
+        """Diagnose a log from its `comparison` with a model.
 
-        `levels` is the readings' operating point, as (m,). `expected` is each residual's
-        autocovariance under the model, as (m, LAGS + 1).
+        `levels` is the readings' operating point, as (m,).
         """
-        require_readings(log, FEWEST_SAMPLES, "a diagnosis")
-        record = model.record(log)
+        log = comparison.log
+        record = comparison.record
+        model = comparison.expected.model
+        unlogged = comparison.expected.unlogged
+        expected = comparison.expected.residuals[:, : LAGS + 1]
         residuals = model.residuals(record).values
         simulation = simulate_record(model, record)
         self.sensors = log.sensors
@@ -143,7 +194,7 @@ class ResidualDiagnosis(Table):
         expected_variances = expected[:, 0]
         self.variance_ratio = variances / expected_variances
         self.kurtosis = np.nanmean(centred**4, axis=0) / variances**2 - 3
-        self._measured_correlations = _autocorrelations(centred)
+        self._measured_correlations = _autocorrelations(centred, record.runs)
         self._expected_correlations = expected / expected_variances[:, None]
         self.autocorrelation = self._measured_correlations[:, 1]
 
@@ -151,6 +202,16 @@ class ResidualDiagnosis(Table):
         self._unexplained_bias = unlogged.unexplained(self.bias, model.F, model.C, model.L)
         unlogged_variances = unlogged.largest_variances(model.F, model.C, model.L)
         self._unlogged_shares = unlogged_variances / expected_variances
+
+        self._is_identified = comparison.expected.is_identified
+        self._has_margin = comparison.expected.has_margin
+        self._is_stable = comparison.misses is not None
+        if comparison.misses is None:
+            self._miss_sizes = np.zeros(len(self.sensors))
+            self._is_drifting = [False] * len(self.sensors)
+        else:
+            self._miss_sizes = comparison.misses.sizes()
+            self._is_drifting = [_drifts(misses, model.F) for misses in comparison.misses.values.T]
 
         counts = np.count_nonzero(~np.isnan(residuals), axis=0)
         self.advice = tuple(
@@ -160,10 +221,16 @@ class ResidualDiagnosis(Table):
 
         # The rest is kept for the plot.
         time, self._time_label = drawable_stamps(log.stamps, log.dt)
+        order, samples = _in_order_of_list(log)
+        self._run_starts: list[float] = []
+        if log.joins and log.run_numbers is not None:
+            time = samples * float(log.dt)
+            self._time_label += ", with the runs end to end"
+            self._run_starts = time[np.diff(log.run_numbers[order], prepend=-1) > 0].tolist()
         simulated = simulation.readings[record.rows] + levels
         simulated[np.isnan(log.inputs).any(axis=1)] = np.nan
         self._overlays = [
-            (_trace(time, log.samples, logged), _trace(time, log.samples, modelled))
+            (_trace(time, samples, logged[order]), _trace(time, samples, modelled[order]))
             for logged, modelled in zip((log.readings + levels).T, simulated.T, strict=True)
         ]
         drawn_residuals = residuals[_drawn_rows(len(residuals))]
@@ -172,14 +239,45 @@ class ResidualDiagnosis(Table):
     def _advice(self, sensor: int, variance: float, count: int) -> str:
         """Return the advice for a sensor, from its residual's variance and number of values."""
         fit = self.simulation_fit[sensor]
-        disturbances = listing(self._unlogged_labels)
-        if _is_model_at_fault(self._explained_shares[sensor], fit):
-            proviso = f", unless the inputs move with {disturbances}" if disturbances else ""
-            return (
-                "the model is at fault, as the inputs explain the residual, and its simulation "
-                f"fit is {fit:.0%}: use Plant.identify{proviso}"
-            )
+        is_at_fault = _is_model_at_fault(self._explained_shares[sensor], fit)
+        if is_at_fault:
+            by_residual = self._advice_on_dynamics(fit)
+        else:
+            by_residual = self._advice_on_findings(self._findings(sensor, variance, count))
+        size = self._miss_sizes[sensor]
+        if size <= TOLERATED_MISS:
+            return by_residual
 
+        allowance = "its noise allows"
+        if self._unlogged_labels:
+            allowance += f", with the range of {listing(self._unlogged_labels)}"
+        miss = f"the model misses more than {allowance}"
+        has_likelier_cause = is_at_fault or not self._is_drifting[sensor]
+        if has_likelier_cause and by_residual != AGREEMENT and not self._is_identified:
+            return f"{by_residual}; if {miss} even then, use fit_disturbances"
+        return (
+            f"{miss}, by {size:.3g} times that noise, and its simulation fit is {fit:.0%}: use "
+            "fit_disturbances, then calibrate the detector"
+        )
+
+    def _advice_on_dynamics(self, fit: float) -> str:
+        """Return the advice for a sensor whose residual the inputs explain."""
+        fault = (
+            "the model is at fault, as the inputs explain the residual, and its simulation fit is "
+            f"{fit:.0%}"
+        )
+        if not self._is_identified:
+            disturbances = listing(self._unlogged_labels)
+            proviso = f", unless the inputs move with {disturbances}" if disturbances else ""
+            return f"{fault}: use Plant.identify{proviso}"
+        if not self._is_stable:
+            return f"{fault}: {REFIT}"
+        if self._has_margin:
+            return f"{fault}: its margin covers that, so calibrate the detector"
+        return f"{fault}: {REFIT}, or cover what it misses with fit_disturbances"
+
+    def _findings(self, sensor: int, variance: float, count: int) -> list[_Finding]:
+        """Return how a sensor's residual differs from what the model expects."""
         # This is what chance allows the mean, in standard deviations. Correlated samples count as
         # fewer. It allows √2 times as much for a log variance, and √24 times for a kurtosis.
         correlation_time = 2 * np.nansum(abs(self._measured_correlations[sensor])) - 1
@@ -191,9 +289,13 @@ class ResidualDiagnosis(Table):
         ]
         if self.kurtosis[sensor] > max(TOLERATED_KURTOSIS, np.sqrt(24) * chance_error):
             findings.append(_Finding("heavy tails", "look for glitches"))
-        if not findings:
-            return "agrees with the model"
+        return findings
 
+    def _advice_on_findings(self, findings: list[_Finding]) -> str:
+        if not findings:
+            return AGREEMENT
+
+        disturbances = listing(self._unlogged_labels)
         faults = [finding for finding in findings if not finding.is_within_ranges]
         if not faults:
             differences = ", ".join(finding.difference for finding in findings)
@@ -214,7 +316,13 @@ class ResidualDiagnosis(Table):
             return []
         is_within_ranges = abs(self._unexplained_bias[sensor]) <= tolerated * standard_deviation
         difference = f"an offset of {bias:.2g} standard deviations"
-        return [_Finding(difference, "check the operating_point", is_within_ranges)]
+        remedy = "check the operating_point"
+        if self._is_identified and self._is_stable:
+            difference = f"the model misses more than its noise allows, by {difference}"
+            remedy = "use fit_disturbances"
+        elif self._is_identified:
+            remedy = REFIT
+        return [_Finding(difference, remedy, is_within_ranges)]
 
     def _noise_findings(self, sensor: int, chance_error: float) -> list[_Finding]:
         """Return the differences in a sensor's residual that fitting the noise would mend."""
@@ -240,6 +348,8 @@ class ResidualDiagnosis(Table):
     def plot(self, ax: Sequence[Axes] | None = None) -> ControlPlot:
         """Draw the model's response over the log, above each residual's tail and autocorrelation.
 
+        Several runs are drawn end to end in the order of their list, each under its number.
+
         Parameters
         ----------
         ax : sequence of matplotlib.axes.Axes, optional
@@ -251,6 +361,7 @@ class ResidualDiagnosis(Table):
             self.sensors,
             self._time_label,
             self._overlays,
+            self._run_starts,
             self._standardised_residuals,
             self._measured_correlations,
             self._expected_correlations,

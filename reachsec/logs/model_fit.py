@@ -40,8 +40,9 @@ class Simulation(NamedTuple):
 def simulate_record(model: Filter, record: Record) -> Simulation:
     """Return the model's response to a record's inputs, with each run from its best start."""
     y = record.readings
-    units = np.nanstd(y, axis=0)
-    units[units == 0] = 1
+    counts = np.maximum(np.count_nonzero(~np.isnan(y), axis=0), 1)
+    spreads = np.linalg.norm(np.nan_to_num(y - np.nansum(y, axis=0) / counts), axis=0)
+    units = np.where(spreads > 0, spreads / np.sqrt(counts), 1.0)
     simulated = np.full(y.shape, np.nan)
     with np.errstate(all="ignore"):
         for run in record.runs:
@@ -49,8 +50,7 @@ def simulate_record(model: Filter, record: Record) -> Simulation:
             if start is not None:
                 simulated[run] = _response(model, record.inputs[run], start)
         errors = np.where(np.isnan(y), 0, y - simulated)
-        deviations = np.nan_to_num(y - np.nanmean(y, axis=0))
-        fits = 1 - np.linalg.norm(errors, axis=0) / np.linalg.norm(deviations, axis=0)
+        fits = 1 - np.linalg.norm(errors, axis=0) / spreads
     return Simulation(simulated, fits)
 
 
@@ -179,14 +179,15 @@ READING_OFFSET = 6.0
 
 def warn_if_far(
     model: Filter, log: Log, residuals: Array, placed: bool, unlogged: UnloggedInputs
-) -> None:
+) -> bool:
     """Warn of sensors whose readings sit far from the model, or that have no reading at all.
 
     The `log` holds deviations, and its `residuals` are as (rows, m). `placed` says whether the user
     gave the plant an operating point. An offset that the `unlogged` inputs can cause is not far.
+    The result says whether there was a warning.
     """
     if len(residuals) < FEWEST_ROWS:
-        return
+        return False
     rows = slice(None, None, 1 + len(residuals) // INSPECTED_ROWS)
     if np.isnan(residuals[rows]).all(axis=0).any():
         # The stride may have missed every reading of a slow sensor.
@@ -194,7 +195,7 @@ def warn_if_far(
         is_unread = np.asarray(np.isnan(residuals).all(axis=0))
         if is_unread.any():
             warn(f"log: the column {_sensor_listing(log, is_unread)} has no reading at all")
-            return
+            return True
 
     # For a Gaussian these quantiles are one standard deviation apart.
     low, median, high = np.nanquantile(residuals[rows], [0.16, 0.5, 0.84], axis=0)
@@ -211,6 +212,7 @@ def warn_if_far(
         advice += f", and check the range of {listing(unlogged.labels)}"
     if is_far.any():
         warn(f"the readings of {_sensor_listing(log, is_far)} are far from the model; {advice}")
+    return bool(is_far.any())
 
 
 def _steady_offsets(

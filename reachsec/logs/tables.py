@@ -62,6 +62,8 @@ class Table(NamedTuple):
 def read_table(log: Any, labels: Labels, aliases: Mapping[str, str]) -> Table:
     """Return a table's signals in the order of `labels`. `aliases` gives some a second name."""
     columns = _columns(log)
+    if _is_pandas_frame(log):
+        _warn_of_shifted_names(log)
     positions = [
         _find_column(columns, label, aliases.get(label, label), labels) for label in labels
     ]
@@ -88,6 +90,17 @@ def read_table(log: Any, labels: Labels, aliases: Mapping[str, str]) -> Table:
     ]
     names = {column.name for column in index + columns if isinstance(column.name, str)}
     return Table(values, index, spare_columns, names, signal_names)
+
+
+def has_signal(log: Any, label: str, aliases: Mapping[str, str]) -> bool:
+    """Return whether a table has a column of numbers, not all of them missing, for a label."""
+    try:
+        columns = _columns(log)
+        position = _find_column(columns, label, aliases.get(label, label), (label,))
+        values = _column_as_floats(columns[position].values, label)
+    except ModelError:
+        return False
+    return not np.isnan(values).all()
 
 
 def _flattened(column: Column) -> Column:
@@ -132,10 +145,7 @@ def _columns(log: Any) -> list[Column]:
     """Return the columns of any kind of table. They are no dict, since a name may come twice."""
     if isinstance(log, control.TimeResponseData):
         return _response_columns(log)
-    is_pandas = _is_pandas_frame(log)
-    if is_pandas:
-        _warn_of_shifted_names(log)
-    if is_pandas or isinstance(log, Mapping):
+    if _is_pandas_frame(log) or isinstance(log, Mapping):
         return [Column(name, values) for name, values in log.items()]
     if hasattr(log, "get_columns"):  # polars
         return [Column(series.name, series) for series in log.get_columns()]

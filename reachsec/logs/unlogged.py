@@ -42,23 +42,39 @@ class UnloggedInputs(NamedTuple):
 
         F - L C must be stable. With L = 0 the residual is what a simulation misses.
         """
-        if not self.labels:
-            return means
-        settling = np.eye(len(F)) - F + L @ C
-        gains = C @ np.linalg.solve(settling, self.E - L @ self.H) + self.H
-        at_both_ends = gains[:, :, None] * self.ranges
-        lowest = at_both_ends.min(axis=2).sum(axis=1)
-        highest = at_both_ends.max(axis=2).sum(axis=1)
+        lowest, highest = self.steady_ranges(F, C, L).T
         return means - np.clip(means, lowest, highest)
+
+    def steady_ranges(self, F: Array, C: Array, L: Array) -> Array:
+        """Return the least and the most that steady inputs add to each residual, as (m, 2)."""
+        if not self.labels:
+            return np.zeros((len(C), 2))
+        return self._ranges_through(self._steady_gains(F, C, L)[:, None])
+
+    def response_ranges(self, F: Array, C: Array, L: Array) -> Array:
+        """Return the least and the most that the inputs can add to each residual, as (m, 2)."""
+        if not self.labels:
+            return np.zeros((len(C), 2))
+        errors = orbit(F - L @ C, self.E - L @ self.H, PULSE_SAMPLES + len(F))
+        pulses = np.einsum("in,nkj->ikj", C, errors)  # (m, samples, inputs)
+        # What a slow plant does later is taken to keep its sign, so it counts as one more pulse.
+        later = self._steady_gains(F, C, L) - self.H - pulses.sum(axis=1)
+        return self._ranges_through(np.hstack([self.H[:, None], pulses, later[:, None]]))
 
     def largest_variances(self, F: Array, C: Array, L: Array) -> Array:
         """Return the square of half the span over which the inputs can move each residual, as (m,).
 
         No motion within that span has a larger variance.
         """
-        if not self.labels:
-            return np.zeros(len(C))
-        errors = orbit(F - L @ C, self.E - L @ self.H, PULSE_SAMPLES + len(F))
-        pulses = np.einsum("in,nkj->ikj", C, errors)  # (m, samples, inputs)
-        gains = abs(pulses).sum(axis=1) + abs(self.H)
-        return (gains @ np.ptp(self.ranges, axis=1) / 2) ** 2
+        return (np.ptp(self.response_ranges(F, C, L), axis=1) / 2) ** 2
+
+    def _steady_gains(self, F: Array, C: Array, L: Array) -> Array:
+        settling = np.eye(len(F)) - F + L @ C
+        return C @ np.linalg.solve(settling, self.E - L @ self.H) + self.H
+
+    def _ranges_through(self, gains: Array) -> Array:
+        """Return the range of each sum of inputs, with `gains` as (m, samples, inputs)."""
+        at_both_ends = gains[..., None] * self.ranges
+        lowest = at_both_ends.min(axis=3).sum(axis=(1, 2))
+        highest = at_both_ends.max(axis=3).sum(axis=(1, 2))
+        return np.column_stack([lowest, highest])

@@ -15,6 +15,7 @@ Public matrices are in the user's coordinates. Those that are called *realised* 
 coordinates of the plant's realisation, in which everything is computed.
 """
 
+import contextlib
 from numbers import Real
 from typing import NamedTuple, Self
 
@@ -27,7 +28,8 @@ from reachsec.base.immutable import Immutable, cached
 from reachsec.base.labels import derived_labels
 from reachsec.base.types import EPS, Array
 from reachsec.errors import InfeasibleError, ModelError, SolverError
-from reachsec.logs.diagnosis import LAGS, ResidualDiagnosis
+from reachsec.logs.beyond_model import MEMORY_LAGS, Comparison, Expectation
+from reachsec.logs.diagnosis import FEWEST_SAMPLES, ResidualDiagnosis
 from reachsec.logs.filtering import Filter
 from reachsec.logs.model_fit import warn_if_far
 from reachsec.logs.noise_fit import require_readings
@@ -42,7 +44,14 @@ from reachsec.models.systems import state_space
 from reachsec.models.whitening import Whitening
 from reachsec.numerics.hinf import FrequencyResponse
 from reachsec.numerics.lyapunov import entry_sizes, solve_lyapunov
-from reachsec.numerics.matrices import correlation, format_eigenvalue, instability, orbit, symmetric
+from reachsec.numerics.matrices import (
+    correlation,
+    format_eigenvalue,
+    instability,
+    is_stable,
+    orbit,
+    symmetric,
+)
 from reachsec.numerics.placement import has_poles, least_observable, place_poles
 from reachsec.numerics.realisation import Realisation
 from reachsec.numerics.riccati import (
@@ -256,18 +265,20 @@ class LuenbergerObserver(Immutable):
     def diagnose(self, log: LogOrRuns) -> ResidualDiagnosis:
         """Return how an attack-free log differs from the model, or from its noise, and what to do.
 
-        The advice allows for what the unmeasured disturbances can do within their ranges.
+        The advice allows for what the unmeasured disturbances can do within their ranges. A
+        warning says when the log is far beyond what those and the noise allow.
 
         Parameters
         ----------
         log : DataFrame, dict or control.TimeResponseData, or a list of them
             As for `residuals`. A list holds separate runs, each with its own start.
         """
-        table = filter_log(self, log, for_a_fit=True, cut_at_jumps=True).table
-        levels = self.plant.signals.levels(OUTPUT, "log")
-        expected = self.autocovariance(LAGS + 1).diagonal().T  # (sensors, lags)
-        unlogged = unlogged_inputs(self.plant.signals, self.plant.realisation)
-        return ResidualDiagnosis(observer_filter(self), table, levels, expected, unlogged)
+        filtered = filter_log(self, log, for_a_fit=True, cut_at_jumps=True)
+        require_readings(filtered.table, FEWEST_SAMPLES, "a diagnosis")
+        comparison = Comparison(expectation(self), filtered.table, filtered.residuals)
+        if not filtered.is_far:
+            comparison.warn_if_beyond("no verdict on the model covers this plant")
+        return ResidualDiagnosis(comparison, self.plant.signals.levels(OUTPUT, "log"))
 
     def autocovariance(self, lags: int) -> Array:
         """Return the attack-free ``E[r(k + j) r(k)']``, as (sensors, sensors, j).
@@ -375,15 +386,39 @@ def observer_filter(observer: LuenbergerObserver) -> Filter:
     return Filter(model.F, model.G, model.C, model.D, observer.realised_gain, covariance)
 
 
+def expectation(observer: LuenbergerObserver, sensors: Array | slice = slice(None)) -> Expectation:
+    """Return what an observer expects of some `sensors`, which must include all that it uses."""
+    plant = observer.plant
+    model = known_model(plant.signals, plant.realisation)
+    covariance = observer.residual_covariance[sensors][:, sensors]
+    L = observer.realised_gain[:, sensors]
+    log_filter = Filter(model.F, model.G, model.C[sensors], model.D[sensors], L, covariance)
+
+    residuals = observer.autocovariance(MEMORY_LAGS).diagonal().T[sensors]
+    misses = None
+    if is_stable(model.F):
+        # A mode may be so near the unit circle that its variance cannot be verified.
+        with contextlib.suppress(SolverError):
+            copy = LuenbergerObserver(plant, 0)
+            misses = copy.autocovariance(MEMORY_LAGS).diagonal().T[sensors]
+    unlogged = unlogged_inputs(plant.signals, plant.realisation)
+    unlogged = unlogged._replace(H=unlogged.H[sensors])
+    return Expectation(
+        log_filter, residuals, misses, unlogged, plant.is_identified, plant.has_margin
+    )
+
+
 class FilteredLog(NamedTuple):
     """A log as deviations, and its residuals as (rows, sensors) with NaN for a missing reading.
 
     `is_unsure`, as (rows,), marks where the observer knew too little for them to show an attack.
+    `is_far` says that a warning has already put the readings far from the model.
     """
 
     table: Log
     residuals: Array
     is_unsure: Array
+    is_far: bool
 
 
 def filter_log(
@@ -397,7 +432,8 @@ def filter_log(
     If the log is `for_a_fit`, glitches and stuck or interpolated readings are left out first, as
     they would distort the fit. Otherwise every reading counts, and no row affects the residual of
     an earlier one. It warns if the readings sit far from the model, which suggests a wrong
-    operating point. `cut_at_jumps` is as for `screen_log`.
+    operating point. That of an identified model was measured, so a fit does not blame it.
+    `cut_at_jumps` is as for `screen_log`.
     """
     plant = observer.plant
     log_filter = observer_filter(observer)
@@ -414,8 +450,11 @@ def filter_log(
     filtered = log_filter.residuals(record)
     residuals = filtered.values[record.rows]
     unlogged = unlogged_inputs(plant.signals, plant.realisation)
-    warn_if_far(log_filter, table, residuals, plant.signals.has_operating_point, unlogged)
-    return FilteredLog(table, residuals, filtered.is_unsure[record.rows])
+    is_far = False
+    if not (for_a_fit and plant.is_identified):
+        is_placed = plant.signals.has_operating_point
+        is_far = warn_if_far(log_filter, table, residuals, is_placed, unlogged)
+    return FilteredLog(table, residuals, filtered.is_unsure[record.rows], is_far)
 
 
 # The residual's response to noise

@@ -23,7 +23,9 @@ from reachsec.base.types import Array, Interval, Labels
 from reachsec.errors import ModelError
 from reachsec.logs.identification import identify_model
 from reachsec.logs.reading import Log, LogLike, LogOrRuns, read_log
+from reachsec.logs.run_lists import as_runs
 from reachsec.logs.screening import warn_of_rows
+from reachsec.logs.tables import has_signal
 from reachsec.logs.unlogged import UnloggedInputs
 from reachsec.models.given_ranges import GivenRanges, given_ranges
 from reachsec.models.signals import INPUT, OUTPUT, Signals, with_rounding
@@ -59,6 +61,14 @@ def deviation_log(
     if signals.ranged.any():
         table = table._replace(ranges=signals.ranges[signals.is_known])
     return table
+
+
+def logged_sensors(signals: Signals, log: LogOrRuns) -> Array:
+    """Return whether every run of a log has readings of each of a plant's sensors, as (m,)."""
+    outputs = signals.axes.outputs
+    aliases = dict(zip(outputs.labels, outputs.aliases or outputs.labels, strict=True))
+    runs = as_runs(log) or [log]
+    return np.array([all(has_signal(run, label, aliases) for run in runs) for label in aliases])
 
 
 def _warn_of_meters(log: Log, ranges: Mapping[str, Any]) -> None:

@@ -314,6 +314,7 @@ def diagnosis(
     names: Sequence[str],
     time_label: str,
     overlays: Sequence[tuple[Trace, Trace]],
+    run_starts: Sequence[float],
     scores: Array,
     measured: Array,
     expected: Array,
@@ -327,6 +328,8 @@ def diagnosis(
         The labels of the sensors.
     overlays : sequence of pairs of Trace
         For each sensor, its logged reading and the model's response to the inputs alone.
+    run_starts : sequence of float
+        The time at which each run begins, if the log has several.
     scores : ndarray
         The residuals in the model's standard deviations, with NaN in gaps, as (sensors, rows).
     measured, expected : ndarray
@@ -346,6 +349,7 @@ def diagnosis(
         artists.append(_draw_model_over_log(axes, logged, modelled))
         label_axes(axes, time_label, names[sensor])
         _shorten_dates(axes, logged.time)
+        _mark_runs(axes, run_starts)
     if log_axes:
         draw_legend(log_axes[0], **LEGEND_ABOVE)
 
@@ -353,6 +357,28 @@ def diagnosis(
     sensor_colours = [line.get_color() for line in tail_lines[: len(names)]]
     lag_lines = _draw_autocorrelations(lag_axes, measured, expected, sensor_colours)
     return control_plot(all_axes, [*artists, tail_lines, lag_lines])
+
+
+# At most this many runs are marked, spread evenly over the list, so that their numbers have room.
+MARKED_RUNS = 16
+
+
+def _mark_runs(axes: Axes, starts: Sequence[float]) -> None:
+    """Draw a line at the start of each run, with the run's number beside its top."""
+    stride = 1 + (len(starts) - 1) // MARKED_RUNS
+    for number, start in enumerate(starts):
+        if number % stride:
+            continue
+        axes.axvline(start, color=NEUTRAL_COLOUR, linewidth=0.6, linestyle=":")
+        axes.annotate(
+            str(number) if number else "run 0",
+            (start, 1),
+            xycoords=axes.get_xaxis_transform(),
+            xytext=(2, -2),
+            textcoords="offset points",
+            verticalalignment="top",
+            fontsize="x-small",
+        )
 
 
 def _draw_model_over_log(axes: Axes, logged: Trace, modelled: Trace) -> list[Line2D]:

@@ -89,6 +89,7 @@ def test_levels_from_a_real_log_keep_near_their_rate():
         {"T1": (0, 80)}, rs.LuenbergerObserver(plant, np.zeros((plant.nstates, 2)))
     )
     first, second = halves("lqg")
-    alarms = alarm.calibrate(first, 0.05).monitor(second).alarms
+    with pytest.warns(UserWarning, match="far beyond the model"):
+        alarms = alarm.calibrate(first, 0.05).monitor(second).alarms
     batches = [batch.mean() for batch in np.array_split(alarms, 10)]
     assert abs(np.mean(batches) - 0.05) < 2 * np.sqrt(2) * scipy.stats.sem(batches) < 0.15

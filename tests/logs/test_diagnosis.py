@@ -16,7 +16,8 @@ def test_diagnosis_names_each_fault():
     log = logged(board(), 4000)
     assert observer.diagnose(log).advice == ("agrees with the model",) * 2
     glitches = 1.6 * (np.arange(4000) % 50 == 7)
-    diagnosis = observer.diagnose(log.assign(T1=log["T1"] + 0.7, T2=log["T2"] + glitches))
+    with pytest.warns(UserWarning, match="far beyond the model.*'T1'"):
+        diagnosis = observer.diagnose(log.assign(T1=log["T1"] + 0.7, T2=log["T2"] + glitches))
     assert "operating_point" in diagnosis.advice[0]
     assert "heavy tails" in diagnosis.advice[1]
     wrong = WRONG.diagnose(log)

@@ -158,7 +158,8 @@ def test_a_diagnosis_allows_for_the_range_and_no_more(room, difference):
     assert advice.startswith(difference)
     assert advice.endswith("the range of 'room' allows for that")
     narrow = oven(**RANGES | {"disturbances": {"room": (19.5, 20.5)}})
-    (advice,) = rs.LuenbergerObserver.kalman(narrow).diagnose(log).advice
+    with pytest.warns(UserWarning, match="far beyond the model.*what 'room' can cause"):
+        (advice,) = rs.LuenbergerObserver.kalman(narrow).diagnose(log).advice
     assert advice.startswith(difference)
     assert "check the range of 'room'" in advice
 
