@@ -57,7 +57,8 @@ def warn_if_rate_in_doubt(comparison: Comparison) -> None:
     consequence = (
         "the false alarm rate may not hold on later rows, and no verdict covers this plant"
     )
-    if not comparison.warn_if_beyond(consequence):
+    is_beyond = comparison.warn_if_beyond(consequence)
+    if not is_beyond and comparison.residuals is not None:
         warn_if_changing(comparison.log, comparison.residuals, "the residual")
 
 

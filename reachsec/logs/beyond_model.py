@@ -66,15 +66,13 @@ class Errors(NamedTuple):
         The errors, as (rows, m), with NaN for those that cannot be judged.
     autocovariances
         Those of the noise's part, as (m, lags).
-    ranges, steady_ranges
-        The least and the most that the disturbances can add, as (m, 2), if they move at will and
-        if they are steady.
+    ranges
+        The least and the most that the disturbances can add, as (m, 2).
     """
 
     values: Array
     autocovariances: Array
     ranges: Array
-    steady_ranges: Array
 
     def sizes(self) -> Array:
         """Return the size of each sensor's excess, as (m,), or 0 where chance could give it."""
@@ -132,8 +130,7 @@ def _significant_size(excess: Array, autocovariance: Array) -> float:
 def _errors(expected: Expectation, values: Array, autocovariances: Array, L: Array) -> Errors:
     model = expected.model
     ranges = expected.unlogged.response_ranges(model.F, model.C, L)
-    steady_ranges = expected.unlogged.steady_ranges(model.F, model.C, L)
-    return Errors(values, autocovariances, ranges, steady_ranges)
+    return Errors(values, autocovariances, ranges)
 
 
 # The start that leaves the least excess is sought in this many rounds at most.
@@ -193,8 +190,10 @@ class Comparison:
         The log's record.
     misses : Errors or None
         What a simulation misses, if the model is stable.
-    residuals : Errors
-        The residuals. Those of an observer without a gain are the misses.
+    residuals : Errors or None
+        The residuals, or the misses in their place if the observer has no gain. So it is, too, for
+        a log with gaps and a model with disturbances: the filter's gain then varies, and what they
+        can add to its residual is not known. It is None if there are no misses either.
     """
 
     def __init__(self, expected: Expectation, log: Log, residuals: Array) -> None:
@@ -202,19 +201,17 @@ class Comparison:
         self.log = log
         self.record = expected.model.record(log)
         self.misses = _simulation_errors(expected, self.record)
-        if self.misses is None or expected.model.L.any():
+        self.residuals = self.misses
+        has_gaps = self.record.variances is not None or np.isnan(self.record.readings).any()
+        if expected.model.L.any() and not (has_gaps and expected.unlogged.labels):
             self.residuals = _errors(expected, residuals, expected.residuals, expected.model.L)
-        else:
-            self.residuals = self.misses
 
     def warn_if_beyond(self, consequence: str) -> bool:
         """Warn if the log is far beyond the model, and return whether it is.
 
         `consequence` is a clause that says what follows for the caller's result.
         """
-        finding = None
-        if self.misses is not None:
-            finding = self._finding("its simulation misses", self.misses, FAR_SIZE)
+        finding = self._finding("its simulation misses", self.misses, FAR_SIZE)
         if finding is None and self.residuals is not self.misses:
             far_size = FAR_IDENTIFIED_RESIDUAL if self.expected.is_identified else FAR_SIZE
             finding = self._finding("its observer misses", self.residuals, far_size)
@@ -223,8 +220,10 @@ class Comparison:
         warn(f"log is far beyond the model: {finding}. So {consequence}; {_remedy(self.expected)}")
         return True
 
-    def _finding(self, opening: str, errors: Errors, far_size: float) -> str | None:
+    def _finding(self, opening: str, errors: Errors | None, far_size: float) -> str | None:
         """Return a clause that names the sensors whose errors are over a size, if there are any."""
+        if errors is None:
+            return None
         sizes = errors.sizes()
         labels = [self.log.sensors[sensor] for sensor in np.flatnonzero(sizes > far_size)]
         if not labels:

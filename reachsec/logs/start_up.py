@@ -94,7 +94,11 @@ def _samples_remembered(errors: Array, A: Array, C: Array) -> int:
 
 
 # Without a model, a signal must begin outside its usual range by this many widths to be named.
-DOUBTFUL_WIDTHS = 0.5
+# A steady ramp begins one width outside.
+DOUBTFUL_WIDTHS = 0.8
+# Half way to that range in time, it has at most this share of the distance left. A signal that
+# rests at another set point has all of it.
+SHARE_LEFT = 0.7
 # The later halves of fewer rows than this do not show a usual range.
 FEWEST_ROWS = 100
 
@@ -109,13 +113,21 @@ def warn_of_a_far_start(log: Log) -> bool:
         return False
     distances = _distances(log.inputs, *_usual_ranges(log.inputs, log.runs))
     for run in log.runs:
-        first_distances = _first_distances(distances[run])
-        if first_distances.max() > DOUBTFUL_WIDTHS:
-            label = log.labels[np.argmax(first_distances)]
-            warn(
-                f"log changes along its length: from {log.row_name(run.start)}, {label!r} begins "
-                "far from where it later stays. The levels cover those rows too, so the false "
-                "alarm rate may not hold on later rows; if they are a start-up, cut them off"
-            )
-            return True
+        for label, signal_distances in zip(log.labels, distances[run].T, strict=True):
+            if _closes_in(signal_distances[~np.isnan(signal_distances)]):
+                warn(
+                    f"log changes along its length: from {log.row_name(run.start)}, {label!r} "
+                    "begins far from where it later stays. The levels cover those rows too, so the "
+                    "false alarm rate may not hold on later rows; if they are a start-up, cut them "
+                    "off"
+                )
+                return True
     return False
+
+
+def _closes_in(distances: Array) -> bool:
+    """Return whether a signal begins far outside its usual range, and heads for it at once."""
+    if not distances.size or distances[0] <= DOUBTFUL_WIDTHS:
+        return False
+    arrival = np.argmax(distances == 0)
+    return bool(0 < distances[arrival // 2] < SHARE_LEFT * distances[0])

@@ -30,10 +30,10 @@ def warn_if_changing(log: Log, errors: Errors, subject: str) -> None:
     """Warn if the size of some signal's errors changes along a log.
 
     `subject` is what the message calls them, such as "the residual". The errors have a column for
-    each of the log's last labels. What a steady disturbance can cause is no change.
+    each of the log's last labels. What the disturbances can cause is no change.
     """
     labels = log.labels[-errors.values.shape[1] :]
-    excesses = outside(errors.values, errors.steady_ranges)
+    excesses = outside(errors.values, errors.ranges)
     for column, label in enumerate(labels):
         values = errors.values[:, column]
         change = _clearest_change(values, excesses[:, column], errors.autocovariances[column])
@@ -60,7 +60,7 @@ def warn_if_signals_change(log: Log) -> None:
     signal_count = steps.shape[1]
     white = np.tile([1.0, 0.0], (signal_count, 1))
     no_ranges = np.zeros((signal_count, 2))
-    warn_if_changing(log, Errors(steps, white, no_ranges, no_ranges), "the motion")
+    warn_if_changing(log, Errors(steps, white, no_ranges), "the motion")
 
 
 def _place(log: Log, rows: Array) -> str:

@@ -42,14 +42,10 @@ class UnloggedInputs(NamedTuple):
 
         F - L C must be stable. With L = 0 the residual is what a simulation misses.
         """
-        lowest, highest = self.steady_ranges(F, C, L).T
-        return means - np.clip(means, lowest, highest)
-
-    def steady_ranges(self, F: Array, C: Array, L: Array) -> Array:
-        """Return the least and the most that steady inputs add to each residual, as (m, 2)."""
         if not self.labels:
-            return np.zeros((len(C), 2))
-        return self._ranges_through(self._steady_gains(F, C, L)[:, None])
+            return means
+        lowest, highest = self._ranges_through(self._steady_gains(F, C, L)[:, None]).T
+        return means - np.clip(means, lowest, highest)
 
     def response_ranges(self, F: Array, C: Array, L: Array) -> Array:
         """Return the least and the most that the inputs can add to each residual, as (m, 2)."""

@@ -191,7 +191,8 @@ def test_diagnose_tells_a_wrong_model_from_wrong_noise():
     assert "fit_noise" in noise.advice[0]
     assert noise.simulation_fit[0] > 0.9
     for gain in 0.0, 0.03:
-        model = kalman(rs.Plant.from_matrices(0.97, gain, 1, 0.002, 0.03, dt=1)).diagnose(log)
+        with pytest.warns(UserWarning, match="far beyond the model"):
+            model = kalman(rs.Plant.from_matrices(0.97, gain, 1, 0.002, 0.03, dt=1)).diagnose(log)
         assert "the model is at fault" in model.advice[0]
         assert model.simulation_fit[0] == pytest.approx(gain / 0.06, abs=0.05)
         assert abs(model.autocorrelation[0]) <= 1
