@@ -134,14 +134,13 @@ class LimitAlarm(Immutable):
             As for `LuenbergerObserver.residuals`. It needs only the columns that the alarm reads.
         """
         require_one_run(log, "monitor")
-        sensors = self._used_sensors
-        table = self._read(log, sensors)
+        table = self._read(log)
         if self.observer is None:
             deviations = table.inputs
             is_unsure = np.zeros(len(deviations), dtype=bool)
         else:
             record = record_of(table, hindsight=False)
-            estimator = self._estimator(sensors)
+            estimator = self._estimator(self._used_sensors)
             deviations = estimator.signals(record)[record.rows]
             nearest_margins = abs(self._margins).min(axis=1)
             is_unsure = estimator.is_unsure(record, nearest_margins)[record.rows]
@@ -188,15 +187,12 @@ class LimitAlarm(Immutable):
         """
         rate = checks.as_share(false_alarm_rate, "false_alarm_rate")
         if self.observer is None:
-            table = without_glitches(self._read(log, self._used_sensors))
+            table = without_glitches(self._read(log))
             levels = self._levels_for_rate(table.inputs, rate)
             warn_if_signals_change(table)
             return replaced(self, _levels=levels)
 
-        # A reading that the alarm does not use still shows a cold start, or a model that is off.
-        logged = np.flatnonzero(logged_sensors(self.observer.plant.signals, log))
-        sensors = np.union1d(self._used_sensors, logged)
-        table = without_glitches(self._read(log, sensors))
+        table, sensors = _read_for_calibration(self.observer, log, self._used_sensors)
         levels = self._levels_in_service(table, sensors, rate)
         _warn_if_model_in_doubt(self.observer, table, sensors)
         return replaced(self, _levels=levels)
@@ -215,9 +211,9 @@ class LimitAlarm(Immutable):
             in_service = self._levels_for_rate(deviations[~is_starting], rate)
         except ModelError:
             warn(
-                f"log: the plant is starting up in {is_starting.sum()} of {len(is_starting)} rows, "
-                "and the others are too few to give levels. So all were used, which may leave the "
-                "levels too wide; log for longer after the start"
+                "log starts far from the operating point, and the plant or the observer has not "
+                f"settled in {is_starting.sum()} of {len(is_starting)} rows. The others are too "
+                "few, so all were used, which may leave the levels too wide; log for longer"
             )
             return levels
         is_finite = np.isfinite(levels)
@@ -323,13 +319,13 @@ class LimitAlarm(Immutable):
         # A copy without commands or meters reads nothing, but something must give the rows.
         return np.arange(plant.noutputs)
 
-    def _read(self, log: LogOrRuns, sensors: Array) -> Log:
-        """Return the observer's inputs and some `sensors` from a log, or the alarm's signals."""
+    def _read(self, log: LogOrRuns) -> Log:
+        """Return the columns of a log that the alarm reads."""
         if self.observer is None:
             # The signals are read as the log's inputs, since there is no plant to say which are.
             table = read_log(log, self._labels, (), None)
         else:
-            table = plant_log(self.observer.plant, log, sensors)
+            table = plant_log(self.observer.plant, log, self._used_sensors)
         warn_if_sparse(table, inputs_may_be_readings=self.observer is None)
         return table
 
@@ -393,6 +389,29 @@ class LimitAlarm(Immutable):
         return f"<{type(self).__name__}: {', '.join(parts)}>"
 
 
+def _read_for_calibration(
+    observer: LuenbergerObserver, log: LogOrRuns, used_sensors: Array
+) -> tuple[Log, Array]:
+    """Return a log without its glitches, and the indices of the sensors that it holds.
+
+    A reading that the observer does not use still shows a cold start, or a model that is off. So it
+    is read if it is there, but no message speaks of its rows.
+    """
+    plant = observer.plant
+    sensors = np.union1d(used_sensors, np.flatnonzero(logged_sensors(plant.signals, log)))
+    table = plant_log(plant, log, sensors)
+    is_used = np.isin(sensors, used_sensors)
+    used_part = table.with_sensors(is_used)
+    warn_if_sparse(used_part)
+    used_part = without_glitches(used_part)
+
+    readings = np.empty(table.readings.shape)
+    readings[:, is_used] = used_part.readings
+    if not is_used.all():
+        readings[:, ~is_used] = screen_log(table.with_sensors(~is_used), None).readings
+    return table._replace(inputs=used_part.inputs, readings=readings), sensors
+
+
 def _warn_if_model_in_doubt(observer: LuenbergerObserver, table: Log, sensors: Array) -> None:
     """Warn if a log of some `sensors` is far beyond an observer's model, or changes along it."""
     try:
@@ -403,7 +422,6 @@ def _warn_if_model_in_doubt(observer: LuenbergerObserver, table: Log, sensors: A
     if not (sensors.size and is_definite(covariance)):
         return
     expected = expectation(observer, sensors)
-    table = screen_log(table, None)
     record = expected.model.record(table)
     residuals = expected.model.residuals(record).values[record.rows]
     warn_if_rate_in_doubt(Comparison(expected, table, residuals))

@@ -4,7 +4,8 @@ This layer works on matrices and labels, and knows nothing of `Plant` or of atta
 through its modules in this order:
 
 1. `reading` turns the user's table into a `Log`. In that, `tables` finds the signals, `time_rules`
-   chooses the time, and `time_stamps` gives each row its sample.
+   chooses the time, and `time_stamps` gives each row its sample. `run_lists` checks a list of
+   separate runs.
 2. `screening` finds the glitches and the stuck sensors, and `sparse_columns` the signals that were
    stored only when they changed.
 3. `gaps` turns the `Log` into a `Record`, which has a row for every sample, lost or not.
@@ -18,6 +19,9 @@ Three tasks build on those:
   `subspace`, and improves that with `prediction_error`.
 - `noise_fit` finds the noise of a model whose dynamics are known.
 - `diagnosis` says how a model disagrees with a log, with the measures in `model_fit`.
+
+`beyond_model` tells whether a log's errors are more than the noise and the disturbances allow, and
+`stationarity` whether they change along it. `start_up` finds the rows of a cold start.
 
 Time runs down the rows of every array. The sizes are n states, k inputs and m sensors.
 """

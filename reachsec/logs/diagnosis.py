@@ -75,7 +75,7 @@ def _in_order_of_list(log: Log) -> tuple[Array | slice, Array]:
 
     The runs are laid end to end, with a gap between them that breaks their lines.
     """
-    if not log.joins or log.run_numbers is None:
+    if log.run_numbers is None:
         return slice(None), log.samples
     order = np.argsort(log.run_numbers, kind="stable")
     steps = np.diff(log.samples[order])
@@ -223,7 +223,7 @@ class ResidualDiagnosis(Table):
         time, self._time_label = drawable_stamps(log.stamps, log.dt)
         order, samples = _in_order_of_list(log)
         self._run_starts: list[float] = []
-        if log.joins and log.run_numbers is not None:
+        if log.run_numbers is not None and np.ptp(log.run_numbers):
             time = samples * float(log.dt)
             self._time_label += ", with the runs end to end"
             self._run_starts = time[np.diff(log.run_numbers[order], prepend=-1) > 0].tolist()

@@ -99,6 +99,12 @@ class Log(NamedTuple):
             return name
         return f"{name} of run {self.run_numbers[position]}"
 
+    def with_sensors(self, is_kept: Array) -> "Log":
+        """Return the log with only some of its readings, which are given as a mask of (m,)."""
+        input_labels = self.labels[: self.inputs.shape[1]]
+        labels = input_labels + tuple(itertools.compress(self.sensors, is_kept))
+        return self._replace(readings=self.readings[:, is_kept], labels=labels)
+
     def about(self, levels: Array) -> "Log":
         """Return the log as deviations from `levels`, which is as (k + m,) with the inputs first.
 
