@@ -220,13 +220,15 @@ class ResidualDiagnosis(Table):
         )
 
         # The rest is kept for the plot.
-        time, self._time_label = drawable_stamps(log.stamps, log.dt)
+        time, time_label = drawable_stamps(log.stamps, log.dt)
         order, samples = _in_order_of_list(log)
-        self._run_starts: list[float] = []
+        run_starts: list[float] = []
         if log.run_numbers is not None and np.ptp(log.run_numbers):
             time = samples * float(log.dt)
-            self._time_label += ", with the runs end to end"
-            self._run_starts = time[np.diff(log.run_numbers[order], prepend=-1) > 0].tolist()
+            time_label += ", with the runs end to end"
+            run_starts = time[np.diff(log.run_numbers[order], prepend=-1) > 0].tolist()
+        self._time_label = time_label
+        self._run_starts = run_starts
         simulated = simulation.readings[record.rows] + levels
         simulated[np.isnan(log.inputs).any(axis=1)] = np.nan
         self._overlays = [

@@ -157,6 +157,7 @@ def test_calibration_gives_its_rate_over_the_runs_in_any_order():
     assert CUSUM.calibrate(runs[::-1], 0.02).threshold == calibrated.threshold
 
 
+@pytest.mark.filterwarnings("ignore:log. .y. has glitches")  # the first rows rise very fast
 @pytest.mark.parametrize("observer", [COPY, KALMAN], ids=["copy", "Kalman"])
 def test_a_cold_start_does_not_widen_an_alarm(observer):
     alarm = rs.LimitAlarm({"y": (70, 90)}, observer)
