@@ -16,20 +16,29 @@ chance would not give it.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.signal
 import scipy.special
 
 from reachsec.base.labels import listing
 from reachsec.base.types import Array
 from reachsec.errors import warn
 from reachsec.logs.filtering import Filter
-from reachsec.logs.fixed_gain import FixedGainObserver
 from reachsec.logs.gaps import Record
 from reachsec.logs.model_fit import simulate_record
 from reachsec.logs.reading import Log
 from reachsec.logs.unlogged import UnloggedInputs
+from reachsec.numerics.matrices import orbit
 
-# The model's autocovariances are needed up to this lag. Any later ones are taken not to fall.
+# The model's autocovariances are followed up to this lag. Any later ones are taken not to fall.
 MEMORY_LAGS = 2048
+# A large model's responses are cut off sooner, at this many entries, but not before this lag.
+MOST_ENTRIES = 4_000_000
+FEWEST_LAGS = 64
+
+
+def memory_lags(n: int, m: int) -> int:
+    """Return how many lags of its autocovariances to ask of a model of some size."""
+    return min(MEMORY_LAGS, max(FEWEST_LAGS, MOST_ENTRIES // (m * max(n, m))))
 
 
 class Expectation(NamedTuple):
@@ -40,7 +49,7 @@ class Expectation(NamedTuple):
     model
         The observer's filter.
     residuals, misses
-        The autocovariance that the noise gives each residual and each miss, as (m, MEMORY_LAGS).
+        The autocovariance that the noise gives each residual and each miss, as (m, lags).
         The latter is None if the model is not stable.
     unlogged
         The disturbances that have no meter.
@@ -149,8 +158,7 @@ def _simulation_errors(expected: Expectation, record: Record) -> Errors | None:
     no_gain = np.zeros_like(model.L)
     readings = record.readings
     if record.variances is not None:
-        copy = FixedGainObserver(model.F, model.G, model.C, model.D, no_gain, model.C, model.D)
-        is_in_doubt = copy.guess_variances(record) > expected.misses[:, 0]
+        is_in_doubt = _guess_variances(model, record.variances) > expected.misses[:, 0]
         readings = np.where(is_in_doubt, np.nan, readings)
     errors = _errors(expected, readings, expected.misses, no_gain)
 
@@ -164,6 +172,28 @@ def _simulation_errors(expected: Expectation, record: Record) -> Errors | None:
             break
         disturbed = misses - outside(misses, errors.ranges)
     return errors
+
+
+# A guessed input is forgotten within this many of the model's longest time constants.
+GUESS_TIME_CONSTANTS = 10
+
+
+def _guess_variances(model: Filter, variances: Array) -> Array:
+    """Return the variance that guessed inputs add to a stable model's simulation, as (samples, m).
+
+    `variances` are those of the guesses, as (samples, k). They pass through the squares of the
+    model's response to a pulse.
+    """
+    n = len(model.F)
+    radius = abs(np.linalg.eigvals(model.F)).max()
+    memory = n + int(GUESS_TIME_CONSTANTS / (1 - radius))
+    length = min(len(variances), memory, max(FEWEST_LAGS, MOST_ENTRIES // n))
+    added = np.zeros((len(variances), len(model.C)))
+    for column in np.flatnonzero(variances.any(axis=0)):
+        states = orbit(model.F, model.G[:, [column]], length)[..., 0]
+        pulse = np.column_stack([model.D[:, column], model.C @ states]).T
+        added += scipy.signal.oaconvolve(variances[:, [column]], pulse**2, axes=0)[: len(added)]
+    return added
 
 
 # A log is far beyond the model from this size on.

@@ -65,34 +65,23 @@ class FixedGainObserver(NamedTuple):
         if record.variances is not None:
             is_unsure |= record.variances.any(axis=1)
         if record.variances is not None or len(record.runs) > 1:
-            # What is wholly unknown, which is the state after a pause or an input of infinite
-            # variance, is taken to move the signals by a whole margin.
-            scaled_H = self.H / margins[:, None]
             with np.errstate(over="ignore", invalid="ignore"):
-                off_by_a_margin = np.linalg.pinv(scaled_H)
-                doubts = self._doubts(record, scaled_H, off_by_a_margin @ off_by_a_margin.T)
+                doubts = self._doubts(record, self.H / margins[:, None])
             is_unsure |= ~(doubts <= DOUBTFUL_SHARE**2).all(axis=1)  # an overflow is in doubt too
         return is_unsure
 
-    def guess_variances(self, record: Record) -> Array:
-        """Return the variance that guessed inputs add to each signal, as (samples, signals).
+    def _doubts(self, record: Record, scaled_H: Array) -> Array:
+        """Return the variance that gaps add to each signal, as (samples, signals), in margins².
 
-        The record must have been made with hindsight, and must have such inputs.
-        """
-        assert record.variances is not None
-        through_state = self._doubts(record, self.H, np.zeros_like(self.F))
-        return through_state + record.variances @ self.J.T**2
-
-    def _doubts(self, record: Record, scaled_H: Array, after_pause: Array) -> Array:
-        """Return the variance that gaps add to each of ``scaled_H x``, as (samples, signals).
-
-        `after_pause` is the state's covariance at the start of each run but the first.
+        What is wholly unknown, which is the state after a pause or an input of infinite variance,
+        is taken to move the signals by a whole margin.
         """
         n = len(self.F)
         variances = self._finite_variances(record, scaled_H)
+        off_by_a_margin = np.linalg.pinv(scaled_H)
         doubts = np.empty((len(record.inputs), len(scaled_H)))
         for run in record.runs:
-            P = after_pause if run.start else np.zeros((n, n))
+            P = off_by_a_margin @ off_by_a_margin.T if run.start else np.zeros((n, n))
             for rows, gains in self._chunks(record, run):
                 B = self.G - gains @ self.D
                 pushes = (B * variances[rows, None]) @ B.swapaxes(-1, -2)

@@ -28,7 +28,7 @@ from reachsec.base.immutable import Immutable, cached
 from reachsec.base.labels import derived_labels
 from reachsec.base.types import EPS, Array
 from reachsec.errors import InfeasibleError, ModelError, SolverError
-from reachsec.logs.beyond_model import MEMORY_LAGS, Comparison, Expectation
+from reachsec.logs.beyond_model import Comparison, Expectation, memory_lags
 from reachsec.logs.diagnosis import FEWEST_SAMPLES, ResidualDiagnosis
 from reachsec.logs.filtering import Filter
 from reachsec.logs.model_fit import warn_if_far
@@ -394,13 +394,14 @@ def expectation(observer: LuenbergerObserver, sensors: Array | slice = slice(Non
     L = observer.realised_gain[:, sensors]
     log_filter = Filter(model.F, model.G, model.C[sensors], model.D[sensors], L, covariance)
 
-    residuals = observer.autocovariance(MEMORY_LAGS).diagonal().T[sensors]
+    lags = memory_lags(plant.nstates, plant.noutputs)
+    residuals = observer.autocovariance(lags).diagonal().T[sensors]
     misses = None
     if is_stable(model.F):
         # A mode may be so near the unit circle that its variance cannot be verified.
         with contextlib.suppress(SolverError):
             copy = LuenbergerObserver(plant, 0)
-            misses = copy.autocovariance(MEMORY_LAGS).diagonal().T[sensors]
+            misses = copy.autocovariance(lags).diagonal().T[sensors]
     unlogged = unlogged_inputs(plant.signals, plant.realisation)
     unlogged = unlogged._replace(H=unlogged.H[sensors])
     return Expectation(

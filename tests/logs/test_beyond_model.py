@@ -171,3 +171,11 @@ def test_a_real_plant_that_changes_is_not_promised_its_rate(name, inputs, output
     text = advice(plant, table[2 * quarter :])
     assert "misses more than its noise allows" in text
     assert "fit_disturbances" in text
+
+
+def test_an_input_that_was_lost_is_no_miss_of_the_model():
+    log = LOG.copy()
+    lost = (np.arange(ROWS) % 500 > 300) & (np.arange(ROWS) % 500 < 420)
+    log.loc[lost, "u"] = np.nan
+    kalman(lag()).diagnose(log)
+    assert "misses more" in advice(lag(), log.assign(y=DRIFTING["y"]))
