@@ -9,6 +9,7 @@ model's own slow noise would not give it.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.signal
 import scipy.special
 
 from reachsec.base.labels import listing
@@ -105,8 +106,12 @@ def _clearest_change(values: Array, excess: Array, autocovariance: Array) -> _Ch
     inside_means = is_inside @ levels / is_inside.sum(axis=1)
     outside_means = ~is_inside @ levels / (~is_inside).sum(axis=1)
     differences = inside_means - outside_means
-    scatter = levels - np.where(is_inside, inside_means[:, None], outside_means[:, None])
-    scores = abs(differences) / _standard_errors(scatter, is_inside)
+    # A change may be sudden or gradual, and chance is what the better of the two forms leaves.
+    about_step = levels - np.where(is_inside, inside_means[:, None], outside_means[:, None])
+    about_line = scipy.signal.detrend(levels)[None]
+    variances = np.minimum(_batch_variances(about_step), _batch_variances(about_line))
+    weights = 1 / is_inside.sum(axis=1) + 1 / (~is_inside).sum(axis=1)
+    scores = abs(differences) / np.sqrt(variances * weights)
     scores[abs(differences) < np.log(LARGE_RATIO)] = 0
     best = np.argmax(scores)
     if scores[best] < -scipy.special.stdtrit(batch_count - 2, SIGNIFICANCE / 2):
@@ -137,8 +142,8 @@ def _stretches(batch_count: int) -> Array:
     return (starts[is_compared, None] <= batches) & (batches < stops[is_compared, None])
 
 
-def _standard_errors(scatter: Array, is_inside: Array) -> Array:
-    """Return the standard error of each comparison, from the `scatter` about its two means.
+def _batch_variances(scatter: Array) -> Array:
+    """Return the variance of a batch for each row of `scatter`, about a fit of two numbers.
 
     Batches that resemble their neighbours count as fewer, as those of a first-order process do.
     """
@@ -146,6 +151,4 @@ def _standard_errors(scatter: Array, is_inside: Array) -> Array:
     sums_of_squares = np.maximum(np.square(scatter).sum(axis=1), np.finfo(float).eps)
     neighbours = (scatter[:, 1:] * scatter[:, :-1]).sum(axis=1)
     correlations = np.maximum(neighbours / sums_of_squares, 0)
-    variances = sums_of_squares / (batch_count - 2) * (1 + correlations) / (1 - correlations)
-    inside_counts = is_inside.sum(axis=1)
-    return np.sqrt(variances * (1 / inside_counts + 1 / (batch_count - inside_counts)))
+    return sums_of_squares / (batch_count - 2) * (1 + correlations) / (1 - correlations)

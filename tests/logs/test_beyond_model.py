@@ -123,6 +123,12 @@ def test_noise_that_grows_along_the_log_is_named(observer):
         watcher.calibrate(log, 0.05)
 
 
+def test_noise_that_grows_gradually_is_named():
+    log = open_run(0, 8000, noise=np.linspace(0.5, 1.5, 8000))
+    with pytest.warns(UserWarning, match="changes along its length"):
+        rs.ChiSquaredDetector(kalman(lag()), 0.05).calibrate(log)
+
+
 def test_one_noisy_run_is_named():
     runs = [open_run(seed, 400, noise=2 if seed == 3 else 1) for seed in range(5)]
     with pytest.warns(UserWarning, match="changes along its length.* 3"):
