@@ -137,7 +137,7 @@ TOLERATED_KURTOSIS = 1.0
 # A simulation's miss matters from this size, in standard deviations of what the noise gives it.
 TOLERATED_MISS = 1.3
 
-AGREEMENT = "agrees with the model"
+# This is the remedy for an identified model that a margin cannot mend.
 REFIT = "fit it to more of what the plant does, this log included"
 
 
@@ -244,8 +244,12 @@ class ResidualDiagnosis(Table):
         is_at_fault = _is_model_at_fault(self._explained_shares[sensor], fit)
         if is_at_fault:
             by_residual = self._advice_on_dynamics(fit)
+            has_likelier_cause = True
         else:
-            by_residual = self._advice_on_findings(self._findings(sensor, variance, count))
+            findings = self._findings(sensor, variance, count)
+            by_residual = self._advice_on_findings(findings)
+            has_fault = not all(finding.is_within_ranges for finding in findings)
+            has_likelier_cause = has_fault and not self._is_drifting[sensor]
         size = self._miss_sizes[sensor]
         if size <= TOLERATED_MISS:
             return by_residual
@@ -254,8 +258,7 @@ class ResidualDiagnosis(Table):
         if self._unlogged_labels:
             allowance += f", with the range of {listing(self._unlogged_labels)}"
         miss = f"the model misses more than {allowance}"
-        has_likelier_cause = is_at_fault or not self._is_drifting[sensor]
-        if has_likelier_cause and by_residual != AGREEMENT and not self._is_identified:
+        if has_likelier_cause and not self._is_identified:
             return f"{by_residual}; if {miss} even then, use fit_disturbances"
         return (
             f"{miss}, by {size:.3g} times that noise, and its simulation fit is {fit:.0%}: use "
@@ -295,7 +298,7 @@ class ResidualDiagnosis(Table):
 
     def _advice_on_findings(self, findings: list[_Finding]) -> str:
         if not findings:
-            return AGREEMENT
+            return "agrees with the model"
 
         disturbances = listing(self._unlogged_labels)
         faults = [finding for finding in findings if not finding.is_within_ranges]
