@@ -149,7 +149,7 @@ def test_a_detector_starts_afresh_in_each_run(lengths, bias):
 
 
 def test_calibration_gives_its_rate_over_the_runs_in_any_order():
-    runs = [open_run(seed, 40 + seed % 3, start=-40) for seed in range(20)]
+    runs = [open_run(seed, 15 + seed % 3, start=-40) for seed in range(50)]
     calibrated = CUSUM.calibrate(runs, 0.02)
     alarms = np.hstack([calibrated.monitor(run).alarms for run in runs])
     assert alarms.sum() == round(0.02 * len(alarms))
