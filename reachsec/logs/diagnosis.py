@@ -256,10 +256,10 @@ class ResidualDiagnosis(Table):
 
         allowance = "its noise allows"
         if self._unlogged_labels:
-            allowance += f", with the range of {listing(self._unlogged_labels)}"
+            allowance += f" beside the range of {listing(self._unlogged_labels)}"
         miss = f"the model misses more than {allowance}"
         if has_likelier_cause and not self._is_identified:
-            return f"{by_residual}; if {miss} even then, use fit_disturbances"
+            return f"{by_residual}; if even then {miss}, use fit_disturbances"
         return (
             f"{miss}, by {size:.3g} times that noise, and its simulation fit is {fit:.0%}: use "
             "fit_disturbances, then calibrate the detector"
