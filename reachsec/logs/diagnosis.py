@@ -322,7 +322,7 @@ class ResidualDiagnosis(Table):
         is_within_ranges = abs(self._unexplained_bias[sensor]) <= tolerated * standard_deviation
         difference = f"an offset of {bias:.2g} standard deviations"
         remedy = "check the operating_point"
-        if self._is_identified and self._is_stable:
+        if self._is_identified and self._is_stable and not is_within_ranges:
             difference = f"the model misses more than its noise allows, by {difference}"
             remedy = "use fit_disturbances"
         elif self._is_identified:
