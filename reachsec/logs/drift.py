@@ -32,8 +32,8 @@ QUICKER_MODE = 10.0
 def without_driven_drift(fit: Fit, record: Record, is_doubtful: Array) -> DriftFreeFit:
     """Return a fit in which no input drives a slow mode unless that pays for its parameter.
 
-    Only the inputs that are flagged in `is_doubtful`, as (k,), are tried. The record's last input
-    is the constant, which stays as it is.
+    Only the inputs that are flagged in `is_doubtful`, as (k,), are tried. The record's other inputs
+    are its offsets, which stay as they are.
     """
     sample_count = len(record.inputs)
     is_taken_out = np.zeros(len(is_doubtful), dtype=bool)

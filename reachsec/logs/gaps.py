@@ -39,6 +39,8 @@ class Record(NamedTuple):
     rows
         Where the log's rows stand: indexing an array over the samples with this gives an array
         over the log's rows.
+    runs_differ
+        Whether a fit gives each run an offset of its own.
     """
 
     inputs: Array
@@ -46,6 +48,7 @@ class Record(NamedTuple):
     readings: Array
     runs: list[slice]
     rows: Array | slice
+    runs_differ: bool = False
 
     def head(self, count: int) -> "Record":
         """Return the first `count` samples, for a fit. The result's `rows` is empty."""

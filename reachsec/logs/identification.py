@@ -8,7 +8,7 @@ likely. `identify_model` takes these steps:
    (`excitation`).
 3. It chooses the order and the dead times (`order_search`).
 4. It screens the log again with the chosen model, and fits closely to all of it (`_final_fit`).
-5. It finds where the model rests, as the fit has an offset (`steady_state`).
+5. It finds where the model rests, as the fit has an offset (`operating_point`).
 6. It warns of whatever the log leaves in doubt (`model_doubts`).
 """
 
@@ -22,6 +22,8 @@ from reachsec.logs.dead_times import with_delay_states, with_delayed_inputs
 from reachsec.logs.excitation import require_excitation
 from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record, record_of
+from reachsec.logs.offsets import for_record, with_mean_offset, with_offsets, without_offsets
+from reachsec.logs.operating_point import levels_at_rest, resting_model
 from reachsec.logs.order_search import (
     Candidate,
     OrderSearch,
@@ -33,8 +35,7 @@ from reachsec.logs.reading import Log
 from reachsec.logs.scaling import Scaling, shifted
 from reachsec.logs.screening import require_readings, screen_log
 from reachsec.logs.sparse_columns import warn_if_sparse
-from reachsec.logs.steady_state import levels_at_rest, resting_model, without_offset
-from reachsec.logs.subspace import Autoregression, with_constant
+from reachsec.logs.subspace import Autoregression, runs_differ
 
 
 def identify_model(
@@ -84,12 +85,15 @@ def _identify(
     _require_distinct_readings(record)
     is_direct = require_excitation(rough_log, record, direct_term)
 
+    record = record._replace(runs_differ=runs_differ(record, is_direct))
     search = OrderSearch(record, is_direct, order, progress)
     chosen = search.best()
 
     # With a model to tell glitches from fast moves, the other suspects can be put back.
-    record = record_of(_screened(scaling.scale_log(log), chosen))
-    record = with_delayed_inputs(record, chosen.delays)
+    record = with_delayed_inputs(
+        record_of(_screened(scaling.scale_log(log), chosen)), chosen.delays
+    )
+    record = record._replace(runs_differ=runs_differ(record, is_direct))
     fit = _final_fit(chosen.model, record, is_direct, progress, start_afresh_too=order is None)
 
     resting = resting_model(fit, record, scaling.scale_levels(point), progress)
@@ -117,8 +121,9 @@ def _require_distinct_readings(record: Record) -> None:
 def _screened(log: Log, chosen: Candidate) -> Log:
     """Return a scaled log without what the chosen model shows to be no measurements."""
     all_open = np.full(len(log.labels), np.nan)
-    levels = levels_at_rest(chosen.model, all_open, readings_are_shown=False)
-    model = with_delay_states(without_offset(chosen.model), chosen.delays)
+    k = log.inputs.shape[1]
+    levels = levels_at_rest(with_mean_offset(chosen.model, k), all_open, readings_are_shown=False)
+    model = with_delay_states(without_offsets(chosen.model, k), chosen.delays)
     screened = screen_log(shifted(log, levels), model, cut_at_jumps=True)
     return shifted(screened, -levels)
 
@@ -131,13 +136,13 @@ def _final_fit(
     A candidate that was fitted without the last rows may be near the wrong minimum. So with
     `start_afresh_too`, a subspace model of all rows is refined as well, and the better one wins.
     """
-    starts = [chosen]
+    starts = [for_record(chosen, record)]
     if start_afresh_too:
         order = len(chosen.F)
         autoregression = Autoregression(record, is_direct, fewest_lags=order + 1)
         starts += subspace_starts(autoregression, order)[:1]
 
-    record = with_constant(record)
+    record = with_offsets(record)
     fits = []
     for start in starts:
         fit = evaluate_model(start, record)

@@ -10,8 +10,8 @@ from reachsec.errors import warn
 from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.model_fit import simulate_record
+from reachsec.logs.operating_point import RestingModel, about_levels
 from reachsec.logs.scaling import Scaling
-from reachsec.logs.steady_state import LARGEST_REST_ERROR, RestingModel, about_levels
 from reachsec.numerics.matrices import describe_eigenvalue, dominant_eigenvalue
 
 # A steady gain shows that its input acts if it is this many standard errors from zero.
@@ -28,6 +28,8 @@ def warn_of_model(
     _warn_if_unstable(resting.model, record)
     if resting.is_denied:
         _warn_of_given_point(resting, scaling)
+    if record.runs_differ:
+        _warn_of_runs(resting, scaling)
     if (abs(resting.gains.values) > CLEAR_GAIN * resting.gains.errors).any():
         inputs_act = True
     if _explains_little(resting.model, about_levels(record, resting.levels), inputs_act):
@@ -43,13 +45,30 @@ def _warn_of_given_point(resting: RestingModel, scaling: Scaling) -> None:
     """Warn that the plant does not rest at the user's operating point, and say where it does."""
     k = resting.model.G.shape[1]
     finding = "the log shows that the plant does not rest at the operating_point"
-    if (resting.rest.errors < LARGEST_REST_ERROR).all():
-        levels = scaling.unscale_levels(np.r_[resting.levels[:k], resting.rest.values])
+    if resting.rest.is_shown.all():
+        levels = scaling.unscale_levels(np.r_[resting.levels[:k], resting.rest.mean])
         places = [f"{scaling.labels[i]!r} at {levels[i]:.6g}" for i in range(k, len(levels))]
         finding += f": under those inputs it settles with {' and '.join(places)}"
     warn(
         f"{finding}. The model takes your point on trust, so its residuals will have an offset; "
         "correct the point, or leave some of its values out"
+    )
+
+
+def _warn_of_runs(resting: RestingModel, scaling: Scaling) -> None:
+    """Warn that the runs rest at different levels, and say how far apart if the log shows it."""
+    k = resting.model.G.shape[1]
+    rest = resting.rest
+    finding = "the runs rest at different levels under the same inputs"
+    spans = []
+    for sensor in np.flatnonzero(rest.is_shown):
+        span = scaling.units[k + sensor] * (rest.highest[sensor] - rest.lowest[sensor])
+        spans.append(f"{span:.2g} in {scaling.labels[k + sensor]!r}")
+    if spans:
+        finding += f", by up to {' and '.join(spans)}"
+    warn(
+        f"log: {finding}. The model stands for their mean, so use fit_disturbances on these runs "
+        "to cover the rest"
     )
 
 

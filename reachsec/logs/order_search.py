@@ -2,7 +2,7 @@
 
 Each fit starts from a subspace model, which the prediction-error method improves. Fits are compared
 by their *deviance*, which is -2 log likelihood, plus a charge for their parameters. Every model
-here has an offset, as the gain of a last input that is always 1.
+here has the record's `offsets`.
 """
 
 import contextlib
@@ -16,9 +16,10 @@ from reachsec.errors import SolverError, warn
 from reachsec.logs.dead_times import DeadTimes, dead_times, with_delayed_inputs
 from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record
+from reachsec.logs.offsets import for_record, with_offsets
 from reachsec.logs.prediction_error import MOST_STEPS, Fit, evaluate_model, refine
 from reachsec.logs.reading import Log
-from reachsec.logs.subspace import Autoregression, with_constant, with_idle_states
+from reachsec.logs.subspace import Autoregression, with_idle_states
 from reachsec.logs.tables import empty_rows
 
 
@@ -185,8 +186,8 @@ class OrderSearch:
         record = with_delayed_inputs(self._record, delays)
         training_record = _training_part(record)
         autoregression = Autoregression(training_record, self._is_direct, fewest_lags=2)
-        record = with_constant(record)
-        training_record = with_constant(training_record)
+        record = with_offsets(record)
+        training_record = with_offsets(training_record)
 
         candidates: list[Candidate] = []
         lower_fit = None
@@ -220,8 +221,9 @@ class OrderSearch:
                 while 0 <= best.delays[index] + step <= self._longest_delays[index]:
                     delays = best.delays.copy()
                     delays[index] += step
-                    record = with_constant(with_delayed_inputs(self._record, delays))
-                    fit = self._rough_fit([best.model], record, STEPS_PER_ORDER)
+                    record = with_delayed_inputs(self._record, delays)
+                    start = for_record(best.model, record)
+                    fit = self._rough_fit([start], with_offsets(record), STEPS_PER_ORDER)
                     if fit is None:
                         break
                     moved = self._candidate(fit, delays)
@@ -255,7 +257,7 @@ class OrderSearch:
         if delays.any():
             autoregression = Autoregression(record, self._is_direct, fewest_lags=order + 1)
         starts = subspace_starts(autoregression, order)
-        fit = self._rough_fit(starts, with_constant(record), MOST_STEPS)
+        fit = self._rough_fit(starts, with_offsets(record), MOST_STEPS)
         if fit is None:
             raise SolverError(
                 f"no model of order {self._order} has a stable predictor on this log; try another"
@@ -276,6 +278,8 @@ LEAST_TRAINING_EXCITATION = 0.25
 
 def _training_part(record: Record) -> Record:
     """Return the part of a record to which the candidates are fitted."""
+    if record.runs_differ:
+        return record  # a run that was held out would get no offset
     read_samples = np.flatnonzero(~empty_rows(record.readings))
     head = record.head(read_samples[int((1 - HELD_OUT_SHARE) * len(read_samples))])
     if record.inputs.shape[1] == 0:

@@ -241,12 +241,18 @@ CHUNK_ENTRIES = 1_000_000
 
 def _fisher_information(fit: Fit, record: Record) -> Array:
     """Return the steady filter's Fisher information, as (parameters, parameters)."""
-    n, m = fit.model.L.shape
+    model = fit.model
+    n, m = model.L.shape
     is_known = ~np.isnan(record.readings)
-    in_matrices: Array | float = 0.0
+    parameter_count = n * (n + model.G.shape[1] + m) + m * int(_free_columns(model).sum())
+    in_matrices = np.zeros((parameter_count, parameter_count))
     reading_counts = np.zeros(m)
     for run in record.runs:
-        in_matrices = in_matrices + _without_start(_information_of_run(fit, record, run), n)
+        # An input that is zero all through a run, as another run's offset is, tells nothing in it.
+        is_used = np.asarray(record.inputs[run].any(axis=0))
+        used = np.flatnonzero(_parameters_using(model, is_used))
+        information = _information_of_run(fit, record, run, is_used)
+        in_matrices[np.ix_(used, used)] += _without_start(information, n)
         reading_counts += is_known[run].sum(axis=0)
 
     # Each reading adds 1 to the entries in its row of T, and 2 to the one on the diagonal.
@@ -255,8 +261,18 @@ def _fisher_information(fit: Fit, record: Record) -> Array:
     return scipy.linalg.block_diag(in_matrices, np.diag(in_T))
 
 
-def _information_of_run(fit: Fit, record: Record, run: slice) -> Array:
+def _parameters_using(model: Filter, is_used: Array) -> Array:
+    """Return which entries of [F G L] and of [C D] are left if only some inputs are used."""
+    n, m = model.L.shape
+    in_FG = np.r_[np.ones(n, dtype=bool), is_used]
+    in_FGL = np.r_[in_FG, np.ones(m, dtype=bool)]
+    return np.r_[np.tile(in_FGL, n), np.tile(in_FG[_free_columns(model)], m)]
+
+
+def _information_of_run(fit: Fit, record: Record, run: slice, is_used: Array) -> Array:
     """Return one run's information on [F G L], on [C D] and, last, on its first state.
+
+    G and D have only the columns of the inputs that are flagged in `is_used`.
 
     It is the sum of the squared Jacobians of the whitened predictions. A unit in row i and column j
     of [F G L] pushes state i by entry j of (x, u, ε), and the predictor carries that push to the
@@ -267,8 +283,9 @@ def _information_of_run(fit: Fit, record: Record, run: slice) -> Array:
     sample_count = run.stop - run.start
     # The first state is treated as one more column, which pushes at no sample.
     no_push = np.zeros((sample_count, 1))
-    causes = [likelihood.estimates[run], record.inputs[run], likelihood.errors[run], no_push]
-    signals = np.hstack(causes)
+    inputs = record.inputs[run][:, is_used]
+    signals = np.hstack([likelihood.estimates[run], inputs, likelihood.errors[run], no_push])
+    read_columns = np.flatnonzero(np.r_[np.ones(n), model.D[:, is_used].any(axis=0)])
     column_count = signals.shape[1]
     is_known = ~np.isnan(record.readings[run])
     whitened_C = model.whitener @ model.C
@@ -285,25 +302,26 @@ def _information_of_run(fit: Fit, record: Record, run: slice) -> Array:
         sensitivities = linear_scan(model.A.T, pushes.reshape(len(rows), n, -1), sensitivity)
         sensitivity = sensitivities[-1]
         sensitivities = sensitivities[:-1].reshape(-1, n, m, column_count)
-        jacobian = _jacobian(model, sensitivities, signals[rows])[is_known[rows].ravel()]
+        jacobian = _jacobian(model, sensitivities, signals[rows], read_columns)
+        jacobian = jacobian[is_known[rows].ravel()]
         squares = squares + jacobian.T @ jacobian
     return np.asarray(squares)
 
 
-def _jacobian(model: Filter, sensitivities: Array, signals: Array) -> Array:
+def _jacobian(model: Filter, sensitivities: Array, signals: Array, read_columns: Array) -> Array:
     """Return the derivatives of the whitened predictions in [F G L], [C D] and the first state.
 
     The `sensitivities` are as (samples, n, m, columns of [F G L start]), and the `signals` that
-    push through those columns are as (samples, columns). The result has a row for each prediction.
+    push through those columns are as (samples, columns). `read_columns` are those that [C D] has
+    too. The result has a row for each prediction.
     """
     sample_count, _, m, _ = sensitivities.shape
     by_prediction = sensitivities.swapaxes(1, 2)
     in_FGL = by_prediction[..., :-1]
     # A change of [C D] acts on the prediction at once, and on the predictor like a change of [F G]
     # by -L times it.
-    columns = np.flatnonzero(_free_columns(model))
-    at_once = model.whitener[..., None] * signals[:, None, None, columns]
-    in_CD = at_once - model.L.T @ by_prediction[..., columns]
+    at_once = model.whitener[..., None] * signals[:, None, None, read_columns]
+    in_CD = at_once - model.L.T @ by_prediction[..., read_columns]
     in_start = by_prediction[..., -1]
     parts = (in_FGL, in_CD, in_start)
     return np.hstack([part.reshape(sample_count * m, -1) for part in parts])

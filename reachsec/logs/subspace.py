@@ -10,20 +10,21 @@ the past to the state's effect on the future, so its leading singular vectors gi
 regressions on that state give C, and then F, G and L. The method holds under feedback, since it
 regresses on the past alone. See Chiuso, Automatica 43, 2007.
 
-Each regression has a constant, so the model has an offset too. It is the gain of one more input,
-which is always 1 and comes last.
+Each regression has a constant, or one for each run, so the model has the record's `offsets` too.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 
 from reachsec.base.immutable import cached
 from reachsec.base.types import Array
 from reachsec.errors import ModelError
 from reachsec.logs.filtering import SETTLED_IN_A_FIT, Filter
 from reachsec.logs.gaps import Record
+from reachsec.logs.offsets import offset_stretches
 from reachsec.logs.windows import (
     WindowMoments,
     regress,
@@ -33,14 +34,6 @@ from reachsec.logs.windows import (
 )
 from reachsec.numerics.matrices import is_stable
 from reachsec.numerics.riccati import NoiseFactors, kalman_gain
-
-
-def with_constant(record: Record) -> Record:
-    """Return the record with one more input, which is always 1."""
-    one_more = [(0, 0), (0, 1)]
-    inputs = np.pad(record.inputs, one_more, constant_values=1)
-    variances = None if record.variances is None else np.pad(record.variances, one_more)
-    return record._replace(inputs=inputs, variances=variances)
 
 
 def with_idle_states(model: Filter, pole: float, C: Array) -> Filter:
@@ -101,7 +94,7 @@ class Autoregression:
         self.lags = max(supported_lags(record), fewest_lags)
         moments = _moments_of(record, self.lags)
         self._gram = moments.gram
-        self._mean = moments.mean
+        self._means = moments.mean
         self._window_count = moments.window_count
         self._entries = window_entries(self.lags, m + k)
         self._readings_now = self._entries[0, :m]
@@ -137,6 +130,12 @@ class Autoregression:
         root = np.linalg.cholesky(products @ regressors.T)
         return np.linalg.solve(root, products @ self._readings_now.T)
 
+    def deviance(self, lags: int) -> float:
+        """Return -2 log likelihood of the regression on some of the lags, less a constant."""
+        regressors = np.vstack([self._direct_inputs, self._past(lags)])
+        residual_squares = regress(self._gram, self._readings_now, regressors).residual_squares
+        return float(self._window_count * np.linalg.slogdet(residual_squares)[1])
+
     def evidence_of(self, index: int) -> InputEvidence:
         """Return what the regression shows of the input with an index."""
         signal = self._sensor_count + index
@@ -156,7 +155,7 @@ class Autoregression:
     def model(self, order: int, lags: int) -> Filter | None:
         """Return the model with `order` states that is closest to the regression on `lags` lags.
 
-        `lags` must be at most the window's. The model's last input is the constant. The result is
+        `lags` must be at most the window's. The model's last inputs are its offsets. The result is
         None if no gain makes its predictor stable.
         """
         past_to_state = self._past_to_state(order, lags)
@@ -174,16 +173,16 @@ class Autoregression:
         state_causes = np.vstack([state, self._inputs_now, innovation])
         coefficients = regress(self._gram, next_state, state_causes).coefficients
         F, G, L = np.hsplit(coefficients, [order, order + self._input_count])
-        state_offset = (next_state - F @ state - G @ self._inputs_now) @ self._mean
-        reading_offset = innovation @ self._mean
+        state_offsets = (next_state - F @ state - G @ self._inputs_now) @ self._means
+        reading_offsets = innovation @ self._means
 
         if not is_stable(F - L @ C):
             stable_gain = _stabilised_gain(F, C, L, covariance)
             if stable_gain is None:
                 return None
             L = stable_gain
-        G = np.column_stack([G, state_offset])
-        D = np.column_stack([D, reading_offset])
+        G = np.hstack([G, state_offsets])
+        D = np.hstack([D, reading_offsets])
         return Filter(F, G, C, D, L, covariance, SETTLED_IN_A_FIT)
 
     def _past_to_state(self, order: int, lags: int) -> Array:
@@ -209,6 +208,35 @@ class Autoregression:
         return past_to_state / np.sqrt(variances)[:, None]
 
 
+# No more runs than this get offsets of their own, since each adds parameters to every fit.
+MOST_OFFSETS = 40
+# They get none unless every combination of the inputs has this share of its variance within the
+# runs. The steady gains would be lost in the offsets otherwise.
+LEAST_SHARE_WITHIN_RUNS = 0.25
+# The runs differ if chance would make them differ as much less often than this.
+OFFSET_SIGNIFICANCE = 1e-4
+
+
+def runs_differ(record: Record, is_direct: Array) -> bool:
+    """Return whether the runs of a scaled record rest at different levels under the same inputs.
+
+    A fit with a single offset would spend slow modes on that, which spoil its steady gains.
+    """
+    if not 1 < len(record.runs) <= MOST_OFFSETS or supported_lags(record) < 2:
+        return False
+    inputs = record.inputs - record.inputs.mean(axis=0)
+    within = np.vstack([inputs[run] - inputs[run].mean(axis=0) for run in record.runs])
+    surplus = within.T @ within - LEAST_SHARE_WITHIN_RUNS * inputs.T @ inputs
+    if (np.linalg.eigvalsh(surplus) < 0).any():
+        return False
+
+    together = Autoregression(record, is_direct, fewest_lags=1)
+    apart = Autoregression(record._replace(runs_differ=True), is_direct, fewest_lags=1)
+    gain = together.deviance(together.best_lags) - apart.deviance(together.best_lags)
+    added_parameters = record.readings.shape[1] * (len(record.runs) - 1)
+    return bool(gain > scipy.special.chdtri(added_parameters, OFFSET_SIGNIFICANCE))
+
+
 def _window_count(record: Record, lags: int) -> int:
     """Return how many windows with so many lags fit into the runs of a record, at least."""
     return sum(max(run.stop - run.start - lags - 1, 0) for run in record.runs)
@@ -224,13 +252,27 @@ def supported_lags(record: Record) -> int:
 
 
 def _moments_of(record: Record, lags: int) -> WindowMoments:
-    """Return the moments of the windows, or refuse a record that holds too few of them."""
-    signals = np.hstack([_bridged_readings(record), record.inputs])
-    regressor_count = (lags + 1) * signals.shape[1]
-    if len(signals) > lags:
-        moments = window_moments(within_runs(signals, record.runs), lags)
-        if moments.window_count > regressor_count:
-            return moments
+    """Return the moments of the windows, or refuse a record that holds too few of them.
+
+    The Gram matrix is about each offset's own mean, and those means are as (window, offsets).
+    """
+    signals = within_runs(np.hstack([_bridged_readings(record), record.inputs]), record.runs)
+    size = (lags + 1) * signals.shape[1]
+    stretches = offset_stretches(record)
+    gram = np.zeros((size, size))
+    means = np.full((size, len(stretches)), np.nan)
+    window_count = 0
+    for column, samples in enumerate(stretches):
+        if samples.stop - samples.start > lags:
+            moments = window_moments(signals[samples], lags)
+            gram += moments.gram
+            window_count += moments.window_count
+            if moments.window_count:
+                means[:, column] = moments.mean
+    if window_count > size + len(stretches):
+        means = np.where(np.isnan(means), np.nanmean(means, axis=1, keepdims=True), means)
+        return WindowMoments(gram, means, window_count)
+
     longest_run = max((run.stop - run.start for run in record.runs), default=0)
     raise ModelError(
         f"log: its runs are too short to show such a model, as the longest has {longest_run} "
