@@ -97,8 +97,10 @@ SHORTEST_DEAD_TIME = 2
 ROUGH_TOLERANCE = 1.0
 # No higher order than this is tried, not counting the states for dead time.
 HIGHEST_CHOSEN_ORDER = 12
-# The search ends when this many further states have not lowered the cost.
+# The search ends when this many further states have lowered the cost by no more than this for each
+# sample, which is half a percent of a single residual's spread.
 FUTILE_ORDERS = 2
+NEGLIGIBLE_GAIN = 0.01
 # A candidate's fit takes at most this many steps. A superfluous state crawls on for long, and gains
 # nothing on the held-out rows.
 STEPS_PER_ORDER = 12
@@ -148,10 +150,11 @@ class OrderSearch:
         if self._order is not None:
             return self._best_of_order(self._order)
         delays = self.dead_times.delays
-        candidates = [self._search_orders(np.zeros_like(delays))]
-        if delays.sum() >= SHORTEST_DEAD_TIME:
-            candidates.append(self._with_best_delays(self._search_orders(delays)))
-        return _cheapest(candidates)
+        prompt = self._search_orders(np.zeros_like(delays))
+        if delays.sum() < SHORTEST_DEAD_TIME:
+            return prompt
+        delayed = self._with_best_delays(self._search_orders(delays, rival=prompt))
+        return _cheapest([prompt, delayed])
 
     def _candidate(self, fit: Fit, delays: Array) -> Candidate:
         """Return a fit to the whole record with its cost.
@@ -177,11 +180,11 @@ class OrderSearch:
         best_start = min(fits, key=lambda fit: fit.deviance)
         return refine(best_start, record, ROUGH_TOLERANCE, self._progress, most_steps)
 
-    def _search_orders(self, delays: Array) -> Candidate:
+    def _search_orders(self, delays: Array, rival: Candidate | None = None) -> Candidate:
         """Return the candidate with these delays whose order predicts the log best.
 
         The orders are tried from 1 upwards, and each is fitted without the last rows. Those are too
-        few to decide alone, so the cost is that of all rows.
+        few to decide alone, so the cost is that of all rows. A `rival` is the best without delays.
         """
         record = with_delayed_inputs(self._record, delays)
         training_record = _training_part(record)
@@ -192,10 +195,8 @@ class OrderSearch:
         candidates: list[Candidate] = []
         lower_fit = None
         for order in range(1, min(HIGHEST_CHOSEN_ORDER, autoregression.lags - 1) + 1):
-            if candidates:
-                is_futile = order > len(_cheapest(candidates).model.F) + FUTILE_ORDERS
-                if is_futile or samples_needed(order, self._record) > self._read_count:
-                    break
+            if candidates and not self._is_worth_trying(order, candidates, rival):
+                break
             starts = subspace_starts(autoregression, order)
             training_fit = self._rough_fit(starts, training_record, STEPS_PER_ORDER)
             if lower_fit is not None and not _is_better(training_fit, lower_fit):
@@ -212,6 +213,18 @@ class OrderSearch:
         if not candidates:
             raise SolverError("no model has a stable predictor on this log; pass an order=")
         return _cheapest(candidates)
+
+    def _is_worth_trying(self, order: int, lower: list[Candidate], rival: Candidate | None) -> bool:
+        """Return whether an order may still gain on the candidates of the `lower` ones."""
+        if samples_needed(order, self._record) > self._read_count:
+            return False
+        least_cost = _cheapest(lower).cost
+        # A dead time is there to save states, so it must have paid by the rival's order.
+        if rival is not None and order > len(rival.model.F) + 1 and rival.cost < least_cost:
+            return False
+        near_cost = least_cost + NEGLIGIBLE_GAIN * self._read_count
+        enough = min(len(candidate.model.F) for candidate in lower if candidate.cost <= near_cost)
+        return order <= enough + FUTILE_ORDERS
 
     def _with_best_delays(self, candidate: Candidate) -> Candidate:
         """Return a candidate after moving each of its rough delays for as long as that pays."""
