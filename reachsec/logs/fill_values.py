@@ -6,6 +6,8 @@ signal jumps to it, stays exactly there, and jumps back. A real reading hardly d
 an input such stretches are only suspects, and `unfelt_inputs` judges whether the plant felt them.
 """
 
+import functools
+
 import numpy as np
 
 from reachsec.base.types import Array
@@ -16,7 +18,7 @@ from reachsec.logs.glitches import (
     TOO_FEW_TO_SCREEN,
     is_sentinel_among,
 )
-from reachsec.logs.input_trial import InputTrial
+from reachsec.logs.input_trial import Finding, InputTrial
 from reachsec.logs.patterns import stretches_in_runs
 from reachsec.logs.reading import Log
 from reachsec.logs.rough_predictor import LONGEST_DELAY
@@ -138,7 +140,7 @@ def _unfelt_suspects(
 ) -> Array:
     """Return which of some suspect inputs, as (rows, k), the plant never felt."""
     is_unfelt = np.zeros(log.inputs.shape, dtype=bool)
-    trial = InputTrial(log, is_suspect, model) if log.readings.size else None
+    trial = functools.cache(functools.partial(InputTrial, log, is_suspect))
     is_filled_row: Array = is_filled_reading.any(axis=1)
     filled_stretches = set(map(tuple, stretches_in_runs(is_filled_row, log.runs).tolist()))
     for column, u in enumerate(log.inputs.T):
@@ -149,10 +151,12 @@ def _unfelt_suspects(
             is_absurd = bool(is_sentinel[start:stop].all())
             if (start, stop) in filled_stretches:
                 is_unfelt[start:stop, column] = True  # the historian lost these rows altogether
-            elif trial is None:
+            elif not log.readings.size:
                 is_unfelt[start:stop, column] = is_absurd
-            else:
-                is_unfelt[start:stop, column] = trial.is_unfelt(column, start, stop, is_absurd)
+            elif trial(model).finding(column, start, stop, is_absurd) is Finding.UNFELT:
+                # The model may be the one at fault, which a fit to the other rows would show.
+                is_felt = trial(None).finding(column, start, stop, is_absurd) is Finding.FELT
+                is_unfelt[start:stop, column] = not is_felt
     return is_unfelt
 
 

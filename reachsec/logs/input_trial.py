@@ -8,33 +8,80 @@ and the implied one explains what the logged one does not. So a log's only excit
 Errors are in units of their own deviation, and an *energy* is a sum of their squares.
 """
 
+import enum
+from typing import NamedTuple
+
 import numpy as np
-import scipy.linalg
 
 from reachsec.base.types import Array
 from reachsec.logs.filtering import Filter
-from reachsec.logs.gaps import record_of
-from reachsec.logs.glitches import outlying_readings
+from reachsec.logs.gaps import Record, record_of
+from reachsec.logs.glitches import LONGEST_GLITCH, outlying_readings
+from reachsec.logs.patterns import true_stretches
 from reachsec.logs.reading import Log
 from reachsec.logs.rough_predictor import (
     LONGEST_DELAY,
+    RoughPredictor,
     bridged_readings,
     fitted_predictor,
     predictor_of_model,
 )
 from reachsec.logs.steps import robust_deviation
 
+
+class Finding(enum.Enum):
+    """What the readings say of a stretch of an input."""
+
+    FELT = enum.auto()
+    UNFELT = enum.auto()
+    UNCLEAR = enum.auto()
+
+
+class _UsualValues(NamedTuple):
+    """The range, mean and variance of an input's values that are not on trial."""
+
+    low: float
+    high: float
+    mean: float
+    variance: float
+
+
+class _Stretch(NamedTuple):
+    """The `samples` in which a `column` of the inputs is on trial, in a `run` of the record.
+
+    Its effect on the predictions falls in the `window`, and should have the `expected_energy`.
+    """
+
+    column: int
+    samples: slice
+    run: slice
+    window: slice
+    is_outside_range: bool
+    expected_energy: float
+
+    @property
+    def aftermath(self) -> slice:
+        """The samples in which an answer may come, if the dead time is unknown."""
+        return slice(self.samples.start, min(self.samples.stop + LONGEST_DELAY, self.run.stop))
+
+
 # A stretch should have shown clearly if its effect has this energy, which is seven deviations.
 CLEAR_ENERGY = 50.0
-# It was not felt if this share of that energy is in the errors, and goes with the implied input.
-# The plant then felt less than a quarter of it.
+# It was felt if the errors with the input as logged have less than this share of that energy.
+FELT_SHARE = 0.3
+# It was not felt if the implied input removes this share from them. The plant then felt less than
+# a quarter of it.
 UNFELT_SHARE = 0.6
 # The implied input may leave this share of the energy of an input's usual swing unexplained,
 SWING_ALLOWANCE = 0.25
 # and this share of the energy of the stretch itself, since the predictor is rough.
 EFFECT_ALLOWANCE = 0.005
-# Both are this many times as large at the start of a run, where the plant's state is unknown.
-START_ALLOWANCE = 4.0
+# Both are this many times as large where a run starts or a reading is missing.
+BLIND_ALLOWANCE = 4.0
+# Each block of the implied input is given this much of the stretch's energy,
+BLOCK_ENERGY = 15.0
+# and there are at most this many blocks, as the cost grows with their cube.
+MOST_BLOCKS = 300
 
 
 class InputTrial:
@@ -52,158 +99,181 @@ class InputTrial:
 
     def __init__(self, log: Log, is_suspect: Array, model: Filter | None) -> None:
         logged = record_of(log)
-        is_glitch = outlying_readings(log).is_suspect
-        for run in log.runs:
-            is_glitch[run.start] = False  # a fast plant may start anywhere
-        bridged = record_of(
-            log._replace(
-                inputs=np.where(is_suspect, np.nan, log.inputs),
-                readings=np.where(is_glitch, np.nan, log.readings),
-            )
-        )
         self._runs = logged.runs
         self._samples = np.arange(len(logged.inputs))[logged.rows]
         self._logged = logged.inputs
-        self._bridged = bridged.inputs
+        trusted_inputs = np.where(is_suspect, np.nan, log.inputs)
+        self._bridged = record_of(log._replace(inputs=trusted_inputs)).inputs
+        self._usual = []
+        for u, is_trusted in zip(logged.inputs.T, ~np.isnan(trusted_inputs.T), strict=True):
+            values = u[self._samples[is_trusted]]
+            self._usual.append(
+                _UsualValues(values.min(), values.max(), values.mean(), values.var())
+            )
+
         is_on_trial = np.zeros(logged.inputs.shape, dtype=bool)
         is_on_trial[logged.rows] = is_suspect
-        trusted_inputs = np.where(is_on_trial, np.nan, bridged.inputs)
-        is_trusted_row = ~is_suspect & ~np.isnan(log.inputs)
-        self._usual_values = [
-            u[is_trusted]
-            for u, is_trusted in zip(logged.inputs[logged.rows].T, is_trusted_row.T, strict=True)
-        ]
-        self._ranges = [(u.min(), u.max(), u.mean(), u.var()) for u in self._usual_values]
-
-        readings = bridged_readings(bridged)
+        is_glitch = np.zeros(logged.readings.shape, dtype=bool)
+        is_glitch[logged.rows] = outlying_readings(log).is_suspect
         if model is None:
-            predictor = fitted_predictor(trusted_inputs, readings, self._runs)
+            known_inputs = np.where(is_on_trial, np.nan, self._bridged)
+            predictor = fitted_predictor(known_inputs, _without(logged, is_glitch), self._runs)
         else:
             predictor = predictor_of_model(model)
-        bridged_errors = predictor.errors(bridged.inputs, readings, self._runs)
-        # The predictor also errs at the start of a run, where it knows nothing of the past.
-        is_disturbed: Array = is_on_trial.any(axis=1)
-        is_disturbed[[run.start for run in self._runs]] = True
-        responses = [predictor.response(column) for column in range(log.inputs.shape[1])]
+        self._find_errors(predictor, logged, is_on_trial.any(axis=1), is_glitch)
+
+    def _find_errors(
+        self, predictor: RoughPredictor, logged: Record, is_on_trial: Array, is_glitch: Array
+    ) -> None:
+        """Set the errors and the responses, in units of the errors away from the trial."""
+        responses = [predictor.response(column) for column in range(len(self._usual))]
         memory = max(len(_trimmed(response)) for response in responses)
-        self._is_calm = ~_soon_after(is_disturbed, memory)
+        # At the start of a run the predictor knows nothing of the past.
+        is_start = np.zeros(len(is_on_trial), dtype=bool)
+        is_start[[run.start for run in self._runs]] = True
+        self._is_calm = ~_soon_after(is_on_trial | is_start, memory)
+
+        may_be_real = is_start | _may_answer_a_pulse(is_on_trial, is_glitch.any(axis=1), memory)
+        is_glitch = is_glitch & ~may_be_real[:, None]
+        self._is_blind: Array = is_start | (is_glitch | np.isnan(logged.readings)).any(axis=1)
+        readings = _without(logged, is_glitch)
+
+        bridged_errors = predictor.errors(self._bridged, readings, self._runs)
+        logged_errors = predictor.errors(self._logged, readings, self._runs)
+        raw_errors = logged_errors
+        if (is_glitch.any(axis=1) & ~self._is_calm).any():
+            raw_errors = predictor.errors(self._logged, bridged_readings(logged), self._runs)
         centres, deviations = _centres_and_deviations(bridged_errors, self._is_calm, readings)
-        raw_errors = predictor.errors(logged.inputs, bridged_readings(logged), self._runs)
-        logged_errors = predictor.errors(logged.inputs, readings, self._runs)
         self._bridged_errors = (bridged_errors - centres) / deviations
-        self._raw_errors = (raw_errors - centres) / deviations
         self._logged_errors = (logged_errors - centres) / deviations
+        self._raw_errors = (raw_errors - centres) / deviations
         self._weights = predictor.weights / deviations[:, None]
         self._responses = [_trimmed(response / deviations) for response in responses]
 
-    def is_unfelt(self, column: int, start: int, stop: int, is_absurd: bool) -> bool:
-        """Return whether the plant did not feel an input in the rows from `start` to `stop`.
+    def finding(self, column: int, start: int, stop: int, is_absurd: bool) -> Finding:
+        """Return whether the plant felt an input in the rows from `start` to `stop`.
 
         A value that `is_absurd` has the burden of proof: it stays only if the readings answer it.
         """
-        stretch = slice(self._samples[start], self._samples[stop - 1] + 1)
-        run = next(run for run in self._runs if stretch.start < run.stop)
-        stretch = slice(stretch.start, min(stretch.stop, run.stop))
-        response = self._responses[column]
-        window = slice(stretch.start, min(stretch.stop + len(response) - 1, run.stop))
-        aftermath = slice(stretch.start, min(stretch.stop + LONGEST_DELAY, run.stop))
-
-        unit_effect = _effect(np.ones(stretch.stop - stretch.start), response, window)
-        expected_energy = self._distance(column, stretch) ** 2 * np.sum(unit_effect**2)
-        if expected_energy < CLEAR_ENERGY:
-            return is_absurd and not self._is_answered(aftermath)
-        if is_absurd and not self._is_answered(aftermath):
-            return True
-        # A fast plant's answer to a short pulse looks like a glitch, so the raw readings go first.
-        if _excess_energy(self._raw_errors[window]) < UNFELT_SHARE * expected_energy / 2:
-            return False
+        stretch = self._stretch(column, slice(self._samples[start], self._samples[stop - 1] + 1))
+        if is_absurd:
+            errors = self._bridged_errors[stretch.aftermath]
+            if _unexplained_energy(errors) < errors.size:
+                return Finding.UNFELT
+        if stretch.expected_energy < CLEAR_ENERGY:
+            return Finding.UNCLEAR
+        # A direct answer to a short pulse looks like a glitch, so the raw readings go first.
+        largest_energy = FELT_SHARE * stretch.expected_energy
+        if _excess_energy(self._raw_errors[stretch.window]) < largest_energy:
+            return Finding.FELT
         # A wrong dead time would put the answer to a real stretch outside the window.
-        later_errors = self._bridged_errors[window.stop : aftermath.stop]
-        later_errors = later_errors[self._is_calm[window.stop : aftermath.stop]]
-        if _unexplained_energy(later_errors) > UNFELT_SHARE * expected_energy / 2:
-            return False
+        later = slice(stretch.window.stop, stretch.aftermath.stop)
+        if _unexplained_energy(self._bridged_errors[later][self._is_calm[later]]) > largest_energy:
+            return Finding.UNCLEAR
 
         # The suspects of other inputs may be real or not, so both cases are tried.
-        offsets = self._logged[stretch, column] - self._bridged[stretch, column]
-        logged_effect = _effect(offsets, -self._weights[:, :, column], window)
-        for errors in self._bridged_errors[window], self._logged_errors[window] + logged_effect:
-            if self._implied_input_explains(
-                column, stretch, window, errors, logged_effect, expected_energy
-            ):
-                return True
-        return False
+        offsets = (self._logged[stretch.samples] - self._bridged[stretch.samples])[:, column]
+        logged_effect = _effect(offsets, -self._weights[:, :, column], stretch.window)
+        others_bridged = self._bridged_errors[stretch.window]
+        others_as_logged = self._logged_errors[stretch.window] + logged_effect
+        for errors in others_bridged, others_as_logged:
+            if self._implied_input_explains(stretch, errors, logged_effect):
+                return Finding.UNFELT
+        return Finding.UNCLEAR
 
-    def _distance(self, column: int, stretch: slice) -> float:
-        """Return how far a stretch is from the input that the plant would otherwise have had."""
-        low, high, mean, variance = self._ranges[column]
-        logged = self._logged[stretch, column]
-        distance_outside = abs(logged - logged.clip(low, high)).min()
-        if distance_outside > np.sqrt(variance):
-            return float(distance_outside)
-        neighbours = self._logged[:, column].take([stretch.start - 1, stretch.stop], mode="clip")
-        jumps = abs(neighbours - logged[0])
-        mean_jump = jumps.sum() / max(np.count_nonzero(jumps), 1)
-        return float(min(mean_jump, np.sqrt((mean - logged[0]) ** 2 + variance)))
+    def _stretch(self, column: int, samples: slice) -> _Stretch:
+        """Return a stretch, with what its effect would be if the input had been as usual."""
+        run = next(run for run in self._runs if samples.start < run.stop)
+        samples = slice(samples.start, min(samples.stop, run.stop))
+        response = self._responses[column]
+        window = slice(samples.start, min(samples.stop + len(response) - 1, run.stop))
+        usual = self._usual[column]
+        u = self._logged[samples, column]
+        unit_offsets = np.ones(len(u))
+        unit_energy = np.sum(_effect(unit_offsets, response, window) ** 2)
 
-    def _is_answered(self, aftermath: slice) -> bool:
-        """Return whether the readings do something large and unexplained from a stretch on."""
-        errors = self._bridged_errors[aftermath]
-        return _unexplained_energy(errors) > ABSURD_ANSWER * errors.size
+        distance_outside = abs(u - u.clip(usual.low, usual.high)).min()
+        distance = distance_outside
+        if distance_outside <= np.sqrt(usual.variance):
+            neighbours = self._logged[:, column].take(
+                [samples.start - 1, samples.stop], mode="clip"
+            )
+            jumps = abs(neighbours - u[0])
+            mean_jump = jumps.sum() / max(np.count_nonzero(jumps), 1)
+            distance = min(mean_jump, np.sqrt((usual.mean - u[0]) ** 2 + usual.variance))
+        if distance_outside == 0:
+            # The real input may have crossed the logged one, which a slow plant shows less.
+            unit_offsets[len(u) // 2 + 1 :] = -1
+            unit_energy = min(unit_energy, np.sum(_effect(unit_offsets, response, window) ** 2))
+        return _Stretch(
+            column, samples, run, window, distance_outside > 0, distance**2 * unit_energy
+        )
 
     def _implied_input_explains(
-        self,
-        column: int,
-        stretch: slice,
-        window: slice,
-        errors: Array,
-        logged_effect: Array,
-        expected_energy: float,
+        self, stretch: _Stretch, errors: Array, logged_effect: Array
     ) -> bool:
-        """Return whether an input of the usual kind explains a `window`, and the logged one not.
+        """Return whether an input of the usual kind explains the readings, and the logged one not.
 
-        `errors` are those with the stretch bridged, and `logged_effect` is what the logged input
-        would add to the predictions.
+        `errors` are those in the window with the stretch bridged, and `logged_effect` is what the
+        logged input would add to the predictions.
         """
-        low, high, _, variance = self._ranges[column]
-        bridge = self._bridged[stretch, column]
-        logged = self._logged[stretch, column]
         logged_energy = np.sum((errors - logged_effect) ** 2)
-        is_outside = not low <= logged[0] <= high
-        if is_outside and np.sum(errors**2) > logged_energy:
+        if stretch.is_outside_range and np.sum(errors**2) > logged_energy:
             return False  # the plant went most of the way, as one that saturates does
 
-        # The implied input is constant over blocks, each of which is long enough to show clearly.
-        response = self._responses[column]
-        block_count = int(np.clip(expected_energy / BLOCK_ENERGY, 1, min(len(bridge), MOST_BLOCKS)))
-        blocks = np.arange(len(bridge)) * block_count // len(bridge)
-        effects = np.column_stack(
-            [_effect(blocks == block, response, window).ravel() for block in range(block_count)]
-        )
+        usual = self._usual[stretch.column]
+        effects = self._block_effects(stretch)
+        block_count = effects.shape[1]
         offsets = np.zeros(block_count)
-        if variance > 0:
-            gram = effects.T @ effects + np.eye(block_count) / (high - low) ** 2
-            offsets = scipy.linalg.lstsq(gram, effects.T @ errors.ravel())[0]
-            offsets = offsets.clip(low - bridge.max(), high - bridge.min())
+        if usual.high > usual.low:
+            gram = effects.T @ effects + np.eye(block_count) / (usual.high - usual.low) ** 2
+            offsets = np.linalg.lstsq(gram, effects.T @ errors.ravel(), rcond=None)[0]
+            bridge = self._bridged[stretch.samples, stretch.column]
+            offsets = offsets.clip(usual.low - bridge.max(), usual.high - bridge.min())
         remaining = errors.ravel() - effects @ offsets
 
+        # Each block would remove an energy of 1 from mere noise.
         explained_energy = logged_energy - np.sum(remaining**2) - block_count
-        swing_energy = variance * np.sum(effects.sum(axis=1) ** 2)
-        allowance = SWING_ALLOWANCE * min(swing_energy, expected_energy)
-        allowance += EFFECT_ALLOWANCE * expected_energy
-        if any(stretch.start == run.start for run in self._runs):
-            allowance *= START_ALLOWANCE
+        swing_energy = usual.variance * np.sum(effects.sum(axis=1) ** 2)
+        allowance = SWING_ALLOWANCE * min(swing_energy, stretch.expected_energy)
+        allowance += EFFECT_ALLOWANCE * max(stretch.expected_energy, explained_energy)
+        if self._is_blind[stretch.samples].any():
+            allowance *= BLIND_ALLOWANCE
         return bool(
-            explained_energy > UNFELT_SHARE * expected_energy
+            explained_energy > UNFELT_SHARE * stretch.expected_energy
             and _unexplained_energy(remaining) < allowance
         )
 
+    def _block_effects(self, stretch: _Stretch) -> Array:
+        """Return the effect of a unit offset in each block of a stretch, as (errors, blocks).
 
-# A plant that got an absurd input answers with errors of at least this mean square.
-ABSURD_ANSWER = 1.0
-# Each block of the implied input is given this much of the stretch's energy,
-BLOCK_ENERGY = 15.0
-# and there are at most this many blocks, as the cost grows with their cube.
-MOST_BLOCKS = 300
+        The implied input is constant over blocks, each of which is long enough to show clearly.
+        """
+        length = stretch.samples.stop - stretch.samples.start
+        count = int(np.clip(stretch.expected_energy / BLOCK_ENERGY, 1, min(length, MOST_BLOCKS)))
+        blocks = np.arange(length) * count // length
+        response = self._responses[stretch.column]
+        return np.column_stack(
+            [_effect(blocks == block, response, stretch.window).ravel() for block in range(count)]
+        )
+
+
+def _without(record: Record, is_glitch: Array) -> Array:
+    """Return the readings with the glitches and the gaps bridged."""
+    return bridged_readings(record._replace(readings=np.where(is_glitch, np.nan, record.readings)))
+
+
+def _may_answer_a_pulse(is_on_trial: Array, is_glitch: Array, memory: int) -> Array:
+    """Return the samples in which a seeming glitch may be a fast plant's answer to a short pulse.
+
+    Those are the samples soon after it, unless the glitch fills the very rows of the pulse.
+    """
+    may_answer = np.zeros(len(is_on_trial), dtype=bool)
+    for start, stop in true_stretches(is_on_trial):
+        is_lost_with_input = is_glitch[start:stop].all() and not is_glitch[stop : stop + 1].any()
+        if stop - start <= LONGEST_GLITCH and not is_lost_with_input:
+            may_answer[start : stop + memory + LONGEST_GLITCH] = True
+    return may_answer
 
 
 def _effect(offsets: Array, response: Array, window: slice) -> Array:

@@ -68,7 +68,8 @@ def robust_deviation(values: Array) -> float:
     sizes = abs(values[~np.isnan(values)])
     if not sizes.any():
         return np.inf
-    deviation = np.quantile(sizes, 0.9) / 1.645
+    rank = round(0.9 * (len(sizes) - 1))
+    deviation = np.partition(sizes, rank)[rank] / 1.645
     if deviation == 0:
         deviation = sizes[sizes > 0].min()
     return float(deviation)
