@@ -70,6 +70,8 @@ LEAST_DAMPING = 1e-12
 NEVER_FORGETS = 1.0
 # It forgets well if the record lasts more than this many.
 FORGETS_WELL = 10.0
+# A step is not tried if it promises less than this share of the search's tolerance.
+NEGLIGIBLE_SHARE = 0.02
 
 
 def refine(
@@ -78,7 +80,7 @@ def refine(
     """Return a better fit to the `record` on which `fit` was evaluated, or that fit itself.
 
     The search ends when two steps in a row each lower the deviance by less than `tolerance`, when
-    no step lowers it, or after `most_steps`. Each step advances `progress`.
+    no step promises to lower it, or after `most_steps`. Each step advances `progress`.
 
     The likelihood often peaks at a predictor that never forgets its start, and so fails on other
     rows. If the search ends there, the last fit that forgot well is returned, or else the first.
@@ -87,7 +89,7 @@ def refine(
     small_steps = 0
     fallback = fit
     for _ in range(most_steps):
-        better, damping = _take_step(fit, record, damping)
+        better, damping = _take_step(fit, record, damping, NEGLIGIBLE_SHARE * tolerance)
         if better is None:
             break
         if fit.deviance - better.deviance < tolerance:
@@ -118,8 +120,13 @@ SHORT_STEP_SHARE = 0.75
 LENGTHENING = 2.5
 
 
-def _take_step(fit: Fit, record: Record, damping: float) -> tuple[Fit | None, float]:
-    """Return a fit with a lower deviance, or None if there is none, and the damping used."""
+def _take_step(
+    fit: Fit, record: Record, damping: float, least_gain: float
+) -> tuple[Fit | None, float]:
+    """Return a fit with a lower deviance, and the damping used.
+
+    The fit is None if no step lowers the deviance, or if none promises `least_gain`.
+    """
     gradient = _gradient(fit)
     scales, information = correlation(_fisher_information(fit, record))
     scales = np.where(scales > 0, scales, np.inf)  # a parameter without any effect stays as it is
@@ -127,9 +134,9 @@ def _take_step(fit: Fit, record: Record, damping: float) -> tuple[Fit | None, fl
 
     better = None
     while better is None:
-        if damping >= MOST_DAMPING:
-            return None, damping
         step = -np.linalg.solve(information + damping * np.eye(len(scales)), gradient) / 2
+        if damping >= MOST_DAMPING or -gradient @ step < least_gain:
+            return None, damping
         better = _fit_if_below(fit.deviance, fit.model, step / scales, record)
         if better is None:
             damping *= 10
