@@ -45,18 +45,18 @@ def _filled_stretches(log: Log, steps: Steps) -> Array:
     """Return the start and the stop of each stretch in which one sensor holds a fill value."""
     edges = steps.level_edges()
     stretches = np.column_stack([edges[:-1], edges[1:]])[np.diff(edges) > LONGEST_GLITCH]
-    if not stretches.size or len(steps.moves()) <= TOO_FEW_TO_SCREEN:
+    if not stretches.size or len(steps.moves) <= TOO_FEW_TO_SCREEN:
         return stretches[:0]
 
     jumps = abs(steps.sizes[stretches])
     outer_steps = abs(steps.at(stretches + np.array([-1, 1])))
     is_sudden = ~(jumps < SUDDENNESS * outer_steps)
-    is_huge = jumps > GLITCH_DEVIATIONS * robust_deviation(steps.moves())
+    is_huge = jumps > GLITCH_DEVIATIONS * robust_deviation(steps.moves)
     is_filled = (is_sudden & is_huge).all(axis=1)
 
     # A value that stands apart from all others needs less, such as one jump at the end of a run.
     levels = steps.values[stretches[:, 0]]
-    is_leap = is_sudden & ~(jumps < GLITCH_DEVIATIONS * abs(steps.moves()).min())
+    is_leap = is_sudden & ~(jumps < GLITCH_DEVIATIONS * abs(steps.moves).min())
     for level in steps.values.min(), steps.values.max():
         may_be_filled = (levels == level) & is_leap.all(axis=1) & ~np.isnan(jumps).all(axis=1)
         if (
@@ -177,7 +177,7 @@ def _next_suspects(log: Log, column: int, is_tried: Array) -> Array:
     u = log.inputs[:, column]
     is_suspect = np.zeros(len(u), dtype=bool)
     steps = Steps.of(u, log)
-    if len(steps.values) <= TOO_FEW_TO_SCREEN or not steps.moves().size:
+    if len(steps.values) <= TOO_FEW_TO_SCREEN or not steps.moves.size:
         return is_suspect
     is_sentinel = is_sentinel_among(u, steps.values) & ~is_tried
     if is_sentinel.any():

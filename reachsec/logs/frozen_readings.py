@@ -68,7 +68,7 @@ def _frozen_rows(signal: Array, log: Log) -> Array:
     """Return which readings of one sensor, as (rows,), are frozen."""
     is_frozen = np.zeros(len(signal), dtype=bool)
     steps = Steps.of(signal, log)
-    moves = steps.moves()
+    moves = steps.moves
     if len(moves) < FEWEST_MOVES:
         return is_frozen
     quantum = _quantum(steps)
@@ -91,7 +91,7 @@ def _frozen_rows(signal: Array, log: Log) -> Array:
         lines = np.vstack([lines, straight])
     for start, stop in lines:
         is_frozen[steps.rows[start + 1 : stop - 1]] = True  # a line ends in a real reading, too
-    is_frozen[steps.rows] |= _held_regularly(steps, quantum)
+    is_frozen[steps.rows] |= _held_regularly(log, steps, quantum)
     return is_frozen
 
 
@@ -113,7 +113,7 @@ def _quantum(steps: Steps) -> float:
     is_revisited = visits > 1
     if is_revisited.sum() > 1 and visits[is_revisited].sum() >= FEWEST_MOVES:
         revisited_spaces = np.diff(levels[is_revisited])
-        moves = abs(steps.moves())
+        moves = abs(steps.moves)
         space = np.quantile(revisited_spaces, QUANTUM_QUANTILE, method="lower")
         if np.mean(abs(moves / space - 1) < UNEVEN_ROUNDING) > ONE_QUANTUM_SHARE:
             return float(space)
@@ -126,7 +126,7 @@ FEW_QUANTA = 5.0
 
 
 def _is_coarse(steps: Steps, quantum: float) -> bool:
-    return bool(np.median(abs(steps.moves())) <= FEW_QUANTA * quantum)
+    return bool(np.mean(abs(steps.moves) <= FEW_QUANTA * quantum) >= 0.5)
 
 
 # A sensor's flat stretches are all innocent if one cause explains at least this share of them.
@@ -138,7 +138,10 @@ def _unless_inputs_explain(log: Log, steps: Steps, stretches: Array) -> Array:
     has_end = ~np.isnan(steps.sizes[stretches[:, 1]])
     if not has_end.any():
         return stretches
-    is_explained = follows_an_input_step(log, steps.rows[stretches[has_end, 1]])
+    first_rows, next_rows = steps.rows[stretches[has_end]].T
+    # A few stretches may end at a step by chance, so the inputs must have been steady throughout.
+    steady_from = first_rows if len(first_rows) < FEWEST_MOVES else None
+    is_explained = follows_an_input_step(log, next_rows, steady_from)
     return stretches[:0] if is_explained.mean() >= EXPLAINED_SHARE else stretches
 
 
@@ -208,7 +211,7 @@ def _stuck_stretches(log: Log, steps: Steps, rests: Array, quantum: float) -> Ar
 
     if _is_coarse(steps, quantum):
         is_stuck &= catches_up | np.isnan(exits)
-        is_unusual = catches_up & (exits > UNUSUAL_JUMP * np.quantile(abs(steps.moves()), 0.9))
+        is_unusual = catches_up & (exits > UNUSUAL_JUMP * np.quantile(abs(steps.moves), 0.9))
         is_stuck |= is_unusual & (counts > counts[~is_unusual].max(initial=FEWEST_MOVES))
     stuck = rests[is_stuck]
     return stuck[~follows_an_input_step(log, steps.rows.take(stuck[:, 1], mode="clip"))]
@@ -252,10 +255,11 @@ def _endless_stretches(log: Log, steps: Steps, rests: Array) -> Array:
 PUNCTUAL_SHARE = 0.85
 
 
-def _held_regularly(steps: Steps, quantum: float) -> Array:
+def _held_regularly(log: Log, steps: Steps, quantum: float) -> Array:
     """Return which values repeat one that is renewed only at regular times, as (n,)."""
     is_held = np.zeros(len(steps.values), dtype=bool)
-    move_samples = steps.samples[abs(steps.sizes[:-1]) > 0]
+    is_move = abs(steps.sizes[:-1]) > 0
+    move_samples = steps.samples[is_move]
     # The reading of a plant that switches between two levels keeps time with its input.
     if len(move_samples) < 3 * FEWEST_MOVES or np.ptp(steps.values) < 2.5 * quantum:
         return is_held
@@ -266,9 +270,11 @@ def _held_regularly(steps: Steps, quantum: float) -> Array:
     is_punctual = np.diff(move_samples) % period == 0
     if is_punctual.mean() < PUNCTUAL_SHARE:
         return is_held
-    # So does that of a steady ramp, which moves by one quantum in each period.
-    is_one_quantum = abs(steps.moves()[1:]) < SEVERAL_QUANTA * quantum
+    # A steady ramp keeps time too, but moves by one quantum in each period.
+    is_one_quantum = abs(steps.moves[1:]) < SEVERAL_QUANTA * quantum
     if np.mean(is_one_quantum & (np.diff(move_samples) == period)) > PUNCTUAL_SHARE:
+        return is_held
+    if follows_an_input_step(log, steps.rows[is_move]).mean() >= EXPLAINED_SHARE:
         return is_held
     edges = steps.level_edges()
     ages = steps.samples - np.repeat(steps.samples[edges[:-1]], np.diff(edges))
@@ -277,12 +283,14 @@ def _held_regularly(steps: Steps, quantum: float) -> Array:
 
 def _straight_stretches(steps: Steps, quantum: float) -> Array:
     """Return the sloping stretches that are straighter than the bends around them would allow."""
-    bends = abs(np.diff(steps.sizes))  # one at each value
+    # There is a bend at each value, but none is known beside a gap.
+    bends = abs(np.diff(np.where(steps.lengths() > 1, np.nan, steps.sizes)))
     tolerance = 2.5 * quantum  # rounding a straight line bends it by up to two quanta
     other_bends = bends[bends > tolerance]
     if not other_bends.size:
         return np.empty((0, 2), dtype=int)
     stretches = true_stretches(bends <= tolerance) + np.array([-1, 1])
+    stretches = stretches[stretches[:, 1] - stretches[:, 0] > 3]
     starts, stops = stretches.T
     # A smooth curve also has small bends, but it comes to them gradually and not by a kink.
     kinks = np.fmin(bends[starts], bends[stops - 1])
@@ -295,7 +303,7 @@ def _straight_stretches(steps: Steps, quantum: float) -> Array:
     if np.diff(lines).sum() < len(steps.values) / 2:
         return lines
     # In a log that is mostly lines, the others are lines too, which meet at too small an angle.
-    return stretches[stops - starts > 3]
+    return stretches
 
 
 # It takes this many small steps in a row to show an interpolation between a quantiser's levels.
@@ -306,8 +314,11 @@ def _stretches_between_levels(steps: Steps, quantum: float) -> Array:
     """Return the straight stretches of a coarse sensor whose steps are no whole quanta."""
     if not _is_coarse(steps, quantum):
         return np.empty((0, 2), dtype=int)
-    quanta = abs(steps.sizes) / quantum
-    is_fraction = (quanta > 0) & (abs(quanta - np.maximum(quanta.round(), 1)) > UNEVEN_ROUNDING)
+    quanta = abs(steps.moves) / quantum
+    is_fraction = abs(steps.sizes) > 0
+    is_fraction[np.flatnonzero(is_fraction)] = (
+        abs(quanta - np.maximum(quanta.round(), 1)) > UNEVEN_ROUNDING
+    )
     stretches = true_stretches(is_fraction) - [1, 0]
     candidates = stretches[stretches[:, 1] - stretches[:, 0] > FEWEST_STEPS_BETWEEN_LEVELS]
     rises = abs(steps.values[candidates[:, 1] - 1] - steps.values[candidates[:, 0]])

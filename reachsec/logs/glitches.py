@@ -198,7 +198,7 @@ def _standardised_errors(model: Filter, record: Record, is_withheld: Array) -> A
 
 def _smallest_move(steps: Steps) -> float:
     """Return a signal's smallest change, or 0 if glitches alone could explain its few changes."""
-    moves = abs(steps.moves())
+    moves = abs(steps.moves)
     if len(moves) <= 2 * LONGEST_GLITCH:
         return 0.0
     return float(moves.min())

@@ -113,6 +113,7 @@ class InputTrial:
 
         is_on_trial = np.zeros(logged.inputs.shape, dtype=bool)
         is_on_trial[logged.rows] = is_suspect
+        self._is_on_trial = is_on_trial
         is_glitch = np.zeros(logged.readings.shape, dtype=bool)
         is_glitch[logged.rows] = outlying_readings(log).is_suspect
         if model is None:
@@ -221,20 +222,19 @@ class InputTrial:
         if stretch.is_outside_range and np.sum(errors**2) > logged_energy:
             return False  # the plant went most of the way, as one that saturates does
 
-        usual = self._usual[stretch.column]
-        effects = self._block_effects(stretch)
-        block_count = effects.shape[1]
-        offsets = np.zeros(block_count)
-        if usual.high > usual.low:
-            gram = effects.T @ effects + np.eye(block_count) / (usual.high - usual.low) ** 2
-            offsets = np.linalg.lstsq(gram, effects.T @ errors.ravel(), rcond=None)[0]
-            bridge = self._bridged[stretch.samples, stretch.column]
-            offsets = offsets.clip(usual.low - bridge.max(), usual.high - bridge.min())
-        remaining = errors.ravel() - effects @ offsets
+        # The real values of other inputs that are on trial in these samples are as unknown.
+        columns = np.flatnonzero(self._is_on_trial[stretch.samples].all(axis=0))
+        columns = np.union1d(columns, stretch.column)
+        effects = [self._block_effects(stretch, column, len(columns)) for column in columns]
+        remaining = self._after_implied_inputs(stretch, columns, effects, errors.ravel())
 
         # Each block would remove an energy of 1 from mere noise.
+        block_count = sum(effect.shape[1] for effect in effects)
         explained_energy = logged_energy - np.sum(remaining**2) - block_count
-        swing_energy = usual.variance * np.sum(effects.sum(axis=1) ** 2)
+        swing_energy = sum(
+            self._usual[column].variance * np.sum(effect.sum(axis=1) ** 2)
+            for column, effect in zip(columns, effects, strict=True)
+        )
         allowance = SWING_ALLOWANCE * min(swing_energy, stretch.expected_energy)
         allowance += EFFECT_ALLOWANCE * max(stretch.expected_energy, explained_energy)
         if self._is_blind[stretch.samples].any():
@@ -244,15 +244,33 @@ class InputTrial:
             and _unexplained_energy(remaining) < allowance
         )
 
-    def _block_effects(self, stretch: _Stretch) -> Array:
+    def _after_implied_inputs(
+        self, stretch: _Stretch, columns: Array, effects: list[Array], errors: Array
+    ) -> Array:
+        """Return the least that some `columns`, within their ranges, leave of the `errors`."""
+        bounds = []
+        for column, effect in zip(columns, effects, strict=True):
+            usual = self._usual[column]
+            bridge = self._bridged[stretch.samples, column]
+            bounds += [(usual.low - bridge.max(), usual.high - bridge.min())] * effect.shape[1]
+        lowest, highest = np.transpose(bounds)
+        # In units of each range, a ridge of 1 keeps an offset that hardly shows within it.
+        widths = highest - lowest
+        scaled_effects = np.hstack(effects) * widths
+        gram = scaled_effects.T @ scaled_effects + np.eye(len(widths))
+        offsets = widths * np.linalg.lstsq(gram, scaled_effects.T @ errors, rcond=None)[0]
+        return errors - np.hstack(effects) @ offsets.clip(lowest, highest)
+
+    def _block_effects(self, stretch: _Stretch, column: int, column_count: int) -> Array:
         """Return the effect of a unit offset in each block of a stretch, as (errors, blocks).
 
         The implied input is constant over blocks, each of which is long enough to show clearly.
         """
         length = stretch.samples.stop - stretch.samples.start
-        count = int(np.clip(stretch.expected_energy / BLOCK_ENERGY, 1, min(length, MOST_BLOCKS)))
+        clear_count = int(min(stretch.expected_energy / BLOCK_ENERGY, length))
+        count = max(min(clear_count, MOST_BLOCKS // column_count), 1)
         blocks = np.arange(length) * count // length
-        response = self._responses[stretch.column]
+        response = self._responses[column]
         return np.column_stack(
             [_effect(blocks == block, response, stretch.window).ravel() for block in range(count)]
         )

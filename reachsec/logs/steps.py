@@ -20,12 +20,15 @@ class Steps(NamedTuple):
         Each value's position in the log, its sample, and the value itself, each as (n,).
     sizes
         The signed steps, as (n + 1,). Those into a run and out of the last one are NaN.
+    moves
+        The steps within the runs that are not zero.
     """
 
     rows: Array
     samples: Array
     values: Array
     sizes: Array
+    moves: Array
 
     @classmethod
     def of(cls, signal: Array, log: Log) -> "Steps":
@@ -35,11 +38,7 @@ class Steps(NamedTuple):
         sizes = np.full(len(rows) + 1, np.nan)
         sizes[1:-1] = np.diff(values)
         sizes[np.searchsorted(rows, log.joins)] = np.nan
-        return cls(rows, log.samples[rows], values, sizes)
-
-    def moves(self) -> Array:
-        """Return the steps within the runs that are not zero."""
-        return self.sizes[abs(self.sizes) > 0]
+        return cls(rows, log.samples[rows], values, sizes, sizes[abs(sizes) > 0])
 
     def run_edges(self) -> Array:
         """Return the index of each run's first value, and then n."""
@@ -55,6 +54,8 @@ class Steps(NamedTuple):
 
     def lengths(self) -> Array:
         """Return how many usual intervals each step takes, as (n + 1,). It is over 1 at a gap."""
+        if np.ptp(self.samples) < len(self.samples):
+            return np.ones(len(self.sizes))
         intervals = np.diff(self.samples)
         return np.r_[1, np.maximum(intervals / np.median(intervals), 1), 1]
 
@@ -79,16 +80,19 @@ def robust_deviation(values: Array) -> float:
 PROMPT_ROWS = 3
 
 
-def follows_an_input_step(log: Log, rows: Array) -> Array:
+def follows_an_input_step(log: Log, rows: Array, steady_from: Array | None = None) -> Array:
     """Return which of some `rows` come just after a step of inputs that had been steady.
 
-    A step in the row itself does not count, since a historian that holds a reading
-    may hold the inputs with it.
+    They must have been so since the rows `steady_from`, or else for a few rows. A step in the row
+    itself does not count, since a historian that holds a reading may hold the inputs with it.
     """
+    if not rows.size:
+        return np.zeros(0, dtype=bool)
+    if steady_from is None:
+        steady_from = rows - 1 - 2 * PROMPT_ROWS
     is_change = (abs(np.diff(log.inputs, axis=0)) > 0).any(axis=1)
     changes_so_far = np.r_[0, np.cumsum(is_change)]
-    long_before, shortly_before, just_before = (
-        changes_so_far.take(rows - lag, mode="clip")
-        for lag in (1 + 2 * PROMPT_ROWS, 1 + PROMPT_ROWS, 1)
-    )
-    return (long_before == shortly_before) & (shortly_before < just_before)
+    at_first = changes_so_far.take(steady_from, mode="clip")
+    shortly_before = changes_so_far.take(rows - 1 - PROMPT_ROWS, mode="clip")
+    just_before = changes_so_far.take(rows - 1, mode="clip")
+    return (at_first == shortly_before) & (shortly_before < just_before)
