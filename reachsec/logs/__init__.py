@@ -6,8 +6,8 @@ through its modules in this order:
 1. `reading` turns the user's table into a `Log`. In that, `tables` finds the signals, `time_rules`
    chooses the time, and `time_stamps` gives each row its sample. `run_lists` checks a list of
    separate runs.
-2. `screening` finds the glitches and the stuck sensors, and `sparse_columns` the signals that were
-   stored only when they changed.
+2. `screening` finds glitches, stuck sensors, fill values and runs that were joined, and
+   `sparse_columns` the signals that were stored only when they changed.
 3. `gaps` turns the `Log` into a `Record`, which has a row for every sample, lost or not.
    `missing_inputs` guesses the inputs that it lacks.
 4. `filtering` runs a Kalman filter over the `Record`, `start` decides from where, and `likelihood`

@@ -141,7 +141,7 @@ def _unfelt_suspects(
     """Return which of some suspect inputs, as (rows, k), the plant never felt."""
     is_unfelt = np.zeros(log.inputs.shape, dtype=bool)
     trial = functools.cache(functools.partial(InputTrial, log, is_suspect))
-    is_filled_row: Array = is_filled_reading.any(axis=1)
+    is_filled_row = np.asarray(is_filled_reading.any(axis=1))
     filled_stretches = set(map(tuple, stretches_in_runs(is_filled_row, log.runs).tolist()))
     for column, u in enumerate(log.inputs.T):
         if not is_suspect[:, column].any():

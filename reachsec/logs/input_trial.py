@@ -121,7 +121,7 @@ class InputTrial:
             predictor = fitted_predictor(known_inputs, _without(logged, is_glitch), self._runs)
         else:
             predictor = predictor_of_model(model)
-        self._find_errors(predictor, logged, is_on_trial.any(axis=1), is_glitch)
+        self._find_errors(predictor, logged, np.asarray(is_on_trial.any(axis=1)), is_glitch)
 
     def _find_errors(
         self, predictor: RoughPredictor, logged: Record, is_on_trial: Array, is_glitch: Array
@@ -134,7 +134,7 @@ class InputTrial:
         is_start[[run.start for run in self._runs]] = True
         self._is_calm = ~_soon_after(is_on_trial | is_start, memory)
 
-        may_be_real = is_start | _may_answer_a_pulse(is_on_trial, is_glitch.any(axis=1), memory)
+        may_be_real = is_start | _may_answer_a_pulse(is_on_trial, is_glitch, memory)
         is_glitch = is_glitch & ~may_be_real[:, None]
         self._is_blind: Array = is_start | (is_glitch | np.isnan(logged.readings)).any(axis=1)
         readings = _without(logged, is_glitch)
@@ -225,7 +225,7 @@ class InputTrial:
         # The real values of other inputs that are on trial in these samples are as unknown.
         columns = np.flatnonzero(self._is_on_trial[stretch.samples].all(axis=0))
         columns = np.union1d(columns, stretch.column)
-        effects = [self._block_effects(stretch, column, len(columns)) for column in columns]
+        effects = [self._block_effects(stretch, int(column), len(columns)) for column in columns]
         remaining = self._after_implied_inputs(stretch, columns, effects, errors.ravel())
 
         # Each block would remove an energy of 1 from mere noise.
@@ -288,7 +288,9 @@ def _may_answer_a_pulse(is_on_trial: Array, is_glitch: Array, memory: int) -> Ar
     """
     may_answer = np.zeros(len(is_on_trial), dtype=bool)
     for start, stop in true_stretches(is_on_trial):
-        is_lost_with_input = is_glitch[start:stop].all() and not is_glitch[stop : stop + 1].any()
+        is_lost_with_input = (
+            is_glitch[start:stop].any(axis=1).all() and not is_glitch[stop : stop + 1].any()
+        )
         if stop - start <= LONGEST_GLITCH and not is_lost_with_input:
             may_answer[start : stop + memory + LONGEST_GLITCH] = True
     return may_answer

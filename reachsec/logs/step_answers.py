@@ -137,7 +137,7 @@ class StepAnswers:
         """Return which samples come `delay` after a step into or out of a missing input."""
         is_guessed = np.zeros(len(self._is_judged), dtype=bool)
         if self._record.variances is not None:
-            is_missing: Array = self._record.variances.any(axis=1)
+            is_missing = np.count_nonzero(self._record.variances, axis=1) > 0
             for lag in delay, delay + 1:
                 is_guessed[lag:] |= is_missing[: len(is_guessed[lag:])]
         return is_guessed
