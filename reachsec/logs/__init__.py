@@ -13,10 +13,10 @@ through its modules in this order:
 4. `filtering` runs a Kalman filter over the `Record`, `start` decides from where, and `likelihood`
    scores that filter. `fixed_gain` runs a limit alarm's observer instead.
 
-Three tasks build on those:
+Four tasks build on those:
 
-- `identification` finds a model. It checks the inputs with `excitation`, takes a first model from
-  `subspace`, and improves that with `prediction_error`.
+- `identification` finds a model, and lists the modules that serve it.
+- `misses` measures what a model's simulation misses, for a margin.
 - `noise_fit` finds the noise of a model whose dynamics are known.
 - `diagnosis` says how a model disagrees with a log, with the measures in `model_fit`.
 

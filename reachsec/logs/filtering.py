@@ -16,6 +16,7 @@ The time-varying filter costs much more than the steady one. So each run of a `R
 they are cut depends on later gaps, but it changes the result by no more than rounding does.
 """
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -324,11 +325,12 @@ class Filter(Immutable):
         input_variances = None
         if record.variances is not None:
             input_variances = self._finite_variances(record.variances[rows])
-        with np.errstate(all="ignore"):
+        gains = None
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             noise_covariance = noise_input @ self.covariance @ noise_input.T
             dynamics = np.vstack([self.C, self.F])
             gains = riccati_scan(dynamics, noise_covariance, is_known, P, self.G, input_variances)
-        if not np.isfinite(gains.P[-1]).all():
+        if gains is None or not np.isfinite(gains.P[-1]).all():
             raise SolverError(
                 "the estimate is lost in a gap of the log, as the readings that are left do not "
                 "see an unstable mode; split the log there"

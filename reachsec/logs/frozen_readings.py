@@ -14,6 +14,8 @@ quantiser's levels (`_stretches_between_levels`). A stretch is given by its star
 the sensor's values. Its first reading is a real one, and is not flagged.
 """
 
+import itertools
+
 import numpy as np
 
 from reachsec.base.types import EPS, Array
@@ -107,18 +109,26 @@ def _quantum(steps: Steps) -> float:
     """Return the space between the levels of a sensor's quantiser. It is tiny if there is none.
 
     If the signal often comes back to levels at which it has been, only those count. Glitches and
-    interpolated values then do not make the quantiser look finer than it is.
+    interpolated values then do not make the quantiser look finer than it is. Each run has levels of
+    its own, as the user may have taken a different offset from each.
     """
-    levels, visits = np.unique(steps.values[steps.level_edges()[:-1]], return_counts=True)
-    is_revisited = visits > 1
-    if is_revisited.sum() > 1 and visits[is_revisited].sum() >= FEWEST_MOVES:
-        revisited_spaces = np.diff(levels[is_revisited])
-        moves = abs(steps.moves)
-        space = np.quantile(revisited_spaces, QUANTUM_QUANTILE, method="lower")
-        if np.mean(abs(moves / space - 1) < UNEVEN_ROUNDING) > ONE_QUANTUM_SHARE:
+    level_edges = steps.level_edges()
+    spaces = []
+    revisited_spaces = []
+    revisit_count = 0
+    for start, stop in itertools.pairwise(np.searchsorted(level_edges, steps.run_edges())):
+        levels, visits = np.unique(steps.values[level_edges[start:stop]], return_counts=True)
+        spaces.append(np.diff(levels))
+        revisited_spaces.append(np.diff(levels[visits > 1]))
+        revisit_count += visits[visits > 1].sum()
+
+    all_revisited_spaces = np.concatenate(revisited_spaces)
+    if all_revisited_spaces.size and revisit_count >= FEWEST_MOVES:
+        space = np.quantile(all_revisited_spaces, QUANTUM_QUANTILE, method="lower")
+        if np.mean(abs(abs(steps.moves) / space - 1) < UNEVEN_ROUNDING) > ONE_QUANTUM_SHARE:
             return float(space)
-    rounding = 8 * EPS * abs(np.median(levels))
-    return float(max(np.diff(levels).min(), rounding))
+    rounding = 8 * EPS * abs(np.median(steps.values))
+    return float(max(np.concatenate(spaces).min(), rounding))
 
 
 # A quantiser is coarse if half of the sensor's moves are of at most this many quanta.

@@ -5,10 +5,12 @@ likely. `identify_model` takes these steps:
 
 1. It leaves out whatever may be a glitch, and scales each signal to unit spread (`scaling`).
 2. It refuses a log that cannot show a model, and finds the inputs that act within the sample
-   (`excitation`).
-3. It chooses the order and the dead times (`order_search`).
+   (`excitation` and `feedback`).
+3. It chooses the order and the `dead_times` (`order_search`). Each fit starts from a `subspace`
+   model, which `prediction_error` improves.
 4. It screens the log again with the chosen model, and fits closely to all of it (`_final_fit`).
-5. It finds where the model rests, as the fit has an offset (`operating_point`).
+5. It finds the `steady_gains`, keeps the inputs out of a mere `drift`, and turns the fit's `offsets`
+   into an `operating_point`.
 6. It warns of whatever the log leaves in doubt (`model_doubts`).
 """
 
@@ -63,7 +65,8 @@ def identify_model(
         The operating point, with the open levels filled in so that the model rests, as (k + m,).
     """
     try:
-        with Progress(None, "identifying", "step") as progress:
+        # A degenerate log makes some trial models overflow. None is kept unless its fit is finite.
+        with np.errstate(all="ignore"), Progress(None, "identifying", "step") as progress:
             return _identify(log, order, point, direct_term, progress)
     except np.linalg.LinAlgError as error:
         raise SolverError(

@@ -65,7 +65,7 @@ def subspace_starts(autoregression: Autoregression, order: int) -> list[Filter]:
 
     starts = []
     for lags in sorted(lag_counts):
-        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        with contextlib.suppress(np.linalg.LinAlgError):
             model = autoregression.model(order, lags)
             if model is not None:
                 starts.append(model)

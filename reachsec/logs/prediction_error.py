@@ -131,6 +131,8 @@ def _take_step(
     scales, information = correlation(_fisher_information(fit, record))
     scales = np.where(scales > 0, scales, np.inf)  # a parameter without any effect stays as it is
     gradient = gradient / scales
+    if not (np.isfinite(gradient).all() and np.isfinite(information).all()):
+        return None, damping
 
     better = None
     while better is None:

@@ -130,3 +130,68 @@ def trial(test):
     rest_errors = abs(offsets[k:] - test.gains @ offsets[:k]) / test.log[labels[k:]].std()
     messages = [str(warning.message) for warning in caught]
     return Outcome(plant, gain_errors.max(), rest_errors.max(), messages)
+
+
+AWKWARD_INPUTS = "steps", "ramp", "pulse", "sine", "alternating", "white", "last row"
+AWKWARD_PLANTS = "lag", "static", "delay", "integrator", "oscillator", "unrelated", "runaway"
+
+
+def awkward_call(seed):
+    """Return the arguments of `identify` for a log that may be degenerate in several ways."""
+    rng = np.random.default_rng(seed)
+    k = int(rng.integers(0, 3))
+    m = int(rng.integers(1, 3))
+    inputs = [f"u{i}" for i in range(k)]
+    outputs = [f"y{i}" for i in range(m)]
+    run_count = rng.choice([1, 1, 1, 2, 6])
+    lengths = rng.choice([3, 12, 60, 150, 400], run_count, p=[0.05, 0.1, 0.2, 0.3, 0.35])
+    run_seed = rng.integers(1 << 30)
+    runs = [
+        pd.DataFrame(_awkward_run(rows, k, m, run_seed, rng), columns=inputs + outputs)
+        for rows in lengths
+    ]
+    units = 10.0 ** rng.choice([0, 0, -8, 8], k + m)
+    runs = [(run + rng.choice([0, 0, 100])) * units for run in runs]
+
+    options = {"order": rng.choice([None, None, 1, 2, 4])}
+    options["direct_term"] = rng.choice([None, None, None, True, False])
+    if rng.random() < 0.3:
+        given = rng.permutation(inputs + outputs)[: rng.integers(1, k + m + 1)]
+        options["operating_point"] = {
+            str(label): runs[0][label].fillna(0).iloc[0] for label in given
+        }
+    return (runs if run_count > 1 else runs[0], inputs or None, outputs), options
+
+
+def _awkward_run(rows, k, m, run_seed, rng):
+    """Return the inputs and readings of one run. All runs with one `run_seed` are of one kind."""
+    kinds = np.random.default_rng(run_seed)
+    time = np.arange(rows)
+    shapes = {
+        "steps": np.repeat(rng.normal(size=rows), 15)[:rows],
+        "ramp": time / rows,
+        "pulse": 1.0 * (time == rows // 2),
+        "sine": np.sin(time / 7),
+        "alternating": (-1.0) ** time,
+        "white": rng.normal(size=rows),
+        "last row": 1.0 * (time == rows - 1),
+    }
+    u = np.array([shapes[kinds.choice(AWKWARD_INPUTS)] for _ in range(k)]).reshape(k, rows)
+    filters = {
+        "lag": ([0, 0.2], [1, -0.9]),
+        "static": ([2], [1]),
+        "delay": ([0] * 9 + [1], [1]),
+        "integrator": ([0, 0.1], [1, -1]),
+        "oscillator": ([0, 0.1], [1, -1.9, 1]),
+        "unrelated": ([0], [1]),
+        "runaway": ([0, 0.1], [1, -1.03]),
+    }
+    readings = []
+    for _ in range(m):
+        push = kinds.normal(size=k) @ u + kinds.choice([0, 0.1]) * rng.normal(size=rows)
+        y = scipy.signal.lfilter(*filters[kinds.choice(AWKWARD_PLANTS)], push)
+        y += kinds.choice([0, 1e-9, 0.05]) * rng.normal(size=rows)
+        readings.append(y.round(kinds.choice([15, 15, 0])))
+    table = np.vstack([u, readings]).T
+    table[rng.random(table.shape) < kinds.choice([0, 0, 0.03, 0.3])] = np.nan
+    return table
