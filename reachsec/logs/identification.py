@@ -9,8 +9,8 @@ likely. `identify_model` takes these steps:
 3. It chooses the order and the `dead_times` (`order_search`). Each fit starts from a `subspace`
    model, which `prediction_error` improves.
 4. It screens the log again with the chosen model, and fits closely to all of it (`_final_fit`).
-5. It finds the `steady_gains`, keeps the inputs out of a mere `drift`, and turns the fit's `offsets`
-   into an `operating_point`.
+5. It finds the `steady_gains`, keeps the inputs out of a mere `drift`, and turns the fit's
+   `offsets` into an `operating_point`.
 6. It warns of whatever the log leaves in doubt (`model_doubts`).
 """
 

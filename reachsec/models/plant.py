@@ -27,7 +27,7 @@ from reachsec.errors import ModelError
 from reachsec.logs.misses import largest_misses
 from reachsec.logs.model_fit import warn_if_far
 from reachsec.logs.noise_fit import fitted_noise
-from reachsec.logs.reading import Log, LogLike
+from reachsec.logs.reading import Log, LogOrRuns
 from reachsec.models.dead_time import (
     DeadTime,
     as_dead_time,
@@ -361,7 +361,7 @@ class Plant(Immutable):
     @classmethod
     def identify(
         cls,
-        log: LogLike,
+        log: LogOrRuns,
         inputs: str | Sequence[str] | None,
         outputs: str | Sequence[str],
         order: int | None = None,
@@ -381,13 +381,13 @@ class Plant(Immutable):
 
         Parameters
         ----------
-        log : DataFrame, dict or control.TimeResponseData
-            As for `LuenbergerObserver.residuals`.
+        log : DataFrame, dict or control.TimeResponseData, or a list of them
+            As for `LuenbergerObserver.residuals`. A list holds separate runs.
         inputs, outputs : str or sequence of str
             The labels of the columns, such as ``"TIC101.PV"``. There may be no inputs.
         order : int, optional
             The number of states, with those that hold dead time. By default it is the one that
-            predicts the log best when its last quarter is held out of the fit.
+            predicts the log best, after a charge for each parameter.
         dt : float, optional
             The sample time; by default the log's, or unspecified if it holds no time.
         sensor_noise : array_like, optional
@@ -413,7 +413,8 @@ class Plant(Immutable):
         Raises
         ------
         ModelError
-            If the inputs never move, or only feedback moves them. The message says what to log.
+            If the inputs never move, only move together, or only feedback moves them. The message
+            says what to log.
         """
         own_noise = as_own_noise(sensor_noise, outputs)
         model = identified_model(
@@ -440,7 +441,7 @@ class Plant(Immutable):
         plant = replaced(relabelled(plant, Axes.of(model.system)), _is_identified=True)
         return _with_own_noise(plant, own_noise, model.reading_count)
 
-    def fit_noise(self, log: LogLike) -> Self:
+    def fit_noise(self, log: LogOrRuns) -> Self:
         """Return this plant with the noise that explains an attack-free log best.
 
         It maximises the exact likelihood, starting from the present noise, and keeps that noise's
@@ -457,8 +458,8 @@ class Plant(Immutable):
 
         Parameters
         ----------
-        log : DataFrame, dict or control.TimeResponseData
-            As for `LuenbergerObserver.residuals`.
+        log : DataFrame, dict or control.TimeResponseData, or a list of them
+            As for `LuenbergerObserver.residuals`. A list holds separate runs.
         """
         table = plant_log(self, log)
         is_correlated = bool(self.cross_covariance.any())
@@ -476,7 +477,7 @@ class Plant(Immutable):
             return fitted
         return _with_own_noise(fitted, self._own_noise, fewest_readings(table))
 
-    def fit_disturbances(self, log: LogLike, *, safety_factor: float = 1.5) -> Self:
+    def fit_disturbances(self, log: LogOrRuns, *, safety_factor: float = 1.5) -> Self:
         """Return this plant with a margin for what its simulation misses on an attack-free log.
 
         A model's errors last, while its noise soon dies out. So each output gets a disturbance
@@ -651,7 +652,7 @@ def without_meters(plant: AnyPlant, meters: Array) -> AnyPlant:
     return replaced(plant, signals=signals)
 
 
-def plant_log(plant: Plant, log: LogLike, sensors: Array | slice = slice(None)) -> Log:
+def plant_log(plant: Plant, log: LogOrRuns, sensors: Array | slice = slice(None)) -> Log:
     """Return a log's known inputs and readings as deviations from the plant's operating point.
 
     `sensors` picks the readings that are needed, as an index or a mask does.

@@ -22,7 +22,7 @@ from reachsec.base.labels import index_of, numbered, require_distinct_in_control
 from reachsec.base.types import Array, Interval, Labels
 from reachsec.errors import ModelError
 from reachsec.logs.identification import identify_model
-from reachsec.logs.reading import Log, LogLike, LogOrRuns, read_log
+from reachsec.logs.reading import Log, LogOrRuns, read_log
 from reachsec.logs.run_lists import as_runs
 from reachsec.logs.screening import warn_of_rows
 from reachsec.logs.tables import has_signal
@@ -127,7 +127,7 @@ class InnovationModel(NamedTuple):
 
 
 def identified_model(
-    log: LogLike,
+    log: LogOrRuns,
     inputs: str | Sequence[str] | None,
     outputs: str | Sequence[str],
     order: int | None,

@@ -155,7 +155,7 @@ REAL = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:without any attack")
+@pytest.mark.filterwarnings("ignore:without any attack", "ignore:the log does not show")
 @pytest.mark.parametrize(("index", "features"), list(enumerate(REAL))[1:])
 def test_real_loops_are_sound_or_refused(index, features):
     extra = ["", " protected", " actuator"][index % 3]
