@@ -6,77 +6,87 @@ long that it swamps the steady gain, and may even turn its sign. So an input kee
 slow mode only if the log shows that it has one.
 """
 
-from typing import NamedTuple
-
 import numpy as np
+import scipy.linalg
 
 from reachsec.base.types import Array
+from reachsec.base.workers import Progress
 from reachsec.logs.filtering import SETTLED_IN_A_FIT, Filter
 from reachsec.logs.gaps import Record
-from reachsec.logs.prediction_error import Fit, evaluate_model
-
-
-class DriftFreeFit(NamedTuple):
-    """A fit, and which of its inputs were taken out of a slow mode, as (k,)."""
-
-    fit: Fit
-    is_taken_out: Array
-
+from reachsec.logs.prediction_error import FINAL_TOLERANCE, Fit, evaluate_model, refine
 
 # A mode may be a drift if the log lasts for fewer than this many of its time constants,
 DRIFT_TIME_CONSTANTS = 50.0
 # and if some other mode, which can carry the inputs' effect, is at least this many times as quick.
 QUICKER_MODE = 10.0
+# It is none if merely taking the inputs out of it costs this much deviance for each sample.
+HOPELESS_LOSS = 0.2
+# The fit without the inputs' part in a drift takes at most this many steps.
+MOST_STEPS = 12
 
 
-def without_driven_drift(fit: Fit, record: Record, is_doubtful: Array) -> DriftFreeFit:
-    """Return a fit in which no input drives a slow mode unless that pays for its parameter.
+def without_driven_drift(
+    fit: Fit, record: Record, is_doubtful: Array, progress: Progress
+) -> Fit | None:
+    """Return a fit in which some inputs drive no slow mode, or None if the log shows that they do.
 
-    Only the inputs that are flagged in `is_doubtful`, as (k,), are tried. The record's other inputs
-    are its offsets, which stay as they are.
+    The inputs are those that are flagged in `is_doubtful`, as (k,). The record's other inputs, such
+    as its offsets, stay free. As many slow modes as the log allows are taken for a drift.
     """
+    if not is_doubtful.any():
+        return None
     sample_count = len(record.inputs)
-    is_taken_out = np.zeros(len(is_doubtful), dtype=bool)
-    for radius, projector in _slow_modes(fit.model.F, sample_count):
+    rates = np.unique(abs(1 - np.linalg.eigvals(fit.model.F)))
+    highest_rate = min(DRIFT_TIME_CONSTANTS / sample_count, rates[-1] / QUICKER_MODE)
+    inputs = np.flatnonzero(is_doubtful)
+    for index in np.flatnonzero(rates < highest_rate)[::-1]:
+        model, is_held = _undriven(fit.model, rates[index : index + 2].mean(), inputs)
+        trial = evaluate_model(model, record)
+        if trial is None or trial.deviance > fit.deviance + HOPELESS_LOSS * sample_count:
+            continue
+        trial = refine(trial, record, FINAL_TOLERANCE, progress, MOST_STEPS, is_held)
         # This is Schwarz's charge, by which the order was chosen too.
-        charge = np.log(sample_count) * np.trace(projector)
-        is_out_of_mode = np.zeros(len(is_doubtful), dtype=bool)
-        for index in np.flatnonzero(is_doubtful):
-            G = fit.model.G.copy()
-            G[:, index] -= projector @ G[:, index]
-            trial = _changed_fit(fit.model, fit.model.F, G, record)
-            if trial is not None and trial.deviance < fit.deviance + charge:
-                fit = trial
-                is_out_of_mode[index] = True
-        is_taken_out |= is_out_of_mode
-
-        # No controller can hold a mode that nothing drives. If the log allows it, such a mode is
-        # made to die out within about the log's length.
-        stable_radius = 1 - 1 / sample_count
-        if is_out_of_mode.any() and is_out_of_mode.all() and radius > stable_radius:
-            F = fit.model.F + (stable_radius / radius - 1) * fit.model.F @ projector
-            trial = _changed_fit(fit.model, F, fit.model.G, record)
-            if trial is not None and trial.deviance < fit.deviance + charge:
-                fit = trial
-    return DriftFreeFit(fit, is_taken_out)
+        drift_count = int(is_held.any(axis=1).sum())
+        tolerated = fit.deviance + np.log(sample_count) * drift_count * len(inputs)
+        if trial.deviance < tolerated:
+            fading = evaluate_model(_fading(trial.model, drift_count, sample_count), record)
+            return fading if fading is not None and fading.deviance < tolerated else trial
+    return None
 
 
-def _changed_fit(model: Filter, F: Array, G: Array, record: Record) -> Fit | None:
-    changed = Filter(F, G, model.C, model.D, model.L, model.covariance, SETTLED_IN_A_FIT)
-    return evaluate_model(changed, record)
+def _undriven(model: Filter, rate: float, inputs: Array) -> tuple[Filter, Array]:
+    """Return a model whose modes that are slower than a `rate` some inputs do not drive.
+
+    Those modes are its last states. The mask, as (n, n + k + m), marks the entries of [F G L] that
+    must stay zero for that to hold.
+    """
+    F, basis, quick_count = scipy.linalg.schur(
+        model.F, sort=lambda real, imaginary: abs(1 - complex(real, imaginary)) > rate
+    )
+    # This takes the slow states out of the quick ones, so that the quick response stays as it is.
+    coupling = scipy.linalg.solve_sylvester(
+        F[:quick_count, :quick_count],
+        -F[quick_count:, quick_count:],
+        -F[:quick_count, quick_count:],
+    )
+    basis[:, quick_count:] += basis[:, :quick_count] @ coupling
+    FGL = np.linalg.solve(basis, np.hstack([model.F @ basis, model.G, model.L]))
+
+    n, k = model.G.shape
+    is_held = np.zeros(FGL.shape, dtype=bool)
+    is_held[quick_count:, :quick_count] = True
+    is_held[quick_count:, n + inputs] = True
+    F, G, L = np.hsplit(np.where(is_held, 0.0, FGL), [n, n + k])
+    return Filter(F, G, model.C @ basis, model.D, L, model.covariance, SETTLED_IN_A_FIT), is_held
 
 
-def _slow_modes(F: Array, sample_count: int) -> list[tuple[float, Array]]:
-    """Return the radius of each slow mode of F, or pair of them, and the projector onto it."""
-    poles, vectors = np.linalg.eig(F)
-    rates = abs(1 - poles)
-    highest_rate = min(DRIFT_TIME_CONSTANTS / sample_count, rates.max() / QUICKER_MODE)
-    left_vectors = np.linalg.pinv(vectors)
-    modes = []
-    for mode in np.argsort(rates):
-        if rates[mode] < highest_rate and poles[mode].imag >= 0:
-            projector = np.outer(vectors[:, mode], left_vectors[mode]).real
-            if poles[mode].imag:
-                projector = 2 * projector
-            modes.append((abs(poles[mode]), projector))
-    return modes
+def _fading(model: Filter, drift_count: int, sample_count: int) -> Filter:
+    """Return the model with a drift, in its last states, that dies out within about a log's length.
+
+    No controller could hold a mode that nothing drives and that never dies out.
+    """
+    F = model.F.copy()
+    drift = F[-drift_count:, -drift_count:]
+    radius = abs(np.linalg.eigvals(drift)).max()
+    drift *= min(1, (1 - 1 / sample_count) / radius)
+    return Filter(F, model.G, model.C, model.D, model.L, model.covariance, SETTLED_IN_A_FIT)

@@ -89,9 +89,10 @@ def resting_model(fit: Fit, record: Record, given: Array, progress: Progress) ->
     fitted_record = with_offsets(record)
     gains = steady_gains(fit, fitted_record, k)
     is_doubtful = np.asarray(gains.is_doubtful.any(axis=0))
-    fit, is_taken_out = without_driven_drift(fit, fitted_record, is_doubtful)
-    has_drift = bool(is_taken_out.any())
-    if has_drift:
+    drifting_fit = without_driven_drift(fit, fitted_record, is_doubtful, progress)
+    has_drift = drifting_fit is not None
+    if drifting_fit is not None:
+        fit = drifting_fit
         # The errors stay, since the log does not rule out that the inputs have a part in the drift.
         unit_inputs = np.eye(fit.model.G.shape[1], k)
         gains = gains._replace(values=steady_response(fit, fitted_record, unit_inputs).values)

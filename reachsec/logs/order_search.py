@@ -154,7 +154,11 @@ class OrderSearch:
         if delays.sum() < SHORTEST_DEAD_TIME:
             return prompt
         delayed = self._with_best_delays(self._search_orders(delays, rival=prompt))
-        return _cheapest([prompt, delayed])
+        candidates = [prompt, delayed]
+        if delayed.cost < prompt.cost and (delayed.delays != delays).any():
+            # The order may have made up for the delays' error.
+            candidates.append(self._search_orders(delayed.delays, rival=prompt))
+        return _cheapest(candidates)
 
     def _candidate(self, fit: Fit, delays: Array) -> Candidate:
         """Return a fit to the whole record with its cost.

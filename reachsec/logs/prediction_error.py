@@ -75,12 +75,18 @@ NEGLIGIBLE_SHARE = 0.02
 
 
 def refine(
-    fit: Fit, record: Record, tolerance: float, progress: Progress, most_steps: int = MOST_STEPS
+    fit: Fit,
+    record: Record,
+    tolerance: float,
+    progress: Progress,
+    most_steps: int = MOST_STEPS,
+    is_held: Array | None = None,
 ) -> Fit:
     """Return a better fit to the `record` on which `fit` was evaluated, or that fit itself.
 
     The search ends when two steps in a row each lower the deviance by less than `tolerance`, when
     no step promises to lower it, or after `most_steps`. Each step advances `progress`.
+    `is_held`, as (n, n + k + m), marks entries of [F G L] that stay as they are.
 
     The likelihood often peaks at a predictor that never forgets its start, and so fails on other
     rows. If the search ends there, the last fit that forgot well is returned, or else the first.
@@ -89,7 +95,7 @@ def refine(
     small_steps = 0
     fallback = fit
     for _ in range(most_steps):
-        better, damping = _take_step(fit, record, damping, NEGLIGIBLE_SHARE * tolerance)
+        better, damping = _take_step(fit, record, damping, NEGLIGIBLE_SHARE * tolerance, is_held)
         if better is None:
             break
         if fit.deviance - better.deviance < tolerance:
@@ -121,14 +127,19 @@ LENGTHENING = 2.5
 
 
 def _take_step(
-    fit: Fit, record: Record, damping: float, least_gain: float
+    fit: Fit, record: Record, damping: float, least_gain: float, is_held: Array | None
 ) -> tuple[Fit | None, float]:
     """Return a fit with a lower deviance, and the damping used.
 
     The fit is None if no step lowers the deviance, or if none promises `least_gain`.
     """
     gradient = _gradient(fit)
-    scales, information = correlation(_fisher_information(fit, record))
+    information = _fisher_information(fit, record)
+    if is_held is not None:
+        held = np.flatnonzero(is_held)
+        information[held] = 0
+        information[:, held] = 0
+    scales, information = correlation(information)
     scales = np.where(scales > 0, scales, np.inf)  # a parameter without any effect stays as it is
     gradient = gradient / scales
     if not (np.isfinite(gradient).all() and np.isfinite(information).all()):

@@ -39,7 +39,7 @@ def excitation(kind, rows, slowest, rng):
     if kind == "one step":
         return np.where(time < rng.uniform(0.1, 0.85) * rows, 0.0, 2.0)
     if kind == "square wave":
-        half_period = max(3, round(slowest * 10 ** rng.uniform(-1, 0.6)))
+        half_period = np.clip(round(slowest * 10 ** rng.uniform(-0.7, 1)), 3, rows // 3)
         return np.where(time // half_period % 2, 1.0, -1.0)
     if kind == "sines":
         count = rng.integers(1, 5)
