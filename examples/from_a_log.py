@@ -156,28 +156,32 @@ is_kept = rng.random(step_test_samples) > lost_share
 raw_log = {label: column[is_kept] for label, column in step_test.items()}
 
 with warnings.catch_warnings(record=True, action="once") as log_warnings:
-    plant = rs.Plant.identify(
+    model = rs.Plant.identify(
         raw_log,
         inputs=HEATERS,
         outputs=THERMOMETERS,
         operating_point=operating_point,
         input_range=heater_ranges,
     )
-    observer = rs.LuenbergerObserver.kalman(plant)
-    diagnosis = observer.diagnose(raw_log)
+    diagnosis = rs.LuenbergerObserver.kalman(model).diagnose(raw_log)
 distinct_messages = {str(warning.message) for warning in log_warnings}
 for message in distinct_messages:
     print(message)
-print(plant)
+print(model)
 print(diagnosis)
 diagnosis_plot = diagnosis.plot()
 save(diagnosis_plot.figure, "log_diagnosis.png", "The identified model against its log, in °C")
 
-print("\n2. A detector, calibrated on a quiet day")
-quiet_day = record_log(rest_state, samples=15_000, day="2026-03-03")
+print("\n2. A margin for what the model misses, and a detector, from two more days")
+busy_day = record_log(rest_state, step_test_samples, day="2026-03-03", step_size=2.5)
+plant = model.fit_disturbances(busy_day)
+for label, (_, margin) in plant.disturbances.items():
+    print(f"{label}: ±{margin:.2f} °C")
+observer = rs.LuenbergerObserver.kalman(plant)
+quiet_day = record_log(rest_state, samples=15_000, day="2026-03-04")
 uncalibrated_detector = rs.ChiSquaredDetector(observer, FALSE_ALARM_RATE)
 detector = uncalibrated_detector.calibrate(quiet_day)
-another_day = record_log(rest_state, samples=15_000, day="2026-03-04")
+another_day = record_log(rest_state, samples=15_000, day="2026-03-05")
 detector_response = detector.monitor(another_day)
 measured_rate = detector_response.alarm_rate
 print(f"Meant for {FALSE_ALARM_RATE:.1%}, it alarms at {measured_rate:.2%} of another day.")

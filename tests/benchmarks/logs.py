@@ -6,7 +6,6 @@ import numpy as np
 import reachsec as rs
 from tests.benchmarks.common import peak_megabytes, seconds
 from tests.reference import plants
-from tests.reference.generated_logs import board, halves, heater_reach, logged
 
 
 def tuning():
@@ -62,47 +61,3 @@ def gaps():
         log = clean | {"y[0]": np.where(lost, np.nan, clean["y[0]"])}
         spent, _ = seconds(functools.partial(watched.monitor, log), 5)
         yield name, f"{spent:.3f} s", f"{spent / unit:.1f}"
-
-
-def by_nfoursid(log, order):
-    from nfoursid.nfoursid import NFourSID
-
-    point = log[["Q1", "Q2", "T1", "T2"]].mean()
-    fit = NFourSID(log[point.index] - point, ["T1", "T2"], ["Q1", "Q2"], num_block_rows=20)
-    fit.subspace_identification()
-    model, R = fit.system_identification(rank=order)
-    sys = ct.ss(model.a, model.b, model.c, model.d, 1, inputs=["Q1", "Q2"], outputs=["T1", "T2"])
-    return rs.Plant(
-        sys, R[2:, 2:], R[:2, :2], cross_covariance=R[2:, :2], operating_point=dict(point)
-    )
-
-
-def identification():
-    yield "offset_free", "time", "one-step errors, °C", "simulation fit", "reach of T1, °C"
-    if not plants.LOGS.is_dir():
-        return
-    first, second = halves("offset_free")
-    ours = functools.partial(rs.Plant.identify, first, ["Q1", "Q2"], ["T1", "T2"])
-    for name, work in (
-        ("nfoursid, order 4, 20 block rows", functools.partial(by_nfoursid, first, 4)),
-        ("`identify`, order 4", functools.partial(ours, 4)),
-        ("`identify`, order chosen", ours),
-    ):
-        spent, plant = seconds(work)
-        observer = rs.LuenbergerObserver.kalman(plant)
-        errors = np.sqrt(np.mean(observer.residuals(second) ** 2, 1))
-        yield (
-            name + f" ({plant.nstates})" * (work is ours),
-            f"{spent:.2f} s",
-            ", ".join(f"{x:.3f}" for x in errors),
-            ", ".join(f"{x:.0%}" for x in observer.diagnose(second).simulation_fit),
-            f"{heater_reach(rs.ChiSquaredDetector(observer, 0.01).calibrate(first)):.1f}",
-        )
-
-
-def long_logs():
-    yield "`identify`, order 3", "time", "peak memory"
-    for rows in 10_000, 30_000, 100_000:
-        log = logged(board(), rows)
-        work = functools.partial(rs.Plant.identify, log, ["Q1", "Q2"], ["T1", "T2"], 3)
-        yield f"{rows:,} rows", f"{seconds(work, 2)[0]:.2f} s", f"{peak_megabytes(work):.0f} MB"

@@ -97,6 +97,16 @@ def identify():
     return call
 
 
+def identify_lag(rows, order=None):
+    """Prepare the identification of a single lag, where the fixed costs show most."""
+    log = generated_logs.run(generated_logs.lag(), rows)
+
+    def call():
+        return rs.Plant.identify(log, "u[0]", "y[0]", order).sys.dcgain()
+
+    return call
+
+
 def monitor():
     """Prepare a detector's run over a log of 100,000 rows."""
     watching = plants.random_detector(0, 4, 2)
@@ -167,6 +177,8 @@ CALLS = {
     "redesign for volume, 20 states": lambda: redesign_for_volume(detector("power_plant20")),
     "redesign for limits": redesign_for_limits,
     "identify": identify,
+    "identify, one lag": lambda: identify_lag(4000),
+    "identify, one lag, 500 rows, order given": lambda: identify_lag(500, 1),
     "monitor": monitor,
     "design_alarm": design_alarm,
     "choose_sensors": choose_sensors,

@@ -1,10 +1,5 @@
-"""The reach on plants that were identified from generated logs, beside that on the true plants.
+"""The reach on plants that were identified from generated logs, beside that on the true plants."""
 
-Run ``python -m tests.reference.identified_reach`` for a table of the ratios.
-"""
-
-import itertools
-import sys
 from typing import NamedTuple
 
 import control as ct
@@ -97,17 +92,3 @@ def ratios(speed, seed, rows=4000):
         K = static_gain(true, strength)
         by_strength[strength] = Ratios(ratio(true, K, by_default), ratio(true, K, with_noise))
     return by_strength
-
-
-def print_table(plant_count):
-    """Print the least, the median and the largest ratio for each kind of plant and control."""
-    for speed in POLES:
-        by_seed = [ratios(speed, seed) for seed in range(plant_count)]
-        for strength, variant in itertools.product(LOOP_GAINS, Ratios._fields):
-            values = [getattr(by_strength[strength], variant) for by_strength in by_seed]
-            figures = np.quantile(values, [0, 0.5, 1]).round(3)
-            print(f"{speed:5}{strength:7}{variant:18}", *figures)
-
-
-if __name__ == "__main__":
-    print_table(int(sys.argv[1]) if len(sys.argv) > 1 else 30)

@@ -1,7 +1,7 @@
 """Whether the margin of `fit_disturbances` holds on rows of a real log that it has not seen.
 
 Half of a log gives the model, the next quarter sizes the margin, and the last quarter tests it.
-Each log is split from both ends. Run ``python -m tests.reference.margin_splits`` for the table.
+Each log is split from both ends.
 """
 
 import warnings
@@ -111,11 +111,3 @@ def split_of(name, is_from_end, **options):
 def all_splits(**options):
     """Return the twelve splits."""
     return [split_of(name, end, **options) for name in SIGNALS for end in (False, True)]
-
-
-if __name__ == "__main__":
-    splits = all_splits()
-    for split in splits:
-        print(f"{split.name:34}{split.ratio:6.2f}", *(split.margins / split.misses).round(2))
-    print(f"{sum(split.holds for split in splits)} of {len(splits)} hold")
-    print(f"median ratio {np.median([split.ratio for split in splits]):.2f}")
