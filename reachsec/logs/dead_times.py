@@ -50,14 +50,18 @@ def dead_times(record: Record, autoregression: Autoregression, is_direct: Array)
     for index in np.flatnonzero(~is_direct).tolist():
         evidence = autoregression.evidence_of(index)
         scanned = _scanned_delay(record, index)
+        delay = scanned
         tested = None
         if evidence.surprise > LEAST_SURPRISE:
             if scanned is not None and scanned > autoregression.lags // 2:
+                # Among so many delays, one may match a drift by chance. So a test must confirm it.
+                delay = None
                 tested = _tested_delay_near(scanned, record, is_direct, index)
             if tested is None:
                 tested = _tested_delay(evidence.chi_squares, record.readings.shape[1])
 
-        delay = scanned if tested is None else tested
+        if tested is not None:
+            delay = tested
         if delay is not None:
             delays[index] = delay
             is_rough[index] = tested is None

@@ -58,6 +58,12 @@ def _input_listing(log: Log, is_named: Array) -> str:
 
 def _require_moving_inputs(log: Log, record: Record) -> None:
     is_constant = np.ptp(record.inputs, axis=0) == 0
+    is_clipped = is_constant & (np.nanmax(log.inputs, axis=0) > np.nanmin(log.inputs, axis=0))
+    if is_clipped.any():
+        raise ModelError(
+            f"log: the input {_input_listing(log, is_clipped)} never comes within its input_range, "
+            "so the plant would have felt none of its moves; give the range in the log's units"
+        )
     if is_constant.any():
         raise ModelError(
             f"log: the input {_input_listing(log, is_constant)} never moves, so the log cannot "

@@ -52,6 +52,7 @@ def largest_misses(model: Realisation, log: Log, has_operating_point: bool) -> A
     runs = [_misses_of_run(model, record, run, units) for run in usable_runs]
     sizes = np.max([run.sizes for run in runs], axis=0)
 
+    _warn_of_lone_misses(log, record, usable_runs, runs)
     if is_stable(model.F):
         _warn_if_short(log, runs)
     if not has_operating_point:
@@ -107,7 +108,7 @@ def _require_slow_growth(model: Realisation, sample_count: int) -> None:
 
 
 class _RunMisses(NamedTuple):
-    """What one run shows of each sensor. Both are (m,).
+    """What one run shows of each sensor. The first two are (m,).
 
     Attributes
     ----------
@@ -115,10 +116,13 @@ class _RunMisses(NamedTuple):
         The largest miss, or 0 for a sensor that has no reading.
     is_in_doubt
         Whether the run is too short to tell the sensor's start from a lasting miss.
+    misses
+        The size of each miss, as (samples, m), with NaN where there is none.
     """
 
     sizes: Array
     is_in_doubt: Array
+    misses: Array
 
 
 def _misses_of_run(model: Realisation, record: Record, run: slice, units: Array) -> _RunMisses:
@@ -132,7 +136,7 @@ def _misses_of_run(model: Realisation, record: Record, run: slice, units: Array)
         doubts = _deviations_from_guesses(model, record.variances[run])
         from_rest[_rests_on_guess(misses, doubts)] = np.nan
         misses, is_in_doubt = _less_the_start(model, from_rest, units)
-    return _RunMisses(np.fmax.reduce(abs(misses), axis=0, initial=0.0), is_in_doubt)
+    return _RunMisses(np.fmax.reduce(abs(misses), axis=0, initial=0.0), is_in_doubt, abs(misses))
 
 
 # The start is fitted to this many entries of the free response at most, to limit the memory.
@@ -238,6 +242,28 @@ def _rests_on_guess(misses: Array, doubts: Array) -> Array:
             usual_doubt = np.median(doubts[is_read, sensor])
             is_flagged[:, sensor] = doubts[:, sensor] > max(usual_miss, usual_doubt)
     return is_flagged
+
+
+# A miss stands alone if it is this many times as large as all but a share of the others.
+LONE_MISS = 3.0
+LONE_SHARE = 0.05
+
+
+def _warn_of_lone_misses(
+    log: Log, record: Record, slices: list[slice], runs: list[_RunMisses]
+) -> None:
+    """Name the few rows that size a margin far beyond what all the others need."""
+    misses = np.full(record.readings.shape, np.nan)
+    for samples, run in zip(slices, runs, strict=True):
+        misses[samples] = run.misses
+    usual_misses = np.nanquantile(misses, 1 - LONE_SHARE, axis=0)
+    warn_of_rows(
+        log,
+        log.sensors,
+        (misses > LONE_MISS * usual_misses)[record.rows],
+        "is far further from the model than elsewhere",
+        "The margin covers those too; if the sensor was at fault there, set them to NaN",
+    )
 
 
 def _warn_if_short(log: Log, runs: list[_RunMisses]) -> None:

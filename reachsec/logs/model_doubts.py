@@ -32,7 +32,9 @@ def warn_of_model(
         _warn_of_runs(resting, scaling)
     if (abs(resting.gains.values) > CLEAR_GAIN * resting.gains.errors).any():
         inputs_act = True
-    if _explains_little(resting.model, about_levels(record, resting.levels), inputs_act):
+    # A simulation about a point that is denied would miss for that reason alone.
+    levels = np.zeros_like(resting.levels) if resting.is_denied else resting.levels
+    if _explains_little(resting.model, about_levels(record, levels), inputs_act):
         warn(
             "the model explains little of the log, so a verdict on it means little; check the "
             "columns, or log a test that moves the readings well beyond their noise"

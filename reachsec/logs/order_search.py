@@ -238,16 +238,23 @@ class OrderSearch:
                 while 0 <= best.delays[index] + step <= self._longest_delays[index]:
                     delays = best.delays.copy()
                     delays[index] += step
-                    record = with_delayed_inputs(self._record, delays)
-                    start = for_record(best.model, record)
-                    fit = self._rough_fit([start], with_offsets(record), STEPS_PER_ORDER)
-                    if fit is None:
-                        break
-                    moved = self._candidate(fit, delays)
-                    if moved.cost >= best.cost:
+                    moved = self._with_delays(best.model, delays)
+                    if moved is None or moved.cost >= best.cost:
                         break
                     best = moved
         return best
+
+    def _with_delays(self, model: Filter, delays: Array) -> Candidate | None:
+        """Return the candidate that a model becomes under other delays, or None if it fails."""
+        record = with_delayed_inputs(self._record, delays)
+        training_record = with_offsets(_training_part(record))
+        training_fit = self._rough_fit(
+            [for_record(model, record)], training_record, STEPS_PER_ORDER
+        )
+        if training_fit is None:
+            return None
+        whole_fit = evaluate_model(training_fit.model, with_offsets(record))
+        return None if whole_fit is None else self._candidate(whole_fit, delays)
 
     def _best_of_order(self, order: int) -> Candidate:
         """Return the best candidate of an order, and warn if that is too low for the dead time."""

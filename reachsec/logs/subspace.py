@@ -232,7 +232,8 @@ def runs_differ(record: Record, is_direct: Array) -> bool:
 
     together = Autoregression(record, is_direct, fewest_lags=1)
     apart = Autoregression(record._replace(runs_differ=True), is_direct, fewest_lags=1)
-    gain = together.deviance(together.best_lags) - apart.deviance(together.best_lags)
+    # With more lags than the plant needs, a regression would make up for the offsets by itself.
+    gain = together.deviance(apart.best_lags) - apart.deviance(apart.best_lags)
     added_parameters = record.readings.shape[1] * (len(record.runs) - 1)
     return bool(gain > scipy.special.chdtri(added_parameters, OFFSET_SIGNIFICANCE))
 

@@ -8,6 +8,9 @@ has moved since the last sample:
 
 The two parts are independent, so their covariances sum to that of η. A log shows only the sum. So
 w is all of η, which is the worse case, unless the user knows the sensors' own noise.
+
+A log may also show less noise than the plant has, most of all if that noise is slow. So a model
+that was fitted gets a little more output noise, for the chance error of the fit.
 """
 
 import math
@@ -26,13 +29,11 @@ from reachsec.numerics.realisation import Realisation
 TOLERATED_ERRORS = 4.0
 # and by this share, which covers the rounding of a typed number.
 TOLERATED_SHARE = 0.01
-# A log may show less noise than the plant has, most of all if that noise is slow. Lest a bound be
-# too small by chance, this many standard errors of each reading's variance are taken from its own
-# noise, and count as motion.
-ADDED_ERRORS = 2.0
+# This many standard errors of each reading's variance are added to a fitted model's output noise.
+ADDED_ERRORS = 1.5
 
 
-def output_noise_within(
+def output_noise_of(
     model: Realisation, total: Array, own: Array, sensors: Axis, reading_count: float
 ) -> Array:
     """Return the covariance of the output noise, as (sensors, sensors).
@@ -42,17 +43,26 @@ def output_noise_within(
     if it is exact. An own noise that the total cannot hold is not believed: a warning says so, and
     all of η counts.
     """
-    if not own.any():
-        return total
     standard_error = math.sqrt(2 / reading_count)
     tolerated = 1 + TOLERATED_SHARE + TOLERATED_ERRORS * standard_error * math.sqrt(len(total))
-    if not _is_within(own, tolerated * total):
+    if not own.any():
+        motion = total
+    elif _is_within(own, tolerated * total):
+        motion = _less_own_noise(total, own)
+    else:
         _warn_of_excess(total, own, sensors)
-        return total
+        motion = total
+    if reading_count == math.inf:
+        return motion
 
-    if reading_count < math.inf:
-        own = _less_variances(own, ADDED_ERRORS * _errors_of_variances(model, int(reading_count)))
+    # The variance of a drift is all but unknown. It builds up slowly, so as white motion it would
+    # swamp every verdict, and no more is added than η has itself.
+    errors = _errors_of_variances(model, int(reading_count))
+    return motion + np.diag(np.minimum(ADDED_ERRORS * errors, total.diagonal()))
 
+
+def _less_own_noise(total: Array, own: Array) -> Array:
+    """Return one covariance less another, with zero in any direction in which that is negative."""
     # In coordinates in which η has unit covariance, each eigenvalue of the own noise is a share.
     factor = psd_factor(total)
     deviations, _ = correlation(total)
@@ -84,13 +94,6 @@ def _errors_of_variances(model: Realisation, reading_count: int) -> Array:
         by_lag = orbit(model.F, first_lag, min(reading_count, MOST_LAGS))
         later_squares = np.square(np.einsum("in,nki->ki", model.C, by_lag)).sum(axis=0)
     return np.sqrt(2 * (variances**2 + 2 * later_squares) / reading_count)
-
-
-def _less_variances(covariance: Array, taken: Array) -> Array:
-    """Return a covariance with the same correlations and lower variances, but none below zero."""
-    deviations, correlations = correlation(covariance)
-    left = np.sqrt(np.maximum(deviations**2 - taken, 0))
-    return correlations * np.outer(left, left)
 
 
 def _is_within(smaller: Array, larger: Array) -> bool:

@@ -37,7 +37,7 @@ from reachsec.models.dead_time import (
 )
 from reachsec.models.equilibrium import LocalModel, as_equilibrium, require_at_rest
 from reachsec.models.margin import Margin, margin_labels, with_margin, without_margin
-from reachsec.models.output_noise import output_noise_within
+from reachsec.models.output_noise import output_noise_of
 from reachsec.models.plant_logs import (
     as_own_noise,
     deviation_log,
@@ -110,7 +110,8 @@ class Plant(Immutable):
     output_noise : ndarray
         The covariance of the part of η that is real motion of the outputs, and so counts towards
         their limits. The rest is the sensors' own noise. It is zero unless the plant comes from
-        `identify`, or from `from_innovations` with a `sensor_noise`.
+        `identify`, which adds a little for the error of its fit, or from `from_innovations` with a
+        `sensor_noise`.
     """
 
     def __init__(
@@ -393,9 +394,9 @@ class Plant(Immutable):
         sensor_noise : array_like, optional
             The covariance of the sensors' own noise, if it is known. A log cannot tell that from
             real motion, so by default all that the model cannot predict counts as motion, and is
-            the plant's `output_noise`. Too large a value makes a reach too small, so a little of it
-            still counts as motion, for the chance error of the fit. The plant's attribute
-            `sensor_noise` is the sum of both parts.
+            the plant's `output_noise`. That gets a little more, for the chance error of the fit.
+            Too large a value here makes a reach too small. The plant's attribute `sensor_noise`
+            is all of the white noise on the readings, with their motion.
         direct_term : bool, optional
             Whether the inputs act within the sample, so that D is fitted. By default an input does
             if its steps or its white noise show that. Never pass True for a closed loop whose
@@ -636,7 +637,7 @@ def with_output_noise(plant: AnyPlant, covariance: Array) -> AnyPlant:
 def _with_own_noise(plant: AnyPlant, own_noise: Array, reading_count: float) -> AnyPlant:
     """Return a plant whose outputs move by all of its η but the sensors' own noise."""
     sensors = plant.axes.outputs
-    covariance = output_noise_within(
+    covariance = output_noise_of(
         plant.realisation, plant.sensor_noise, own_noise, sensors, reading_count
     )
     return replaced(with_output_noise(plant, covariance), _own_noise=own_noise)

@@ -165,7 +165,7 @@ def identified_model(
     ranges = given_ranges(Axis(input_labels), input_range, None, measured_disturbances)
     table = table._replace(ranges=ranges.clips)
     model, levels = identify_model(table, order, given_levels, direct_term)
-    _require_means_in_ranges(ranges, input_labels, levels, np.isnan(given_levels))
+    _require_levels_in_ranges(ranges, input_labels, levels, np.isnan(given_levels))
     meters = np.flatnonzero(ranges.is_measured)
     _warn_of_meters(table, {input_labels[index]: ranges.disturbances[index] for index in meters})
 
@@ -192,17 +192,19 @@ def as_own_noise(sensor_noise: Any, outputs: str | Sequence[str]) -> Array:
     return alignment.covariance(sensor_noise, "sensor_noise", Axis(labels))
 
 
-def _require_means_in_ranges(
-    ranges: GivenRanges, labels: Labels, levels: Array, is_mean: Array
+def _require_levels_in_ranges(
+    ranges: GivenRanges, labels: Labels, levels: Array, is_fitted: Array
 ) -> None:
-    """Refuse a meter whose mean in the log, which is its operating value, is outside its range."""
-    for index in np.flatnonzero(ranges.is_measured):
-        low, high = ranges.disturbances[index]
-        if is_mean[index] and not low <= levels[index] <= high:
+    """Refuse an input whose operating value, which came from the log, is outside its range."""
+    for index, label in enumerate(labels):
+        argument = "measured_disturbances" if ranges.is_measured[index] else "input_range"
+        low, high = (ranges.disturbances if ranges.is_measured[index] else ranges.clips)[index]
+        if is_fitted[index] and not low <= levels[index] <= high:
             raise ModelError(
-                f"measured_disturbances[{labels[index]!r}] is ({low:g}, {high:g}), which excludes "
-                f"the operating point, {levels[index]:g}. That is the column's mean in the log, so "
-                "give the range in the log's units and not as a deviation, or pass operating_point="
+                f"{argument}[{label!r}] is ({low:g}, {high:g}), which excludes the operating "
+                f"point, {levels[index]:g}. That is the column's mean in the log, or the value at "
+                "which the model rests, so give the range in the log's units and not as a "
+                "deviation, or pass another operating_point"
             )
 
 

@@ -12,15 +12,16 @@ import scipy.linalg
 from reachsec.base.immutable import Immutable
 from reachsec.base.types import Array
 from reachsec.numerics.coordinates import Coordinates
-from reachsec.numerics.matrices import correlation, psd_factor, rank_tolerance
+from reachsec.numerics.matrices import correlation, psd_factor
 from reachsec.numerics.riccati import NoiseFactors
 
 
 class OutputNoise(NamedTuple):
-    """The real motion w that the true outputs have beside C x + D u. It is a part of the noise η.
+    """The real motion w that the true outputs have beside C x + D u, which shows in the noise η.
 
     It is written ``w = from_readings @ η + unread @ ξ``, where ξ is standard normal, and
-    independent of v and η. No reading shows ξ, as the sensors' own noise happens to cancel it.
+    independent of v and η. No reading shows ξ: the sensors' own noise happens to cancel it, or it
+    is an allowance for the error of a fit.
 
     Attributes
     ----------
@@ -35,20 +36,27 @@ class OutputNoise(NamedTuple):
 
     @classmethod
     def within(cls, total: Array, covariance: Array) -> "OutputNoise":
-        """Return the w of some `covariance` within an η of the covariance `total`, both (m, m)."""
+        """Return the w of some `covariance` beside an η of the covariance `total`, both (m, m).
+
+        As much of w as η can hold is a part of it, and the rest is unread.
+        """
         m = len(total)
         if not covariance.any():
             return cls(np.zeros((m, m)), np.zeros((m, 0)))
         if np.array_equal(covariance, total):
             return cls(np.eye(m), np.zeros((m, 0)))
-        deviations, correlations = correlation(total)
+
+        # In coordinates in which η has unit covariance, each eigenvalue of w's is a share of η.
+        factor = psd_factor(total)
+        deviations, _ = correlation(total)
         units = np.where(deviations > 0, deviations, 1.0)
-        inverse = np.linalg.pinv(correlations, rank_tolerance(m), hermitian=True)
-        from_readings = covariance @ (inverse / np.outer(units, units))
-        # This is w - from_readings @ η, written in the two independent parts of η.
-        of_motion = (np.eye(m) - from_readings) @ psd_factor(covariance)
-        of_sensors = from_readings @ psd_factor(total - covariance)
-        return cls(from_readings, psd_factor(of_motion @ of_motion.T + of_sensors @ of_sensors.T))
+        whitener = np.linalg.pinv(factor / units[:, None]) / units
+        shares, directions = np.linalg.eigh(whitener @ covariance @ whitener.T)
+        shares = np.maximum(shares, 0)
+        read_shares = np.minimum(shares, 1)
+        from_readings = (factor @ directions * read_shares) @ directions.T @ whitener
+        unread = factor @ directions * np.sqrt(shares - read_shares**2)
+        return cls(from_readings, psd_factor(unread @ unread.T))
 
 
 class Realisation(Immutable):

@@ -381,11 +381,18 @@ def _mark_runs(axes: Axes, starts: Sequence[float]) -> None:
         )
 
 
+# A model's response is shown up to this many times the log's own span above it and below it.
+MODEL_ROOM = 2.0
+
+
 def _draw_model_over_log(axes: Axes, logged: Trace, modelled: Trace) -> list[Line2D]:
     log_line = _draw_trace(axes, logged, color=NEUTRAL_COLOUR, linewidth=0.7, alpha=0.6)
-    # The scale is fixed now, as the response of an unstable model would flatten the log.
-    axes.set_ylim(axes.get_ylim())
+    bottom, top = axes.get_ylim()
     model_line = _draw_trace(axes, modelled, color=REACH_COLOUR, linewidth=1.2)
+    # The response of an unstable model would flatten the log, so the scale grows only so far.
+    room = MODEL_ROOM * (top - bottom)
+    low, high = np.clip(axes.get_ylim(), [bottom - room, top], [bottom, top + room])
+    axes.set_ylim(low, high)
     add_to_legend(log_line, "log")
     add_to_legend(model_line, "model, from the inputs alone")
     return [log_line, model_line]

@@ -30,7 +30,8 @@ def lag_log(plant, rows=1000, start=0.0, miss=0.0, seed=0):
     """Return a log of a `lag` from some start, with a miss added to its readings."""
     rng = np.random.default_rng(seed)
     u = np.repeat(rng.choice([-5.0, 5.0], rows // 20), 20)
-    (pole,), (gain,) = plant.F[0], plant.G[0]
+    pole = plant.F.item()
+    gain = plant.G.item()
     y = scipy.signal.lfilter([0, gain], [1, -pole], u) + start * pole ** np.arange(rows)
     return pd.DataFrame({"u": 50 + u, "y": 80 + y + miss + NOISE * rng.normal(size=rows)})
 
@@ -85,6 +86,15 @@ def test_a_lasting_jump_counts_and_a_glitch_does_not():
     log.loc[410, "y"] = 0
     with pytest.warns(UserWarning, match="glitches in 1 of 1000 rows: 410"):
         assert size_of(lag(), log) == pytest.approx(3, abs=0.05)
+
+
+def test_the_few_rows_that_set_a_margin_are_named():
+    plant = lag()
+    bump = np.zeros(1000)
+    bump[500:540] = 5 * np.hanning(40)
+    with pytest.warns(UserWarning, match=r"far further from the model .* rows: 50\d to 53\d"):
+        fitted = plant.fit_disturbances(lag_log(plant, miss=bump))
+    assert fitted.disturbances["miss_y"][1] == pytest.approx(7.5, rel=0.05)
 
 
 @pytest.mark.filterwarnings("ignore:.*has glitches")

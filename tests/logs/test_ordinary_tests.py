@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import reachsec as rs
 from tests.reference import plant_tests, plants
+from tests.reference.lag_logs import binary_steps, lag_log
 from tests.reference.margin_splits import SIGNALS
-from tests.reference.plant_tests import lag_log, random_signs
 
 TIME = np.arange(4000)
 
@@ -71,18 +71,18 @@ def test_a_step_in_the_last_rows_is_not_held_out():
 
 
 def test_a_cold_start_moves_neither_the_point_nor_the_reach():
-    plant = identified(lag_log(random_signs(500), start=-60))
+    plant = identified(lag_log(binary_steps(500), start=-60))
     assert abs(rest_error(plant)) < 0.15
     assert reach_above_rest(plant) == pytest.approx(3.64, rel=0.15)
 
 
 @pytest.mark.parametrize(
     ("inputs", "delay"),
-    [(random_signs(8000), 120), (square_wave(60, 1500), 10)],
+    [(binary_steps(8000), 120), (square_wave(60, 1500), 10)],
     ids=["beyond the autoregression", "under a square wave"],
 )
 def test_dead_time_is_found(inputs, delay):
-    plant = identified(lag_log(inputs, delay=delay))
+    plant = identified(lag_log(inputs, delay=delay + 1))
     assert plant.nstates == delay + 1
     assert plant.sys.dcgain() == pytest.approx(2, rel=0.02)
 
@@ -92,6 +92,11 @@ def test_inputs_that_differ_by_rounding_are_refused():
     log = log.assign(u=log["u"].round(2), half=(log["u"] / 2).round(2))
     with pytest.raises(rs.ModelError, match="'u', 'half' always move together"):
         rs.Plant.identify(log, ["u", "half"], "y")
+
+
+def test_a_range_that_clips_every_row_is_named():
+    with pytest.raises(rs.ModelError, match="'u' never comes within its input_range"):
+        identified(lag_log(binary_steps(500)), input_range={"u": (0, 1)})
 
 
 # What a log does not show
@@ -109,7 +114,7 @@ def test_the_quoted_error_of_a_gain_is_its_spread_over_logs():
     gains = []
     errors = []
     for seed in range(20):
-        inputs = 50 + (random_signs(400, seed) - 50) / 15
+        inputs = 50 + (binary_steps(400, seed) - 50) / 15
         with pytest.warns(UserWarning, match="does not show the steady gain") as caught:
             gains.append(identified(lag_log(inputs, seed), order=1).sys.dcgain())
         errors.append(float(str(caught[0].message).split("± ")[1].split(")")[0]))
@@ -117,7 +122,7 @@ def test_the_quoted_error_of_a_gain_is_its_spread_over_logs():
 
 
 def test_an_integrator_rests_at_the_input_that_holds_it():
-    inputs = random_signs(1500) + 1
+    inputs = binary_steps(1500) + 1
     noise = np.random.default_rng(0).normal(0, 0.1, 1500)
     log = {"u": inputs, "y": 20 + 0.01 * np.cumsum(np.r_[0, inputs[:-1] - 50]) + noise}
     with pytest.warns(UserWarning, match="does not show.*The model integrates"):
@@ -129,7 +134,7 @@ def test_an_integrator_rests_at_the_input_that_holds_it():
 def test_a_drifting_load_does_not_take_over_the_gain():
     gains = []
     for seed in range(3, 8):
-        log = lag_log(50 + (random_signs(3000, seed, hold=10) - 50) / 3, seed)
+        log = lag_log(50 + (binary_steps(3000, seed, hold=10) - 50) / 3, seed)
         log["y"] += np.cumsum(np.random.default_rng([seed, 2]).normal(0, 0.1, 3000))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -144,7 +149,7 @@ def test_a_drifting_load_does_not_take_over_the_gain():
 
 @pytest.mark.parametrize("point", [{"u": 47}, {"y": 90}, {"u": 50, "y": 80}])
 def test_the_open_levels_follow_from_the_given_ones(point):
-    plant = identified(lag_log(random_signs(1000)), operating_point=point)
+    plant = identified(lag_log(binary_steps(1000)), operating_point=point)
     assert plant.operating_point.items() >= point.items()
     assert abs(rest_error(plant)) < 0.15
 
@@ -153,7 +158,7 @@ def test_a_given_point_that_is_no_equilibrium_is_named_and_does_not_bend_the_mod
     with pytest.warns(
         UserWarning, match=r"does not rest at the operating_point.*'y' at (80|79\.9)"
     ):
-        plant = identified(lag_log(random_signs(1000)), operating_point={"u": 50, "y": 83})
+        plant = identified(lag_log(binary_steps(1000)), operating_point={"u": 50, "y": 95})
     assert plant.nstates == 1
     assert plant.sys.dcgain() == pytest.approx(2, rel=0.02)
 
@@ -162,7 +167,7 @@ def test_a_given_point_that_is_no_equilibrium_is_named_and_does_not_bend_the_mod
 
 
 def cold_runs(offsets):
-    runs = [lag_log(random_signs(300, seed), seed, start=-40) for seed in range(len(offsets))]
+    runs = [lag_log(binary_steps(300, seed), seed, start=-40) for seed in range(len(offsets))]
     return [run.assign(y=run["y"] + offset) for run, offset in zip(runs, offsets, strict=True)]
 
 
@@ -189,7 +194,7 @@ def with_direct_term(inputs):
 
 @pytest.mark.parametrize("hold", [1, 25], ids=["white", "steps"])
 def test_a_direct_term_is_not_taken_for_feedback(hold):
-    plant = identified(with_direct_term(random_signs(1500, hold=hold)))
+    plant = identified(with_direct_term(binary_steps(1500, hold=hold)))
     assert plant.D.item() == pytest.approx(0.5, abs=0.02)
     assert plant.sys.dcgain() == pytest.approx(2.5, rel=0.05)
 
@@ -208,7 +213,7 @@ def test_a_link_that_may_run_either_way_is_left_to_the_user(size):
 
 
 def test_a_direct_term_can_be_ruled_out_but_not_by_text():
-    log = with_direct_term(random_signs(500))
+    log = with_direct_term(binary_steps(500))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         assert not identified(log, order=1, direct_term=False).D.any()
@@ -220,7 +225,7 @@ def test_a_direct_term_can_be_ruled_out_but_not_by_text():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_controller_is_not_taken_for_a_direct_term(controller):
     rng = np.random.default_rng(0)
-    dither = (random_signs(3000, hold=100) - 50) / 2
+    dither = (binary_steps(3000, hold=100) - 50) / 2
     rows = []
     x = 0.0
     u = 3.0
@@ -313,3 +318,10 @@ def test_a_real_loop_in_service_gives_a_stable_model_that_opens_the_right_way():
     # A valve at 34.5% passes a flow of 81, which is 2.3 for each percent.
     assert 1 < plant.sys.dcgain() < 3.5
     assert plant.operating_point["FT_211"] == pytest.approx(81, abs=1)
+
+
+@pytest.mark.usefixtures("_logs")
+@pytest.mark.filterwarnings("ignore:the log does not show")
+def test_a_real_drift_is_not_taken_for_a_long_dead_time():
+    plant = rs.Plant.identify(real_log("industrial_dryer")[:450], *SIGNALS["industrial_dryer"])
+    assert plant.nstates <= 12

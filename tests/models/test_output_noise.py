@@ -225,7 +225,7 @@ def test_the_innovation_is_not_taken_for_sensor_noise(fast_lag, own):
         4.97, rel=0.02
     )
     assert plant.nstates == 1
-    assert identified_reach.ratio(true, np.array([[0.05]]), plant) == pytest.approx(1, abs=0.03)
+    assert identified_reach.ratio(true, np.array([[0.05]]), plant) == pytest.approx(1.01, abs=0.04)
 
 
 def test_the_own_noise_outlasts_a_new_fit_and_a_pickle(fast_lag):
@@ -248,13 +248,15 @@ def test_the_chance_error_of_a_slow_noise_counts_as_motion():
     motion = scipy.signal.lfilter([1], [1, -0.95], np.sqrt(0.002) * rng.normal(size=(200, 2000)))
     scatter = np.var(motion + 0.1 * rng.normal(size=motion.shape), axis=1).std()
     added = (plant.output_noise - plant.sensor_noise + 0.01).item()
-    assert added == pytest.approx(2 * scatter, rel=0.3)
+    assert added == pytest.approx(1.5 * scatter, rel=0.3)
 
 
 def test_an_own_noise_that_the_log_cannot_hold_is_not_used(fast_lag):
     with pytest.warns(UserWarning, match=r"gives 'y\[0\]' the variance 1.5, .*not used"):
         plant = rs.Plant.identify(fast_lag[1], "u[0]", "y[0]", 1, sensor_noise=1.5)
-    assert_allclose(plant.output_noise, plant.sensor_noise)
+    assert_allclose(
+        plant.output_noise, rs.Plant.identify(fast_lag[1], "u[0]", "y[0]", 1).output_noise
+    )
     with pytest.warns(UserWarning, match="a combination of"):
         plant = innovation_plant([[0.039, -0.05], [-0.05, 0.089]])
     assert_allclose(plant.output_noise, TOTAL)

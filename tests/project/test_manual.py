@@ -178,9 +178,19 @@ def test_the_reference_lists_every_public_name():
 SEARCHED = {"7.72689": 1e-4, "0.48245": 1e-4, "5.72142": 1e-4}
 # Release 0.3.0 changed `fit_noise`, and so the verdict on the fitted plant in `logs.md`.
 REFITTED = {"177.167": 0.007, "182.833": 0.007, "2.16658": 0.007}
-MOVED = {"0.2.0": SEARCHED | REFITTED, "0.3.0": SEARCHED}
+# That release took an identified plant's real motion for sensor noise, so its reach was too small.
+WITH_MOTION = {"186.302": 0.6, "-1.30176": 0.6, "181.052": 0.9, "86": 25}
+MOVED = {"0.2.0": SEARCHED | REFITTED, "0.3.0": SEARCHED | WITH_MOTION}
 # What earlier manuals show in other words than are printed today.
 REWORDED = {r"\bnan\b": "-", r"rate of [\d.]+e-(32|300)\b": "rate below 1e-15"}
+# What the manuals up to 0.3.0 do not show: units of time, the count of the rows not judged, and the
+# advice to add a margin.
+ADDITIONS = [
+    r" \((s|samples)\)",
+    r"; \d+ not judged \(.*\)",
+    r"This leaves out the identified model's[^(]*\(log\)\.",
+    r"; if even then .*",
+]
 
 
 def check_released_output(version, shown, printed):
@@ -188,8 +198,7 @@ def check_released_output(version, shown, printed):
         return
     for earlier, today in REWORDED.items():
         shown = re.sub(earlier, today, shown)
-    # The manuals up to 0.3.0 show no units of time, and no count of the rows not judged.
-    without_additions = re.sub(r" \((s|samples)\)|; \d+ not judged \(.*\)", "", printed)
+    without_additions = re.sub("|".join(ADDITIONS), "", printed)
     assert_alike(shown, without_additions, MOVED[version])
 
 
@@ -199,7 +208,7 @@ def program(path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the analysis has no controller")
+@pytest.mark.filterwarnings("ignore:the analysis has no controller", "ignore:.*beyond the model")
 @pytest.mark.parametrize("pattern", ["examples/*.py", "**/*.md"])
 @pytest.mark.parametrize("version", releases.COMMITS)
 def test_a_releases_programs_run_unchanged(version, pattern, tmp_path, monkeypatch):

@@ -17,22 +17,6 @@ import reachsec as rs
 KINDS = "steps", "one step", "square wave", "sines", "binary", "gaussian", "cold start"
 
 
-def lag_log(inputs, seed=0, start=0.0, delay=0):
-    """Return the log of x⁺ = 0.95 x + 0.1 u + v under `inputs`, about u = 50 and y = 80."""
-    rng = np.random.default_rng(seed)
-    felt = np.r_[np.full(delay, inputs[0]), inputs][: len(inputs)]
-    pushes = 0.1 * (felt - 50) + rng.normal(0, 0.002**0.5, len(inputs))
-    states, _ = scipy.signal.lfilter([0, 1], [1, -0.95], pushes, zi=[start])
-    readings = 80 + states + rng.normal(0, 0.1, len(inputs))
-    return pd.DataFrame({"u": np.asarray(inputs, dtype=float), "y": readings})
-
-
-def random_signs(rows, seed=0, hold=25):
-    """Return an input about 50 that takes a random sign of 5 every `hold` rows."""
-    signs = np.random.default_rng([seed, 1]).choice([-5.0, 5.0], rows // hold + 1)
-    return 50 + np.repeat(signs, hold)[:rows]
-
-
 def excitation(kind, rows, slowest, rng):
     """Return one input as a deviation, for a plant whose longest time constant is `slowest`."""
     time = np.arange(rows)
