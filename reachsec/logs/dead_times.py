@@ -29,12 +29,13 @@ from reachsec.logs.windows import within_runs
 class DeadTimes(NamedTuple):
     """The delay of each input in samples, as (k,), and how well each is known.
 
-    `is_rough`, as (k,), marks the delays that only a scan has shown. `inputs_act` says whether any
-    input is seen to act at all.
+    `is_rough`, as (k,), marks the delays that only a scan has shown, and `is_predictable` the
+    inputs that follow from their own past. `inputs_act` says whether any input is seen to act.
     """
 
     delays: Array
     is_rough: Array
+    is_predictable: Array
     inputs_act: bool
 
 
@@ -46,13 +47,15 @@ def dead_times(record: Record, autoregression: Autoregression, is_direct: Array)
     """Return the dead times of a scaled record. An input that `is_direct` has none."""
     delays = np.zeros(len(is_direct), dtype=int)
     is_rough = np.zeros(len(is_direct), dtype=bool)
+    is_predictable = np.zeros(len(is_direct), dtype=bool)
     inputs_act = bool(is_direct.any())
     for index in np.flatnonzero(~is_direct).tolist():
         evidence = autoregression.evidence_of(index)
         scanned = _scanned_delay(record, index)
         delay = scanned
         tested = None
-        if evidence.surprise > LEAST_SURPRISE:
+        is_predictable[index] = evidence.surprise <= LEAST_SURPRISE
+        if not is_predictable[index]:
             if scanned is not None and scanned > autoregression.lags // 2:
                 # Among so many delays, one may match a drift by chance. So a test must confirm it.
                 delay = None
@@ -66,7 +69,7 @@ def dead_times(record: Record, autoregression: Autoregression, is_direct: Array)
             delays[index] = delay
             is_rough[index] = tested is None
             inputs_act = True
-    return DeadTimes(delays, is_rough, inputs_act)
+    return DeadTimes(delays, is_rough, is_predictable, inputs_act)
 
 
 # An input acts if chance would give its first coefficients their size less often than this.

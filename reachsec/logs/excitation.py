@@ -5,6 +5,8 @@ which an input never moves, in which inputs only move together, and in which onl
 input.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from reachsec.base.labels import listing
@@ -18,19 +20,27 @@ from reachsec.logs.reading import Log
 REMEDY = "log a test in which steps or a random binary signal are added to"
 
 
-def require_excitation(log: Log, record: Record, direct_term: bool | None) -> Array:
+class DirectTerms(NamedTuple):
+    """Which inputs act within the sample, and which others a fit may find to, both as (k,)."""
+
+    is_known: Array
+    is_possible: Array
+
+
+def require_excitation(log: Log, record: Record, direct_term: bool | None) -> DirectTerms:
     """Refuse a log whose inputs never move, move together, or are moved by feedback alone.
 
-    Otherwise return which inputs act on the readings within the sample, as (k,). `direct_term` says
-    that all do or that none does, or is None if the log is to decide.
+    Otherwise return which inputs act on the readings within the sample. `direct_term` says that all
+    do or that none does, or is None if the log is to decide.
     """
     k = log.inputs.shape[1]
+    none = np.zeros(k, dtype=bool)
     if k == 0:
-        return np.zeros(0, dtype=bool)
+        return DirectTerms(none, none)
     _require_moving_inputs(log, record)
     _require_independent_inputs(log, record)
     if direct_term:
-        return np.ones(k, dtype=bool)
+        return DirectTerms(~none, none)
 
     links = links_of(log, record)
     if links.is_feedback_alone.any():
@@ -41,14 +51,21 @@ def require_excitation(log: Log, record: Record, direct_term: bool | None) -> Ar
             "plant has a direct term, so pass direct_term=True"
         )
     if direct_term is not None:
-        return np.zeros(k, dtype=bool)
+        return DirectTerms(none, none)
     if links.is_unclear.any():
         warn(
             f"log: the readings move with {_input_listing(log, links.is_unclear)} within one "
             "sample, and the model takes that for a controller's work. Pass direct_term=False if "
             "it is. If no controller ran, the gains are wrong, so pass direct_term=True"
         )
-    return links.is_direct
+    if links.is_taken_late.any():
+        warn(
+            f"log: the readings jump with {_input_listing(log, links.is_taken_late)} within one "
+            "sample, but the model takes that a sample late, so that an input_range can be "
+            "analysed under any controller. Pass direct_term=True to fit the jump, or False to "
+            "keep this"
+        )
+    return DirectTerms(links.is_direct, links.is_unlinked)
 
 
 def _input_listing(log: Log, is_named: Array) -> str:

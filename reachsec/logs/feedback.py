@@ -36,12 +36,18 @@ class Links(NamedTuple):
         The input acts on the readings within the sample.
     is_unclear
         It has a strong link to them, and the log does not show which way that runs.
+    is_taken_late
+        It acts within the sample, but the model is to take it one sample late.
+    is_unlinked
+        Its surprise has no link to them, so no controller makes it of the present readings.
     is_feedback_alone
         It is part of a combination that the readings explain in full.
     """
 
     is_direct: Array
     is_unclear: Array
+    is_taken_late: Array
+    is_unlinked: Array
     is_feedback_alone: Array
 
 
@@ -51,16 +57,29 @@ def links_of(log: Log, record: Record) -> Links:
     signals = np.column_stack([_unclipped_logged_inputs(log, record), record.readings])
     window = _longest_window(within_runs(signals, record.runs), k)
     if window is None:
-        return Links(*np.zeros((3, k), dtype=bool))
+        return Links(*np.zeros((5, k), dtype=bool))
 
     links = [_Link(window, index) for index in range(k)]
     # One white input that is no controller's shows that the log is a test with white noise.
     is_white_test = any(link.is_white() and link.goes_on() for link in links)
-    is_direct = np.array(
-        [link.jumps_with_steps() or (is_white_test and link.is_white()) for link in links]
-    )
+    is_white = np.array([is_white_test and link.is_white() for link in links])
+    is_direct = is_white | [link.jumps_with_steps() for link in links]
     is_unclear = ~is_direct & [link.is_unclear() for link in links]
-    return Links(is_direct, is_unclear, _in_pure_feedback(window, is_direct))
+
+    # A clip cannot be analysed in a loop that has a direct term all the way round. Under steps, a
+    # model without that term has the right gain, so an input with a range gets none if it can do.
+    is_late = is_direct & ~is_white & _has_range(log)
+    if is_late.any() and _in_pure_feedback(window, is_direct & ~is_late).any():
+        is_late[:] = False
+    is_direct &= ~is_late
+    is_unlinked = np.array([not link.is_significant() for link in links])
+    return Links(is_direct, is_unclear, is_late, is_unlinked, _in_pure_feedback(window, is_direct))
+
+
+def _has_range(log: Log) -> Array:
+    if log.ranges is None:
+        return np.zeros(log.inputs.shape[1], dtype=bool)
+    return np.asarray(np.isfinite(log.ranges).any(axis=1))
 
 
 def _unclipped_logged_inputs(log: Log, record: Record) -> Array:
@@ -162,6 +181,10 @@ class _Link:
         freedom = self._window.window_count - len(self._window.gram)
         return float(scipy.special.chdtri(count, LINK_SIGNIFICANCE)) / freedom
 
+    def is_significant(self) -> bool:
+        """Return whether there is more of a link than chance would give."""
+        return self._share >= self._chance_share(self._window.readings[0])
+
     def _step_share(self) -> float | None:
         """Return the share of the samples in which the input steps, or None if it is no steps."""
         moves = np.diff(self._window.signals, axis=0)
@@ -175,14 +198,14 @@ class _Link:
     def jumps_with_steps(self) -> bool:
         """Return whether the input is made of steps, at which the readings jump."""
         step_share = self._step_share()
-        if step_share is None or self._share < self._chance_share(self._window.readings[0]):
+        if step_share is None or not self.is_significant():
             return False
         # The odds of the share are the jumps' mean square over the noise's, taken over all samples.
         return self._share > (1 - self._share) * JUMP_DEVIATIONS**2 * step_share
 
     def is_white(self) -> bool:
         """Return whether the link matters, and the past does not predict the input."""
-        if self._share < max(LEAST_DIRECT_SHARE, self._chance_share(self._window.readings[0])):
+        if self._share < LEAST_DIRECT_SHARE or not self.is_significant():
             return False
         return self._share_explained(self._input, self._past) < LARGEST_WHITE_SHARE
 

@@ -94,7 +94,38 @@ def outlying_readings(log: Log) -> Outliers:
     is_sentinel = np.empty(log.readings.shape, dtype=bool, order="F")
     for column, y in enumerate(log.readings.T):
         is_suspect[:, column], is_sentinel[:, column] = outliers_of(y, log)
+        if is_suspect[:, column].any():
+            is_answer = _answers_to_steps(is_suspect[:, column], log.inputs)
+            is_suspect[:, column] &= ~is_answer | is_sentinel[:, column]
     return Outliers(is_suspect, is_sentinel)
+
+
+# A spike answers an input's step if it begins within this many rows of it,
+ANSWER_ROWS = 3
+# and if at least this many of the input's steps, and this share of them, have one.
+FEWEST_ANSWERS = 3
+ANSWERED_SHARE = 0.25
+
+
+def _answers_to_steps(is_suspect: Array, inputs: Array) -> Array:
+    """Return which suspects, as (rows,), are the plant's usual answer to a step of an input.
+
+    A plant that first moves the wrong way makes a spike at each step, which is no glitch.
+    """
+    is_answer = np.zeros(len(is_suspect), dtype=bool)
+    spikes = true_stretches(is_suspect)
+    for u in inputs.T:
+        step_rows = 1 + np.flatnonzero(abs(np.diff(u)) > 0)
+        if not step_rows.size or ANSWER_ROWS * len(step_rows) > ANSWERED_SHARE * len(u):
+            continue  # so many steps would come before most spikes by chance
+        last_steps = step_rows[np.maximum(np.searchsorted(step_rows, spikes[:, 0], "right") - 1, 0)]
+        waits = spikes[:, 0] - last_steps
+        answers = spikes[(waits >= 0) & (waits < ANSWER_ROWS)]
+        is_usual = len(answers) >= max(FEWEST_ANSWERS, ANSWERED_SHARE * len(step_rows))
+        if is_usual and 2 * len(answers) > len(spikes):
+            for start, stop in answers:
+                is_answer[start:stop] = True
+    return is_answer
 
 
 # Each round filters the whole log, so the search for glitches ends after this many.

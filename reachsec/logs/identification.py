@@ -86,11 +86,12 @@ def _identify(
     rough_log = scaling.scale_log(rough_log)
     record = record_of(rough_log)
     _require_distinct_readings(record)
-    is_direct = require_excitation(rough_log, record, direct_term)
+    is_direct, may_be_direct = require_excitation(rough_log, record, direct_term)
 
     record = record._replace(runs_differ=runs_differ(record, is_direct))
     search = OrderSearch(record, is_direct, order, progress)
-    chosen = search.best()
+    chosen = search.best(may_be_direct)
+    is_direct = np.asarray(chosen.model.D[:, : len(is_direct)].any(axis=0))
 
     # With a model to tell glitches from fast moves, the other suspects can be put back.
     record = with_delayed_inputs(

@@ -114,7 +114,10 @@ def _is_lasting(steps: Steps, jumps: Array, smallest_jump: float) -> Array:
     is_lasting: Array = abs(sizes) > smallest_jump
     for direction in 1, -1:
         nearby_steps = steps.at(jumps[:, None] + direction * np.arange(LONGEST_GLITCH + 1))
-        distances = np.sign(sizes)[:, None] * np.cumsum(nearby_steps, axis=1)
+        onward_steps = np.sign(sizes)[:, None] * nearby_steps
+        # A slope that goes the jump's way would make a spike on it seem to stay.
+        slopes = np.maximum(np.median(onward_steps[:, 1:], axis=1, keepdims=True), 0)
+        distances = np.cumsum(onward_steps - slopes, axis=1)
         stays = distances.min(axis=1) > needed
         if direction == 1:
             stays |= _fades_slowly(steps, jumps, smallest_jump / GLITCH_DEVIATIONS)

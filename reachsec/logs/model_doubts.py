@@ -41,6 +41,7 @@ def warn_of_model(
         )
     else:
         _warn_if_unsettled(resting, scaling, len(record.readings))
+        _warn_of_resonances(resting.doubtful_periods)
 
 
 def _warn_of_given_point(resting: RestingModel, scaling: Scaling) -> None:
@@ -72,6 +73,15 @@ def _warn_of_runs(resting: RestingModel, scaling: Scaling) -> None:
         f"log: {finding}. The model stands for their mean, so use fit_disturbances on these runs "
         "to cover the rest"
     )
+
+
+def _warn_of_resonances(periods: list[float]) -> None:
+    if periods:
+        warn(
+            "the log does not show how strongly the plant rings, with a period of "
+            f"{' and of '.join(f'{period:.3g}' for period in periods)} samples, so a reach is "
+            "uncertain too. Log for longer, or with inputs that move at about that period"
+        )
 
 
 # A warning names at most this many gains.

@@ -20,7 +20,12 @@ from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.offsets import with_mean_offset, with_offsets, without_offsets
 from reachsec.logs.prediction_error import FINAL_TOLERANCE, Fit, evaluate_model, refine
-from reachsec.logs.steady_gains import SteadyGains, steady_gains, steady_response
+from reachsec.logs.steady_gains import (
+    SteadyGains,
+    doubtful_resonances,
+    steady_gains,
+    steady_response,
+)
 
 
 class Rest(NamedTuple):
@@ -56,6 +61,8 @@ class RestingModel(NamedTuple):
         The operating point, as (k + m,).
     gains
         The steady gains.
+    doubtful_periods
+        The periods, in samples, of the resonances that the log shows only roughly.
     rest
         Where the readings rest under the inputs that the user gave, or else under their means.
     is_unshown
@@ -69,6 +76,7 @@ class RestingModel(NamedTuple):
     model: Filter
     levels: Array
     gains: SteadyGains
+    doubtful_periods: list[float]
     rest: Rest
     is_unshown: Array
     has_drift: bool
@@ -97,6 +105,8 @@ def resting_model(fit: Fit, record: Record, given: Array, progress: Progress) ->
         unit_inputs = np.eye(fit.model.G.shape[1], k)
         gains = gains._replace(values=steady_response(fit, fitted_record, unit_inputs).values)
 
+    periods = doubtful_resonances(fit, fitted_record, gains.values)
+
     resting_inputs = np.nan_to_num(given[:k])
     rest = _rest_under(resting_inputs, fit, fitted_record)
     is_unshown = ~rest.is_shown & np.isnan(given[k:])
@@ -105,11 +115,11 @@ def resting_model(fit: Fit, record: Record, given: Array, progress: Progress) ->
         # A reading that drifts rests nowhere in particular, so it is put about its mean.
         readings = np.where(rest.is_shown, rest.mean, gains.values @ resting_inputs)
         levels = np.where(np.isnan(given), np.r_[resting_inputs, readings], given)
-        return RestingModel(model, levels, gains, rest, is_unshown, has_drift)
+        return RestingModel(model, levels, gains, periods, rest, is_unshown, has_drift)
 
     mean_model = with_mean_offset(fit.model, k)
     levels = levels_at_rest(mean_model, given, bool(rest.is_shown.all()))
-    resting = RestingModel(model, levels, gains, rest, is_unshown, has_drift)
+    resting = RestingModel(model, levels, gains, periods, rest, is_unshown, has_drift)
     conditions, targets = _rest_conditions(mean_model)
     if np.isnan(given).all() or np.linalg.norm(conditions @ levels - targets) < REST_ROUNDING:
         return resting

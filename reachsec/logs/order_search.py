@@ -145,19 +145,44 @@ class OrderSearch:
         for run in record.runs:
             self._is_compared[run][min(skipped, (run.stop - run.start) // 2) :] = True
 
-    def best(self) -> Candidate:
-        """Return the candidate of least cost."""
-        if self._order is not None:
-            return self._best_of_order(self._order)
+    def best(self, may_be_direct: Array) -> Candidate:
+        """Return the candidate of least cost.
+
+        No regression shows the direct term of a predictable input. So those that are flagged in
+        `may_be_direct`, as (k,), are tried with one too.
+        """
+        best = (
+            self._best_of_any_order() if self._order is None else self._best_of_order(self._order)
+        )
+        is_tried = may_be_direct & self.dead_times.is_predictable
+        if not is_tried.any():
+            return best
+
+        is_direct = self._is_direct | is_tried
+        delays = np.where(is_tried, 0, best.delays)
+        with contextlib.suppress(SolverError):
+            if self._order is None:
+                direct = self._search_orders(delays, is_direct, rival=best)
+            else:
+                direct = self._fit_order(self._order - int(delays.sum()), delays, is_direct)
+            # A direct term can pass for a quick mode, so it is charged as a state is.
+            charge = np.log(self._read_count) * _parameter_count(1, self._record)
+            if direct.cost + charge < best.cost:
+                return direct
+        return best
+
+    def _best_of_any_order(self) -> Candidate:
+        """Return the best candidate of any order, with or without the dead time."""
+        is_direct = self._is_direct
         delays = self.dead_times.delays
-        prompt = self._search_orders(np.zeros_like(delays))
+        prompt = self._search_orders(np.zeros_like(delays), is_direct)
         if delays.sum() < SHORTEST_DEAD_TIME:
             return prompt
-        delayed = self._with_best_delays(self._search_orders(delays, rival=prompt))
+        delayed = self._with_best_delays(self._search_orders(delays, is_direct, rival=prompt))
         candidates = [prompt, delayed]
         if delayed.cost < prompt.cost and (delayed.delays != delays).any():
             # The order may have made up for the delays' error.
-            candidates.append(self._search_orders(delayed.delays, rival=prompt))
+            candidates.append(self._search_orders(delayed.delays, is_direct, rival=prompt))
         return _cheapest(candidates)
 
     def _candidate(self, fit: Fit, delays: Array) -> Candidate:
@@ -184,15 +209,17 @@ class OrderSearch:
         best_start = min(fits, key=lambda fit: fit.deviance)
         return refine(best_start, record, ROUGH_TOLERANCE, self._progress, most_steps)
 
-    def _search_orders(self, delays: Array, rival: Candidate | None = None) -> Candidate:
+    def _search_orders(
+        self, delays: Array, is_direct: Array, rival: Candidate | None = None
+    ) -> Candidate:
         """Return the candidate with these delays whose order predicts the log best.
 
         The orders are tried from 1 upwards, and each is fitted without the last rows. Those are too
-        few to decide alone, so the cost is that of all rows. A `rival` is the best without delays.
+        few to decide alone, so the cost is that of all rows. A `rival` is the best so far.
         """
         record = with_delayed_inputs(self._record, delays)
         training_record = _training_part(record)
-        autoregression = Autoregression(training_record, self._is_direct, fewest_lags=2)
+        autoregression = Autoregression(training_record, is_direct, fewest_lags=2)
         record = with_offsets(record)
         training_record = with_offsets(training_record)
 
@@ -223,7 +250,7 @@ class OrderSearch:
         if samples_needed(order, self._record) > self._read_count:
             return False
         least_cost = _cheapest(lower).cost
-        # A dead time is there to save states, so it must have paid by the rival's order.
+        # A dead time or a direct term is there to save states, so it must pay by the rival's order.
         if rival is not None and order > len(rival.model.F) + 1 and rival.cost < least_cost:
             return False
         near_cost = least_cost + NEGLIGIBLE_GAIN * self._read_count
@@ -260,13 +287,13 @@ class OrderSearch:
         """Return the best candidate of an order, and warn if that is too low for the dead time."""
         delays = self.dead_times.delays
         dead_time = int(delays.sum())
-        chosen = self._fit_order(order, np.zeros_like(delays))
+        chosen = self._fit_order(order, np.zeros_like(delays), self._is_direct)
         if dead_time < SHORTEST_DEAD_TIME:
             return chosen
         if dead_time < order:
-            return _cheapest([chosen, self._fit_order(order - dead_time, delays)])
+            return _cheapest([chosen, self._fit_order(order - dead_time, delays, self._is_direct)])
 
-        larger = self._fit_order(order, delays)
+        larger = self._fit_order(order, delays, self._is_direct)
         if larger.cost < chosen.cost - DEAD_TIME_GAIN * self._read_count:
             warn(
                 f"the inputs act {dead_time} samples late in all, and each of those takes a state, "
@@ -274,12 +301,12 @@ class OrderSearch:
             )
         return chosen
 
-    def _fit_order(self, order: int, delays: Array) -> Candidate:
+    def _fit_order(self, order: int, delays: Array, is_direct: Array) -> Candidate:
         """Return the candidate with some delays, and with `order` states besides theirs."""
         record = with_delayed_inputs(self._record, delays)
         autoregression = self._autoregression
-        if delays.any():
-            autoregression = Autoregression(record, self._is_direct, fewest_lags=order + 1)
+        if delays.any() or (is_direct != self._is_direct).any():
+            autoregression = Autoregression(record, is_direct, fewest_lags=order + 1)
         starts = subspace_starts(autoregression, order)
         fit = self._rough_fit(starts, with_offsets(record), MOST_STEPS)
         if fit is None:

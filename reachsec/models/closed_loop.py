@@ -96,10 +96,13 @@ def _refuse_dependence(signal: LinearMap, port: str, is_clipped: Array, plant: P
     is_depended_on = signal.derivative({port: plant.ninputs}).any(axis=0)
     offending = np.flatnonzero(is_depended_on & is_clipped)
     if offending.size:
+        remedy = "delay one of them by a sample"
+        if plant.is_identified:
+            remedy += ", or identify the plant with direct_term=False"
         raise ModelError(
             f"input_range: the clip on {plant.input_labels[offending[0]]!r} may be in an algebraic "
             "loop, as the controller has a direct term, and it or a sensor sees at once what the "
-            "clip does, as through the plant's D; delay one of them by a sample"
+            f"clip does, as through the plant's D; {remedy}"
         )
 
 

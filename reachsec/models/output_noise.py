@@ -16,11 +16,13 @@ that was fitted gets a little more output noise, for the chance error of the fit
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from reachsec.base import alignment
 from reachsec.base.alignment import Axis
 from reachsec.base.labels import listing
 from reachsec.base.types import Array
-from reachsec.errors import warn
+from reachsec.errors import ModelError, warn
 from reachsec.numerics.lyapunov import solve_lyapunov
 from reachsec.numerics.matrices import correlation, is_stable, orbit, psd_factor, symmetric
 from reachsec.numerics.realisation import Realisation
@@ -31,6 +33,20 @@ TOLERATED_ERRORS = 4.0
 TOLERATED_SHARE = 0.01
 # This many standard errors of each reading's variance are added to a fitted model's output noise.
 ADDED_ERRORS = 1.5
+# That rises to twice as many as the error nears this share of the variance of the motion.
+ROUGH_SHARE = 0.3
+
+
+def as_output_noise(value: ArrayLike, total: Array, sensors: Axis) -> Array:
+    """Check the user's covariance of the output noise, beside the `total` one of η."""
+    covariance = alignment.covariance(value, "output_noise", sensors)
+    # The allowance for a fit's error takes it beyond η, but never by this much.
+    if not _is_within(covariance, total + 2 * np.diag(total.diagonal())):
+        raise ModelError(
+            "output_noise is far larger than sensor_noise, but it is a part of that: give as "
+            "sensor_noise all of the white noise on the readings, with their real motion"
+        )
+    return covariance
 
 
 def output_noise_of(
@@ -48,41 +64,53 @@ def output_noise_of(
     if not own.any():
         motion = total
     elif _is_within(own, tolerated * total):
-        motion = _less_own_noise(total, own)
+        motion = without_part(total, own)
     else:
         _warn_of_excess(total, own, sensors)
         motion = total
     if reading_count == math.inf:
         return motion
 
+    return motion + np.diag(_allowances(model, int(reading_count), total - motion))
+
+
+def _allowances(model: Realisation, reading_count: int, own: Array) -> Array:
+    """Return the variance that is added to each output for the fit's chance error, as (sensors,).
+
+    `own` is the covariance of the part of η that is no motion.
+    """
+    variances, errors = _variances_with_errors(model, reading_count)
+    # A log that shows too little motion also shows too small an error. That matters in a short one.
+    rough_errors = ROUGH_SHARE * (variances - own.diagonal())
+    roughness = errors / np.maximum(rough_errors, errors)
+    allowances = ADDED_ERRORS * errors * (1 + roughness)
     # The variance of a drift is all but unknown. It builds up slowly, so as white motion it would
     # swamp every verdict, and no more is added than η has itself.
-    errors = _errors_of_variances(model, int(reading_count))
-    return motion + np.diag(np.minimum(ADDED_ERRORS * errors, total.diagonal()))
+    return np.minimum(allowances, np.square(model.noise.sensor).sum(axis=1))
 
 
-def _less_own_noise(total: Array, own: Array) -> Array:
+def without_part(total: Array, part: Array) -> Array:
     """Return one covariance less another, with zero in any direction in which that is negative."""
-    # In coordinates in which η has unit covariance, each eigenvalue of the own noise is a share.
+    # In coordinates in which η has unit covariance, each eigenvalue of the part is a share.
     factor = psd_factor(total)
     deviations, _ = correlation(total)
     units = np.where(deviations > 0, deviations, 1.0)
     whitener = np.linalg.pinv(factor / units[:, None]) / units
-    own_shares, directions = np.linalg.eigh(whitener @ own @ whitener.T)
-    shares = 1 - np.minimum(own_shares, 1)
-    output_factor = factor @ directions * np.sqrt(shares)
-    return symmetric(output_factor @ output_factor.T)
+    part_shares, directions = np.linalg.eigh(whitener @ part @ whitener.T)
+    shares = 1 - np.minimum(part_shares, 1)
+    left_factor = factor @ directions * np.sqrt(shares)
+    return symmetric(left_factor @ left_factor.T)
 
 
 # The correlation of the noise is summed over this many lags at most.
 MOST_LAGS = 20_000
 
 
-def _errors_of_variances(model: Realisation, reading_count: int) -> Array:
-    """Return the standard error of the variance that the noise gives each reading, as (sensors,).
+def _variances_with_errors(model: Realisation, reading_count: int) -> tuple[Array, Array]:
+    """Return the variance that the noise gives each reading, and its standard error, as (sensors,).
 
-    By Bartlett's formula, its square is twice the sum of the squared autocovariances over all lags,
-    divided by the number of readings. A plant that never settles has only its η counted.
+    By Bartlett's formula, the error's square is twice the sum of the squared autocovariances over
+    all lags, divided by the number of readings. A plant that never settles has only its η counted.
     """
     process, sensor = model.noise
     variances = np.square(sensor).sum(axis=1)
@@ -93,7 +121,7 @@ def _errors_of_variances(model: Realisation, reading_count: int) -> Array:
         first_lag = model.F @ P @ model.C.T + process @ sensor.T
         by_lag = orbit(model.F, first_lag, min(reading_count, MOST_LAGS))
         later_squares = np.square(np.einsum("in,nki->ki", model.C, by_lag)).sum(axis=0)
-    return np.sqrt(2 * (variances**2 + 2 * later_squares) / reading_count)
+    return variances, np.sqrt(2 * (variances**2 + 2 * later_squares) / reading_count)
 
 
 def _is_within(smaller: Array, larger: Array) -> bool:

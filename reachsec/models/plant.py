@@ -19,10 +19,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reachsec.base import alignment, checks
-from reachsec.base.alignment import Axis
 from reachsec.base.immutable import Immutable, cached, replaced
-from reachsec.base.labels import listing, numbered
-from reachsec.base.types import Array, Interval, Labels
+from reachsec.base.labels import listing
+from reachsec.base.types import Array, Interval
 from reachsec.errors import ModelError
 from reachsec.logs.misses import largest_misses
 from reachsec.logs.model_fit import warn_if_far
@@ -37,7 +36,7 @@ from reachsec.models.dead_time import (
 )
 from reachsec.models.equilibrium import LocalModel, as_equilibrium, require_at_rest
 from reachsec.models.margin import Margin, margin_labels, with_margin, without_margin
-from reachsec.models.output_noise import output_noise_of
+from reachsec.models.output_noise import as_output_noise, output_noise_of, without_part
 from reachsec.models.plant_logs import (
     as_own_noise,
     deviation_log,
@@ -46,10 +45,8 @@ from reachsec.models.plant_logs import (
     known_model,
     unlogged_inputs,
 )
+from reachsec.models.plant_tables import system_of_tables, without_aliases
 from reachsec.models.signals import (
-    INPUT,
-    OUTPUT,
-    STATE,
     Axes,
     OperatingPointLike,
     Signals,
@@ -80,6 +77,9 @@ class Plant(Immutable):
         R₀, the spread of the first state in simulations of a plant with no steady state.
     cross_covariance : array_like, optional
         S = E[v η'], of shape (states, sensors); zero by default.
+    output_noise : array_like, optional
+        The covariance of the part of η that is real motion of the outputs; zero by default. Pass an
+        identified plant's when you build another from its matrices, or a reach may be too small.
     operating_point : dict or control.OperatingPoint, optional
         The values from which the model's signals deviate: ``{label: value}`` for states, outputs
         and inputs, or what `control.find_operating_point` returns. With it, limits, safety
@@ -109,9 +109,8 @@ class Plant(Immutable):
         The covariances, as full matrices. The last is None if it was not given.
     output_noise : ndarray
         The covariance of the part of η that is real motion of the outputs, and so counts towards
-        their limits. The rest is the sensors' own noise. It is zero unless the plant comes from
-        `identify`, which adds a little for the error of its fit, or from `from_innovations` with a
-        `sensor_noise`.
+        their limits. The rest is the sensors' own noise. `identify` adds a little to it, for the
+        error of its fit.
     """
 
     def __init__(
@@ -122,6 +121,7 @@ class Plant(Immutable):
         initial_covariance: ArrayLike | None = None,
         *,
         cross_covariance: ArrayLike | None = None,
+        output_noise: ArrayLike | None = None,
         operating_point: OperatingPointLike | None = None,
         input_range: Mapping[Any, Interval] | None = None,
         disturbances: Mapping[Any, Interval] | None = None,
@@ -136,7 +136,7 @@ class Plant(Immutable):
         self.delays = DeadTime.none(self.nstates, self.ninputs)
 
         self.axes = Axes.of(system)
-        self.signals = Signals(
+        signals = Signals(
             self.axes,
             self.C,
             self.D,
@@ -160,12 +160,16 @@ class Plant(Immutable):
         self.cross_covariance = S
         if S.any():
             _check_joint_covariance(self.process_noise, self.sensor_noise, S)
-        _check_rest(self, operating_point)
 
-        self.output_noise = np.zeros_like(self.sensor_noise)
+        motion = np.zeros_like(self.sensor_noise)
+        if output_noise is not None:
+            motion = as_output_noise(output_noise, self.sensor_noise, sensors)
+        self.signals = replaced(signals, has_output_noise=motion.diagonal() > 0)
+        self.output_noise = motion
         # This is the sensors' own noise if that is not all of η. It outlasts a new fit of η.
-        self._own_noise: Array | None = None
+        self._own_noise = without_part(self.sensor_noise, motion) if motion.any() else None
         self._is_identified = False
+        _check_rest(self, operating_point)
 
     @classmethod
     def from_matrices(
@@ -197,7 +201,7 @@ class Plant(Immutable):
         dt : float or True
             The sample time; True leaves it unspecified.
         """
-        system, axes = _system_of_tables(F, G, C, dt)
+        system, axes = system_of_tables(F, G, C, dt)
         sys = system.as_state_space()
 
         # The constructor knows only the default labels. So the other arguments are put in the
@@ -219,7 +223,7 @@ class Plant(Immutable):
                 disturbances=disturbances,
                 measured_disturbances=measured_disturbances,
             )
-            operating_point = _without_aliases(operating_point, signals)
+            operating_point = without_aliases(operating_point, signals)
             input_range = signals.input_range
             disturbances = signals.given_disturbances(signals.is_unmeasured)
             measured_disturbances = signals.given_disturbances(signals.is_measured)
@@ -714,71 +718,3 @@ def _check_joint_covariance(R1: Array, R2: Array, S: Array) -> None:
             "covariance must be positive semidefinite, but is indefinite, with the eigenvalue "
             f"{np.linalg.eigvalsh(joint).min():.6g}"
         )
-
-
-# The axes of a pandas table. A Series has only one, which is then both.
-ROWS = 0
-COLUMNS = -1
-
-
-def _system_of_tables(F: Any, G: Any, C: Any, dt: Any) -> tuple[System, Axes]:
-    """Check the matrices of `Plant.from_matrices`, and return them as a system with its axes.
-
-    The system has the default labels. If the matrices are pandas tables, their labels put them in
-    one order, and become the aliases of the axes.
-    """
-    n = checks.square_size(F, "F")
-    state_aliases = _state_aliases(F, G, C, n)
-    states = Axis(numbered("x", n), (state_aliases,))
-
-    # A first reading, with only the states in order, gives the numbers of inputs and outputs.
-    A = alignment.matrix(F, "F", states, states)
-    B = np.zeros((n, 0)) if G is None else alignment.matrix(G, "G", states, "inputs")
-    H = alignment.matrix(C, "C", "outputs", states)
-    if not H.size:
-        raise ModelError("F and C must have at least one state and one output")
-    output_labels = numbered("y", len(H))
-    input_labels = numbered("u", B.shape[1])
-
-    # A second reading puts those in order too. A table may have been given transposed.
-    output_aliases = _aliases_beside_states(C, (ROWS, COLUMNS), output_labels, states)
-    input_aliases = _aliases_beside_states(G, (COLUMNS, ROWS), input_labels, states)
-    H = alignment.matrix(C, "C", Axis(output_labels, (output_aliases,)), states)
-    if G is not None:
-        B = alignment.matrix(G, "G", states, Axis(input_labels, (input_aliases,)))
-
-    D = np.zeros((len(output_labels), len(input_labels)))
-    system = System.unlabelled([A, B, H, D], as_sample_time(dt), "plant")
-    aliases = {STATE: state_aliases, OUTPUT: output_aliases, INPUT: input_aliases}
-    return system, Axes.of(system, aliases)
-
-
-def _without_aliases(operating_point: Any, signals: Signals) -> Any:
-    """Return the operating point from which some signals were built, without its tables' labels."""
-    if operating_point is None or is_keyed(operating_point):
-        return signals.operating_point
-    levels = signals.given_levels._asdict()
-    vectors = {part: values for part, values in levels.items() if not np.isnan(values).any()}
-    return as_equilibrium(operating_point)._replace(**vectors)
-
-
-def _state_aliases(F: Any, G: Any, C: Any, n: int) -> Labels:
-    """Return the first labels that any of the tables has for the n states, or none."""
-    default_labels = numbered("x", n)
-    for table, side in ((F, ROWS), (F, COLUMNS), (G, ROWS), (C, COLUMNS)):
-        labels = alignment.own_labels(table, side, default_labels)
-        if len(labels) == n:
-            return labels
-    return ()
-
-
-def _aliases_beside_states(
-    table: Any, sides: Sequence[int], default_labels: Labels, states: Axis
-) -> Labels:
-    """Return the labels on the first of the sides of G or C that is not the states', or none."""
-    for side in sides:
-        labels = alignment.own_labels(table, side, default_labels)
-        are_states = all(states.knows(label) for label in labels)
-        if len(labels) == len(default_labels) and not are_states:
-            return labels
-    return ()

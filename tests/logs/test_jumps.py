@@ -110,6 +110,14 @@ def test_a_fast_plant_may_answer_two_inputs_at_different_times():
     assert roughly_screened(log, ("u", "v")).joins == (1010,)
 
 
+def test_a_spike_on_a_slope_is_no_join():
+    log = lag_log(binary_steps(1000))
+    steps = 1 + np.flatnonzero(np.diff(log["u"]))
+    rising = steps[log["u"][steps] > 50][:4]
+    log.loc[rising + 4, "y"] += 2.5
+    assert not roughly_screened(log).joins
+
+
 def test_a_glitch_is_no_join():
     log = lag_log(np.full(1000, 50.0))
     log.loc[500:504, "y"] -= 40

@@ -12,10 +12,11 @@ from numpy.testing import assert_allclose
 
 import reachsec as rs
 from tests.reference import plant_tests, plants
-from tests.reference.lag_logs import binary_steps, lag_log
+from tests.reference.lag_logs import binary_steps, closed_loop_log, lag_log, with_warnings
 from tests.reference.margin_splits import SIGNALS
 
 TIME = np.arange(4000)
+SINES = 50 + 2 * np.sin(np.outer(TIME, [0.02, 0.11, 0.37])).sum(axis=1)
 
 
 def identified(log, **options):
@@ -45,7 +46,7 @@ def reach_above_rest(plant):
 
 @pytest.mark.parametrize(
     "inputs",
-    [square_wave(30), 50 + 2 * np.sin(np.outer(TIME, [0.02, 0.11, 0.37])).sum(axis=1)],
+    [square_wave(30), SINES],
     ids=["square wave", "three sines"],
 )
 def test_a_periodic_input_gives_the_gain(inputs):
@@ -121,6 +122,16 @@ def test_the_quoted_error_of_a_gain_is_its_spread_over_logs():
     assert np.median(errors) == pytest.approx(np.std(gains), rel=0.4)
 
 
+@pytest.mark.parametrize("is_excited", [True, False])
+def test_a_resonance_that_the_inputs_hardly_reach_is_named(is_excited):
+    inputs = binary_steps(1500, hold=10) if is_excited else np.repeat([50.0, 51.0], 750)
+    rng = np.random.default_rng(0)
+    pushes = 0.18 * (inputs - 50) + rng.normal(0, 0.02, 1500)
+    readings = scipy.signal.lfilter([0, 1], [1, -1.854, 0.942], pushes) + rng.normal(0, 0.1, 1500)
+    _, messages = with_warnings(identified, {"u": inputs, "y": readings})
+    assert any("rings, with a period of 2" in message for message in messages) != is_excited
+
+
 def test_an_integrator_rests_at_the_input_that_holds_it():
     inputs = binary_steps(1500) + 1
     noise = np.random.default_rng(0).normal(0, 0.1, 1500)
@@ -187,16 +198,35 @@ def test_runs_that_each_hold_one_input_show_the_gain_together():
 # Direct terms and feedback
 
 
-def with_direct_term(inputs):
+def with_direct_term(inputs, D=0.5):
     log = lag_log(inputs)
-    return log.assign(y=log["y"] + 0.5 * (log["u"] - 50))
+    return log.assign(y=log["y"] + D * (log["u"] - 50))
 
 
-@pytest.mark.parametrize("hold", [1, 25], ids=["white", "steps"])
-def test_a_direct_term_is_not_taken_for_feedback(hold):
-    plant = identified(with_direct_term(binary_steps(1500, hold=hold)))
-    assert plant.D.item() == pytest.approx(0.5, abs=0.02)
-    assert plant.sys.dcgain() == pytest.approx(2.5, rel=0.05)
+@pytest.mark.parametrize(
+    ("inputs", "D"),
+    [
+        (binary_steps(1500, hold=1), 0.5),
+        (binary_steps(1500), 0.5),
+        (binary_steps(1500), -0.5),
+        (SINES[:1500], 0.5),
+    ],
+    ids=["white", "steps", "steps that spike", "sines"],
+)
+def test_a_direct_term_is_not_taken_for_feedback(inputs, D):
+    plant = identified(with_direct_term(inputs, D))
+    assert plant.D.item() == pytest.approx(D, abs=0.03)
+    assert plant.sys.dcgain() == pytest.approx(2 + D, rel=0.05)
+
+
+def test_an_input_with_a_range_gets_no_direct_term_that_would_stop_its_verdict():
+    log = with_direct_term(binary_steps(1500), 0.08)
+    with pytest.warns(UserWarning, match="a sample late.*direct_term=True"):
+        plant = identified(log, input_range={"u": (0, 100)})
+    assert plant.sys.dcgain() == pytest.approx(2.08, rel=0.02)
+    assert reach_above_rest(plant) < 10
+    with pytest.raises(rs.ModelError, match="algebraic loop.*direct_term=False"):
+        reach_above_rest(identified(log, input_range={"u": (0, 100)}, direct_term=True))
 
 
 @pytest.mark.parametrize("size", [0.4, 4])
@@ -240,6 +270,11 @@ def test_a_controller_is_not_taken_for_a_direct_term(controller):
     plant = identified(pd.DataFrame(rows, columns=["u", "y"]))
     assert not plant.D.any()
     assert plant.G.item() * plant.C.item() == pytest.approx(0.06, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_gentle_controller_is_not_taken_for_a_periodic_input():
+    assert not identified(closed_loop_log(1500, step=20, gain=0.02)).D.any()
 
 
 # Generated plants

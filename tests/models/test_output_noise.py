@@ -204,6 +204,20 @@ def test_the_motion_does_not_depend_on_the_units(exponents):
     assert_allclose(covariance / squares, TOTAL - OWN, atol=1e-12)
 
 
+def test_a_plant_that_is_built_again_keeps_its_motion(fast_lag):
+    true, log = fast_lag
+    model = rs.Plant.identify(log, "u[0]", "y[0]", 1)
+    parts = model.sys, model.process_noise, model.sensor_noise
+    options = {"cross_covariance": model.cross_covariance, "operating_point": model.operating_point}
+    rebuilt = rs.Plant(*parts, output_noise=model.output_noise, **options)
+    K = np.array([[0.05]])
+    assert identified_reach.ratio(true, K, rebuilt) == pytest.approx(
+        identified_reach.ratio(true, K, model)
+    )
+    with pytest.raises(rs.ModelError, match="output_noise is far larger"):
+        rs.Plant(*parts, output_noise=5, **options)
+
+
 def test_other_plants_have_no_motion():
     assert not innovation_plant(None).output_noise.any()
     assert not white_state_plant().output_noise.any()
@@ -248,7 +262,7 @@ def test_the_chance_error_of_a_slow_noise_counts_as_motion():
     motion = scipy.signal.lfilter([1], [1, -0.95], np.sqrt(0.002) * rng.normal(size=(200, 2000)))
     scatter = np.var(motion + 0.1 * rng.normal(size=motion.shape), axis=1).std()
     added = (plant.output_noise - plant.sensor_noise + 0.01).item()
-    assert added == pytest.approx(1.5 * scatter, rel=0.3)
+    assert 1.3 * scatter < added < 3 * scatter
 
 
 def test_an_own_noise_that_the_log_cannot_hold_is_not_used(fast_lag):
