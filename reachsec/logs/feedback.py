@@ -169,10 +169,10 @@ class _Link:
         self._past = np.concatenate([window.inputs[1:], window.readings[1:]], axis=1)
         other_inputs = np.delete(window.inputs[0], index, axis=0)
 
-        self._departure = window.departures(
-            self._input, other_inputs, self._past, window.readings[0]
-        )
-        without_link = window.unexplained(self._input, other_inputs, self._past)
+        known = [other_inputs, self._past]
+        self._departure = window.departures(self._input, *known, window.readings[0])
+        without_link = window.unexplained(self._input, *known)
+        # This is the share of what is left of the input that the present readings explain.
         self._share = 1 - window.squares(self._departure).item() / without_link
 
     def _chance_share(self, regressors: Array) -> float:
@@ -265,9 +265,8 @@ def _in_pure_feedback(window: _Window, is_direct: Array) -> Array:
     # Each combination is scaled so that its surprise has a sum of squares of 1.
     unexplained_shares, combinations = scipy.linalg.eigh(window.squares(departures), surprise)
     for share, weights in zip(unexplained_shares, combinations.T, strict=True):
-        if share < LEAST_UNEXPLAINED_SHARE and not _has_set_point_step(
-            window, weights @ departures
-        ):
+        departure = weights @ departures
+        if share < LEAST_UNEXPLAINED_SHARE and not _has_set_point_step(window, departure):
             parts = abs(weights) * np.sqrt(surprise.diagonal())
             takes_part[~is_direct] = parts > 0.3 * parts.max()
             break

@@ -26,12 +26,7 @@ from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record, record_of
 from reachsec.logs.offsets import for_record, with_mean_offset, with_offsets, without_offsets
 from reachsec.logs.operating_point import levels_at_rest, resting_model
-from reachsec.logs.order_search import (
-    Candidate,
-    OrderSearch,
-    samples_needed,
-    subspace_starts,
-)
+from reachsec.logs.order_search import Candidate, OrderSearch, samples_needed, subspace_starts
 from reachsec.logs.prediction_error import FINAL_TOLERANCE, Fit, evaluate_model, refine
 from reachsec.logs.reading import Log
 from reachsec.logs.scaling import Scaling, shifted
@@ -94,9 +89,8 @@ def _identify(
     is_direct = np.asarray(chosen.model.D[:, : len(is_direct)].any(axis=0))
 
     # With a model to tell glitches from fast moves, the other suspects can be put back.
-    record = with_delayed_inputs(
-        record_of(_screened(scaling.scale_log(log), chosen)), chosen.delays
-    )
+    screened_log = _screened(scaling.scale_log(log), chosen)
+    record = with_delayed_inputs(record_of(screened_log), chosen.delays)
     record = record._replace(runs_differ=runs_differ(record, is_direct))
     fit = _final_fit(chosen.model, record, is_direct, progress, start_afresh_too=order is None)
 

@@ -151,9 +151,8 @@ class OrderSearch:
         No regression shows the direct term of a predictable input. So those that are flagged in
         `may_be_direct`, as (k,), are tried with one too.
         """
-        best = (
-            self._best_of_any_order() if self._order is None else self._best_of_order(self._order)
-        )
+        order = self._order
+        best = self._best_of_any_order() if order is None else self._best_of_order(order)
         is_tried = may_be_direct & self.dead_times.is_predictable
         if not is_tried.any():
             return best
@@ -161,10 +160,10 @@ class OrderSearch:
         is_direct = self._is_direct | is_tried
         delays = np.where(is_tried, 0, best.delays)
         with contextlib.suppress(SolverError):
-            if self._order is None:
+            if order is None:
                 direct = self._search_orders(delays, is_direct, rival=best)
             else:
-                direct = self._fit_order(self._order - int(delays.sum()), delays, is_direct)
+                direct = self._fit_order(order - int(delays.sum()), delays, is_direct)
             # A direct term can pass for a quick mode, so it is charged as a state is.
             charge = np.log(self._read_count) * _parameter_count(1, self._record)
             if direct.cost + charge < best.cost:
@@ -275,9 +274,8 @@ class OrderSearch:
         """Return the candidate that a model becomes under other delays, or None if it fails."""
         record = with_delayed_inputs(self._record, delays)
         training_record = with_offsets(_training_part(record))
-        training_fit = self._rough_fit(
-            [for_record(model, record)], training_record, STEPS_PER_ORDER
-        )
+        start = for_record(model, record)
+        training_fit = self._rough_fit([start], training_record, STEPS_PER_ORDER)
         if training_fit is None:
             return None
         whole_fit = evaluate_model(training_fit.model, with_offsets(record))
