@@ -93,8 +93,10 @@ def _cheapest(candidates: list[Candidate]) -> Candidate:
 # Dead time is fitted apart from this many samples up, summed over the inputs. A single sample is
 # left to an ordinary state.
 SHORTEST_DEAD_TIME = 2
-# While candidates are compared, a fit ends when its steps gain less than this in the deviance.
+# While candidates are compared, a fit ends when its steps gain less than this in the deviance,
 ROUGH_TOLERANCE = 1.0
+# or less than this for each sample. A long log would take more steps otherwise, and not just longer.
+ROUGH_TOLERANCE_PER_SAMPLE = 1e-4
 # No higher order than this is tried, not counting the states for dead time.
 HIGHEST_CHOSEN_ORDER = 12
 # The search ends when this many further states have lowered the cost by no more than this for each
@@ -206,7 +208,8 @@ class OrderSearch:
         if not fits:
             return None
         best_start = min(fits, key=lambda fit: fit.deviance)
-        return refine(best_start, record, ROUGH_TOLERANCE, self._progress, most_steps)
+        tolerance = max(ROUGH_TOLERANCE, ROUGH_TOLERANCE_PER_SAMPLE * self._read_count)
+        return refine(best_start, record, tolerance, self._progress, most_steps)
 
     def _search_orders(
         self, delays: Array, is_direct: Array, rival: Candidate | None = None
