@@ -110,12 +110,13 @@ def test_a_fast_plant_may_answer_two_inputs_at_different_times():
     assert roughly_screened(log, ("u", "v")).joins == (1010,)
 
 
-def test_a_spike_on_a_slope_is_no_join():
-    log = lag_log(binary_steps(1000))
-    steps = 1 + np.flatnonzero(np.diff(log["u"]))
-    rising = steps[log["u"][steps] > 50][:4]
-    log.loc[rising + 4, "y"] += 2.5
-    assert not roughly_screened(log).joins
+def test_noise_with_heavy_tails_makes_no_join():
+    false_joins = 0
+    for seed in range(40):
+        log = lag_log(binary_steps(3000, seed), seed)
+        log["y"] += 0.1 * np.random.default_rng(seed).standard_t(3, 3000)
+        false_joins += len(roughly_screened(log).joins)
+    assert false_joins <= 3
 
 
 def test_a_glitch_is_no_join():

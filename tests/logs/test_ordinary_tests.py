@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import reachsec as rs
 from tests.reference import plant_tests, plants
-from tests.reference.lag_logs import binary_steps, closed_loop_log, lag_log, with_warnings
+from tests.reference.lag_logs import binary_steps, lag_log, with_warnings
 from tests.reference.margin_splits import SIGNALS
 
 TIME = np.arange(4000)
@@ -274,7 +274,22 @@ def test_a_controller_is_not_taken_for_a_direct_term(controller):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_gentle_controller_is_not_taken_for_a_periodic_input():
-    assert not identified(closed_loop_log(1500, step=20, gain=0.02)).D.any()
+    # The command is so smooth beside its one step that its own past predicts it.
+    assert not identified(closed_loop_log_of_one_step()).D.any()
+
+
+def closed_loop_log_of_one_step():
+    rng = np.random.default_rng(0)
+    rows = []
+    x = 0.0
+    integral = 0.0
+    for set_point in np.repeat([0.0, 20.0], [500, 1000]):
+        y = x + 0.1 * rng.normal()
+        integral += 0.003 * (set_point - y)
+        u = integral + 0.02 * (set_point - y)
+        rows.append((u, y))
+        x = 0.95 * x + 0.1 * u + 0.045 * rng.normal()
+    return pd.DataFrame(rows, columns=["u", "y"])
 
 
 # Generated plants
