@@ -219,6 +219,8 @@ run = rs.simulate(
     true_plant=board,
     noise=replay_noise,
     alarms=new_alarm,
+    # The board differs from the model by itself, so the margin's worst case is not added.
+    disturbances=dict.fromkeys(plant.disturbances, 0),
 )
 
 # The signals of a run are deviations from the operating point, as (signal, trial, time).

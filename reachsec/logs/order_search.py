@@ -95,7 +95,7 @@ def _cheapest(candidates: list[Candidate]) -> Candidate:
 SHORTEST_DEAD_TIME = 2
 # While candidates are compared, a fit ends when its steps gain less than this in the deviance,
 ROUGH_TOLERANCE = 1.0
-# or less than this for each sample. A long log would take more steps otherwise, and not just longer.
+# or less than this for each sample. A long log would otherwise take more steps as well.
 ROUGH_TOLERANCE_PER_SAMPLE = 1e-4
 # No higher order than this is tried, not counting the states for dead time.
 HIGHEST_CHOSEN_ORDER = 12

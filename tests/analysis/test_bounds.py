@@ -43,6 +43,7 @@ def test_the_routes_agree_and_the_methods_are_ordered(seed, n, m, radius, p):
     assert lmi == pytest.approx(brute_force.lmi_mean_radius(analysis.plant.F, shapes), rel=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     st.integers(0, 10**6),

@@ -97,6 +97,7 @@ def calibrated(detector, controller):
 CHOICES = itertools.product([None, 12], [None, 1e-4], [0, 1.5], [False, True], [None, [1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("index", "choice"), list(enumerate(CHOICES)))
 def test_the_newer_choices_are_sound_together(index, choice):
     horizon, risk, pump, from_a_log, sensors = choice

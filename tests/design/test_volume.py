@@ -52,6 +52,7 @@ def best_by_slsqp(analysis, design, p=None, **options):
     return np.exp(min(value(x) for x in [start, *iterates] if slack(x).min() > -1e-5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "n", "m", "p"),
     [
@@ -73,6 +74,7 @@ def test_a_refined_design_is_a_local_optimum(seed, n, m, p):
     assert_allclose(design.analysis.detector.residual_covariance, Sigma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [0.85, 1.1])
 def test_redesign_with_a_protected_sensor(radius):
     options = {"attacked_sensors": [0]}
@@ -136,6 +138,7 @@ def test_a_large_gain_comes_within_a_thousandth_of_the_fully_solved_one(monkeypa
     assert 1 < quick / radius() < 1.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", plants.DETECTORS[1:])
 def test_the_detector_is_retuned_to_the_same_rate(observer, kind):
     analysis = HiddenAttackAnalysis(plants.make_detector(kind, observer))

@@ -44,6 +44,7 @@ def test_every_detector_calibrates(kind):
     assert (analysis.levels(0.97).case, analysis.levels(0.975).case) == (1, 2)
 
 
+@pytest.mark.slow
 def test_confidence_covers_as_it_says():
     detector = rs.WindowedChiSquaredDetector(WRONG, 0.03, window=6)
     log = logged(board(), 40 * 3000)

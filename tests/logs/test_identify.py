@@ -19,6 +19,7 @@ def identified(plant, log, *order, **options):
     return rs.Plant.identify(log, plant.input_labels, plant.output_labels, *order, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_logs")
 @pytest.mark.filterwarnings("ignore:.*has glitches", "ignore:the log does not show")
 @pytest.mark.parametrize(

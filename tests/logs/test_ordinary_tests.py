@@ -306,6 +306,7 @@ def test_the_gain_and_the_equilibrium_are_right_or_said_to_be_in_doubt(kind):
     assert np.median([outcome.gain_error for outcome in trusted]) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(12), 109, 163, 165, 168, 449])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_degenerate_log_gives_a_model_or_our_error(seed):

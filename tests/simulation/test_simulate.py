@@ -112,6 +112,7 @@ def test_threads_give_the_same_result(count):
         assert_same_on(executor)
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_result():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         assert_same_on(executor)

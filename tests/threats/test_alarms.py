@@ -32,6 +32,7 @@ def test_the_ovens_reach_under_an_alarm(levels, horizon, true, expected):
     assert not run.alarms.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:without any attack")
 @pytest.mark.parametrize("kind", plants.BUILT_IN)
 @given(st.integers(0, 10**6), st.sampled_from([-1, 1]), st.integers(-6, 6))

@@ -33,6 +33,7 @@ def test_the_longest_horizon_is_answered_or_refused_within_3_gb():
     """)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [0.6, 1.0, 1.2])
 @pytest.mark.parametrize("of", ["error", "state"])
 def test_every_method_has_a_horizon(radius, of):

@@ -104,6 +104,7 @@ seeds = st.integers(0, 10**6)
 exponents = st.integers(-6, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*plants.BUILT_IN, "subclass"])
 @settings(max_examples=3)
 @given(seeds)
