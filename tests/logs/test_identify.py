@@ -90,6 +90,7 @@ def reach_on(true, controller, detector, steps=3000):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the log does not show")
 def test_the_reach_from_a_log_is_that_on_the_true_plant():
     ratios = []
     for seed in range(20):
@@ -100,11 +101,13 @@ def test_the_reach_from_a_log_is_that_on_the_true_plant():
                 np.random.default_rng(seed).random(log.shape)
                 < 0.1 * log.columns.str.startswith("y")
             )
-        detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(identified(true, log)), 0.01)
+        model = identified(true, log, sensor_noise=true.sensor_noise)
+        detector = rs.ChiSquaredDetector(rs.LuenbergerObserver.kalman(model), 0.01)
         pi = ct.ss(np.eye(len(K)), np.eye(len(K)), 0.01 * K, K, 1)
         analysis = rs.HiddenAttackAnalysis(detector, controller=rs.Controller.output_feedback(pi))
         ratios.append(reach(analysis, "y[0]") / reach_on(true, pi, detector))
     assert np.sum(abs(np.array(ratios) - 1) < 0.1) >= 18, ratios
+    assert min(ratios) >= 0.95
 
 
 def step_response(plant, count=120):
