@@ -24,8 +24,8 @@ from reachsec.base.labels import listing
 from reachsec.base.types import Array
 from reachsec.errors import ModelError, warn
 from reachsec.numerics.lyapunov import solve_lyapunov
-from reachsec.numerics.matrices import correlation, is_stable, orbit, psd_factor, symmetric
-from reachsec.numerics.realisation import Realisation
+from reachsec.numerics.matrices import correlation, is_stable, orbit, symmetric
+from reachsec.numerics.realisation import Realisation, shares_of
 
 # The own noise may exceed a fitted covariance by this many standard errors of that fit,
 TOLERATED_ERRORS = 4.0
@@ -91,14 +91,8 @@ def _allowances(model: Realisation, reading_count: int, own: Array) -> Array:
 
 def without_part(total: Array, part: Array) -> Array:
     """Return one covariance less another, with zero in any direction in which that is negative."""
-    # In coordinates in which η has unit covariance, each eigenvalue of the part is a share.
-    factor = psd_factor(total)
-    deviations, _ = correlation(total)
-    units = np.where(deviations > 0, deviations, 1.0)
-    whitener = np.linalg.pinv(factor / units[:, None]) / units
-    part_shares, directions = np.linalg.eigh(whitener @ part @ whitener.T)
-    shares = 1 - np.minimum(part_shares, 1)
-    left_factor = factor @ directions * np.sqrt(shares)
+    shares, factor, _ = shares_of(total, part)
+    left_factor = factor * np.sqrt(1 - np.minimum(shares, 1))
     return symmetric(left_factor @ left_factor.T)
 
 

@@ -16,6 +16,28 @@ from reachsec.numerics.matrices import correlation, psd_factor
 from reachsec.numerics.riccati import NoiseFactors
 
 
+class Shares(NamedTuple):
+    """A covariance split into independent sources, and the share of each that a part of it holds.
+
+    The whole is ``factor @ factor.T``, and the part is ``(factor * shares) @ factor.T``. The
+    `whitener` takes a noise back to its sources.
+    """
+
+    shares: Array
+    factor: Array
+    whitener: Array
+
+
+def shares_of(total: Array, part: Array) -> Shares:
+    """Return the `Shares` of one covariance in another, both (m, m), whatever their units."""
+    factor = psd_factor(total)
+    deviations, _ = correlation(total)
+    units = np.where(deviations > 0, deviations, 1.0)
+    whitener = np.linalg.pinv(factor / units[:, None]) / units
+    shares, directions = np.linalg.eigh(whitener @ part @ whitener.T)
+    return Shares(shares, factor @ directions, directions.T @ whitener)
+
+
 class OutputNoise(NamedTuple):
     """The real motion w that the true outputs have beside C x + D u, which shows in the noise η.
 
@@ -46,16 +68,11 @@ class OutputNoise(NamedTuple):
         if np.array_equal(covariance, total):
             return cls(np.eye(m), np.zeros((m, 0)))
 
-        # In coordinates in which η has unit covariance, each eigenvalue of w's is a share of η.
-        factor = psd_factor(total)
-        deviations, _ = correlation(total)
-        units = np.where(deviations > 0, deviations, 1.0)
-        whitener = np.linalg.pinv(factor / units[:, None]) / units
-        shares, directions = np.linalg.eigh(whitener @ covariance @ whitener.T)
+        shares, factor, whitener = shares_of(total, covariance)
         shares = np.maximum(shares, 0)
         read_shares = np.minimum(shares, 1)
-        from_readings = (factor @ directions * read_shares) @ directions.T @ whitener
-        unread = factor @ directions * np.sqrt(shares - read_shares**2)
+        from_readings = (factor * read_shares) @ whitener
+        unread = factor * np.sqrt(shares - read_shares**2)
         return cls(from_readings, psd_factor(unread @ unread.T))
 
 
