@@ -11,6 +11,7 @@ import functools
 import numpy as np
 
 from reachsec.base.types import Array
+from reachsec.logs.dead_times import LONGEST_DELAY
 from reachsec.logs.filtering import Filter
 from reachsec.logs.glitches import (
     GLITCH_DEVIATIONS,
@@ -21,7 +22,6 @@ from reachsec.logs.glitches import (
 from reachsec.logs.input_trial import Finding, InputTrial
 from reachsec.logs.patterns import stretches_in_runs
 from reachsec.logs.reading import Log
-from reachsec.logs.rough_predictor import LONGEST_DELAY
 from reachsec.logs.steps import PROMPT_ROWS, Steps, robust_deviation
 
 

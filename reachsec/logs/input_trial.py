@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from reachsec.base.types import Array
+from reachsec.logs.dead_times import LONGEST_DELAY
 from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record, record_of
 from reachsec.logs.glitches import LONGEST_GLITCH, outlying_readings
 from reachsec.logs.patterns import true_stretches
 from reachsec.logs.reading import Log
 from reachsec.logs.rough_predictor import (
-    LONGEST_DELAY,
     RoughPredictor,
     bridged_readings,
     fitted_predictor,

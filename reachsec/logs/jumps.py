@@ -12,12 +12,10 @@ from collections.abc import Callable
 import numpy as np
 
 from reachsec.base.types import Array
+from reachsec.logs.dead_times import LONGEST_DELAY
 from reachsec.logs.filtering import Filter
 from reachsec.logs.glitches import GLITCH_DEVIATIONS, LONGEST_GLITCH, TOO_FEW_TO_SCREEN
 from reachsec.logs.reading import Log
-from reachsec.logs.rough_predictor import (
-    LONGEST_DELAY,
-)
 from reachsec.logs.step_answers import LONGEST_PLAIN_STEP, SUDDENNESS, StepAnswers
 from reachsec.logs.steps import Steps, robust_deviation
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.fft
 
 from reachsec.base.types import Array
+from reachsec.logs.dead_times import LONGEST_DELAY
 from reachsec.logs.filtering import Filter
 from reachsec.logs.gaps import Record
 from reachsec.logs.steps import robust_deviation
@@ -197,10 +198,6 @@ def _lagged_means(signal: Array, edges: Array, samples: Array) -> Array:
     missing_so_far = np.r_[0, np.cumsum(is_missing)]
     means[missing_so_far[samples + 1 - edges[0]] > missing_so_far[samples + 1 - edges[-1]]] = np.nan
     return means
-
-
-# The screens look for dead times of up to this many samples.
-LONGEST_DELAY = 500
 
 
 def likeliest_delays(surprises: Array, u: Array, count: int) -> list[int]:
